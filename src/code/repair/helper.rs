@@ -1,0 +1,93 @@
+//! The helper's role: read some of its shard once, and send each newcomer a message.
+
+use std::ops::Range;
+
+use itertools::Itertools;
+
+use super::plan::{Part, RepairPlan};
+use super::{Message, grow, take};
+use crate::code::error::{CodeError, check_len};
+use crate::code::field::Gf;
+
+/// A surviving node's part in a repair.
+#[derive(Debug)]
+pub struct Helper {
+    pub(super) plan: RepairPlan,
+    pub(super) node: usize,
+}
+
+impl Helper {
+    /// The byte ranges of its shard that this helper needs.
+    pub fn reads(&self) -> Vec<Range<usize>> {
+        let ranges = self.plan.parts.iter().flat_map(|&part| self.reads_for(part));
+        ranges
+            .coalesce(|a, b| if a.end == b.start { Ok(a.start..b.end) } else { Err((a, b)) })
+            .collect()
+    }
+
+    /// Makes one message for each newcomer. `read` is the bytes of [`Self::reads`], end to end.
+    pub fn send(&self, mut read: &[u8]) -> Result<Vec<Message>, CodeError> {
+        check_len(read.len(), self.reads().iter().map(Range::len).sum())?;
+        let plan = &self.plan;
+        let mut messages: Vec<Message> = plan
+            .newcomers()
+            .iter()
+            .map(|&to| Message { from: self.node, to, payload: Vec::new() })
+            .collect();
+        for &part in &plan.parts {
+            let shared = match part {
+                Part::Cooperative { instances } => {
+                    Some(take(&mut read, instances * plan.code.instance_len()))
+                }
+                Part::Single { .. } | Part::Decode { .. } => None,
+            };
+            for Message { to, payload, .. } in &mut messages {
+                let len = plan.download_len(part, self.node, *to);
+                match shared {
+                    Some(instances) => self.sum_for(*to, instances, grow(payload, len)),
+                    None => payload.extend_from_slice(take(&mut read, len)),
+                }
+            }
+        }
+        Ok(messages)
+    }
+
+    fn reads_for(&self, part: Part) -> Vec<Range<usize>> {
+        let code = &self.plan.code;
+        let len = code.instance_len();
+        let whole = |instances: Range<usize>| instances.start * len..instances.end * len;
+        match part {
+            Part::Cooperative { instances } => vec![whole(0..instances)],
+            Part::Decode { instance, .. } if self.plan.decoders().contains(&self.node) => {
+                vec![whole(instance..instance + 1)]
+            }
+            Part::Decode { .. } => Vec::new(),
+            Part::Single { instance } => {
+                let zero_digit_runs = |&newcomer| {
+                    let run = code.operator(newcomer).stride() * code.symbol_size();
+                    let starts =
+                        whole(instance..instance + 1).step_by(run * code.geometry().radix());
+                    starts.map(move |start| start..start + run)
+                };
+                self.plan.newcomers().iter().flat_map(zero_digit_runs).collect()
+            }
+        }
+    }
+
+    /// The paper's sum: the newcomer's instances, each shifted one step further along its digit.
+    fn sum_for(&self, newcomer: usize, instances: &[u8], sum: &mut [u8]) {
+        let code = &self.plan.code;
+        let operator = code.operator(newcomer);
+        let owned = self.plan.owned_instances(newcomer);
+        // Positions that differ only in lower digits are neighbours and shift together.
+        let run = operator.stride() * code.symbol_size();
+        for (number, target) in sum.chunks_mut(run).enumerate() {
+            let terms = owned.iter().enumerate().map(|(shift, instance)| {
+                let source = operator.raise(number * operator.stride(), shift);
+                let start = instance * code.instance_len() + source * code.symbol_size();
+                (Gf::ONE, &instances[start..][..run])
+            });
+            code.kernel.combine(target, terms);
+        }
+    }
+}

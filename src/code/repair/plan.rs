@@ -1,0 +1,164 @@
+//! Chooses the method and the helpers for a repair, and so the length of every message.
+
+use super::{Helper, Newcomer};
+use crate::code::{Code, CodeError};
+
+/// How a plan rebuilds its nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Method {
+    /// Two to `h` nodes together, from `d` helpers' sums. With fewer than `h`, the instances that
+    /// the scheme does not cover go by the cheaper of the other two methods.
+    Cooperative,
+    /// One node, from `1/(d−k+1)` of each of `d` helpers' shards.
+    Single,
+    /// From `k` whole shards. The newcomers share the instances out and exchange the results.
+    Decode,
+}
+
+/// A stretch of the shard and its treatment. A message is its parts' symbols, end to end.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Part {
+    /// The leading instances.
+    Cooperative {
+        instances: usize,
+    },
+    Single {
+        instance: usize,
+    },
+    Decode {
+        instance: usize,
+        owner: usize,
+    },
+}
+
+/// Who sends what to whom. The same arguments always give the same plan, so each role can make
+/// its own copy.
+#[derive(Clone, Debug)]
+pub struct RepairPlan {
+    pub(super) code: Code,
+    pub(super) parts: Vec<Part>,
+    method: Method,
+    newcomers: Vec<usize>,
+    helpers: Vec<usize>,
+}
+
+impl Code {
+    /// Plans to rebuild the `lost` nodes with the least traffic. Helpers are taken from the front
+    /// of `available`. Other nodes may be missing too, as long as `k` are available.
+    pub fn plan_repair(
+        &self,
+        lost: &[usize],
+        available: &[usize],
+    ) -> Result<RepairPlan, CodeError> {
+        let geometry = self.geometry();
+        let method = match lost.len() {
+            count if count > geometry.h() || available.len() < geometry.d() => Method::Decode,
+            1 => Method::Single,
+            _ => Method::Cooperative,
+        };
+        RepairPlan::new(*self, method, lost, available)
+    }
+
+    /// Like [`Code::plan_repair`], but always by [`Method::Decode`].
+    pub fn plan_decode(
+        &self,
+        lost: &[usize],
+        available: &[usize],
+    ) -> Result<RepairPlan, CodeError> {
+        RepairPlan::new(*self, Method::Decode, lost, available)
+    }
+}
+
+impl RepairPlan {
+    fn new(
+        code: Code,
+        method: Method,
+        lost: &[usize],
+        available: &[usize],
+    ) -> Result<Self, CodeError> {
+        if lost.is_empty() {
+            return Err(CodeError::NothingLost);
+        }
+        code.unknown_nodes(lost, available)?;
+        let geometry = code.geometry();
+        let (k, d, radix, count) = (geometry.k(), geometry.d(), geometry.radix(), lost.len());
+        let mut newcomers = lost.to_vec();
+        newcomers.sort_unstable();
+
+        let (together, rest_singly, helpers) = match method {
+            Method::Cooperative => (radix - 1 + count, count * d < radix * (k + count - 1), d),
+            Method::Single => (0, true, d),
+            Method::Decode => (0, false, k),
+        };
+        let rest = (together..geometry.instances()).map(|instance| match rest_singly {
+            true => Part::Single { instance },
+            false => Part::Decode { instance, owner: newcomers[instance % count] },
+        });
+        let first = (together > 0).then_some(Part::Cooperative { instances: together });
+        let parts = first.into_iter().chain(rest).collect();
+        Ok(Self { code, parts, method, newcomers, helpers: available[..helpers].to_vec() })
+    }
+
+    /// The method chosen.
+    pub fn method(&self) -> Method {
+        self.method
+    }
+
+    /// The nodes to be rebuilt, sorted.
+    pub fn newcomers(&self) -> &[usize] {
+        &self.newcomers
+    }
+
+    /// The nodes that read and send.
+    pub fn helpers(&self) -> &[usize] {
+        &self.helpers
+    }
+
+    /// The role of one of the [helpers](Self::helpers).
+    pub fn helper(&self, node: usize) -> Result<Helper, CodeError> {
+        let known = self.helpers.contains(&node);
+        known.then(|| Helper { plan: self.clone(), node }).ok_or(CodeError::Node(node))
+    }
+
+    /// The role of one of the [newcomers](Self::newcomers).
+    pub fn newcomer(&self, node: usize) -> Result<Newcomer, CodeError> {
+        let known = self.newcomers.contains(&node);
+        known.then(|| Newcomer { plan: self.clone(), node }).ok_or(CodeError::Node(node))
+    }
+
+    pub(super) fn peers_of(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.newcomers.iter().copied().filter(move |&peer| peer != node)
+    }
+
+    /// Decoding takes only `k` of the helpers.
+    pub(super) fn decoders(&self) -> &[usize] {
+        &self.helpers[..self.code.geometry().k()]
+    }
+
+    /// The instances that `newcomer` recovers by itself: those common to all, then its own.
+    pub(super) fn owned_instances(&self, newcomer: usize) -> Vec<usize> {
+        let common = self.code.geometry().radix() - 1;
+        let rank = self.newcomers.partition_point(|&other| other < newcomer);
+        (0..common).chain([common + rank]).collect()
+    }
+
+    pub(super) fn download_len(&self, part: Part, helper: usize, newcomer: usize) -> usize {
+        let instance_len = self.code.instance_len();
+        match part {
+            Part::Cooperative { .. } => instance_len,
+            Part::Single { .. } => instance_len / self.code.geometry().radix(),
+            Part::Decode { owner, .. } => {
+                usize::from(owner == newcomer && self.decoders().contains(&helper)) * instance_len
+            }
+        }
+    }
+
+    pub(super) fn exchange_len(&self, part: Part, sender: usize) -> usize {
+        match part {
+            Part::Cooperative { .. } => self.code.instance_len(),
+            Part::Decode { owner, .. } if owner == sender => self.code.instance_len(),
+            Part::Decode { .. } | Part::Single { .. } => 0,
+        }
+    }
+}
