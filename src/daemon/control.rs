@@ -1,0 +1,166 @@
+//! The control socket: one request to a connection, as lines of JSON.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Failure;
+use super::status::Status;
+use crate::maintenance::Progress;
+use crate::store::Scheme;
+
+const SOCKET: &str = "control.sock";
+const MAX_REQUEST: u64 = 4 << 10;
+const MAX_REPLY: u64 = 64 << 20;
+const MAX_CONNECTIONS: usize = 32;
+/// For a client to send its request, or to take a reply.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Repair {
+        scheme: Scheme,
+    },
+    /// Answered by `Synced`, then, once the client has unmounted, by `Stopping` and `Stopped`.
+    Unmount,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Status(Box<Status>),
+    Progress(Progress),
+    Synced { pid: u32 },
+    Stopping,
+    Stopped,
+    Failed(Failure),
+}
+
+/// A socket's path may be only 107 bytes long, so it is reached through its open directory.
+fn short_path(directory: &File) -> PathBuf {
+    format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into()
+}
+
+/// One end of a connection.
+pub struct Channel(BufReader<UnixStream>);
+
+impl Channel {
+    pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        let mut line = serde_json::to_vec(message)?;
+        line.push(b'\n');
+        self.0.get_mut().write_all(&line)
+    }
+
+    fn receive<T: DeserializeOwned>(&mut self, limit: u64) -> io::Result<T> {
+        let mut line = Vec::new();
+        if self.0.by_ref().take(limit).read_until(b'\n', &mut line)? == 0 {
+            return Err(io::ErrorKind::ConnectionReset.into());
+        }
+        Ok(serde_json::from_slice(&line)?)
+    }
+
+    /// Whether the client has gone. It sends nothing after its request.
+    pub fn is_closed(&self) -> bool {
+        let flags = rustix::net::RecvFlags::PEEK | rustix::net::RecvFlags::DONTWAIT;
+        rustix::net::recv(self.0.get_ref(), &mut [0], flags) != Err(rustix::io::Errno::AGAIN)
+    }
+}
+
+pub struct Client(Channel);
+
+impl Client {
+    pub fn connect(pool: &Path) -> io::Result<Self> {
+        let stream = UnixStream::connect(short_path(&File::open(pool)?))?;
+        Ok(Self(Channel(BufReader::new(stream))))
+    }
+
+    pub fn send(&mut self, request: &Request) -> Result<()> {
+        self.0.send(request).context("cannot reach the pool's process")
+    }
+
+    pub fn receive(&mut self, patience: Option<Duration>) -> Result<Reply> {
+        self.0.0.get_ref().set_read_timeout(patience)?;
+        match self.0.receive(MAX_REPLY).context("no answer from the pool's process")? {
+            Reply::Failed(failure) => bail!(failure),
+            reply => Ok(reply),
+        }
+    }
+}
+
+/// Takes connections until it is dropped.
+pub struct Server {
+    directory: File,
+    listener: Arc<UnixListener>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    /// The caller holds the pool's lock, so a socket that is there already is a dead one.
+    pub fn start(
+        pool: &Path,
+        handle: impl Fn(Request, Channel) + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let directory = File::open(pool)?;
+        let path = short_path(&directory);
+        let _ = fs::remove_file(&path);
+        let listener = Arc::new(UnixListener::bind(&path)?);
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        let (accepting, handle) = (listener.clone(), Arc::new(handle));
+        let thread = thread::Builder::new().name("control".into()).spawn(move || {
+            loop {
+                match accepting.accept() {
+                    Ok((stream, _)) => serve(stream, &handle),
+                    Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
+                    Err(_) => thread::sleep(Duration::from_millis(100)),
+                }
+            }
+        })?;
+        Ok(Self { directory, listener, thread: Some(thread) })
+    }
+}
+
+fn serve(stream: UnixStream, handle: &Arc<impl Fn(Request, Channel) + Send + Sync + 'static>) {
+    let timeouts = [UnixStream::set_read_timeout, UnixStream::set_write_timeout];
+    if timeouts.iter().any(|set| set(&stream, Some(CLIENT_PATIENCE)).is_err()) {
+        return;
+    }
+    let mut channel = Channel(BufReader::new(stream));
+    let refuse = |channel: &mut Channel, message: String| {
+        let _ = channel.send(&Reply::Failed(Failure { message, unavailable: false }));
+        let _ = channel.0.get_ref().shutdown(Shutdown::Write);
+    };
+    // Each connection's thread holds a clone.
+    if Arc::strong_count(handle) > MAX_CONNECTIONS {
+        return refuse(&mut channel, "the pool's process has too many clients".into());
+    }
+    let handle = handle.clone();
+    let _ = thread::Builder::new().name("control".into()).spawn(move || {
+        match channel.receive(MAX_REQUEST) {
+            Ok(request) => handle(request, channel),
+            Err(error) => refuse(&mut channel, format!("the request is not understood: {error}")),
+        }
+    });
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(short_path(&self.directory));
+        // This makes `accept` fail with EINVAL.
+        if rustix::net::shutdown(&*self.listener, rustix::net::Shutdown::Both).is_ok() {
+            let _ = self.thread.take().map(JoinHandle::join);
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! A pool as processes see it: its directory, its lock, its control socket, and its mount.
+
+mod control;
+mod format;
+pub mod logging;
+mod mount;
+mod mount_options;
+mod mount_table;
+mod pool;
+mod pool_file;
+mod requests;
+mod service;
+pub mod status;
+
+pub use format::{Disks, format};
+pub use mount::{MountRequest, mount};
+pub use mount_options::MountOptions;
+pub use pool::PoolDir;
+pub use requests::{repair, status, unmount};
+
+use serde::{Deserialize, Serialize};
+
+use crate::fs::FsError;
+use crate::meta::MetaError;
+use crate::store::StoreError;
+
+/// An error as it passes between processes.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Failure {
+    pub message: String,
+    /// Whether the cause is that too few of the pool's disks are at hand.
+    pub unavailable: bool,
+}
+
+impl Failure {
+    pub fn of(error: &anyhow::Error) -> Self {
+        let meta = match error.downcast_ref() {
+            Some(FsError::Meta(meta)) => Some(meta),
+            _ => error.downcast_ref(),
+        };
+        let unavailable =
+            matches!(
+                meta,
+                Some(MetaError::JournalGap(_) | MetaError::Store(StoreError::Unavailable { .. }))
+            ) || error.downcast_ref().is_some_and(|failure: &Self| failure.unavailable);
+        Self { message: format!("{error:#}"), unavailable }
+    }
+}

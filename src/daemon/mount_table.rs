@@ -1,0 +1,89 @@
+//! Finds and removes coopfs mounts, including those whose process is gone.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+pub const SUBTYPE: &str = "coopfs";
+
+/// The canonical path of a mount point, found without asking the filesystem mounted there.
+pub fn resolve(path: &Path) -> Result<PathBuf> {
+    // A trailing slash would make the kernel look inside.
+    let plain: PathBuf = std::path::absolute(path)?.components().collect();
+    let resolved =
+        plain.canonicalize().or_else(|error| match (plain.parent(), plain.file_name()) {
+            (Some(parent), Some(name)) if error.kind() == io::ErrorKind::NotConnected => {
+                Ok(parent.canonicalize()?.join(name))
+            }
+            _ => Err(error),
+        });
+    resolved.with_context(|| format!("cannot use the mount point {path:?}"))
+}
+
+/// The directory of the pool that is mounted at `mount_point`, if one is.
+pub fn pool_at(mount_point: &Path) -> Result<Option<PathBuf>> {
+    Ok(find(&std::fs::read("/proc/self/mounts").context("cannot list the mounts")?, mount_point))
+}
+
+fn find(table: &[u8], mount_point: &Path) -> Option<PathBuf> {
+    let topmost = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        let (source, target, kind) = (fields.next()?, fields.next()?, fields.next()?);
+        (unescape(target) == mount_point).then_some((source, kind))
+    });
+    let ours = |(_, kind): &(_, &[u8])| kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes());
+    topmost.filter(ours).map(|(source, _)| unescape(source))
+}
+
+/// The kernel writes a space, a tab, a newline or a backslash as `\` and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let digits = rest.get(..3).filter(|_| first == b'\\').and_then(|d| str::from_utf8(d).ok());
+        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+pub fn is_dead(mount_point: &Path) -> bool {
+    rustix::fs::statvfs(mount_point).err() == Some(Errno::NOTCONN)
+}
+
+/// A `lazy` unmount succeeds even while files are open.
+pub fn unmount(mount_point: &Path, lazy: bool) -> Result<()> {
+    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(mount_point, flags) {
+        Err(Errno::BUSY) => {
+            bail!("{mount_point:?} is busy: close the files open there, and leave it")
+        }
+        Err(Errno::PERM) => {
+            let mut command = Command::new("fusermount3");
+            command.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(mount_point);
+            let output = command.output().context("cannot run fusermount3; install fuse3")?;
+            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+            Ok(())
+        }
+        result => result.with_context(|| format!("cannot unmount {mount_point:?}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_topmost_mount_counts_and_escapes_are_undone() {
+        let table = b"/my\\040pool /a\\134b fuse.coopfs rw 0 0\n/p /c fuse.coopfs rw 0 0\nx /c tmpfs rw 0 0\n";
+        assert_eq!(find(table, Path::new("/a\\b")), Some("/my pool".into()));
+        assert_eq!(find(table, Path::new("/c")), None);
+        assert_eq!(find(table, Path::new("/d")), None);
+    }
+}

@@ -1,0 +1,94 @@
+//! A pool's directory, and the lock that lets one process at a time use it.
+
+use std::fs::{self, File, TryLockError};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+
+use super::control::Client;
+use super::pool_file::{self, PoolFile};
+use crate::fs::Fs;
+use crate::meta::{Access, Meta};
+use crate::store::Store;
+
+pub const LOCK: &str = "lock";
+pub const INDEX: &str = "index";
+/// A process that holds the lock and does not answer is starting or stopping.
+const LOCK_PATIENCE: Duration = Duration::from_secs(120);
+const LOCK_POLL: Duration = Duration::from_millis(20);
+
+pub struct PoolDir {
+    path: PathBuf,
+    pub(super) file: PoolFile,
+}
+
+pub struct Lock(#[expect(dead_code, reason = "closing it unlocks")] File);
+
+/// The two ways to get at a pool.
+pub enum Reach {
+    Locked(Lock),
+    Served(Client),
+}
+
+impl PoolDir {
+    pub fn open(path: &Path) -> Result<Self> {
+        let path = path.canonicalize().with_context(|| format!("cannot open the pool {path:?}"))?;
+        Ok(Self { file: PoolFile::read(&path)?, path })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.file.disks.iter().map(|disk| self.path.join(&disk.path))
+    }
+
+    /// Locks the pool, or connects to the process that has.
+    pub(super) fn reach(&self) -> Result<Reach> {
+        let started = Instant::now();
+        loop {
+            if let Some(lock) = Lock::try_take(&self.path)? {
+                return Ok(Reach::Locked(lock));
+            }
+            if let Ok(client) = Client::connect(&self.path) {
+                return Ok(Reach::Served(client));
+            }
+            if started.elapsed() > LOCK_PATIENCE {
+                let pid = fs::read_to_string(self.path.join(LOCK)).unwrap_or_default();
+                bail!("process {} holds the pool and does not answer", pid.trim().escape_debug());
+            }
+            std::thread::sleep(LOCK_POLL);
+        }
+    }
+
+    pub(super) fn open_store(&self, _: &Lock) -> Result<Arc<Store>> {
+        self.file.open_store(&self.path, &self.path.join(pool_file::NAME))
+    }
+
+    pub(super) fn open_fs(&self, store: &Arc<Store>, access: Access) -> crate::fs::Result<Arc<Fs>> {
+        Ok(Arc::new(Fs::open(Meta::open(store.clone(), &self.path.join(INDEX), access)?)?))
+    }
+}
+
+impl Lock {
+    pub fn try_take(pool: &Path) -> Result<Option<Self>> {
+        let path = pool.join(LOCK);
+        let context = || format!("cannot lock {path:?}");
+        let opened =
+            File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let mut file = opened.with_context(context)?;
+        match file.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Ok(None),
+            Err(TryLockError::Error(error)) => return Err(error).with_context(context),
+        }
+        // The number is only for messages, so a full disk is no reason to stop.
+        let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
+        Ok(Some(Self(file)))
+    }
+}

@@ -1,0 +1,111 @@
+//! What commands ask of a pool. Each goes to the process that has the pool, or opens it here.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use rustix::event::{PollFd, PollFlags};
+use rustix::process::{Pid, PidfdFlags};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::control::{Client, Reply, Request};
+use super::pool::{PoolDir, Reach};
+use super::service::Service;
+use super::status::Status;
+use super::{Failure, mount_table};
+use crate::maintenance::Progress;
+use crate::meta::Access;
+use crate::store::Scheme;
+
+const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+
+pub fn status(pool: &PoolDir) -> Result<Status> {
+    // The process that was reached may have been on its way out.
+    status_once(pool).or_else(|_| status_once(pool))
+}
+
+fn status_once(pool: &PoolDir) -> Result<Status> {
+    let lock = match pool.reach()? {
+        Reach::Served(client) => return ask_status(client),
+        Reach::Locked(lock) => lock,
+    };
+    let store = pool.open_store(&lock)?;
+    let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| Status::of(&fs, false));
+    let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
+        Failure { unavailable: true, message } => Ok(Status::unavailable(&store, Some(message))),
+        _ => Err(error),
+    });
+    store.members.release_all();
+    status
+}
+
+pub(super) fn ask_status(mut client: Client) -> Result<Status> {
+    client.send(&Request::Status)?;
+    match client.receive(Some(ANSWER_PATIENCE))? {
+        Reply::Status(status) => Ok(*status),
+        other => unexpected(&other),
+    }
+}
+
+/// Returns the pool's status afterwards.
+pub fn repair(pool: &PoolDir, scheme: Scheme, mut report: impl FnMut(Progress)) -> Result<Status> {
+    let lock = match pool.reach()? {
+        Reach::Locked(lock) => lock,
+        Reach::Served(mut client) => {
+            client.send(&Request::Repair { scheme })?;
+            loop {
+                match client.receive(None)? {
+                    Reply::Progress(progress) => report(progress),
+                    Reply::Status(status) => return Ok(*status),
+                    other => return unexpected(&other),
+                }
+            }
+        }
+    };
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    let service = Service::start(pool, lock, Access::ReadWrite { repair_delay: None }, None)?;
+    let stop = service.shared.stop.clone();
+    std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
+    let status = service.shared.repair(scheme, report);
+    service.close()?;
+    Ok(Status { pid: None, ..status? })
+}
+
+/// Returns once all is durable and the daemon has gone.
+pub fn unmount(mount_point: &Path) -> Result<()> {
+    let mount_point = mount_table::resolve(mount_point)?;
+    let pool = mount_table::pool_at(&mount_point)?;
+    let pool = pool.with_context(|| format!("no pool is mounted at {mount_point:?}"))?;
+    if mount_table::is_dead(&mount_point) {
+        return mount_table::unmount(&mount_point, true);
+    }
+    let stays = "the last changes cannot be made durable, so the pool stays mounted; \
+                 bring back its disks, or give those changes up with umount(8)";
+    let Ok(mut client) = Client::connect(&pool) else {
+        // The pool's directory was moved or deleted, but the mount can still be asked to commit.
+        File::open(&mount_point).and_then(|root| root.sync_all()).context(stays)?;
+        return mount_table::unmount(&mount_point, false);
+    };
+    client.send(&Request::Unmount)?;
+    let pid = match client.receive(None).context(stays)? {
+        Reply::Synced { pid } => Pid::from_raw(pid.cast_signed()),
+        other => return unexpected(&other),
+    };
+    let process = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
+    mount_table::unmount(&mount_point, false)?;
+    let elsewhere = "it is unmounted here, but the pool seems to be mounted elsewhere too";
+    client.receive(Some(ANSWER_PATIENCE)).context(elsewhere)?;
+    client.receive(None)?;
+    if let Some(process) = process {
+        rustix::io::retry_on_intr(|| {
+            rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], None)
+        })?;
+    }
+    Ok(())
+}
+
+fn unexpected<T>(reply: &Reply) -> Result<T> {
+    bail!("the pool's process gave an unexpected answer: {reply:?}")
+}

@@ -1,0 +1,193 @@
+//! A pool's state, as `status --json` prints it. Fields may be added, but never changed.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::code::Geometry;
+use crate::disk::{Slot, StripeId, stored_geometry};
+use crate::fs::{Fs, Result};
+use crate::meta::{Baselines, RepairTotals};
+use crate::store::{Health, Placement, Store, Traffic};
+
+const VERSION: u32 = 1;
+const MAX_DAMAGED_FILES: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PoolState {
+    Healthy,
+    Degraded,
+    Repairing,
+    Damaged,
+    Unavailable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DiskState {
+    Online,
+    Offline,
+    Lost,
+    Rebuilding,
+    Faulted,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: u32,
+    pub state: PoolState,
+    pub pid: Option<u32>,
+    pub mount_point: Option<String>,
+    /// Why the pool cannot be written, or read, if it cannot.
+    pub problem: Option<String>,
+    #[serde(with = "stored_geometry")]
+    pub geometry: Geometry,
+    /// How many more disks may be lost.
+    pub tolerance: usize,
+    pub stripes_to_repair: u64,
+    pub damaged_stripes: u64,
+    pub damaged_files: Vec<String>,
+    pub disks: Vec<DiskStatus>,
+    pub repair: Repair,
+    pub abandoned_repair_bytes: u64,
+    pub reed_solomon: Baselines,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub slot: Slot,
+    pub path: String,
+    pub state: DiskState,
+    pub reason: Option<String>,
+    pub checksum_errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Repair {
+    pub cooperative: Traffic,
+    pub single: Traffic,
+    pub decode: Traffic,
+}
+
+impl Status {
+    /// All that can be said when the metadata cannot be read.
+    pub fn unavailable(store: &Store, problem: Option<String>) -> Self {
+        let slots = Slot::first(store.geometry.n()).zip(store.members.bays());
+        let disks = slots.map(|(slot, bay)| {
+            let (state, reason) = match bay.health {
+                Health::Online(_) => (DiskState::Online, None),
+                Health::Lost { .. } => (DiskState::Lost, None),
+                Health::Offline(why) => (DiskState::Offline, Some(why)),
+                Health::Faulted(why) => (DiskState::Faulted, Some(why)),
+            };
+            DiskStatus { slot, path: bay.drive.name.clone(), state, reason, checksum_errors: 0 }
+        });
+        Self {
+            version: VERSION,
+            state: PoolState::Unavailable,
+            pid: None,
+            mount_point: None,
+            problem,
+            geometry: store.geometry,
+            tolerance: 0,
+            stripes_to_repair: 0,
+            damaged_stripes: 0,
+            damaged_files: Vec::new(),
+            disks: disks.collect(),
+            repair: Repair::default(),
+            abandoned_repair_bytes: 0,
+            reed_solomon: Baselines::default(),
+        }
+    }
+
+    /// Waits for no disk.
+    pub fn of(fs: &Fs, repairing: bool) -> Result<Self> {
+        let (meta, store) = (&fs.meta, &fs.meta.store);
+        meta.note_suspects()?;
+        let mut status = Self::unavailable(store, None);
+        let available = store.available();
+        let (census, totals) = meta.read(|view| -> Result<_> {
+            for disk in &mut status.disks {
+                disk.checksum_errors = view.member(disk.slot)?.map_or(0, |m| m.checksum_errors);
+            }
+            Ok((view.census()?, view.repair_totals()?))
+        })?;
+        let RepairTotals { cooperative, single, decode, abandoned_bytes, reed_solomon } = totals;
+        status.repair = Repair { cooperative, single, decode };
+        (status.abandoned_repair_bytes, status.reed_solomon) = (abandoned_bytes, reed_solomon);
+        let roster = match available {
+            Ok(roster) => roster,
+            Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
+        };
+
+        status.problem = store.check_write_quorum().err().map(|error| error.to_string());
+        let spare_disks = roster.count() - store.geometry.k();
+        status.tolerance = spare_disks.min(meta.journal_copies().saturating_sub(1));
+        let mut damaged = Vec::new();
+        for (placement, census) in &census {
+            let margin = placement.margin(&roster);
+            status.tolerance = status.tolerance.min(margin.unwrap_or(0));
+            if margin.is_none() {
+                status.damaged_stripes += census.stripes;
+                damaged.push(placement);
+            } else if placement.wants_repair(&roster) {
+                status.stripes_to_repair += census.stripes;
+            }
+            for slot in placement.lacking(&roster) {
+                let disk = status.disks.get_mut(slot.index());
+                if let Some(disk) = disk.filter(|disk| disk.state == DiskState::Online) {
+                    disk.state = DiskState::Rebuilding;
+                }
+            }
+        }
+        status.damaged_files = damaged_files(fs, &damaged)?;
+        let all_online = status.disks.iter().all(|disk| disk.state == DiskState::Online);
+        status.state = if status.damaged_stripes > 0 {
+            PoolState::Damaged
+        } else if all_online && status.tolerance == store.geometry.r() {
+            PoolState::Healthy
+        } else if repairing {
+            PoolState::Repairing
+        } else {
+            PoolState::Degraded
+        };
+        Ok(status)
+    }
+}
+
+fn damaged_files(fs: &Fs, placements: &[&Placement]) -> Result<Vec<String>> {
+    let mut files = BTreeSet::new();
+    for placement in placements {
+        let stripes =
+            fs.meta.read(|v| v.placed(placement, StripeId::default(), MAX_DAMAGED_FILES))?;
+        for stripe in stripes {
+            files.extend(fs.files_in(stripe, MAX_DAMAGED_FILES - files.len())?);
+        }
+    }
+    let mut paths = Vec::new();
+    for ino in files {
+        paths.extend(fs.path_of(ino)?.as_deref().map(escape));
+    }
+    paths.sort_unstable();
+    Ok(paths)
+}
+
+/// A name as text, with nothing lost: `\` is doubled, and a byte that is not UTF-8 is `\xNN`.
+pub fn escape(name: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in name.utf8_chunks() {
+        text += &chunk.valid().replace('\\', "\\\\");
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn odd_names_stay_distinct_as_text() {
+        assert_eq!(super::escape(b"/caf\xc3\xa9 \xff"), "/café \\xff");
+        assert_eq!(super::escape(b"\\xff"), "\\\\xff");
+    }
+}

@@ -1,0 +1,36 @@
+//! What can go wrong with one disk.
+
+use std::io;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DiskError {
+    #[error("the disk is no longer there")]
+    Gone,
+    #[error("another process is using the disk")]
+    InUse,
+    #[error("the disk did not answer in time")]
+    Timeout,
+    #[error("the disk is full")]
+    Full,
+    #[error("a file is missing")]
+    Missing,
+    #[error("a file is damaged: {0}")]
+    Corrupt(&'static str),
+    #[error("repair failed: {0}")]
+    Repair(#[from] crate::code::CodeError),
+    #[error("{0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for DiskError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::Missing,
+            io::ErrorKind::UnexpectedEof => Self::Corrupt("it is cut short"),
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+pub type Result<T, E = DiskError> = std::result::Result<T, E>;

@@ -1,0 +1,85 @@
+//! The names of things on disks. All of them are part of the on-disk format.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolId(pub Uuid);
+
+/// One life of one disk. A rebuilt disk gets a new id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskId(pub Uuid);
+
+/// A disk's place in the pool. A place within a stripe is a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Slot(pub u16);
+
+impl Slot {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    pub fn first(count: usize) -> impl Iterator<Item = Self> {
+        (0..count as u16).map(Self)
+    }
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Counts the disks that have filled a slot, from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation(pub u32);
+
+impl Generation {
+    /// The holder of a shard that no disk holds.
+    pub const NONE: Self = Self(0);
+}
+
+/// Counts the times that the pool was opened for writing, from 1.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct Epoch(pub u64);
+
+/// Never reused, because no two writers share an epoch.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct StripeId {
+    pub epoch: Epoch,
+    pub counter: u64,
+}
+
+impl StripeId {
+    pub fn next(self) -> Self {
+        Self { counter: self.counter.saturating_add(1), ..self }
+    }
+}
+
+impl fmt::Display for StripeId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}-{}", self.epoch.0, self.counter)
+    }
+}
+
+/// A run of journal records, named by its writer and its first record's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SegmentId {
+    pub epoch: Epoch,
+    pub first: u64,
+}
+
+/// Something that a disk stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Object {
+    Label,
+    Stamp,
+    Segment(SegmentId),
+    Shard(StripeId),
+}

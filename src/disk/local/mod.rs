@@ -1,0 +1,281 @@
+//! A disk that is a directory on this machine.
+//!
+//! A deleted file still takes writes, and a path can come to mean another directory. So every
+//! write checks, after its flush, that the claimed directory is still in place.
+
+mod anchor;
+mod names;
+mod probe;
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+pub use anchor::{Anchor, mount_point_of};
+pub use names::LABEL_NAME;
+use names::Names;
+
+use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
+
+pub struct LocalDisk {
+    pool: PoolId,
+    names: Names,
+    anchor: Anchor,
+    claim: Mutex<Option<Claim>>,
+    /// The last shard directory known to be durable. Held while one is made, filled or removed.
+    bucket: Mutex<Option<StripeId>>,
+    /// Starts this process's temporary names, which tells them from those that a crash left.
+    temporary_prefix: String,
+    temporaries: AtomicU64,
+}
+
+struct Claim {
+    /// Holds the lock, and keeps the directory's inode number from being reused.
+    _home: File,
+    inode: (u64, u64),
+    /// False between `prepare` and the label.
+    labelled: bool,
+    tidied: bool,
+}
+
+impl LocalDisk {
+    pub fn new(root: &Path, pool: PoolId, anchor: Anchor) -> Self {
+        Self {
+            pool,
+            names: Names::new(root, pool),
+            anchor,
+            claim: Mutex::default(),
+            bucket: Mutex::default(),
+            temporary_prefix: format!("{}{:08x}-", names::TEMPORARY, rand::random::<u32>()),
+            temporaries: AtomicU64::new(0),
+        }
+    }
+
+    fn lock_home(&self, labelled: bool) -> Result<()> {
+        self.release();
+        let home = File::open(&self.names.home)?;
+        home.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => DiskError::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        let found = home.metadata()?;
+        let inode = (found.dev(), found.ino());
+        *self.bucket.lock() = None;
+        *self.claim.lock() = Some(Claim { _home: home, inode, labelled, tidied: false });
+        Ok(())
+    }
+
+    fn check_claim(&self) -> Result<()> {
+        let claim = self.claim.lock().as_ref().map(|claim| (claim.inode, claim.labelled));
+        let (inode, labelled) = claim.ok_or(DiskError::Gone)?;
+        let in_place = self.names.home.metadata().is_ok_and(|now| (now.dev(), now.ino()) == inode);
+        // Either may be the first to go in an `rm -rf`, which new files would make fail.
+        let whole = || [Object::Label, Object::Stamp].iter().all(|&o| self.names.path(o).exists());
+        if in_place && (!labelled || whole()) { Ok(()) } else { Err(DiskError::Gone) }
+    }
+
+    /// Gives a flushed file its real name.
+    fn publish(&self, temporary: &Path, object: Object) -> io::Result<()> {
+        let path = self.names.path(object);
+        let mut durable = self.bucket.lock();
+        if let Object::Shard(id) = object {
+            let made =
+                allow(ErrorKind::AlreadyExists, private_dir().create(self.names.bucket(id)))?;
+            if made || *durable != Some(names::bucket_start(id)) {
+                *durable = None;
+                sync_dir(&self.names.home)?;
+                *durable = Some(names::bucket_start(id));
+            }
+        }
+        fs::rename(temporary, &path)?;
+        drop(durable);
+        sync_dir(path.parent().unwrap_or(&self.names.root))
+    }
+
+    fn remove_stale_temporaries(&self) -> Result<()> {
+        let stale = |name: &str| {
+            let ours = name.starts_with(&self.temporary_prefix);
+            (name.starts_with(names::TEMPORARY) && !ours).then(|| self.names.home.join(name))
+        };
+        list(&self.names.home, stale)?.iter().try_for_each(|path| Ok(fs::remove_file(path)?))
+    }
+}
+
+impl Disk for LocalDisk {
+    fn probe(&self) -> Result<Found> {
+        probe::probe(self)
+    }
+
+    fn claim(&self) -> Result<()> {
+        self.lock_home(true)
+    }
+
+    fn release(&self) {
+        self.claim.lock().take();
+    }
+
+    fn prepare(&self) -> Result<()> {
+        if !matches!(self.probe()?, Found::Blank { .. }) {
+            return Err(DiskError::Gone);
+        }
+        let new_dirs = self.names.home.ancestors().take_while(|path| !path.exists()).count();
+        private_dir().recursive(true).create(&self.names.home)?;
+        self.lock_home(false)?;
+        // Leftover shards stay: they prove themselves, and one may be a stripe's last hope.
+        self.delete(Object::Label)?;
+        for segment in self.list_segments()? {
+            self.delete(Object::Segment(segment))?;
+        }
+        Ok(self.names.root.ancestors().take(new_dirs.max(1)).try_for_each(sync_dir)?)
+    }
+
+    fn test_write(&self) -> Result<()> {
+        self.check_claim()?;
+        let file = private_file().create(true).open(self.names.home.join(names::PROBE))?;
+        file.write_all_at(&rand::random::<[u8; 8]>(), 0)?;
+        file.sync_data()?;
+        let first = self.claim.lock().as_mut().map(|c| !std::mem::replace(&mut c.tidied, true));
+        if first == Some(true) {
+            self.remove_stale_temporaries()?;
+        }
+        Ok(())
+    }
+
+    fn space(&self) -> Result<Space> {
+        let found = rustix::fs::statvfs(&self.names.home).map_err(io::Error::from)?;
+        Ok(Space {
+            device: self.names.home.metadata()?.dev(),
+            total: found.f_blocks.saturating_mul(found.f_frsize),
+            free: found.f_bavail.saturating_mul(found.f_frsize),
+        })
+    }
+
+    fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
+        self.check_claim()?;
+        let number = self.temporaries.fetch_add(1, Ordering::Relaxed);
+        let temporary = self.names.home.join(format!("{}{number}", self.temporary_prefix));
+        let written = private_file().create_new(true).open(&temporary).and_then(|mut file| {
+            parts.iter().try_for_each(|part| file.write_all(part))?;
+            file.sync_data()?;
+            self.publish(&temporary, object).map(|()| file)
+        });
+        let file = written.inspect_err(|_| drop(fs::remove_file(&temporary)))?;
+        if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
+            claim.labelled = true;
+        }
+        still_linked(&file)?;
+        self.check_claim()
+    }
+
+    fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
+        if offset == 0 {
+            return self.put(Object::Segment(segment), &[bytes]);
+        }
+        self.check_claim()?;
+        let file = private_file().open(self.names.path(Object::Segment(segment)))?;
+        if file.metadata()?.len() != offset {
+            return Err(DiskError::Corrupt("the journal has the wrong length"));
+        }
+        file.write_all_at(bytes, offset)?;
+        file.sync_data()?;
+        still_linked(&file)?;
+        self.check_claim()
+    }
+
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Vec<u8>> {
+        let file = File::open(self.names.path(object))?;
+        let mut bytes = vec![0; ranges.iter().map(Range::len).sum()];
+        let mut at = 0;
+        for range in ranges {
+            file.read_exact_at(&mut bytes[at..][..range.len()], range.start as u64)?;
+            at += range.len();
+        }
+        Ok(bytes)
+    }
+
+    fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
+        let file = File::open(self.names.path(object))?;
+        let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limit as u64) as usize);
+        file.take(limit as u64).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn delete(&self, object: Object) -> Result<()> {
+        self.check_claim()?;
+        allow(ErrorKind::NotFound, fs::remove_file(self.names.path(object)))?;
+        if let Object::Shard(id) = object {
+            let _publishing = self.bucket.lock();
+            // This fails, as it should, unless the shard was the last one there.
+            let _ = fs::remove_dir(self.names.bucket(id));
+        }
+        Ok(())
+    }
+
+    fn list_segments(&self) -> Result<Vec<SegmentId>> {
+        list(&self.names.home, names::parse_segment)
+    }
+
+    fn list_shards(&self, start: StripeId) -> Result<Vec<StripeId>> {
+        let buckets = list(&self.names.home, names::parse_bucket)?;
+        for bucket in buckets.into_iter().filter(|&bucket| bucket >= names::bucket_start(start)) {
+            let belongs = |&id: &StripeId| id >= start && names::bucket_start(id) == bucket;
+            match list(&self.names.bucket(bucket), |n| names::parse_shard(n).filter(belongs)) {
+                Ok(shards) if shards.is_empty() => {}
+                Err(DiskError::Missing) => {}
+                found => return found,
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
+/// Removes what a format that failed has left in `root`.
+pub fn erase(root: &Path, pool: PoolId) {
+    let names = Names::new(root, pool);
+    if fs::remove_dir_all(&names.home).is_ok() {
+        let _ = fs::remove_file(names.path(Object::Label));
+    }
+}
+
+/// The names in `directory` that `parse` accepts, sorted.
+fn list<T: Ord>(directory: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<Vec<T>> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(directory)? {
+        found.extend(entry?.file_name().to_str().and_then(&parse));
+    }
+    found.sort_unstable();
+    Ok(found)
+}
+
+fn still_linked(file: &File) -> Result<()> {
+    if file.metadata()?.nlink() == 0 { Err(DiskError::Missing) } else { Ok(()) }
+}
+
+/// Whether the call did anything; an error of `kind` means that it did not need to.
+fn allow(kind: ErrorKind, result: io::Result<()>) -> io::Result<bool> {
+    match result {
+        Err(error) if error.kind() == kind => Ok(false),
+        other => other.map(|()| true),
+    }
+}
+
+fn sync_dir(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+fn private_file() -> OpenOptions {
+    let mut options = File::options();
+    options.write(true).mode(0o600);
+    options
+}
+
+fn private_dir() -> DirBuilder {
+    let mut builder = DirBuilder::new();
+    builder.mode(0o700);
+    builder
+}

@@ -1,0 +1,155 @@
+//! Directory entries. Each is kept by name, in order of creation, and as a link from its inode
+//! back to the directory.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Fs, FsError, Ino, Inode, Kind, Result, keys};
+use crate::meta::{Txn, View};
+
+pub const MAX_NAME: usize = 255;
+/// No path that the kernel accepts is deeper, so a longer walk up has met a damaged index.
+const MAX_DEPTH: usize = 1 << 20;
+
+/// An entry's place in its directory's listing, which no later entry takes over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cookie(pub u64);
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Named {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub cookie: Cookie,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub name: Vec<u8>,
+}
+
+/// A name in a directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Name<'a> {
+    pub directory: Ino,
+    pub name: &'a [u8],
+}
+
+impl Name<'_> {
+    pub(super) fn find(self, view: &View) -> Result<Option<Named>> {
+        if self.name.len() > MAX_NAME {
+            return Err(FsError::NameTooLong);
+        }
+        Ok(view.get(&keys::named(self.directory, self.name))?)
+    }
+
+    /// Adds the entry. One that takes over from another passes its `cookie`, so that a listing in
+    /// progress still meets the name exactly once.
+    pub(super) fn add(
+        self,
+        txn: &mut Txn,
+        ino: Ino,
+        kind: Kind,
+        cookie: Option<Cookie>,
+    ) -> Result<()> {
+        if matches!(self.name, b"" | b"." | b"..") || self.name.iter().any(|b| b"/\0".contains(b)) {
+            return Err(FsError::Invalid);
+        }
+        if self.find(txn)?.is_some() {
+            return Err(FsError::Exists);
+        }
+        let mut directory = self.load_directory(txn)?;
+        let cookie = cookie.unwrap_or_else(|| {
+            directory.last_cookie += 1;
+            Cookie(directory.last_cookie)
+        });
+        directory.size += 1;
+        let links = directory.links.checked_add(u32::from(kind == Kind::Directory));
+        directory.links = links.ok_or(FsError::TooManyLinks)?;
+        directory.mark_modified();
+        txn.put(keys::inode(self.directory), &directory);
+        txn.put(keys::named(self.directory, self.name), &Named { ino, kind, cookie });
+        txn.put(
+            keys::listed(self.directory, cookie),
+            &Listed { ino, kind, name: self.name.to_vec() },
+        );
+        txn.put(keys::parent(ino, self.directory, cookie), &());
+        Ok(())
+    }
+
+    pub(super) fn remove(self, txn: &mut Txn, entry: Named) -> Result<()> {
+        let mut directory = self.load_directory(txn)?;
+        directory.size = directory.size.saturating_sub(1);
+        directory.links -= u32::from(entry.kind == Kind::Directory);
+        directory.mark_modified();
+        txn.put(keys::inode(self.directory), &directory);
+        txn.delete(keys::named(self.directory, self.name));
+        txn.delete(keys::listed(self.directory, entry.cookie));
+        txn.delete(keys::parent(entry.ino, self.directory, entry.cookie));
+        Ok(())
+    }
+
+    pub(super) fn load_directory(self, view: &View) -> Result<Inode> {
+        match Inode::load(view, self.directory)? {
+            Inode { links: 0, .. } => Err(FsError::NotFound),
+            directory @ Inode { kind: Kind::Directory, .. } => Ok(directory),
+            _ => Err(FsError::NotDirectory),
+        }
+    }
+}
+
+/// The directory and cookie of the first entry that names `ino`.
+fn parent(view: &View, ino: Ino) -> Result<Option<(Ino, Cookie)>> {
+    let prefix = keys::parents(ino);
+    let Some((mut key, ())) = view.scan(&prefix, &prefix).next().transpose()? else {
+        return Ok(None);
+    };
+    Ok(Some((Ino(key.number()?), Cookie(key.number()?))))
+}
+
+/// The entries that lead from `ino` up to the root.
+pub fn ancestry(view: &View, ino: Ino) -> Result<Vec<(Ino, Cookie)>> {
+    let mut entries = Vec::from_iter(parent(view, ino)?);
+    while let Some(&(directory, _)) = entries.last().filter(|(last, _)| *last != Ino::ROOT) {
+        let above = parent(view, directory)?.filter(|_| entries.len() < MAX_DEPTH);
+        entries.push(above.ok_or(FsError::NotFound)?);
+    }
+    Ok(entries)
+}
+
+impl Fs {
+    /// Up to `limit` entries after `cookie`, without `.` and `..`. Cookies start at 1.
+    pub fn list(
+        &self,
+        directory: Ino,
+        after: Cookie,
+        limit: usize,
+    ) -> Result<Vec<(Cookie, Listed)>> {
+        self.meta.read(|view| {
+            let start = keys::listed(directory, Cookie(after.0.saturating_add(1)));
+            let entries = view.scan(&keys::listing(directory), &start).take(limit);
+            entries
+                .map(|entry| Ok(entry.and_then(|(mut key, e)| Ok((Cookie(key.number()?), e)))?))
+                .collect()
+        })
+    }
+
+    /// What `..` is in `directory`.
+    pub fn parent_of(&self, directory: Ino) -> Result<Ino> {
+        Ok(self.meta.read(|view| parent(view, directory))?.map_or(directory, |(parent, _)| parent))
+    }
+
+    /// One of the file's paths from the root, unless it has been deleted.
+    pub fn path_of(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
+        self.meta.read(|view| {
+            let mut path = Vec::new();
+            for (directory, cookie) in ancestry(view, ino)?.into_iter().rev() {
+                path.push(b'/');
+                path.extend(
+                    view.get(&keys::listed(directory, cookie))?.ok_or(FsError::NotFound)?.name,
+                );
+            }
+            Ok(Some(path).filter(|path| !path.is_empty()))
+        })
+    }
+}

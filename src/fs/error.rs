@@ -1,0 +1,33 @@
+//! Why an operation failed, in POSIX's terms where it has them.
+
+use crate::meta::MetaError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum FsError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name exists")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("the file would be too large")]
+    TooLarge,
+    #[error("not permitted")]
+    NotPermitted,
+    #[error("invalid argument")]
+    Invalid,
+    #[error("the filesystem is shutting down")]
+    Closed,
+    #[error(transparent)]
+    Meta(#[from] MetaError),
+}
+
+pub type Result<T, E = FsError> = std::result::Result<T, E>;

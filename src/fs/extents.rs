@@ -1,0 +1,138 @@
+//! A file's map from offsets to runs of bytes in stripes. Extents never overlap, and a hole has
+//! none. Each has a back-reference from its stripe, and counts towards that stripe's usage.
+
+use std::ops::Range;
+
+use super::{Ino, Inode, Result, keys};
+use crate::meta::{Location, Txn, View};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub start: u64,
+    pub location: Location,
+}
+
+impl Extent {
+    pub fn end(self) -> u64 {
+        self.start.saturating_add(self.location.len.into())
+    }
+
+    /// The part within `range`, if any.
+    pub fn clip(self, range: Range<u64>) -> Option<Self> {
+        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        let len = end.checked_sub(start).filter(|&len| len > 0)? as u32;
+        let offset = self.location.offset.saturating_add((start - self.start) as u32);
+        Some(Self { start, location: Location { offset, len, ..self.location } })
+    }
+
+    fn put(self, txn: &mut Txn, ino: Ino) {
+        txn.put(keys::extents(ino).number(self.start), &self.location);
+        txn.put(keys::back_reference(self.location.stripe, ino, self.start), &());
+    }
+
+    fn delete(self, txn: &mut Txn, ino: Ino) {
+        txn.delete(keys::extents(ino).number(self.start));
+        txn.delete(keys::back_reference(self.location.stripe, ino, self.start));
+    }
+}
+
+/// The last extent that starts at or before `offset`.
+pub fn at_or_before(view: &View, ino: Ino, offset: u64) -> Result<Option<Extent>> {
+    let prefix = keys::extents(ino);
+    let Some((mut key, location)) = view.floor(&prefix, &prefix.clone().number(offset))? else {
+        return Ok(None);
+    };
+    Ok(Some(Extent { start: key.number()?, location }))
+}
+
+/// The extents that reach into `range`, whole and in order.
+pub fn overlapping(view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>> {
+    let first = at_or_before(view, ino, range.start)?.filter(|extent| extent.end() > range.start);
+    let mut extents = Vec::from_iter(first);
+    let next = first.map_or(range.start, Extent::end);
+    if next < range.end {
+        let prefix = keys::extents(ino);
+        for entry in view.scan(&prefix, &prefix.clone().number(next)) {
+            let (mut key, location) = entry?;
+            match key.number()? {
+                start if start < range.end => extents.push(Extent { start, location }),
+                _ => break,
+            }
+        }
+    }
+    Ok(extents)
+}
+
+/// Makes `range` a hole.
+pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    overlapping(txn, ino, range.clone())?
+        .into_iter()
+        .try_for_each(|extent| cut(txn, ino, inode, extent, range.clone()))
+}
+
+fn cut(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    extent: Extent,
+    range: Range<u64>,
+) -> Result<()> {
+    let Some(gone) = extent.clip(range.clone()) else { return Ok(()) };
+    extent.delete(txn, ino);
+    for kept in [0..range.start, range.end..u64::MAX].into_iter().filter_map(|r| extent.clip(r)) {
+        kept.put(txn, ino);
+    }
+    inode.allocated = inode.allocated.saturating_sub(gone.location.len.into());
+    Ok(txn.drop_usage(gone.location.stripe, gone.location.len.into())?)
+}
+
+/// Maps newly written bytes, over whatever was there.
+pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, new: Extent) -> Result<()> {
+    if new.start < inode.size {
+        punch(txn, ino, inode, new.start..new.end())?;
+    }
+    let Location { stripe, offset, len } = new.location;
+    txn.add_usage(stripe, len.into())?;
+    inode.allocated += u64::from(len);
+    // Stripes only grow, so new bytes can continue the extent before them but not the one after.
+    let continued = |before: &Extent| {
+        let Extent { location, .. } = before;
+        before.end() == new.start
+            && location.stripe == stripe
+            && location.range().end == offset as usize
+    };
+    let before = if new.start == 0 { None } else { at_or_before(txn, ino, new.start)? };
+    match before.filter(continued) {
+        Some(Extent { start, location }) => {
+            txn.put(
+                keys::extents(ino).number(start),
+                &Location { len: location.len + len, ..location },
+            );
+        }
+        None => new.put(txn, ino),
+    }
+    Ok(())
+}
+
+/// Cuts the file towards `size`, by no more extents than `budget` allows, since a batch must stay
+/// small. Returns whether it got there.
+pub fn shrink(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    size: u64,
+    budget: &mut usize,
+) -> Result<bool> {
+    while inode.size > size {
+        let Some(left) = budget.checked_sub(1) else { return Ok(false) };
+        *budget = left;
+        match at_or_before(txn, ino, inode.size - 1)?.filter(|last| last.end() > size) {
+            Some(last) => {
+                cut(txn, ino, inode, last, size..u64::MAX)?;
+                inode.size = last.start.max(size);
+            }
+            None => inode.size = size,
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,152 @@
+//! Operations on names. Each is one atomic batch. The kernel has checked permissions.
+
+use super::directory::{Named, ancestry};
+use super::{Fs, FsError, Ino, Inode, Kind, Name, Owner, Result, Time, keys};
+use crate::meta::{MetaError, Txn};
+use crate::store::StoreError;
+
+const SET_GID: u16 = 0o2000;
+const MAX_TARGET: usize = 4095;
+
+/// What to create.
+#[derive(Clone, Copy, Debug)]
+pub struct New<'a> {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub owner: Owner,
+    pub device: u32,
+    /// For a symlink.
+    pub target: &'a [u8],
+}
+
+/// What a rename does about an entry that has the new name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clash {
+    Replace,
+    Refuse,
+    Exchange,
+}
+
+impl Fs {
+    /// The caller holds the inode until it calls [`Fs::forget`], as with `create` and `link`.
+    pub fn lookup(&self, name: Name) -> Result<(Ino, Inode)> {
+        self.meta.read(|view| {
+            let ino = name.find(view)?.ok_or(FsError::NotFound)?.ino;
+            Ok((ino, Inode::load(view, ino).inspect(|_| self.held.hold(ino))?))
+        })
+    }
+
+    pub fn create(&self, name: Name, new: New) -> Result<(Ino, Inode)> {
+        if new.target.len() > MAX_TARGET {
+            return Err(FsError::NameTooLong);
+        }
+        self.change(|txn| {
+            if self.meta.free_bytes(txn) == 0 {
+                return Err(MetaError::from(StoreError::Full).into());
+            }
+            let ino =
+                txn.get(&keys::next_inode())?.ok_or(MetaError::Damaged("no inode counter"))?;
+            txn.put(keys::next_inode(), &Ino(ino.0 + 1));
+            let mut inode =
+                Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
+            let directory = name.load_directory(txn)?;
+            if directory.permissions & SET_GID != 0 {
+                inode.owner.gid = directory.owner.gid;
+                inode.permissions |= if new.kind == Kind::Directory { SET_GID } else { 0 };
+            }
+            if new.kind == Kind::Symlink {
+                inode.size = new.target.len() as u64;
+                txn.put(keys::symlink_target(ino), &new.target.to_vec());
+            }
+            name.add(txn, ino, new.kind, None)?;
+            txn.put(keys::inode(ino), &inode);
+            self.held.hold(ino);
+            Ok((ino, inode))
+        })
+    }
+
+    pub fn link(&self, ino: Ino, name: Name) -> Result<(Ino, Inode)> {
+        self.change(|txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            inode.links = match inode {
+                Inode { kind: Kind::Directory, .. } => return Err(FsError::NotPermitted),
+                Inode { links: 0, .. } => return Err(FsError::NotFound),
+                Inode { links, .. } => links.checked_add(1).ok_or(FsError::TooManyLinks)?,
+            };
+            inode.changed = Time::now();
+            name.add(txn, ino, inode.kind, None)?;
+            txn.put(keys::inode(ino), &inode);
+            self.held.hold(ino);
+            Ok((ino, inode))
+        })
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.meta.read(|view| view.get(&keys::symlink_target(ino)))?.ok_or(FsError::Invalid)
+    }
+
+    pub fn unlink(&self, name: Name) -> Result<()> {
+        self.change(|txn| remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, false))
+    }
+
+    pub fn remove_directory(&self, name: Name) -> Result<()> {
+        self.change(|txn| remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, true))
+    }
+
+    pub fn rename(&self, from: Name, to: Name, clash: Clash) -> Result<()> {
+        self.change(|txn| {
+            let moved = from.find(txn)?.ok_or(FsError::NotFound)?;
+            let other = to.find(txn)?;
+            check_not_into_itself(txn, moved, to.directory)?;
+            match (other, clash) {
+                (None, Clash::Exchange) => return Err(FsError::NotFound),
+                (Some(_), Clash::Refuse) => return Err(FsError::Exists),
+                (Some(other), _) if other.ino == moved.ino => return Ok(()),
+                (None, _) => from.remove(txn, moved)?,
+                (Some(other), Clash::Replace) => {
+                    remove(txn, to, other, moved.kind == Kind::Directory)?;
+                    from.remove(txn, moved)?;
+                }
+                (Some(other), Clash::Exchange) => {
+                    check_not_into_itself(txn, other, from.directory)?;
+                    to.remove(txn, other)?;
+                    from.remove(txn, moved)?;
+                    from.add(txn, other.ino, other.kind, Some(moved.cookie))?;
+                    mark_changed(txn, other.ino)?;
+                }
+            }
+            to.add(txn, moved.ino, moved.kind, other.map(|other| other.cookie))?;
+            mark_changed(txn, moved.ino)
+        })
+    }
+}
+
+/// Removes an entry and its link. An inode with none left is reclaimed once nobody holds it.
+fn remove(txn: &mut Txn, name: Name, entry: Named, expect_directory: bool) -> Result<()> {
+    let mut inode = Inode::load(txn, entry.ino)?;
+    inode.links = match (inode.kind == Kind::Directory, expect_directory) {
+        (true, false) => return Err(FsError::IsDirectory),
+        (false, true) => return Err(FsError::NotDirectory),
+        (true, true) if inode.size > 0 => return Err(FsError::NotEmpty),
+        (true, true) => 0,
+        (false, false) => inode.links.saturating_sub(1),
+    };
+    inode.changed = Time::now();
+    txn.put(keys::inode(entry.ino), &inode);
+    if inode.links == 0 {
+        txn.put(keys::orphan(entry.ino), &());
+    }
+    name.remove(txn, entry)
+}
+
+fn check_not_into_itself(txn: &Txn, moved: Named, directory: Ino) -> Result<()> {
+    let inside = moved.kind == Kind::Directory
+        && (directory == moved.ino || ancestry(txn, directory)?.iter().any(|up| up.0 == moved.ino));
+    if inside { Err(FsError::Invalid) } else { Ok(()) }
+}
+
+fn mark_changed(txn: &mut Txn, ino: Ino) -> Result<()> {
+    let inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
+    txn.put(keys::inode(ino), &inode);
+    Ok(())
+}

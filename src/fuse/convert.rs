@@ -1,0 +1,97 @@
+//! Between the filesystem's types and the kernel's. Errors meet errno here and nowhere else.
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+
+use crate::fs::{FsError, Ino, Inode, Kind, Time};
+use crate::meta::MetaError;
+use crate::store::StoreError;
+
+/// Programs size their buffers by this, and each request has a fixed cost.
+const PREFERRED_IO: u32 = 128 << 10;
+
+pub fn errno(error: FsError) -> Errno {
+    match error {
+        FsError::NotFound => Errno::ENOENT,
+        FsError::Exists => Errno::EEXIST,
+        FsError::NotDirectory => Errno::ENOTDIR,
+        FsError::IsDirectory => Errno::EISDIR,
+        FsError::NotEmpty => Errno::ENOTEMPTY,
+        FsError::NameTooLong => Errno::ENAMETOOLONG,
+        FsError::TooManyLinks => Errno::EMLINK,
+        FsError::TooLarge => Errno::EFBIG,
+        FsError::NotPermitted => Errno::EPERM,
+        FsError::Invalid => Errno::EINVAL,
+        FsError::Closed => Errno::ENOTCONN,
+        FsError::Meta(MetaError::Store(StoreError::Full)) => Errno::ENOSPC,
+        FsError::Meta(
+            MetaError::ReadOnly
+            | MetaError::Store(StoreError::NoQuorum { .. } | StoreError::ReadOnlyFeatures(_)),
+        ) => Errno::EROFS,
+        FsError::Meta(error) => {
+            log::error!("{error}");
+            Errno::EIO
+        }
+    }
+}
+
+/// Programs take EROFS from fsync to mean that there was nothing to flush.
+pub fn sync_errno(error: FsError) -> Errno {
+    log::error!("fsync failed: {error}");
+    let errno = errno(error);
+    if errno == Errno::ENOSPC { errno } else { Errno::EIO }
+}
+
+pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size: inode.size,
+        blocks: inode.allocated.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.born.into(),
+        kind: file_type(inode.kind),
+        perm: inode.permissions,
+        nlink: inode.links,
+        uid: inode.owner.uid,
+        gid: inode.owner.gid,
+        rdev: inode.device,
+        blksize: PREFERRED_IO,
+        flags: 0,
+    }
+}
+
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+/// What `mknod` may make.
+pub fn node_kind(mode: u32) -> Result<Kind, FsError> {
+    match mode & libc::S_IFMT {
+        libc::S_IFREG => Ok(Kind::File),
+        libc::S_IFIFO => Ok(Kind::Fifo),
+        libc::S_IFSOCK => Ok(Kind::Socket),
+        libc::S_IFCHR => Ok(Kind::CharDevice),
+        libc::S_IFBLK => Ok(Kind::BlockDevice),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+pub fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}

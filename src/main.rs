@@ -1,0 +1,5 @@
+//! The `coopfs` command.
+
+fn main() -> std::process::ExitCode {
+    coopfs::run_command()
+}

@@ -1,0 +1,56 @@
+//! The loop that all background work shares: small steps, rests, and backoff on errors.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::fs::Result;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Default)]
+pub struct Stop(Arc<(Mutex<bool>, Condvar)>);
+
+impl Stop {
+    pub fn set(&self) {
+        *self.0.0.lock() = true;
+        self.0.1.notify_all();
+    }
+
+    pub fn is_set(&self) -> bool {
+        *self.0.0.lock()
+    }
+
+    fn rest(&self, limit: Duration) {
+        self.0.1.wait_while_for(&mut self.0.0.lock(), |set| !*set, limit);
+    }
+}
+
+/// Runs `step` until `stop` is set. A step returns how long to rest before the next.
+pub fn spawn(
+    name: &'static str,
+    max_backoff: Duration,
+    stop: &Stop,
+    mut step: impl FnMut(&Stop) -> Result<Duration> + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    let stop = stop.clone();
+    thread::Builder::new().name(name.into()).spawn(move || {
+        let mut backoff = Duration::ZERO;
+        while !stop.is_set() {
+            match step(&stop) {
+                Ok(rest) => {
+                    backoff = Duration::ZERO;
+                    stop.rest(rest);
+                }
+                Err(error) => {
+                    backoff = (backoff * 2).clamp(FIRST_BACKOFF, max_backoff);
+                    log::warn!("{name}: {error}; trying again in {backoff:?}");
+                    stop.rest(backoff);
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,156 @@
+//! The keys that describe stripes: their records, how much of each is in use, and a census by
+//! placement.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Key, MetaError, Result, Table, Txn, View};
+use crate::disk::StripeId;
+use crate::store::{Placement, StripeRecord};
+
+/// Totals over the stripes with one placement.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Census {
+    pub stripes: u64,
+    /// Data bytes, live or dead.
+    pub bytes: u64,
+}
+
+pub(super) fn record_key(id: StripeId) -> Key<StripeRecord> {
+    Key::new(Table::Stripe).stripe(id)
+}
+
+fn usage_key(id: StripeId) -> Key<u64> {
+    Key::new(Table::Usage).stripe(id)
+}
+
+fn wasteful_key(id: StripeId) -> Key<()> {
+    Key::new(Table::Wasteful).stripe(id)
+}
+
+fn placement_key<T>(table: Table, placement: &Placement) -> Key<T> {
+    Key::new(table).bytes(&postcard::to_stdvec(placement).expect("plain data"))
+}
+
+impl View {
+    pub fn stripe(&self, id: StripeId) -> Result<Option<StripeRecord>> {
+        self.get(&record_key(id))
+    }
+
+    pub fn stripes_from(
+        &self,
+        start: StripeId,
+        limit: usize,
+    ) -> Result<Vec<(StripeId, StripeRecord)>> {
+        let found = self.scan(&Key::new(Table::Stripe), &record_key(start)).take(limit);
+        found.map(|entry| entry.and_then(|(mut key, record)| Ok((key.stripe()?, record)))).collect()
+    }
+
+    /// Bytes of the stripe that files still refer to.
+    pub fn usage(&self, id: StripeId) -> Result<u64> {
+        Ok(self.get(&usage_key(id))?.unwrap_or(0))
+    }
+
+    pub fn census(&self) -> Result<Vec<(Placement, Census)>> {
+        let prefix = Key::new(Table::Census);
+        let parse = |(key, census): (super::Suffix, Census)| {
+            let placement = postcard::from_bytes(key.rest());
+            Ok((placement.map_err(|_| MetaError::Damaged("a bad placement"))?, census))
+        };
+        self.scan(&prefix, &prefix).map(|entry| parse(entry?)).collect()
+    }
+
+    pub fn placed(
+        &self,
+        placement: &Placement,
+        start: StripeId,
+        limit: usize,
+    ) -> Result<Vec<StripeId>> {
+        self.stripe_ids(&placement_key(Table::Placed, placement), start, limit)
+    }
+
+    /// Stripes that are mostly dead.
+    pub fn wasteful(&self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
+        self.stripe_ids(&Key::new(Table::Wasteful), start, limit)
+    }
+
+    fn stripe_ids(&self, prefix: &Key<()>, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
+        let found = self.scan(prefix, &prefix.clone().stripe(start)).take(limit);
+        found.map(|entry| entry?.0.stripe()).collect()
+    }
+}
+
+impl Txn<'_> {
+    pub(super) fn add_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
+        let placement = record.placement();
+        let census_key = placement_key::<Census>(Table::Census, &placement);
+        let Census { stripes, bytes } = self.get(&census_key)?.unwrap_or_default();
+        self.put(census_key, &Census { stripes: stripes + 1, bytes: bytes + record.len as u64 });
+        self.put(placement_key(Table::Placed, &placement).stripe(id), &());
+        self.put(record_key(id), record);
+        Ok(())
+    }
+
+    fn remove_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
+        let placement = record.placement();
+        let census_key = placement_key::<Census>(Table::Census, &placement);
+        match self.get(&census_key)? {
+            Some(Census { stripes: stripes @ 2.., bytes }) => {
+                let bytes = bytes.saturating_sub(record.len as u64);
+                self.put(census_key, &Census { stripes: stripes - 1, bytes });
+            }
+            _ => self.delete(census_key),
+        }
+        self.delete(placement_key::<()>(Table::Placed, &placement).stripe(id));
+        self.delete(record_key(id));
+        Ok(())
+    }
+
+    /// Changes a stripe's record, if the stripe is still there.
+    pub(super) fn update_stripe(
+        &mut self,
+        id: StripeId,
+        change: impl FnOnce(&mut StripeRecord),
+    ) -> Result<()> {
+        let Some(mut record) = self.stripe(id)? else { return Ok(()) };
+        self.remove_stripe(id, &record)?;
+        change(&mut record);
+        self.add_stripe(id, &record)
+    }
+
+    /// Forgets a stripe. Its shards are deleted once that is durable.
+    pub(super) fn free_stripe(&mut self, id: StripeId) -> Result<()> {
+        if let Some(record) = self.stripe(id)? {
+            self.remove_stripe(id, &record)?;
+            self.delete(wasteful_key(id));
+        }
+        self.view.pending.freed.push(id);
+        Ok(())
+    }
+
+    /// Counts `len` more bytes of an open stripe as in use.
+    pub fn add_usage(&mut self, id: StripeId, len: u64) -> Result<()> {
+        let usage = self.usage(id)? + len;
+        self.put(usage_key(id), &usage);
+        Ok(())
+    }
+
+    pub fn drop_usage(&mut self, id: StripeId, len: u64) -> Result<()> {
+        match self.usage(id)?.checked_sub(len) {
+            Some(0) => self.delete(usage_key(id)),
+            Some(usage) => self.put(usage_key(id), &usage),
+            None => return Err(MetaError::Damaged("a stripe's usage is below zero")),
+        }
+        self.review_usage(id)
+    }
+
+    /// Frees a sealed stripe that is unused, and lists one that is mostly so.
+    pub(super) fn review_usage(&mut self, id: StripeId) -> Result<()> {
+        let Some(record) = self.stripe(id)? else { return Ok(()) };
+        match self.usage(id)? {
+            0 => self.free_stripe(id)?,
+            usage if usage < record.len as u64 / 2 => self.put(wasteful_key(id), &()),
+            _ => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! Puts and deletes in key order: the content of journal records and of checkpoints.
+
+use std::collections::BTreeMap;
+use std::iter;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// A value of `None` deletes its key.
+pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
+
+pub fn borrowed(changes: &Changes) -> impl Iterator<Item = Change<'_>> {
+    changes.iter().map(|(key, value)| (&key[..], value.as_deref()))
+}
+
+/// Changes end to end, known to be well formed and strictly sorted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "Bytes")]
+pub struct Packed(Bytes);
+
+impl Packed {
+    pub fn of(changes: &Changes) -> Self {
+        Self(borrowed(changes).fold(Vec::new(), pack).into())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Change<'_>> {
+        let mut rest = &self.0[..];
+        iter::from_fn(move || unpack(&mut rest))
+    }
+}
+
+impl TryFrom<Bytes> for Packed {
+    type Error = &'static str;
+
+    fn try_from(bytes: Bytes) -> Result<Self, Self::Error> {
+        let (mut rest, mut previous) = (&bytes[..], None);
+        while !rest.is_empty() {
+            let (key, _) = unpack(&mut rest).ok_or("a malformed change")?;
+            if previous.replace(key) >= Some(key) {
+                return Err("changes out of order");
+            }
+        }
+        Ok(Self(bytes))
+    }
+}
+
+pub fn pack(bytes: Vec<u8>, change: Change) -> Vec<u8> {
+    postcard::to_extend(&change, bytes).expect("plain data")
+}
+
+fn unpack<'a>(bytes: &mut &'a [u8]) -> Option<Change<'a>> {
+    let (change, rest) = postcard::take_from_bytes(bytes).ok()?;
+    *bytes = rest;
+    Some(change)
+}

@@ -1,0 +1,156 @@
+//! Makes pending changes durable: the stripes that they name, then one journal record, and only
+//! then the index.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::changes::{self, Changes, Packed};
+use super::journal::{Entry, Journal, Tail};
+use super::open::applied_key;
+use super::view::Pending;
+use super::{Meta, MetaError, Result, key};
+use crate::disk::StripeId;
+
+/// A commit journals up to this much of an open stripe, and seals one that has more.
+const MAX_TAIL: usize = 512 << 10;
+const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Whoever holds this is the only one who writes to the journal.
+pub struct Committer {
+    pub journal: Journal,
+    /// A commit that has failed so far. It goes before any other.
+    unfinished: Option<Commit>,
+    /// The last batch that is durable.
+    version: u64,
+    epoch: Option<crate::disk::Epoch>,
+}
+
+struct Commit {
+    entry: Entry,
+    changes: Arc<Changes>,
+    freed: Vec<StripeId>,
+    version: u64,
+}
+
+impl Committer {
+    pub fn new(journal: Journal) -> Self {
+        Self { journal, unfinished: None, version: 0, epoch: None }
+    }
+}
+
+impl Meta {
+    /// Returns once all that users have changed so far is durable. Callers that overlap share a
+    /// commit.
+    pub fn sync(&self) -> Result<()> {
+        let version = self.state.read().promised;
+        self.commit_up_to(version)
+    }
+
+    /// Like [`Self::sync`], for bookkeeping too.
+    pub fn commit(&self) -> Result<()> {
+        let version = self.state.read().version;
+        self.commit_up_to(version)
+    }
+
+    fn commit_up_to(&self, version: u64) -> Result<()> {
+        if self.committer.lock().version >= version {
+            return Ok(());
+        }
+        self.with_retries(|| {
+            let mut committer = self.committer.lock();
+            self.finish(&mut committer)?;
+            if committer.version < version {
+                self.commit_locked(&mut committer, Some(MAX_TAIL))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Commits with every stripe sealed, so that no data depends on the journal.
+    pub fn seal_all(&self) -> Result<()> {
+        self.with_retries(|| self.commit_locked(&mut self.committer.lock(), None))
+    }
+
+    /// Commits if changes have waited long enough, or if space waits on them.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let due = self.read(|view| {
+            let Pending { since, freed, .. } = &view.pending;
+            let retry = !view.committing.is_empty();
+            retry || !freed.is_empty() || since.is_some_and(|at| at.elapsed() >= COMMIT_INTERVAL)
+        });
+        if due && self.is_writable() { self.commit() } else { Ok(()) }
+    }
+
+    /// Starts this writer's epoch. Its first record buries whatever was never acknowledged.
+    pub(super) fn activate(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        if self.is_active() {
+            return Ok(());
+        }
+        let epoch = match committer.epoch {
+            Some(epoch) => epoch,
+            None => committer.journal.begin_epoch(&self.store)?,
+        };
+        committer.epoch = Some(epoch);
+        self.state.write().mark_changed();
+        self.commit_locked(&mut committer, Some(MAX_TAIL))?;
+        self.state.write().staging.begin_epoch(epoch);
+        committer.journal.restamp(&self.store)
+    }
+
+    fn commit_locked(&self, committer: &mut Committer, max_tail: Option<usize>) -> Result<()> {
+        self.finish(committer)?;
+        let taken = self.take_pending(max_tail);
+        if mem::take(&mut self.state.write().staging.paused) {
+            self.staging_changed.raise();
+        }
+        let (pending, changes, tails, version) = taken?;
+        if version > committer.version {
+            let entry = committer.journal.next_entry(pending.root, Packed::of(&changes), tails);
+            committer.unfinished = Some(Commit { entry, changes, freed: pending.freed, version });
+        }
+        self.finish(committer)
+    }
+
+    /// Waits for the seals that the commit needs, then takes all that is pending at one instant.
+    fn take_pending(
+        &self,
+        max_tail: Option<usize>,
+    ) -> Result<(Pending, Arc<Changes>, Vec<Tail>, u64)> {
+        loop {
+            let listener = self.staging_changed.listen();
+            let mut state = self.state.write();
+            if !state.staging.close_for_commit(max_tail) {
+                state.transact(|txn| txn.record_members(&self.store))?;
+                let tails = state.staging.take_tails();
+                if !tails.is_empty() {
+                    state.mark_changed();
+                }
+                let mut pending = mem::take(&mut state.pending);
+                state.committing = Arc::new(mem::take(&mut pending.changes));
+                return Ok((pending, state.committing.clone(), tails, state.version));
+            }
+            if !mem::replace(&mut state.staging.paused, true) {
+                self.staging_changed.raise();
+            }
+            drop(state);
+            self.seal_or_wait(listener)?;
+        }
+    }
+
+    fn finish(&self, committer: &mut Committer) -> Result<(), MetaError> {
+        let Some(commit) = &mut committer.unfinished else { return Ok(()) };
+        if committer.journal.live.head() != commit.entry.position {
+            committer.journal.append(&self.store, &commit.entry)?;
+        }
+        let (key, position) = (applied_key(), key::encode(&commit.entry.position));
+        let applied = (&key.0[..], Some(&position[..]));
+        self.index.apply(changes::borrowed(&commit.changes).chain([applied]))?;
+        self.state.write().committing = Arc::default();
+        self.deletable.lock().append(&mut commit.freed);
+        committer.version = commit.version;
+        committer.unfinished = None;
+        Ok(())
+    }
+}

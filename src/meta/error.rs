@@ -1,0 +1,28 @@
+//! What can go wrong with the metadata.
+
+use std::io;
+
+use crate::disk::StripeId;
+use crate::store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum MetaError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("the index failed: {0}; the next mount rebuilds it from the disks")]
+    Index(#[from] io::Error),
+    #[error("metadata is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("metadata has record version {0}, which needs a newer coopfs")]
+    Version(u8),
+    #[error("stripe {0} has no record")]
+    NoRecord(StripeId),
+    #[error("journal record {0} is on none of the disks at hand; bring back the missing disks")]
+    JournalGap(u64),
+    #[error("the disks hold different histories of this pool; were they taken from two copies?")]
+    Forked,
+    #[error("the pool is open read-only")]
+    ReadOnly,
+}
+
+pub type Result<T, E = MetaError> = std::result::Result<T, E>;

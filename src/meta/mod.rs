@@ -1,0 +1,221 @@
+//! Ordered keys and atomic batches. The journal on the disks is the truth, and sled is its index.
+//!
+//! Batches gather in memory, visible at once, and are committed together. Locks are taken in the
+//! order `checkpointing`, `committer`, `state`. No disk of the pool is waited on under `state`.
+
+mod catalog;
+mod changes;
+mod checkpoint;
+mod commit;
+mod data;
+mod error;
+mod index;
+mod journal;
+mod key;
+mod ledger;
+mod open;
+mod signal;
+mod staging;
+mod view;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use data::{Source, Writer};
+pub use error::{MetaError, Result};
+pub use key::{Key, Suffix, Table};
+pub use ledger::{Baselines, RepairTotals};
+pub use staging::{Lane, Location, StreamId};
+pub use view::{Txn, View};
+
+use crate::disk::StripeId;
+use crate::store::{Attachment, DEADLINE, Store, StoreError};
+
+/// Past this, a writer commits before it adds more.
+const MAX_PENDING_MEMORY: usize = 16 << 20;
+const ATTEMPTS: usize = 4;
+const QUORUM_POLL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    /// With a `repair_delay`, lost disks get recreated after it, so writers wait for them.
+    ReadWrite {
+        repair_delay: Option<Duration>,
+    },
+}
+
+pub struct Meta {
+    pub store: Arc<Store>,
+    pub access: Access,
+    index: Arc<index::Index>,
+    state: RwLock<View>,
+    committer: Mutex<commit::Committer>,
+    checkpointing: Mutex<()>,
+    keepers: Arc<Mutex<Vec<Attachment>>>,
+    deletable: Mutex<Vec<StripeId>>,
+    staging_changed: signal::Signal,
+}
+
+impl Meta {
+    pub fn read<T>(&self, look: impl FnOnce(&View) -> T) -> T {
+        look(&self.state.read())
+    }
+
+    /// Runs one atomic batch for a user. [`Self::sync`] makes it durable.
+    pub fn write<T, E: From<MetaError>>(
+        &self,
+        batch: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.admit()?;
+        let mut state = self.state.write();
+        let result = state.transact(batch)?;
+        state.promised = state.version;
+        Ok(result)
+    }
+
+    /// Runs one atomic batch of bookkeeping, which never waits for disks to come back.
+    pub fn maintain<T, E: From<MetaError>>(
+        &self,
+        batch: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        if self.is_pending_full() {
+            self.check_quorum()?;
+            self.commit()?;
+        }
+        self.state.write().transact(batch)
+    }
+
+    /// Waits until a batch may be added, or says why none may.
+    fn admit(&self) -> Result<()> {
+        self.with_retries(|| Ok(()))?;
+        if self.is_pending_full() { self.commit() } else { Ok(()) }
+    }
+
+    fn is_pending_full(&self) -> bool {
+        self.state.read().pending.memory > MAX_PENDING_MEMORY
+    }
+
+    fn is_active(&self) -> bool {
+        self.state.read().staging.is_active()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_active() && self.check_quorum().is_ok()
+    }
+
+    /// Says why nothing at all may be written to the disks, if that is so.
+    fn check_access(&self) -> Result<()> {
+        if self.access == Access::ReadOnly {
+            return Err(MetaError::ReadOnly);
+        }
+        Ok(self.store.members.refuse_if_read_only()?)
+    }
+
+    /// Says why changes cannot be committed right now, if they cannot.
+    pub fn check_quorum(&self) -> Result<()> {
+        self.check_access()?;
+        Ok(self.store.check_write_quorum()?)
+    }
+
+    /// How long it may take for recreated disks to restore the quorum, if they are going to.
+    pub fn quorum_returns_within(&self) -> Option<Duration> {
+        let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
+        self.check_access().ok()?;
+        let (online, lost) = self.store.members.count_online_and_lost();
+        let returns =
+            online >= self.store.geometry.k() && online + lost >= self.store.write_quorum();
+        returns.then_some(delay.saturating_add(DEADLINE))
+    }
+
+    fn await_quorum(&self) -> Result<()> {
+        let mut waiting_since = None;
+        while let Err(error) = self.check_quorum() {
+            let waited = waiting_since.get_or_insert_with(Instant::now).elapsed();
+            if self.quorum_returns_within().is_none_or(|limit| waited > limit) {
+                return Err(error);
+            }
+            std::thread::sleep(QUORUM_POLL);
+        }
+        Ok(())
+    }
+
+    /// Runs `write` on a pool that has its quorum and its epoch. A write that fails has found out
+    /// which disks are gone, so another attempt may wait for them or do without.
+    fn with_retries<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut attempts = 0;
+        loop {
+            self.await_quorum()?;
+            let activated = if self.is_active() { Ok(()) } else { self.activate() };
+            attempts += 1;
+            match activated.and_then(|()| write()) {
+                Err(MetaError::Store(StoreError::NoQuorum { .. })) if attempts < ATTEMPTS => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Starts writing if that is possible by now, and keeps the journal at full redundancy.
+    pub fn heal(&self) -> Result<()> {
+        if self.check_quorum().is_ok() && !self.is_active() {
+            self.activate()?;
+        }
+        if self.is_active() && self.store.available().is_ok() {
+            self.committer.lock().journal.heal(&self.store)?;
+        }
+        Ok(())
+    }
+
+    pub fn may_recreate(&self) -> bool {
+        self.check_access().is_ok() && self.store.available().is_ok()
+    }
+
+    /// Makes a new, empty member of each lost disk, provided `k` members are here.
+    pub fn recreate_lost(&self) -> Result<()> {
+        self.check_access()?;
+        let mut committer = self.committer.lock();
+        let mut result = Ok(());
+        for slot in self.store.members.lost() {
+            self.store.available()?;
+            let recreated = committer.journal.recreate(&self.store, slot);
+            result = result.and(recreated.inspect(|()| log::info!("disk {slot} is recreated")));
+        }
+        drop(committer);
+        if self.check_quorum().is_ok() {
+            self.state.write().mark_changed();
+            self.commit()?;
+        }
+        self.heal().and(result)
+    }
+
+    /// Members that have the whole live journal.
+    pub fn journal_copies(&self) -> usize {
+        let (roster, keepers) = (self.store.members.roster(), self.keepers.lock());
+        roster.iter().filter(|member| keepers.contains(&member.attachment)).count()
+    }
+
+    /// Whether nothing waits to be sealed or committed.
+    pub fn is_quiet(&self) -> bool {
+        self.read(|view| view.pending.since.is_none() && view.staging.bytes() == 0)
+    }
+
+    pub fn flush_index(&self) -> Result<()> {
+        Ok(self.index.flush()?)
+    }
+
+    /// Makes users' changes durable, which is all that can fail, and then tidies up.
+    pub fn close(&self) -> Result<()> {
+        self.sync()?;
+        if self.is_writable() {
+            let tidied = self.seal_all().and_then(|()| self.checkpoint_if_due(true));
+            self.delete_freed();
+            let stamped = self.committer.lock().journal.restamp(&self.store);
+            if let Err(error) = tidied.and(stamped) {
+                log::warn!("all is durable, but the next mount has tidying left to do: {error}");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,25 @@
+//! What can go wrong with a stripe or with the set of disks.
+
+use crate::disk::{DiskError, Slot, StripeId};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the pool is unavailable: {have} disks are usable, and it needs {need}")]
+    Unavailable { have: usize, need: usize },
+    #[error("the pool is read-only: {have} disks take writes, and writing needs {need}")]
+    NoQuorum { have: usize, need: usize },
+    #[error("the pool is read-only: it uses features {0:#x}, which this coopfs can only read")]
+    ReadOnlyFeatures(u64),
+    #[error("the disks are full")]
+    Full,
+    #[error("stripe {0} has too few good shards")]
+    Unreadable(StripeId),
+    #[error("disk {0:?} needs a newer coopfs: {1}")]
+    TooNew(String, String),
+    #[error("disk {0}: {1}")]
+    Disk(Slot, DiskError),
+    #[error(transparent)]
+    Code(#[from] crate::code::CodeError),
+}
+
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;

@@ -1,0 +1,96 @@
+//! Stripes on the pool's disks: sealing, reading, rebuilding, and the members' health.
+//!
+//! A stripe is written once and never changed. This layer keeps nothing durable about it: sealing
+//! returns a [`StripeRecord`], which the layer above stores and passes back in.
+
+mod drive;
+mod error;
+mod members;
+mod pins;
+mod read;
+mod rebuild;
+mod record;
+mod roster;
+mod seal;
+mod space;
+mod suspects;
+mod watch;
+
+use std::sync::Arc;
+
+pub use drive::{DEADLINE, Drive};
+pub use error::{Result, StoreError};
+pub use members::{Health, Members};
+pub use pins::Pin;
+pub use rebuild::{Rebuilt, Scheme, Traffic};
+pub use record::{Placement, Purpose, StripeRecord};
+pub use roster::{Attachment, Member, Roster};
+pub use seal::{Padded, stripe_capacity};
+pub use suspects::Suspect;
+
+use crate::code::Geometry;
+use crate::disk::{Disk, Object, PoolId, StripeId};
+
+pub struct Store {
+    pub geometry: Geometry,
+    pub members: Arc<Members>,
+    pub pins: Arc<pins::Pins>,
+    pub suspects: suspects::Suspects,
+    caches: read::Caches,
+}
+
+impl Store {
+    /// Looks at each disk, named as users know it, and claims the members. Writes nothing.
+    pub fn open(
+        pool: PoolId,
+        geometry: Geometry,
+        disks: Vec<(String, Arc<dyn Disk>)>,
+    ) -> Result<Self> {
+        let members = Members::new(pool, geometry, disks);
+        members.survey(DEADLINE);
+        members.refuse_if_too_new()?;
+        let (pins, suspects) = Default::default();
+        Ok(Self { geometry, members, pins, suspects, caches: read::Caches::new() })
+    }
+
+    /// Disks that a write needs. Any `k` disks must include one that took it.
+    pub fn write_quorum(&self) -> usize {
+        let (k, r) = (self.geometry.k(), self.geometry.r());
+        if r == 1 { k.max(2) } else { k.max(r) + 1 }
+    }
+
+    /// Says why the pool cannot be written to right now, if it cannot.
+    pub fn check_write_quorum(&self) -> Result<()> {
+        self.members.refuse_if_read_only()?;
+        let (have, need) = (self.members.roster().count(), self.write_quorum());
+        if have < need { Err(StoreError::NoQuorum { have, need }) } else { Ok(()) }
+    }
+
+    /// The members, unless there are too few to read from.
+    pub fn available(&self) -> Result<Roster> {
+        let roster = self.members.roster();
+        match roster.count() {
+            have if have < self.geometry.k() => {
+                Err(StoreError::Unavailable { have, need: self.geometry.k() })
+            }
+            _ => Ok(roster),
+        }
+    }
+
+    /// Deletes the shards of stripes that nothing names any more. What a disk misses here is
+    /// found when it is next audited.
+    pub fn delete(&self, stripes: &[StripeId]) {
+        let Ok(roster) = self.available() else { return };
+        for stripes in stripes.chunks(32) {
+            let stripes: Arc<[StripeId]> = stripes.into();
+            let results = self.members.on_each(roster.iter(), move |disk| {
+                stripes.iter().try_for_each(|&id| disk.delete(Object::Shard(id)))
+            });
+            for (member, result) in results {
+                if let Err(error) = result {
+                    log::warn!("cannot delete from disk {}: {error}", member.slot);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Reads a stripe's data, decoding around shards that are missing or wrong.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{OptionsBuilder, Weighter};
+
+use super::{Member, Result, Roster, Store, StoreError, StripeRecord};
+use crate::code::CodeError;
+use crate::disk::{BLOCK, Blocks, CrcTable, Shard, StripeId};
+
+const TABLE_CACHE_BYTES: u64 = 16 << 20;
+const DECODED_CACHE_BYTES: u64 = 32 << 20;
+/// Up to here a degraded read is taken for a random one, and fetches only the symbols it needs.
+/// Longer ones decode whole instances, which the reads after them find in the cache.
+const SMALL_READ: usize = 4 * BLOCK;
+
+pub struct Caches {
+    tables: Arc<Cache<Shard, CrcTable, ByLength>>,
+    decoded: Cache<(Shard, usize), Bytes, ByLength>,
+}
+
+#[derive(Clone)]
+struct ByLength;
+
+const ENTRY_OVERHEAD: u64 = 128;
+
+impl Weighter<Shard, CrcTable> for ByLength {
+    fn weight(&self, _: &Shard, table: &CrcTable) -> u64 {
+        table.as_bytes().len() as u64 + ENTRY_OVERHEAD
+    }
+}
+
+impl Weighter<(Shard, usize), Bytes> for ByLength {
+    fn weight(&self, _: &(Shard, usize), instance: &Bytes) -> u64 {
+        instance.len() as u64 + ENTRY_OVERHEAD
+    }
+}
+
+impl Caches {
+    pub fn new() -> Self {
+        // One shard, or an instance could be larger than its shard's part of the budget.
+        let mut options = OptionsBuilder::new();
+        options.shards(1).estimated_items_capacity(64).weight_capacity(DECODED_CACHE_BYTES);
+        let options = options.build().expect("all options are set");
+        Self {
+            tables: Arc::new(Cache::with_weighter(4096, TABLE_CACHE_BYTES, ByLength)),
+            decoded: Cache::with_options(
+                options,
+                ByLength,
+                <_>::default(),
+                DefaultLifecycle::default(),
+            ),
+        }
+    }
+}
+
+impl Store {
+    /// Appends the bytes of `range` to `pieces`. The caller keeps the stripe pinned.
+    pub fn read(
+        &self,
+        id: StripeId,
+        record: &StripeRecord,
+        range: Range<usize>,
+        pieces: &mut Vec<Bytes>,
+    ) -> Result<()> {
+        if range.end > record.len {
+            return Err(StoreError::Unreadable(id));
+        }
+        let roster = self.available()?;
+        let reader = Reader { store: self, id, record, roster: &roster };
+        for (node, within) in split(range, record.code.shard_len()) {
+            pieces.push(reader.read(node, within)?);
+        }
+        Ok(())
+    }
+}
+
+/// Cuts `range` at multiples of `unit`, giving each unit's number and the range within it.
+fn split(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+    (range.start / unit..range.end.div_ceil(unit)).map(move |number| {
+        let start = number * unit;
+        (number, range.start.max(start) - start..range.end.min(start + unit) - start)
+    })
+}
+
+struct Reader<'a> {
+    store: &'a Store,
+    id: StripeId,
+    record: &'a StripeRecord,
+    roster: &'a Roster,
+}
+
+/// The nodes that an attempt may use.
+type Sources<'a> = BTreeMap<usize, &'a Member>;
+
+enum Failure {
+    /// Worth another attempt without these.
+    Nodes(Vec<usize>),
+    TooFew,
+}
+
+impl From<CodeError> for Failure {
+    fn from(_: CodeError) -> Self {
+        Self::TooFew
+    }
+}
+
+impl Reader<'_> {
+    fn read(&self, node: usize, range: Range<usize>) -> Result<Bytes> {
+        // A shard that is written off may still be right in this range, and checksums will tell.
+        for hopeful in [false, true] {
+            let source = |(node, shard): (usize, &super::record::ShardRecord)| match hopeful {
+                false => Some((node, self.record.holder(node, self.roster)?)),
+                true => Some((node, self.roster.get(shard.slot)?)),
+            };
+            let mut sources: Sources =
+                self.record.shards.iter().enumerate().filter_map(source).collect();
+            loop {
+                match self.attempt(node, range.clone(), &sources) {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(Failure::Nodes(failed)) => sources.retain(|node, _| !failed.contains(node)),
+                    Err(Failure::TooFew) => break,
+                }
+            }
+        }
+        Err(StoreError::Unreadable(self.id))
+    }
+
+    fn attempt(
+        &self,
+        node: usize,
+        range: Range<usize>,
+        sources: &Sources,
+    ) -> Result<Bytes, Failure> {
+        if sources.contains_key(&node) {
+            let needs = BTreeMap::from([(node, vec![range.clone()])]);
+            return Ok(self.fetch(needs, sources)?[&node].get(range));
+        }
+        let code = self.record.code;
+        let small = range.len() <= SMALL_READ.min(4 * code.symbol_size());
+        let mut pieces = Vec::new();
+        for (instance, within) in split(range, code.instance_len()) {
+            let (cache, key) = (&self.store.caches.decoded, (self.shard(node), instance));
+            pieces.push(if small && !cache.contains_key(&key) {
+                let start = instance * code.instance_len();
+                self.decode_symbols(node, start + within.start..start + within.end, sources)?
+            } else {
+                let decode = || self.decode_instance(node, instance, sources);
+                cache.get_or_insert_with(&key, decode)?.slice(within)
+            });
+        }
+        Ok(if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() })
+    }
+
+    fn decode_symbols(
+        &self,
+        node: usize,
+        range: Range<usize>,
+        sources: &Sources,
+    ) -> Result<Bytes, Failure> {
+        let code = self.record.code;
+        let available: Vec<usize> = sources.keys().copied().collect();
+        let bytes_of = |symbol: usize, columns: &Range<usize>| {
+            let start = symbol * code.symbol_size();
+            start + columns.start..start + columns.end
+        };
+        let (mut recipes, mut needs) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+        for (symbol, columns) in split(range.clone(), code.symbol_size()) {
+            let recipe = code.plan_symbol(node, symbol, &available)?;
+            for &(source, symbol) in recipe.sources() {
+                needs.entry(source).or_default().push(bytes_of(symbol, &columns));
+            }
+            recipes.push((recipe, columns));
+        }
+        let fetched = self.fetch(needs, sources)?;
+        let (mut output, mut at) = (vec![0; range.len()], 0);
+        for (recipe, columns) in recipes {
+            let input = |(source, symbol): &(usize, usize)| {
+                fetched[source].get(bytes_of(*symbol, &columns))
+            };
+            let inputs: Vec<Bytes> = recipe.sources().iter().map(input).collect();
+            let inputs: Vec<&[u8]> = inputs.iter().map(|input| &input[..]).collect();
+            recipe.decode(&inputs, &mut output[at..][..columns.len()])?;
+            at += columns.len();
+        }
+        Ok(output.into())
+    }
+
+    /// Also caches the other lost data nodes' share, which the same solve yields.
+    fn decode_instance(
+        &self,
+        node: usize,
+        instance: usize,
+        sources: &Sources,
+    ) -> Result<Bytes, Failure> {
+        let code = self.record.code;
+        let (k, len) = (code.geometry().k(), code.instance_len());
+        if sources.len() < k {
+            return Err(Failure::TooFew);
+        }
+        let range = instance * len..(instance + 1) * len;
+        let needs = sources.keys().map(|&source| (source, vec![range.clone()])).collect();
+        let fetched = self.fetch(needs, sources)?;
+        let inputs: Vec<Bytes> = fetched.values().map(|blocks| blocks.get(range.clone())).collect();
+        let known: Vec<_> = fetched.keys().copied().zip(inputs.iter().map(|b| &b[..])).collect();
+        let ahead = (node..k).filter(|lost| !sources.contains_key(lost));
+        let mut decoded: Vec<(usize, Vec<u8>)> = ahead.map(|lost| (lost, vec![0; len])).collect();
+        let mut wanted: Vec<_> = decoded.iter_mut().map(|(lost, b)| (*lost, &mut b[..])).collect();
+        code.fill_in(&known, &mut wanted)?;
+        for (lost, bytes) in decoded.drain(1..) {
+            self.store.caches.decoded.insert((self.shard(lost), instance), bytes.into());
+        }
+        Ok(decoded.remove(0).1.into())
+    }
+
+    /// Reads from several nodes at once, and reports shards that should have been good.
+    fn fetch(
+        &self,
+        needs: BTreeMap<usize, Vec<Range<usize>>>,
+        sources: &Sources,
+    ) -> Result<BTreeMap<usize, Blocks>, Failure> {
+        let start = |(node, ranges): (usize, Vec<Range<usize>>)| {
+            let (shard, tables) = (self.shard(node), self.store.caches.tables.clone());
+            let call = self.store.members.start(sources[&node], move |disk| {
+                let table = match tables.get(&shard) {
+                    Some(table) => table,
+                    None => shard.read_table(disk).inspect(|t| tables.insert(shard, t.clone()))?,
+                };
+                shard.read(disk, &table, &ranges)
+            });
+            (node, call)
+        };
+        let calls: Vec<_> = needs.into_iter().map(start).collect();
+        let (mut fetched, mut failed) = (BTreeMap::new(), Vec::new());
+        for (node, call) in calls {
+            match call.wait() {
+                Ok(blocks) => drop(fetched.insert(node, blocks)),
+                Err(error) => {
+                    if let Some(member) = self.record.holder(node, self.roster) {
+                        self.store.suspects.report(self.id, member, &error);
+                    }
+                    failed.push(node);
+                }
+            }
+        }
+        if failed.is_empty() { Ok(fetched) } else { Err(Failure::Nodes(failed)) }
+    }
+
+    fn shard(&self, node: usize) -> Shard {
+        self.record.shard(self.id, node)
+    }
+}

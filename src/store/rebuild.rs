@@ -1,0 +1,238 @@
+//! Rebuilds one stripe's lacking shards: plans, carries the roles' messages, and counts them.
+
+use std::collections::BTreeMap;
+use std::ops::AddAssign;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Member, Result, Roster, Store, StoreError, StripeRecord};
+use crate::code::{Message, Method, RepairPlan};
+use crate::disk::{DiskError, Generation, StripeId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Scheme {
+    /// For each stripe, the method that moves the least data
+    #[default]
+    Cooperative,
+    /// Always decode from k whole shards, as Reed-Solomon does
+    Decode,
+}
+
+/// Shard payload only: checksums and framing are not counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub stripes: u64,
+    pub rebuilt_bytes: u64,
+    pub disk_read_bytes: u64,
+    pub download_bytes: u64,
+    pub exchange_bytes: u64,
+}
+
+impl Traffic {
+    pub fn moved_bytes(&self) -> u64 {
+        self.download_bytes + self.exchange_bytes
+    }
+}
+
+impl AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.stripes += other.stripes;
+        self.rebuilt_bytes += other.rebuilt_bytes;
+        self.disk_read_bytes += other.disk_read_bytes;
+        self.download_bytes += other.download_bytes;
+        self.exchange_bytes += other.exchange_bytes;
+    }
+}
+
+/// What a rebuild did, which may be something even if it failed.
+#[derive(Debug, Default)]
+pub struct Rebuilt {
+    /// Nodes whose shard is now durable, and the disks that have them.
+    pub installed: Vec<(usize, Generation)>,
+    pub completed: Option<(Method, Traffic)>,
+    /// Bytes that passed between roles in attempts that had to be planned again.
+    pub abandoned_bytes: u64,
+}
+
+impl Store {
+    /// Gives each online disk that lacks its shard of this stripe a verified one. The caller keeps
+    /// the stripe pinned.
+    pub fn rebuild(
+        &self,
+        id: StripeId,
+        record: &StripeRecord,
+        scheme: Scheme,
+    ) -> (Rebuilt, Result<()>) {
+        let roster = self.members.roster();
+        let mut rebuild = Rebuild::new(self, id, record, &roster);
+        let result = rebuild.run(scheme);
+        (rebuild.done, result)
+    }
+}
+
+struct Rebuild<'a> {
+    store: &'a Store,
+    id: StripeId,
+    record: &'a StripeRecord,
+    good: BTreeMap<usize, &'a Member>,
+    lacking: BTreeMap<usize, &'a Member>,
+    /// Nodes that have failed as helpers. Each gets one second chance, so that planning ends.
+    failed_helpers: Vec<usize>,
+    newcomer_error: Option<StoreError>,
+    done: Rebuilt,
+}
+
+impl<'a> Rebuild<'a> {
+    fn new(store: &'a Store, id: StripeId, record: &'a StripeRecord, roster: &'a Roster) -> Self {
+        let online =
+            record.shards.iter().enumerate().filter_map(|(n, s)| Some((n, roster.get(s.slot)?)));
+        let (good, lacking) = online.partition(|(node, _)| record.holder(*node, roster).is_some());
+        let (failed_helpers, newcomer_error, done) = Default::default();
+        Self { store, id, record, good, lacking, failed_helpers, newcomer_error, done }
+    }
+
+    fn run(&mut self, scheme: Scheme) -> Result<()> {
+        let code = self.record.code;
+        while !self.lacking.is_empty() {
+            if self.good.len() < code.geometry().k() {
+                self.reinstate();
+                if self.good.len() < code.geometry().k() {
+                    return Err(StoreError::Unreadable(self.id));
+                }
+                continue;
+            }
+            let lost: Vec<usize> = self.lacking.keys().copied().collect();
+            let available: Vec<usize> = self.good.keys().copied().collect();
+            let plan = match scheme {
+                Scheme::Cooperative => code.plan_repair(&lost, &available)?,
+                Scheme::Decode => code.plan_decode(&lost, &available)?,
+            };
+            let mut traffic = Traffic { stripes: 1, ..Traffic::default() };
+            if self.attempt(&plan, &mut traffic)? {
+                self.done.completed = Some((plan.method(), traffic));
+            } else {
+                self.done.abandoned_bytes += traffic.moved_bytes();
+            }
+        }
+        self.newcomer_error.take().map_or(Ok(()), Err)
+    }
+
+    /// Takes back shards that were written off but prove whole, such as a lost disk's leftovers.
+    fn reinstate(&mut self) {
+        let start = |(&node, &member): (&usize, &&'a Member)| {
+            let shard = self.record.shard(self.id, node);
+            (node, self.store.members.start(member, move |disk| disk.verify(shard)))
+        };
+        let calls: Vec<_> = self.lacking.iter().map(start).collect();
+        for (node, call) in calls {
+            if call.wait().is_ok() {
+                self.installed(node);
+            }
+        }
+    }
+
+    /// Returns whether the plan went through. If not, the nodes that failed are set aside.
+    fn attempt(&mut self, plan: &RepairPlan, traffic: &mut Traffic) -> Result<bool> {
+        let (members, id, record) = (&self.store.members, self.id, self.record);
+
+        let mut calls = Vec::new();
+        for &node in plan.helpers() {
+            let (shard, helper) = (record.shard(id, node), plan.helper(node)?);
+            calls.push((node, members.start(self.good[&node], move |d| d.help(shard, &helper))));
+        }
+        let mut mail = Mail::default();
+        for (node, call) in calls {
+            match call.wait() {
+                Ok(help) => {
+                    traffic.disk_read_bytes += help.bytes_read as u64;
+                    mail.post(help.messages);
+                }
+                Err(error) => self.helper_failed(node, &error),
+            }
+        }
+        if !plan.helpers().iter().all(|node| self.good.contains_key(node)) {
+            return Ok(false);
+        }
+
+        let mut calls = Vec::new();
+        for &node in plan.newcomers() {
+            let downloads = mail.deliver(node, &mut traffic.download_bytes);
+            let (member, newcomer) = (self.lacking[&node], plan.newcomer(node)?);
+            calls.push((node, members.start(member, move |d| d.receive(newcomer, &downloads))));
+        }
+        let mut partials = Vec::new();
+        for (node, call) in calls {
+            match call.wait() {
+                Ok((partial, exchanges)) => {
+                    mail.post(exchanges);
+                    partials.push((node, partial));
+                }
+                Err(error) => self.newcomer_failed(node, error),
+            }
+        }
+        if partials.len() < plan.newcomers().len() {
+            return Ok(false);
+        }
+
+        let mut calls = Vec::new();
+        for (node, partial) in partials {
+            let exchanges = mail.deliver(node, &mut traffic.exchange_bytes);
+            let (member, shard) = (self.lacking[&node], record.shard(id, node));
+            calls.push((
+                node,
+                members.start(member, move |d| d.install(shard, partial, &exchanges)),
+            ));
+        }
+        for (node, call) in calls {
+            match call.wait() {
+                Ok(()) => {
+                    traffic.rebuilt_bytes += record.code.shard_len() as u64;
+                    self.installed(node);
+                }
+                Err(error) => self.newcomer_failed(node, error),
+            }
+        }
+        Ok(plan.newcomers().iter().all(|node| self.good.contains_key(node)))
+    }
+
+    fn installed(&mut self, node: usize) {
+        if let Some(member) = self.lacking.remove(&node) {
+            self.good.insert(node, member);
+            self.done.installed.push((node, member.identity.generation));
+        }
+    }
+
+    fn helper_failed(&mut self, node: usize, error: &DiskError) {
+        if let Some(member) = self.good.remove(&node) {
+            log::warn!("stripe {}: the helper on disk {} failed: {error}", self.id, member.slot);
+            self.done.installed.retain(|(installed, _)| *installed != node);
+            let blamed = self.store.suspects.report(self.id, member, error);
+            if blamed && !self.failed_helpers.contains(&node) {
+                self.lacking.insert(node, member);
+            }
+            self.failed_helpers.push(node);
+        }
+    }
+
+    fn newcomer_failed(&mut self, node: usize, error: DiskError) {
+        self.lacking.remove(&node);
+        self.newcomer_error = Some(StoreError::Disk(self.record.shards[node].slot, error));
+    }
+}
+
+/// Messages on their way. All traffic is counted here, as it is handed over.
+#[derive(Default)]
+struct Mail(Vec<Message>);
+
+impl Mail {
+    fn post(&mut self, messages: Vec<Message>) {
+        self.0.extend(messages);
+    }
+
+    fn deliver(&mut self, node: usize, counter: &mut u64) -> Vec<Message> {
+        let messages: Vec<_> = self.0.extract_if(.., |message| message.to == node).collect();
+        *counter += messages.iter().map(|message| message.payload.len() as u64).sum::<u64>();
+        messages
+    }
+}

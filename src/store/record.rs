@@ -1,0 +1,113 @@
+//! What is known of a sealed stripe: its code, and where each shard is.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Member, Roster};
+use crate::code::{Code, Geometry};
+use crate::disk::{Generation, Shard, Slot, StripeId, TableSum, stored_geometry};
+
+/// No stripe that we write holds more, so a record that claims to is damaged.
+const MAX_DATA: usize = 256 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    Files,
+    Checkpoint,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ShardRecord {
+    pub slot: Slot,
+    /// The disk in that slot that was given the shard. Recreating a disk thus disowns all its
+    /// shards at once, with no record rewritten.
+    pub holder: Generation,
+    pub table_sum: TableSum,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "Stored", into = "Stored")]
+pub struct StripeRecord {
+    pub purpose: Purpose,
+    pub code: Code,
+    /// Bytes of data, before padding.
+    pub len: usize,
+    /// By node.
+    pub shards: Vec<ShardRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    purpose: Purpose,
+    #[serde(with = "stored_geometry")]
+    geometry: Geometry,
+    symbol_size: usize,
+    len: usize,
+    shards: Vec<ShardRecord>,
+}
+
+impl From<StripeRecord> for Stored {
+    fn from(StripeRecord { purpose, code, len, shards }: StripeRecord) -> Self {
+        Self { purpose, geometry: code.geometry(), symbol_size: code.symbol_size(), len, shards }
+    }
+}
+
+impl TryFrom<Stored> for StripeRecord {
+    type Error = &'static str;
+
+    fn try_from(stored: Stored) -> Result<Self, Self::Error> {
+        let Stored { purpose, geometry, symbol_size, len, shards } = stored;
+        let code = Code::new(geometry, symbol_size).map_err(|_| "bad symbol size")?;
+        let fits = (len..=MAX_DATA).contains(&(geometry.k() * code.shard_len()));
+        if !fits || shards.len() != geometry.n() {
+            return Err("inconsistent stripe record");
+        }
+        Ok(Self { purpose, code, len, shards })
+    }
+}
+
+impl StripeRecord {
+    pub fn shard(&self, stripe: StripeId, node: usize) -> Shard {
+        Shard { stripe, len: self.code.shard_len(), table_sum: self.shards[node].table_sum }
+    }
+
+    /// The member that should have `node`'s shard.
+    pub fn holder<'a>(&self, node: usize, roster: &'a Roster) -> Option<&'a Member> {
+        roster.holder(self.shards[node].slot, self.shards[node].holder)
+    }
+
+    pub fn node_held_by(&self, slot: Slot, holder: Generation) -> Option<usize> {
+        self.shards.iter().position(|shard| (shard.slot, shard.holder) == (slot, holder))
+    }
+
+    pub fn placement(&self) -> Placement {
+        let mut holders: Vec<_> = self.shards.iter().map(|s| (s.slot, s.holder)).collect();
+        holders.sort_unstable();
+        Placement { needed: self.code.geometry().k(), holders }
+    }
+}
+
+/// The disks that hold a stripe's shards. Stripes with the same placement are equally safe, and a
+/// pool has few placements, so its health is known without a look at each stripe.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    needed: usize,
+    holders: Vec<(Slot, Generation)>,
+}
+
+impl Placement {
+    /// Slots whose shard is not at hand.
+    pub fn lacking(&self, roster: &Roster) -> impl Iterator<Item = Slot> {
+        let lacks = |&&(slot, holder): &&(Slot, Generation)| roster.holder(slot, holder).is_none();
+        self.holders.iter().filter(lacks).map(|(slot, _)| *slot)
+    }
+
+    /// Whether a disk that is online lacks its shard.
+    pub fn wants_repair(&self, roster: &Roster) -> bool {
+        self.lacking(roster).any(|slot| roster.get(slot).is_some())
+    }
+
+    /// How many more shards may be lost, or `None` if too few are at hand already.
+    pub fn margin(&self, roster: &Roster) -> Option<usize> {
+        (self.holders.len() - self.lacking(roster).count()).checked_sub(self.needed)
+    }
+}

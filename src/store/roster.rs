@@ -1,0 +1,40 @@
+//! A snapshot of the disks that are online.
+
+use std::sync::Arc;
+
+use super::Drive;
+use crate::disk::{Generation, Identity, Slot};
+
+/// One unbroken spell of a disk being online. What is known of its contents ends with the spell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Attachment(pub(super) u64);
+
+#[derive(Clone)]
+pub struct Member {
+    pub slot: Slot,
+    pub identity: Identity,
+    pub attachment: Attachment,
+    pub(super) drive: Arc<Drive>,
+}
+
+#[derive(Clone, Default)]
+pub struct Roster(pub(super) Arc<[Option<Member>]>);
+
+impl Roster {
+    pub fn get(&self, slot: Slot) -> Option<&Member> {
+        self.0.get(slot.index())?.as_ref()
+    }
+
+    /// The member in `slot`, if it is the disk that `holder` names.
+    pub fn holder(&self, slot: Slot, holder: Generation) -> Option<&Member> {
+        self.get(slot).filter(|member| member.identity.generation == holder)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.0.iter().flatten()
+    }
+
+    pub fn count(&self) -> usize {
+        self.iter().count()
+    }
+}

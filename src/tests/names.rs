@@ -1,0 +1,112 @@
+//! Directories, links and the life of deleted files.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::pool::*;
+use crate::fs::{Clash, Cookie, FsError, Ino, Kind, Time, Update};
+
+#[test]
+fn a_refused_operation_changes_nothing() {
+    let fs = TestPool::new(DEFAULT).open();
+    let [a, b] = ["a", "b"].map(|name| make(&fs, top(name), Kind::Directory).unwrap());
+    let inner = make(&fs, at(a, "inner"), Kind::Directory).unwrap();
+    let file = make(&fs, top("file"), Kind::File).unwrap();
+    let snapshot = || {
+        [Ino::ROOT, a, b, inner, file].map(|ino| (fs.attributes(ino).unwrap(), names_in(&fs, ino)))
+    };
+    let before = snapshot();
+    let long = "x".repeat(256);
+    for (result, expected) in [
+        (fs.rename(top("a"), at(inner, "x"), Clash::Replace), FsError::Invalid),
+        (fs.rename(at(a, "inner"), top("a"), Clash::Exchange), FsError::Invalid),
+        (fs.rename(top("b"), top("a"), Clash::Replace), FsError::NotEmpty),
+        (fs.rename(top("file"), top("b"), Clash::Replace), FsError::IsDirectory),
+        (fs.rename(top("b"), top("file"), Clash::Replace), FsError::NotDirectory),
+        (fs.rename(top("b"), at(file, "x"), Clash::Replace), FsError::NotDirectory),
+        (fs.rename(top("b"), top("a"), Clash::Refuse), FsError::Exists),
+        (fs.rename(top("b"), top("x/y"), Clash::Replace), FsError::Invalid),
+        (fs.rename(top("b"), top(&long), Clash::Replace), FsError::NameTooLong),
+        (fs.remove_directory(top("a")), FsError::NotEmpty),
+        (fs.unlink(top("b")), FsError::IsDirectory),
+        (fs.unlink(top("absent")), FsError::NotFound),
+        (make(&fs, top("a"), Kind::File).map(drop), FsError::Exists),
+        (fs.write(file, i64::MAX as u64, b"x").map(drop), FsError::TooLarge),
+    ] {
+        assert_eq!(result.unwrap_err().to_string(), expected.to_string());
+    }
+    assert_eq!(snapshot(), before);
+}
+
+#[test]
+fn moving_a_directory_moves_its_link_and_its_path() {
+    let fs = TestPool::new(DEFAULT).open();
+    let [a, b] = ["a", "b"].map(|name| make(&fs, top(name), Kind::Directory).unwrap());
+    let inner = make(&fs, at(a, "inner"), Kind::Directory).unwrap();
+    let file = make(&fs, at(b, "file"), Kind::File).unwrap();
+    fs.rename(at(a, "inner"), at(b, "file"), Clash::Exchange).unwrap();
+    assert_eq!([Ino::ROOT, a, b].map(|ino| fs.attributes(ino).unwrap().links), [4, 2, 3]);
+    assert_eq!(fs.parent_of(inner).unwrap(), b);
+    assert_eq!(fs.path_of(file).unwrap().unwrap(), b"/a/inner");
+}
+
+#[test]
+fn a_listing_resumes_in_place_while_entries_come_and_go() {
+    let fs = TestPool::new(DEFAULT).open();
+    for number in 0..300 {
+        write_file(&fs, &number.to_string(), b"");
+    }
+    fs.sync().unwrap();
+    let (mut seen, mut cookie) = (Vec::new(), Cookie(0));
+    while let Some((next, entry)) = fs.list(Ino::ROOT, cookie, 1).unwrap().pop() {
+        let name = String::from_utf8(entry.name).unwrap();
+        write_file(&fs, "new", b"");
+        fs.rename(top("new"), top(&name), Clash::Replace).unwrap();
+        fs.unlink(top(&(name.parse::<u32>().unwrap() + 1).to_string())).unwrap();
+        seen.push(name);
+        cookie = next;
+    }
+    assert!(seen.into_iter().eq((0..300).step_by(2).map(|number| number.to_string())));
+}
+
+#[test]
+fn a_deleted_file_lives_while_it_is_held_and_not_past_a_crash() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    write_file(&fs, "file", b"still here");
+    let (ino, _) = fs.lookup(top("file")).unwrap();
+    fs.unlink(top("file")).unwrap();
+    fs.reclaim(|| false).unwrap();
+    fs.meta.seal_all().unwrap();
+    assert_eq!(fs.read(ino, 0, 100).unwrap(), &b"still here"[..]);
+    drop(fs);
+
+    let fs = pool.open();
+    fs.meta.heal().unwrap();
+    fs.close().unwrap();
+    assert!(matches!(fs.attributes(ino), Err(FsError::NotFound)));
+    assert!(pool.stripes_on(0).is_empty());
+}
+
+#[test]
+fn a_file_of_many_extents_and_a_huge_hole_is_truncated_exactly() {
+    let fs = TestPool::new(DEFAULT).open();
+    let ino = make(&fs, top("file"), Kind::File).unwrap();
+    for offset in (0..2000).map(|number| 3 * number).chain([1 << 50]) {
+        fs.write(ino, offset, b"ab").unwrap();
+    }
+    fs.sync().unwrap();
+    assert_eq!(fs.read(ino, (1 << 50) - 2, 10).unwrap(), &b"\0\0ab"[..]);
+    let cut = fs.update(ino, Update { size: Some(4), ..Update::default() }).unwrap();
+    assert_eq!((cut.size, cut.allocated), (4, 3));
+    fs.update(ino, Update { size: Some(8), ..Update::default() }).unwrap();
+    assert_eq!(read_file(&fs, "file").unwrap(), b"ab\0a\0\0\0\0");
+}
+
+#[test]
+fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
+    for span in [Duration::ZERO, Duration::new(0, 1), Duration::new(1 << 40, 999_999_999)] {
+        for time in [UNIX_EPOCH + span, UNIX_EPOCH - span] {
+            assert_eq!(SystemTime::from(Time::from(time)), time);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! A pool on faulty disks, with no background threads: tests do that work when they choose.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rand::prelude::*;
+use tempfile::TempDir;
+
+use crate::code::Geometry;
+use crate::daemon::status::Status;
+use crate::disk::faulty::{FaultyDisk, Platter, Power};
+use crate::disk::{Disk, Object, PoolId, StripeId};
+use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
+use crate::maintenance::{Scrubber, Stop};
+use crate::meta::{Access, Meta};
+use crate::store::{DEADLINE, Scheme, Store};
+
+const OWNER: Owner = Owner { uid: 1, gid: 2 };
+pub const DEFAULT: (usize, usize, usize, usize) = (8, 5, 6, 2);
+
+pub struct TestPool {
+    id: PoolId,
+    pub geometry: Geometry,
+    pub disks: Vec<Arc<Mutex<Platter>>>,
+    pub power: Arc<Power>,
+    index: TempDir,
+}
+
+impl TestPool {
+    pub fn new((n, k, d, h): (usize, usize, usize, usize)) -> Self {
+        let pool = Self {
+            id: PoolId(uuid::Uuid::new_v4()),
+            geometry: Geometry::new(n, k, d, h).unwrap(),
+            disks: (0..n).map(|_| Arc::default()).collect(),
+            power: Power::on(),
+            index: TempDir::new().unwrap(),
+        };
+        Meta::format(&pool.store()).unwrap();
+        Fs::format(&pool.meta().unwrap(), OWNER).unwrap();
+        pool
+    }
+
+    fn store(&self) -> Arc<Store> {
+        let disk = |platter: &Arc<_>| {
+            let disk = FaultyDisk { platter: Arc::clone(platter), power: self.power.clone() };
+            (String::from("disk"), Arc::new(disk) as Arc<dyn Disk>)
+        };
+        Arc::new(
+            Store::open(self.id, self.geometry, self.disks.iter().map(disk).collect()).unwrap(),
+        )
+    }
+
+    fn meta(&self) -> crate::meta::Result<Meta> {
+        let access = Access::ReadWrite { repair_delay: None };
+        Meta::open(self.store(), &self.index.path().join("index"), access)
+    }
+
+    /// Whatever was open before can no longer touch the disks, as after a crash.
+    pub fn try_open(&mut self) -> Result<Arc<Fs>> {
+        self.power.cut_after(-1);
+        self.power = Power::on();
+        Ok(Arc::new(Fs::open(self.meta()?)?))
+    }
+
+    pub fn open(&mut self) -> Arc<Fs> {
+        self.try_open().unwrap()
+    }
+
+    pub fn lose_index(&mut self) {
+        self.index = TempDir::new().unwrap();
+    }
+
+    pub fn wipe(&self, disks: &[usize]) {
+        disks.iter().for_each(|&disk| *self.disks[disk].lock() = Platter::default());
+    }
+
+    /// Unplugs these disks, and plugs in all others.
+    pub fn unplug(&self, disks: &[usize]) {
+        for (number, disk) in self.disks.iter().enumerate() {
+            disk.lock().unplugged = disks.contains(&number);
+        }
+    }
+
+    pub fn stripes_on(&self, disk: usize) -> BTreeSet<StripeId> {
+        let shard = |object: &Object| if let Object::Shard(id) = object { Some(*id) } else { None };
+        self.disks[disk].lock().objects.keys().filter_map(shard).collect()
+    }
+
+    /// Changes every shard on `disk`.
+    pub fn damage(&self, disk: usize, change: impl Fn(&mut Vec<u8>)) {
+        let objects = &mut self.disks[disk].lock().objects;
+        let shards = objects.iter_mut().filter(|(object, _)| matches!(object, Object::Shard(_)));
+        shards.for_each(|(_, bytes)| change(bytes));
+    }
+
+    /// Since the last call.
+    pub fn bytes_read(&self) -> usize {
+        self.disks.iter().map(|disk| std::mem::take(&mut disk.lock().bytes_read)).sum()
+    }
+}
+
+pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+pub fn at(directory: Ino, name: &str) -> Name<'_> {
+    Name { directory, name: name.as_bytes() }
+}
+
+pub fn top(name: &str) -> Name<'_> {
+    at(Ino::ROOT, name)
+}
+
+/// The inode is not held afterwards, as with `find`.
+pub fn make(fs: &Fs, name: Name, kind: Kind) -> Result<Ino> {
+    let new = New { kind, permissions: 0o644, owner: OWNER, device: 0, target: b"" };
+    fs.create(name, new).map(|(ino, _)| ino).inspect(|&ino| fs.forget(ino, 1))
+}
+
+pub fn find(fs: &Fs, name: Name) -> Result<Ino> {
+    fs.lookup(name).map(|(ino, _)| ino).inspect(|&ino| fs.forget(ino, 1))
+}
+
+pub fn write_file(fs: &Fs, name: &str, bytes: &[u8]) {
+    let ino = make(fs, top(name), Kind::File).unwrap();
+    assert_eq!(fs.write(ino, 0, bytes).unwrap(), bytes.len());
+}
+
+pub fn read_file(fs: &Fs, name: &str) -> Result<Vec<u8>> {
+    Ok(fs.read(find(fs, top(name))?, 0, u32::MAX)?.into())
+}
+
+pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
+    let entries = fs.list(directory, Cookie(0), usize::MAX).unwrap();
+    entries.into_iter().map(|(_, entry)| String::from_utf8(entry.name).unwrap()).collect()
+}
+
+pub fn repair(fs: &Arc<Fs>) -> crate::meta::Result<()> {
+    Scrubber::new(fs.clone()).repair(Scheme::Cooperative, &Stop::default(), drop)
+}
+
+pub fn status(fs: &Fs) -> Status {
+    fs.meta.store.members.survey(DEADLINE);
+    Status::of(fs, false).unwrap()
+}

@@ -1,0 +1,135 @@
+//! Reads and repairs around shards that are missing or wrong.
+
+use std::sync::Arc;
+
+use super::pool::*;
+use crate::daemon::status::PoolState;
+use crate::fs::{Fs, FsError};
+use crate::meta::MetaError;
+use crate::store::{StoreError, Traffic, stripe_capacity};
+
+const SHARD: u64 = 3 << 20;
+
+/// A pool with one file that is exactly one stripe.
+fn one_full_stripe() -> (TestPool, Arc<Fs>, Vec<u8>) {
+    let mut pool = TestPool::new(DEFAULT);
+    let (fs, bytes) = (pool.open(), random_bytes(1, stripe_capacity(pool.geometry)));
+    write_file(&fs, "file", &bytes);
+    fs.meta.seal_all().unwrap();
+    (pool, fs, bytes)
+}
+
+#[test]
+fn each_method_reads_and_moves_what_the_code_says() {
+    let (pool, fs, bytes) = one_full_stripe();
+    let traffic = |rebuilt, read, download, exchange| Traffic {
+        stripes: 1,
+        rebuilt_bytes: rebuilt * SHARD,
+        disk_read_bytes: read * SHARD,
+        download_bytes: download * SHARD,
+        exchange_bytes: exchange * SHARD / 3,
+    };
+    for (lost, shards_read) in [(&[4][..], 3), (&[1, 6], 6), (&[0, 2, 3], 5)] {
+        pool.wipe(lost);
+        pool.bytes_read();
+        repair(&fs).unwrap();
+        // The rest is checksum tables.
+        let beyond_payload = pool.bytes_read() as u64 - shards_read * SHARD;
+        assert!(beyond_payload <= 6 * SHARD / 1024, "{lost:?}");
+    }
+    let totals = status(&fs).repair;
+    assert_eq!(totals.single, traffic(1, 3, 3, 0));
+    assert_eq!(totals.cooperative, traffic(2, 6, 4, 2));
+    assert_eq!(totals.decode, traffic(3, 5, 5, 6));
+    pool.wipe(&[5, 6, 7]);
+    assert!(read_file(&fs, "file").unwrap() == bytes);
+}
+
+#[test]
+fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
+    let (pool, fs, bytes) = one_full_stripe();
+    pool.wipe(&[2, 3]);
+    let (ino, mut decoded) = (find(&fs, top("file")).unwrap(), 0);
+    for offset in (0..bytes.len()).step_by(4096 * 193) {
+        pool.bytes_read();
+        assert!(fs.read(ino, offset as u64, 4096).unwrap() == bytes[offset..][..4096]);
+        let read = pool.bytes_read();
+        assert!(read <= 24 * 4096 + 6 * 3072, "{read} bytes at {offset}");
+        decoded += usize::from(read >= 24 * 4096);
+    }
+    assert!(decoded >= 6);
+}
+
+#[test]
+fn three_kinds_of_damage_are_read_around_counted_and_healed() {
+    let (pool, fs, bytes) = one_full_stripe();
+    let before = pool.disks[2].lock().objects.clone();
+    let neighbour = pool.disks[7].lock().objects.values().last().unwrap().clone();
+    pool.damage(2, |shard| shard[70_000] ^= 1);
+    pool.damage(3, |shard| shard.truncate(5000));
+    pool.damage(4, |shard| shard.clone_from(&neighbour));
+    assert!(read_file(&fs, "file").unwrap() == bytes);
+    let errors: Vec<u64> = status(&fs).disks.iter().map(|disk| disk.checksum_errors).collect();
+    assert_eq!((errors, status(&fs).tolerance), (vec![0, 0, 1, 1, 1, 0, 0, 0], 0));
+    repair(&fs).unwrap();
+    assert_eq!(status(&fs).state, PoolState::Healthy);
+    assert!(pool.disks[2].lock().objects.last_key_value() == before.last_key_value());
+}
+
+#[test]
+fn a_corrupt_helper_makes_the_stripe_plan_again() {
+    let (pool, fs, bytes) = one_full_stripe();
+    pool.wipe(&[1, 6]);
+    pool.damage(3, |shard| shard[0] ^= 1);
+    repair(&fs).unwrap();
+    let after = status(&fs);
+    assert_eq!((after.state, after.disks[3].checksum_errors), (PoolState::Healthy, 1));
+    assert_eq!(
+        (after.repair.cooperative.stripes, after.repair.decode.rebuilt_bytes),
+        (0, 3 * SHARD)
+    );
+    pool.wipe(&[0, 2, 4]);
+    assert!(read_file(&fs, "file").unwrap() == bytes);
+}
+
+#[test]
+fn a_stripe_beyond_repair_gives_errors_and_names_its_file() {
+    let (pool, fs, _) = one_full_stripe();
+    (0..4).for_each(|disk| pool.damage(disk, |shard| shard.fill(0)));
+    write_file(&fs, "other", b"fine");
+    fs.meta.seal_all().unwrap();
+    pool.wipe(&[0]);
+    let error = read_file(&fs, "file").unwrap_err();
+    assert!(matches!(error, FsError::Meta(MetaError::Store(StoreError::Unreadable(_)))));
+    repair(&fs).unwrap();
+    let after = status(&fs);
+    assert_eq!((after.state, after.damaged_files), (PoolState::Damaged, vec!["/file".to_owned()]));
+
+    fs.unlink(top("file")).unwrap();
+    fs.reclaim(|| false).unwrap();
+    assert_eq!(status(&fs).state, PoolState::Healthy);
+    assert_eq!(read_file(&fs, "other").unwrap(), b"fine");
+}
+
+#[test]
+fn shards_are_deleted_only_after_the_commit_and_the_last_reader() {
+    let (pool, fs, _) = one_full_stripe();
+    let stripes = pool.stripes_on(0);
+    let reader = fs.meta.store.pins.pin(*stripes.first().unwrap());
+    fs.unlink(top("file")).unwrap();
+    fs.reclaim(|| false).unwrap();
+    fs.meta.commit().unwrap();
+    fs.meta.delete_freed();
+    assert_eq!(pool.stripes_on(0), stripes);
+    drop(reader);
+
+    write_file(&fs, "second", b"x");
+    fs.meta.seal_all().unwrap();
+    fs.unlink(top("second")).unwrap();
+    fs.reclaim(|| false).unwrap();
+    fs.meta.delete_freed();
+    assert!(pool.stripes_on(0).len() == 1 && pool.stripes_on(0).is_disjoint(&stripes));
+    fs.meta.commit().unwrap();
+    fs.meta.delete_freed();
+    assert!(pool.stripes_on(0).is_empty());
+}
