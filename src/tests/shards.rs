@@ -49,6 +49,7 @@ fn each_method_reads_and_moves_what_the_code_says() {
 fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
     let (pool, fs, bytes) = one_full_stripe();
     pool.wipe(&[2, 3]);
+    assert_eq!(status(&fs).tolerance, 1);
     let (ino, mut decoded) = (find(&fs, top("file")).unwrap(), 0);
     for offset in (0..bytes.len()).step_by(4096 * 193) {
         pool.bytes_read();

@@ -1,0 +1,119 @@
+# shellcheck shell=bash
+# Sourced by each test. Moves into a scratch directory that is unmounted and removed on exit.
+set -euo pipefail
+shopt -s inherit_errexit
+export LC_ALL=C
+
+COOPFS=$(realpath "${COOPFS:?set COOPFS to the coopfs binary}")
+WORK=$(realpath "$(mktemp -d)")
+children=()
+
+cleanup() {
+    local code=$? pid mount_point
+    set +e
+    cd /
+    ((code == 0)) || find "$WORK" -xdev -name coopfs.log -exec tail -n 30 {} + >&2
+    for pid in "${children[@]}"; do kill "$pid" 2>/dev/null; done
+    # Newest first, so that a pool goes before the filesystems under its disks.
+    findmnt --list --noheadings --output TARGET | grep -F "$WORK/" | tac |
+        while read -r mount_point; do
+            timeout 60 "$COOPFS" umount "$mount_point" 2>/dev/null || umount --lazy "$mount_point"
+        done
+    wait
+    rm -rf --one-file-system "$WORK"
+    exit "$code"
+}
+trap cleanup EXIT
+trap 'exit 1' INT TERM
+trap 'echo "FAIL: line $LINENO: $BASH_COMMAND" >&2' ERR
+cd "$WORK"
+mkdir mnt
+
+coopfs() { "$COOPFS" "$@"; }
+
+fail() {
+    echo "FAIL: $*" >&2
+    exit 1
+}
+
+# same ACTUAL EXPECTED
+same() { [[ $1 == "$2" ]] || fail "line ${BASH_LINENO[0]}: got '$1', expected '$2'"; }
+
+# exits CODE TEXT COMMAND...: the command exits with CODE, and its output contains TEXT.
+exits() {
+    local code=0 output
+    output=$("${@:3}" 2>&1) || code=$?
+    [[ $code == "$1" && $output == *"$2"* ]] ||
+        fail "'${*:3}' should exit $1 and say '$2'; it exited $code and said: $output"
+}
+
+# eventually COMMAND...: the limit is only there to end a test that has failed.
+eventually() {
+    local deadline=$((SECONDS + 120))
+    until "$@"; do
+        ((SECONDS < deadline)) || fail "'$*' never came true"
+        sleep 0.1
+    done
+}
+
+# field FILTER: a value from the status of ./pool.
+field() { { coopfs status pool --json || true; } | jq --compact-output --raw-output "$1"; }
+is() { [[ $(field "$1") == true ]]; }
+holds() { is "$1" || fail "$1 is not true of $(field .)"; }
+await_healthy() { eventually is '.state == "healthy"'; }
+
+# moved METHOD NUMERATOR DENOMINATOR: the exact bytes moved per byte rebuilt.
+moved() {
+    holds ".repair.$1 | .stripes > 0 and
+        (.download_bytes + .exchange_bytes) * $3 == .rebuilt_bytes * $2"
+}
+
+# only METHOD: no other method has been used.
+only() { holds "[.repair | to_entries[] | select(.value.stripes > 0).key] == [\"$1\"]"; }
+
+# lose SLOT...: rm fails if the daemon adds a file to a directory that it is emptying.
+lose() {
+    local slot
+    for slot; do eventually rm -rf "pool/disk$slot" 2>/dev/null; done
+}
+
+# Also empties the kernel's cache of the mount, so that reads reach the disks.
+remount() {
+    coopfs umount mnt
+    coopfs mount pool mnt "$@"
+}
+
+random_file() { head -c "$2" /dev/urandom >"$1"; }
+
+# Everything about a tree that should survive: names, attributes, link targets and contents.
+manifest() (
+    cd "$1"
+    find . -mindepth 1 -printf '%p %y %m %U %G %T@ %l\n' | sort
+    find . -type f -print0 | sort --zero-terminated | xargs -0 --no-run-if-empty cksum
+)
+
+# fill BYTES: puts real small files and one large one in ./mnt, and notes what should be there.
+fill() {
+    mkdir source
+    cp -a /usr/include/linux source/
+    random_file source/big.iso "$1"
+    cp -a source mnt/
+    manifest source >expected
+    sync mnt
+}
+
+verify() { manifest mnt/source | diff expected - >&2 || fail "the files have changed"; }
+
+# survives SLOT...: a copy of the unmounted pool has every file without these disks and its index.
+survives() (
+    mkdir -p copy/mnt
+    cp -a pool expected copy/
+    cd copy
+    lose "$@"
+    rm -r pool/index
+    coopfs mount pool mnt --no-repair 2>/dev/null
+    verify
+    coopfs umount mnt
+    cd ..
+    rm -r copy
+)
