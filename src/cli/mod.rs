@@ -45,6 +45,7 @@ impl From<PoolState> for Exit {
 }
 
 pub fn run() -> ExitCode {
+    daemon::share_one_arena();
     let exit = dispatch(Cli::parse().command).unwrap_or_else(|error| {
         let failure = Failure::of(&error);
         warn(&failure);

@@ -3,6 +3,7 @@
 mod control;
 mod format;
 pub mod logging;
+mod memory;
 mod mount;
 mod mount_options;
 mod mount_table;
@@ -13,6 +14,7 @@ mod service;
 pub mod status;
 
 pub use format::{Disks, format};
+pub use memory::share_one_arena;
 pub use mount::{MountRequest, mount};
 pub use mount_options::MountOptions;
 pub use pool::PoolDir;

@@ -22,7 +22,7 @@ const STRIPES_PER_STEP: usize = 16;
 const BYTES_IN_FLIGHT: usize = 32 << 20;
 const MAX_IN_FLIGHT: usize = 4;
 /// The rest after work that failed and would fail the same way now.
-const RETRY: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
@@ -35,6 +35,13 @@ pub struct Scrubber {
     /// Held while working, so that a requested repair and the background one take turns.
     state: Mutex<State>,
     repairing: AtomicBool,
+    recreation_failed: Mutex<Option<Instant>>,
+}
+
+enum Losses {
+    NothingToDo,
+    Settling,
+    Recreated,
 }
 
 #[derive(Default)]
@@ -65,7 +72,8 @@ struct Pass {
 
 impl Scrubber {
     pub fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, state: Mutex::default(), repairing: AtomicBool::new(false) }
+        let (state, repairing, recreation_failed) = Default::default();
+        Self { fs, state, repairing, recreation_failed }
     }
 
     pub fn is_repairing(&self) -> bool {
@@ -74,31 +82,41 @@ impl Scrubber {
 
     /// One step of the background repair. Returns how long to rest.
     pub fn step(&self, delay: Duration, stop: &Stop) -> fs::Result<Duration> {
+        let losses = self.handle_losses(delay);
         let Some(mut state) = self.state.try_lock() else { return Ok(TICK) };
-        let result = self.advance(&mut state, delay, stop);
+        let mut result = Ok(());
+        match losses {
+            Losses::Settling => *state = State::Idle,
+            Losses::Recreated => *state = State::Working(Pass::default()),
+            Losses::NothingToDo => result = self.advance(&mut state, delay, stop),
+        }
         let working = matches!(*state, State::Working(_));
         self.repairing.store(working, Ordering::Relaxed);
         result?;
         Ok(if working { Duration::ZERO } else { TICK })
     }
 
+    /// Writers may be waiting for this, so it does not wait for a repair that is under way.
+    fn handle_losses(&self, delay: Duration) -> Losses {
+        let (meta, mut failed) = (&self.fs.meta, self.recreation_failed.lock());
+        let members = &meta.store.members;
+        let resting = failed.is_some_and(|at| at.elapsed() < RETRY);
+        if resting || members.lost().is_empty() || !meta.may_recreate() {
+            return Losses::NothingToDo;
+        }
+        // Disks deleted together are to be repaired together, and after `rm -rf` is done.
+        if members.losses_steady_for() < delay {
+            return Losses::Settling;
+        }
+        if let Err(error) = meta.recreate_lost() {
+            log::error!("cannot recreate a lost disk: {error}");
+            *failed = Some(Instant::now());
+        }
+        Losses::Recreated
+    }
+
     fn advance(&self, state: &mut State, delay: Duration, stop: &Stop) -> Result<()> {
         let meta = &self.fs.meta;
-        let members = &meta.store.members;
-        if !members.lost().is_empty() && meta.may_recreate() {
-            // Disks deleted together are to be repaired together, and after `rm -rf` is done.
-            if members.losses_steady_for() < delay {
-                *state = State::Idle;
-                return Ok(());
-            }
-            if !matches!(state, State::Working(_)) && !self.is_stuck(state)? {
-                *state = State::Working(Pass::default());
-                self.repairing.store(true, Ordering::Relaxed);
-                if let Err(error) = meta.recreate_lost() {
-                    log::error!("cannot recreate a lost disk: {error}");
-                }
-            }
-        }
         let has_work = meta.is_writable() && !backlog(meta)?.is_empty();
         match state {
             State::Working(pass) => {
@@ -123,8 +141,7 @@ impl Scrubber {
             log::info!("repaired {} stripes", pass.repaired);
         }
         let circumstances = self.circumstances()?;
-        let finished = circumstances.1 == 0 && meta.store.members.lost().is_empty();
-        Ok(match finished || pass.repaired > 0 {
+        Ok(match circumstances.1 == 0 || pass.repaired > 0 {
             true => State::Idle,
             false => State::Stuck { since: Instant::now(), circumstances },
         })
@@ -141,7 +158,7 @@ impl Scrubber {
     }
 
     /// Stripes that a disk which is online lacks its shard of.
-    pub fn remaining(&self) -> Result<u64> {
+    fn remaining(&self) -> Result<u64> {
         Ok(backlog(&self.fs.meta)?.iter().map(|(_, stripes)| stripes).sum())
     }
 

@@ -78,6 +78,7 @@ lose() {
 }
 
 # Also empties the kernel's cache of the mount, so that reads reach the disks.
+# shellcheck disable=SC2120  # Its options are optional.
 remount() {
     coopfs umount mnt
     coopfs mount pool mnt "$@"
