@@ -4,31 +4,38 @@
 //! write checks, after its flush, that the claimed directory is still in place.
 
 mod anchor;
+mod buckets;
+mod files;
 mod names;
 mod probe;
+#[cfg(test)]
+mod tests;
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
 pub use anchor::{Anchor, mount_point_of};
+use buckets::Buckets;
+use files::{allow, list, private_dir, private_file, still_linked, sync_dir};
 pub use names::LABEL_NAME;
 use names::Names;
 
 use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
+
+const MAX_STAND_BACKS: usize = 25;
 
 pub struct LocalDisk {
     pool: PoolId,
     names: Names,
     anchor: Anchor,
     claim: Mutex<Option<Claim>>,
-    /// The last shard directory known to be durable. Held while one is made, filled or removed.
-    bucket: Mutex<Option<StripeId>>,
+    buckets: Mutex<Buckets>,
     /// Starts this process's temporary names, which tells them from those that a crash left.
     temporary_prefix: String,
     temporaries: AtomicU64,
@@ -50,7 +57,7 @@ impl LocalDisk {
             names: Names::new(root, pool),
             anchor,
             claim: Mutex::default(),
-            bucket: Mutex::default(),
+            buckets: Mutex::default(),
             temporary_prefix: format!("{}{:08x}-", names::TEMPORARY, rand::random::<u32>()),
             temporaries: AtomicU64::new(0),
         }
@@ -65,7 +72,7 @@ impl LocalDisk {
         })?;
         let found = home.metadata()?;
         let inode = (found.dev(), found.ino());
-        *self.bucket.lock() = None;
+        *self.buckets.lock() = Buckets::default();
         *self.claim.lock() = Some(Claim { _home: home, inode, labelled, tidied: false });
         Ok(())
     }
@@ -79,22 +86,39 @@ impl LocalDisk {
         if in_place && (!labelled || whole()) { Ok(()) } else { Err(DiskError::Gone) }
     }
 
-    /// Gives a flushed file its real name.
-    fn publish(&self, temporary: &Path, object: Object) -> io::Result<()> {
-        let path = self.names.path(object);
-        let mut durable = self.bucket.lock();
-        if let Object::Shard(id) = object {
-            let made =
-                allow(ErrorKind::AlreadyExists, private_dir().create(self.names.bucket(id)))?;
-            if made || *durable != Some(names::bucket_start(id)) {
-                *durable = None;
-                sync_dir(&self.names.home)?;
-                *durable = Some(names::bucket_start(id));
+    /// Waits while someone else is deleting shards, then sees whether the disk is still there.
+    fn stand_back(&self) -> Result<()> {
+        for _ in 0..MAX_STAND_BACKS {
+            if self.buckets.lock().is_calm() {
+                break;
             }
+            std::thread::sleep(buckets::CALM);
         }
-        fs::rename(temporary, &path)?;
-        drop(durable);
-        sync_dir(path.parent().unwrap_or(&self.names.root))
+        self.check_claim()
+    }
+
+    /// Writes and flushes a file, then gives it its real name, unless it is `polite` and should
+    /// stand back instead.
+    fn write_as(&self, object: Object, parts: &[&[u8]], polite: bool) -> io::Result<Option<File>> {
+        let number = self.temporaries.fetch_add(1, Ordering::Relaxed);
+        let temporary = self.names.home.join(format!("{}{number}", self.temporary_prefix));
+        let path = self.names.path(object);
+        let written = private_file().create_new(true).open(&temporary).and_then(|mut file| {
+            parts.iter().try_for_each(|part| file.write_all(part))?;
+            file.sync_data()?;
+            let mut buckets = self.buckets.lock();
+            match object {
+                _ if polite && !buckets.is_calm() => return Ok(None),
+                Object::Shard(_) => buckets.add(&temporary, &path)?,
+                _ => fs::rename(&temporary, &path)?,
+            }
+            drop(buckets);
+            sync_dir(buckets::parent(&path)).map(|()| Some(file))
+        });
+        if !matches!(written, Ok(Some(_))) {
+            let _ = fs::remove_file(&temporary);
+        }
+        written
     }
 
     fn remove_stale_temporaries(&self) -> Result<()> {
@@ -156,15 +180,14 @@ impl Disk for LocalDisk {
     }
 
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
-        self.check_claim()?;
-        let number = self.temporaries.fetch_add(1, Ordering::Relaxed);
-        let temporary = self.names.home.join(format!("{}{number}", self.temporary_prefix));
-        let written = private_file().create_new(true).open(&temporary).and_then(|mut file| {
-            parts.iter().try_for_each(|part| file.write_all(part))?;
-            file.sync_data()?;
-            self.publish(&temporary, object).map(|()| file)
-        });
-        let file = written.inspect_err(|_| drop(fs::remove_file(&temporary)))?;
+        let mut polite = true;
+        let file = loop {
+            self.stand_back()?;
+            match self.write_as(object, parts, polite)? {
+                Some(file) => break file,
+                None => polite = false,
+            }
+        };
         if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
             claim.labelled = true;
         }
@@ -207,13 +230,13 @@ impl Disk for LocalDisk {
 
     fn delete(&self, object: Object) -> Result<()> {
         self.check_claim()?;
-        allow(ErrorKind::NotFound, fs::remove_file(self.names.path(object)))?;
-        if let Object::Shard(id) = object {
-            let _publishing = self.bucket.lock();
-            // This fails, as it should, unless the shard was the last one there.
-            let _ = fs::remove_dir(self.names.bucket(id));
-        }
-        Ok(())
+        let path = self.names.path(object);
+        // Puts off the slow part, freeing the blocks, until the buckets are unlocked.
+        let _open = File::open(&path);
+        Ok(match object {
+            Object::Shard(_) => self.buckets.lock().remove(&path),
+            _ => allow(ErrorKind::NotFound, fs::remove_file(path)).map(drop),
+        }?)
     }
 
     fn list_segments(&self) -> Result<Vec<SegmentId>> {
@@ -240,42 +263,4 @@ pub fn erase(root: &Path, pool: PoolId) {
     if fs::remove_dir_all(&names.home).is_ok() {
         let _ = fs::remove_file(names.path(Object::Label));
     }
-}
-
-/// The names in `directory` that `parse` accepts, sorted.
-fn list<T: Ord>(directory: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<Vec<T>> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(directory)? {
-        found.extend(entry?.file_name().to_str().and_then(&parse));
-    }
-    found.sort_unstable();
-    Ok(found)
-}
-
-fn still_linked(file: &File) -> Result<()> {
-    if file.metadata()?.nlink() == 0 { Err(DiskError::Missing) } else { Ok(()) }
-}
-
-/// Whether the call did anything; an error of `kind` means that it did not need to.
-fn allow(kind: ErrorKind, result: io::Result<()>) -> io::Result<bool> {
-    match result {
-        Err(error) if error.kind() == kind => Ok(false),
-        other => other.map(|()| true),
-    }
-}
-
-fn sync_dir(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-fn private_file() -> OpenOptions {
-    let mut options = File::options();
-    options.write(true).mode(0o600);
-    options
-}
-
-fn private_dir() -> DirBuilder {
-    let mut builder = DirBuilder::new();
-    builder.mode(0o700);
-    builder
 }

@@ -1,0 +1,85 @@
+use tempfile::TempDir;
+use uuid::Uuid;
+
+use super::*;
+use crate::code::Geometry;
+use crate::disk::{DiskId, Epoch, Features, Framed, Generation, Identity, Label, Slot};
+
+const SEGMENT: SegmentId = SegmentId { epoch: Epoch(1), first: 1 };
+
+fn stripe(counter: u64) -> StripeId {
+    StripeId { epoch: Epoch(1), counter }
+}
+
+fn disk_in(scratch: &TempDir, pool: PoolId) -> LocalDisk {
+    LocalDisk::new(&scratch.path().join("disk"), pool, Anchor::File(scratch.path().to_owned()))
+}
+
+fn labelled(features: Features) -> (TempDir, LocalDisk) {
+    let (scratch, pool) = (TempDir::new().unwrap(), PoolId(Uuid::new_v4()));
+    let disk = disk_in(&scratch, pool);
+    let identity = Identity { disk: DiskId(Uuid::new_v4()), generation: Generation(1) };
+    let geometry = Geometry::new(2, 1, 1, 1).unwrap();
+    let label = Label { features, pool, slot: Slot(0), identity, geometry };
+    disk.prepare().unwrap();
+    disk.put(Object::Stamp, &[]).unwrap();
+    disk.put(Object::Label, &[&label.to_frame()]).unwrap();
+    (scratch, disk)
+}
+
+#[test]
+fn writes_neither_count_on_a_deleted_disk_nor_revive_it() {
+    let deletions: [fn(&Names) -> io::Result<()>; 4] = [
+        |names| fs::remove_dir_all(&names.root),
+        |names| fs::remove_dir_all(&names.home),
+        |names| fs::remove_file(names.path(Object::Label)),
+        |names| fs::remove_file(names.path(Object::Stamp)),
+    ];
+    for delete in deletions {
+        let (_scratch, disk) = labelled(Features::default());
+        disk.append(SEGMENT, 0, b"one").unwrap();
+        delete(&disk.names).unwrap();
+        assert!(matches!(disk.append(SEGMENT, 3, b"two"), Err(DiskError::Gone)));
+        assert!(matches!(disk.put(Object::Shard(stripe(0)), &[b"x"]), Err(DiskError::Gone)));
+        assert!(!disk.names.bucket(stripe(0)).exists());
+        assert!(matches!(disk.probe(), Ok(Found::Blank { .. })));
+    }
+}
+
+#[test]
+fn what_is_not_ours_is_not_prepared() {
+    let (scratch, disk) = labelled(Features::default());
+    let stranger = disk_in(&scratch, PoolId(Uuid::new_v4()));
+    assert_eq!(stranger.probe().unwrap(), Found::Unusable("it is another pool's disk".into()));
+    assert!(stranger.prepare().is_err() && !stranger.names.home.exists());
+    assert!(matches!(disk_in(&scratch, disk.pool).claim(), Err(DiskError::InUse)));
+
+    let (_scratch, newer) = labelled(Features { incompatible: 4, ..Features::default() });
+    assert!(matches!(newer.probe(), Ok(Found::TooNew(why)) if why.contains("0x4")));
+    assert!(newer.prepare().is_err() && newer.names.path(Object::Label).exists());
+}
+
+#[test]
+fn shards_are_listed_in_order_across_directories() {
+    let (_scratch, disk) = labelled(Features::default());
+    for counter in [20_000, 10, 4096, 9, 4095] {
+        disk.put(Object::Shard(stripe(counter)), &[b"x"]).unwrap();
+    }
+    disk.delete(Object::Shard(stripe(4096))).unwrap();
+    assert!(!disk.names.bucket(stripe(4096)).exists());
+    assert_eq!(disk.list_shards(StripeId::default()).unwrap(), [9, 10, 4095].map(stripe));
+    assert_eq!(disk.list_shards(stripe(4096)).unwrap(), [stripe(20_000)]);
+    assert_eq!(disk.list_shards(stripe(20_001)).unwrap(), []);
+}
+
+#[test]
+fn only_others_deletions_make_writes_stand_back() {
+    let (_scratch, disk) = labelled(Features::default());
+    (0..3).for_each(|counter| disk.put(Object::Shard(stripe(counter)), &[b"x"]).unwrap());
+    disk.delete(Object::Shard(stripe(0))).unwrap();
+    assert!(disk.buckets.lock().is_calm());
+    fs::remove_dir_all(disk.names.bucket(stripe(0))).unwrap();
+    assert!(!disk.buckets.lock().is_calm());
+    disk.put(Object::Shard(stripe(3)), &[b"x"]).unwrap();
+    assert_eq!(disk.list_shards(stripe(0)).unwrap(), [stripe(3)]);
+}
