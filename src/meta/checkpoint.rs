@@ -63,7 +63,7 @@ impl Meta {
             let live = &self.committer.lock().journal.live;
             let size: u64 = live.root.stripes.iter().map(|(_, record)| record.len as u64).sum();
             let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
-            let early = live.journal_bytes() > size.max(QUIET_JOURNAL_BYTES)
+            let early = live.journal_bytes() > (size / 8).max(QUIET_JOURNAL_BYTES)
                 || live.segments.len() > QUIET_SEGMENTS;
             live.journal_bytes() > bound || quiet && early
         };
