@@ -62,10 +62,13 @@ is() { [[ $(field "$1") == true ]]; }
 holds() { is "$1" || fail "$1 is not true of $(field .)"; }
 await_healthy() { eventually is '.state == "healthy"'; }
 
-# moved METHOD NUMERATOR DENOMINATOR: the exact bytes moved per byte rebuilt.
+# moved METHOD NUMERATOR DENOMINATOR: checks the exact bytes moved per byte rebuilt, and prints them.
 moved() {
     holds ".repair.$1 | .stripes > 0 and
         (.download_bytes + .exchange_bytes) * $3 == .rebuilt_bytes * $2"
+    field "\"\(.geometry | map(.)) $1: \" + (.repair.$1 | def per: . * 100 | round / 100;
+        \"moved \((.download_bytes + .exchange_bytes) / .rebuilt_bytes | per), \" +
+        \"read \(.disk_read_bytes / .rebuilt_bytes | per) per byte rebuilt\")"
 }
 
 # only METHOD: no other method has been used.

@@ -16,3 +16,8 @@ verify
 coopfs umount mnt
 survives 0 1 2
 survives 5 6 7
+
+lose 4
+exits 0 healthy coopfs repair pool --scheme decode
+moved decode 5 1
+survives 1 2 3

@@ -42,3 +42,9 @@ only cooperative
 moved cooperative 7 3
 coopfs umount mnt
 survives 2 4 5
+
+# Reed-Solomon's way, on the same stripes, moves what the status says that it would.
+lose 3 4
+exits 0 healthy coopfs repair pool --scheme decode
+moved decode 3 1
+survives 0 1 2
