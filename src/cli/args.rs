@@ -87,13 +87,20 @@ pub struct Mount {
     pub foreground: bool,
     /// Mount options, separated by commas, such as ro or allow_other
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
-    pub options: Vec<String>,
+    options: Vec<String>,
     /// How long the set of lost disks must stay the same before they are rebuilt
     #[arg(long, value_name = "SECS", default_value = "3", value_parser = seconds)]
     pub repair_delay: Duration,
     /// Leave lost disks alone until `coopfs repair` is run
     #[arg(long)]
     pub no_repair: bool,
+}
+
+impl Mount {
+    /// Every `-o`, taken together.
+    pub fn options(&self) -> MountOptions {
+        self.options.join(",").parse().expect("each was checked as it was parsed")
+    }
 }
 
 fn checked_options(text: &str) -> Result<String, String> {

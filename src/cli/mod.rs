@@ -10,7 +10,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use clap::Parser;
 
 use crate::code::{Geometry, GeometryError};
@@ -102,7 +102,7 @@ fn serve(args: &args::Mount, ready: impl FnOnce(&Status)) -> Result<()> {
     let _logger = logging::to_pool(&pool, args.foreground)?;
     let request = MountRequest {
         mount_point: args.mountpoint.clone(),
-        options: args.options.join(",").parse().map_err(|why: String| anyhow!(why))?,
+        options: args.options(),
         repair_delay: (!args.no_repair).then_some(args.repair_delay),
     };
     daemon::mount(&pool, request, ready).inspect_err(|error| {
@@ -121,9 +121,7 @@ fn announce(args: &args::Mount, status: &Status) {
         warn(problem);
     }
     if status.disks.iter().any(|disk| disk.state == DiskState::Lost) {
-        let read_only =
-            args.options.join(",").parse().is_ok_and(|o: daemon::MountOptions| o.is_read_only());
-        warn(match (read_only, args.no_repair) {
+        warn(match (args.options().is_read_only(), args.no_repair) {
             (true, _) => "lost disks are left alone while the pool is mounted with -o ro",
             (false, true) => "lost disks are left alone until you run `coopfs repair`",
             (false, false) => "lost disks are about to be recreated and rebuilt",

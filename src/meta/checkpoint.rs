@@ -6,7 +6,6 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::mem;
 
-use bytes::Bytes;
 use itertools::Itertools;
 
 use super::catalog::record_key;
@@ -14,7 +13,7 @@ use super::changes::{self, Change, Packed};
 use super::journal::{Live, Root};
 use super::{Meta, MetaError, Result};
 use crate::disk::StripeId;
-use crate::store::{Padded, Pin, Purpose, Store, StripeRecord, stripe_capacity};
+use crate::store::{Padded, Pin, Purpose, Store, StripeRecord, join, stripe_capacity};
 
 /// The journal's bound, which grows with the checkpoint so that rewriting that stays cheap.
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=256 << 20;
@@ -27,7 +26,7 @@ const ENTRY_ROOM: usize = 128 << 10;
 pub fn read_stripe(store: &Store, (id, record): &(StripeId, StripeRecord)) -> Result<Packed> {
     let mut pieces = Vec::new();
     store.read(*id, record, 0..record.len, &mut pieces)?;
-    Packed::try_from(Bytes::from(pieces.concat())).map_err(MetaError::Damaged)
+    Packed::try_from(join(pieces)).map_err(MetaError::Damaged)
 }
 
 /// Calls `visit` on every key that exists as of the head of `live`, in order.

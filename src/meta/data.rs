@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::staging::{Lane, Location, StreamId};
 use super::{Meta, MetaError, Result, Txn, View};
-use crate::store::{Pin, Purpose, StoreError, StripeRecord};
+use crate::store::{Pin, Purpose, StoreError, StripeRecord, join};
 
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
 const RECHECK: Duration = Duration::from_millis(250);
@@ -105,7 +105,7 @@ impl Meta {
                 }
             }
         }
-        Ok(if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() })
+        Ok(join(pieces))
     }
 
     /// Seals one closed stripe, and returns whether there was one. Any thread may call this, so

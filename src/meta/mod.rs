@@ -121,7 +121,7 @@ impl Meta {
     }
 
     /// How long it may take for recreated disks to restore the quorum, if they are going to.
-    pub fn quorum_returns_within(&self) -> Option<Duration> {
+    fn quorum_returns_within(&self) -> Option<Duration> {
         let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
         self.check_access().ok()?;
         let (online, lost) = self.store.members.count_online_and_lost();

@@ -22,6 +22,7 @@ pub use drive::{DEADLINE, Drive};
 pub use error::{Result, StoreError};
 pub use members::{Health, Members};
 pub use pins::Pin;
+pub use read::join;
 pub use rebuild::{Rebuilt, Scheme, Traffic};
 pub use record::{Placement, Purpose, StripeRecord};
 pub use roster::{Attachment, Member, Roster};

@@ -79,6 +79,11 @@ impl Store {
     }
 }
 
+/// The pieces end to end. A single one is not copied.
+pub fn join(mut pieces: Vec<Bytes>) -> Bytes {
+    if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
+}
+
 /// Cuts `range` at multiples of `unit`, giving each unit's number and the range within it.
 fn split(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
     (range.start / unit..range.end.div_ceil(unit)).map(move |number| {
@@ -153,7 +158,7 @@ impl Reader<'_> {
                 cache.get_or_insert_with(&key, decode)?.slice(within)
             });
         }
-        Ok(if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() })
+        Ok(join(pieces))
     }
 
     fn decode_symbols(
