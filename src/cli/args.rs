@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::daemon::MountOptions;
+use crate::daemon::{MountOptions, Timing};
 use crate::store::Scheme;
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
@@ -55,6 +55,19 @@ pub enum Command {
         #[arg(long, value_enum, default_value_t)]
         scheme: Scheme,
     },
+
+    /// Read and check all that is stored, and heal what is wrong, mounted or not
+    #[command(after_help = "Example:\n  coopfs scrub pool")]
+    Scrub { pool: PathBuf },
+
+    /// Remake a pool's directory from its disks, without writing to them
+    #[command(after_help = "Example:\n  coopfs recover /var/lib/pool /mnt/{a,b,c,d,e,f}")]
+    Recover {
+        pool: PathBuf,
+        /// At least k of the disks in any order, and any empty directories to rebuild others in
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -89,11 +102,17 @@ pub struct Mount {
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
     options: Vec<String>,
     /// How long the set of lost disks must stay the same before they are rebuilt
-    #[arg(long, value_name = "SECS", default_value = "3", value_parser = seconds)]
-    pub repair_delay: Duration,
+    #[arg(long, value_name = "SECS", default_value = "3", value_parser = duration)]
+    repair_delay: Duration,
     /// Leave lost disks alone until `coopfs repair` is run
     #[arg(long)]
     pub no_repair: bool,
+    /// How long after one scrub the next begins; 0 for no periodic scrub
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = duration)]
+    scrub_interval: Duration,
+    /// How long a disk may take over a call before it is faulted
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
+    disk_timeout: Duration,
 }
 
 impl Mount {
@@ -101,13 +120,27 @@ impl Mount {
     pub fn options(&self) -> MountOptions {
         self.options.join(",").parse().expect("each was checked as it was parsed")
     }
+
+    pub fn timing(&self) -> Timing {
+        Timing {
+            repair_delay: (!self.no_repair).then_some(self.repair_delay),
+            scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
+            disk_timeout: self.disk_timeout,
+        }
+    }
 }
 
 fn checked_options(text: &str) -> Result<String, String> {
     text.parse::<MountOptions>().map(|_| text.to_owned())
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let duration = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
-    duration.ok_or("expected a number of seconds, such as 3 or 0.5")
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    duration.ok_or("expected a number of seconds, or a time with its unit, such as 0.5, 90s or 7d")
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let sensible = |timeout: &Duration| (1..=3600).contains(&timeout.as_secs());
+    Some(duration(text)?).filter(sensible).ok_or("expected a time from 1s to 1h")
 }

@@ -2,12 +2,12 @@
 
 use std::env;
 use std::io::{self, BufRead, BufReader, Write};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, anyhow};
 
-use crate::daemon::Failure;
 use crate::daemon::status::Status;
+use crate::daemon::{self, Failure};
 
 /// Set for the daemon, which is this program again with the same arguments.
 const MARKER: &str = "COOPFS_DETACHED";
@@ -17,7 +17,7 @@ pub fn is_daemon() -> bool {
 }
 
 pub fn spawn_daemon() -> Result<Status> {
-    let mut command = Command::new(env::current_exe()?);
+    let mut command = daemon::program(env::current_exe()?);
     command.args(env::args_os().skip(1)).env(MARKER, "1");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut child = command.spawn().context("cannot start the daemon")?;

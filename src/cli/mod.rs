@@ -6,7 +6,7 @@ mod report;
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
@@ -15,8 +15,8 @@ use clap::Parser;
 
 use crate::code::{Geometry, GeometryError};
 use crate::daemon::status::{DiskState, PoolState, Status};
-use crate::daemon::{self, Disks, Failure, MountRequest, PoolDir, logging};
-use crate::store::Scheme;
+use crate::daemon::{self, Disks, Failure, Job, MountRequest, PoolDir, logging};
+use crate::maintenance::{Progress, Task};
 use args::{Cli, Command};
 use report::Report;
 
@@ -45,7 +45,7 @@ impl From<PoolState> for Exit {
 }
 
 pub fn run() -> ExitCode {
-    daemon::share_one_arena();
+    daemon::prepare_process();
     let exit = dispatch(Cli::parse().command).unwrap_or_else(|error| {
         let failure = Failure::of(&error);
         warn(&failure);
@@ -65,7 +65,9 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Mount(args) => mount(&args).map(|()| Exit::Done),
         Command::Umount { mountpoint } => daemon::unmount(&mountpoint).map(|()| Exit::Done),
         Command::Status { pool, json, watch } => status(&pool, json, watch),
-        Command::Repair { pool, scheme } => repair(&pool, scheme),
+        Command::Repair { pool, scheme } => run_job(&pool, Job::Repair { scheme }),
+        Command::Scrub { pool } => run_job(&pool, Job::Scrub),
+        Command::Recover { pool, disks } => recover(&pool, &disks),
     }
 }
 
@@ -103,7 +105,7 @@ fn serve(args: &args::Mount, ready: impl FnOnce(&Status)) -> Result<()> {
     let request = MountRequest {
         mount_point: args.mountpoint.clone(),
         options: args.options(),
-        repair_delay: (!args.no_repair).then_some(args.repair_delay),
+        timing: args.timing(),
     };
     daemon::mount(&pool, request, ready).inspect_err(|error| {
         if !args.foreground {
@@ -148,17 +150,32 @@ fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
     }
 }
 
-fn repair(pool: &Path, scheme: Scheme) -> Result<Exit> {
-    let mut shown: Option<Instant> = None;
-    let status = daemon::repair(&PoolDir::open(pool)?, scheme, |progress| {
-        let (done, left) = (progress.repaired_stripes, progress.remaining_stripes);
-        if left == 0 || shown.is_none_or(|at| at.elapsed() >= REFRESH) {
-            shown = Some(Instant::now());
-            let _ = writeln!(io::stderr(), "repaired {done} of {} stripes", done + left);
+fn run_job(pool: &Path, job: Job) -> Result<Exit> {
+    let mut shown: Option<(Progress, Instant)> = None;
+    let status = daemon::run(&PoolDir::open(pool)?, job, |progress| {
+        let Progress { task, done, total } = progress;
+        let is_due = |(last, at): (Progress, Instant)| {
+            last != progress && (done == total || at.elapsed() >= REFRESH)
+        };
+        if shown.is_none_or(is_due) {
+            shown = Some((progress, Instant::now()));
+            let verb = if task == Task::Scrub { "checked" } else { "repaired" };
+            let _ = writeln!(io::stderr(), "{verb} {done} of {total} stripes");
         }
     })?;
     print(Report(&status))?;
     Ok(status.state.into())
+}
+
+/// A pool that is degraded has still been recovered.
+fn recover(pool: &Path, disks: &[PathBuf]) -> Result<Exit> {
+    daemon::recover(pool, disks, warn)?;
+    let status = daemon::status(&PoolDir::open(pool)?)?;
+    print(format_args!("recovered {pool:?}\n{}", Report(&status)))?;
+    Ok(match status.state {
+        PoolState::Healthy | PoolState::Degraded | PoolState::Repairing => Exit::Done,
+        state => state.into(),
+    })
 }
 
 /// Returns whether anyone is still reading: a closed pipe is no error.

@@ -1,11 +1,16 @@
 //! A pool's status in words.
 
 use std::fmt::{self, Display};
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytesize::ByteSize;
 
-use crate::daemon::status::{DiskState, PoolState, Status};
+use crate::daemon::status::{DiskState, PoolState, Scrub, Status};
+use crate::maintenance::Findings;
 use crate::store::Traffic;
+
+/// The end of the year 9999, after which no date can be printed.
+const LAST_DATE: u64 = 253_402_300_799;
 
 pub struct Report<'a>(pub &'a Status);
 
@@ -42,6 +47,7 @@ impl Display for Report<'_> {
             }
             _ => writeln!(f, "mounted:  no")?,
         }
+        self.scrubs(f)?;
         self.disks(f)?;
         self.repairs(f)?;
         if !status.damaged_files.is_empty() {
@@ -52,8 +58,26 @@ impl Display for Report<'_> {
 }
 
 impl Report<'_> {
+    fn scrubs(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Scrub { current, last, last_ended } = self.0.scrub;
+        let found = |Findings { stripes, bytes, errors }| {
+            format!("{stripes} stripes, {} sound, errors: {errors}", size(bytes))
+        };
+        if let Some(findings) = current {
+            writeln!(f, "scrub:    under way; {}", found(findings))?;
+        }
+        match last.zip(last_ended) {
+            Some((findings, ended)) => {
+                let ended = UNIX_EPOCH + Duration::from_secs(ended.min(LAST_DATE));
+                writeln!(f, "scrubbed: {}; {}", humantime::format_rfc3339(ended), found(findings))
+            }
+            None if self.0.state == PoolState::Unavailable => Ok(()),
+            None => writeln!(f, "scrubbed: never"),
+        }
+    }
+
     fn disks(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(f, "\nslot  state       errors  path")?;
+        writeln!(f, "\nslot  state       corrupt  unreadable  path")?;
         for disk in &self.0.disks {
             let state = match disk.state {
                 DiskState::Online => "online",
@@ -64,7 +88,12 @@ impl Report<'_> {
             };
             let reason = disk.reason.as_ref().map_or(String::new(), |why| format!(" ({why})"));
             let place = printable(&(disk.path.clone() + &reason));
-            writeln!(f, "{:>4}  {state:<10}  {:>6}  {place}", disk.slot, disk.checksum_errors)?;
+            let (slot, corrupt, unreadable) = (disk.slot, disk.checksum_errors, disk.read_errors);
+            writeln!(
+                f,
+                "{slot:>4}  {state:<10}  {corrupt:>7}  {unreadable:>10}  {}",
+                place.trim_start()
+            )?;
         }
         Ok(())
     }

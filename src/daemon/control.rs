@@ -1,7 +1,7 @@
 //! The control socket: one request to a connection, as lines of JSON.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
@@ -15,10 +15,9 @@ use anyhow::{Context, Result, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Failure;
 use super::status::Status;
+use super::{Failure, Job};
 use crate::maintenance::Progress;
-use crate::store::Scheme;
 
 const SOCKET: &str = "control.sock";
 const MAX_REQUEST: u64 = 4 << 10;
@@ -31,9 +30,8 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    Repair {
-        scheme: Scheme,
-    },
+    /// Answered by `Progress`, any number of times, and then by `Status`.
+    Run(Job),
     /// Answered by `Synced`, then, once the client has unmounted, by `Stopping` and `Stopped`.
     Unmount,
 }
@@ -54,6 +52,14 @@ fn short_path(directory: &File) -> PathBuf {
     format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into()
 }
 
+pub fn read_message<T: DeserializeOwned>(from: impl BufRead, limit: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    if from.take(limit).read_until(b'\n', &mut line)? == 0 {
+        return Err(io::ErrorKind::ConnectionReset.into());
+    }
+    Ok(serde_json::from_slice(&line)?)
+}
+
 /// One end of a connection.
 pub struct Channel(BufReader<UnixStream>);
 
@@ -65,11 +71,7 @@ impl Channel {
     }
 
     fn receive<T: DeserializeOwned>(&mut self, limit: u64) -> io::Result<T> {
-        let mut line = Vec::new();
-        if self.0.by_ref().take(limit).read_until(b'\n', &mut line)? == 0 {
-            return Err(io::ErrorKind::ConnectionReset.into());
-        }
-        Ok(serde_json::from_slice(&line)?)
+        read_message(&mut self.0, limit)
     }
 
     /// Whether the client has gone. It sends nothing after its request.

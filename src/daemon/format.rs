@@ -12,9 +12,10 @@ use uuid::Uuid;
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
 use crate::code::Geometry;
-use crate::disk::{self, FORMAT_VERSION, LABEL_NAME, PoolId, mount_point_of};
+use crate::disk::{self, FORMAT_VERSION, LABEL_NAME, PoolId};
 use crate::fs::{Fs, Owner};
 use crate::meta::{Access, Meta};
+use crate::store::Settings;
 
 pub enum Disks {
     /// Directories inside the pool's, for trying coopfs out.
@@ -61,25 +62,18 @@ pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<()> {
 fn create(pool: &Path, disks: &[PathBuf], id: PoolId, geometry: Geometry) -> Result<()> {
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
-    let entry = |disk: &PathBuf| -> Result<DiskEntry> {
-        let mount_point = mount_point_of(disk)?;
-        let beside_pool = disk.starts_with(pool) && mount_point == mount_point_of(pool)?;
-        let relative = |path: &Path| path.strip_prefix(pool).unwrap_or(path).to_owned();
-        Ok(DiskEntry {
-            path: relative(disk),
-            mount_point: (!beside_pool).then(|| relative(mount_point)),
-        })
-    };
     let file = PoolFile {
         version: FORMAT_VERSION,
         id,
         geometry,
-        disks: disks.iter().map(entry).try_collect()?,
+        disks: disks.iter().map(|disk| DiskEntry::of(pool, disk)).try_collect()?,
     };
 
-    let store = file.open_store(pool, &pool.join(LOCK))?;
+    let store = file.open_store(pool, &pool.join(LOCK), Settings::WRITING)?;
     Meta::format(&store)?;
-    let meta = Meta::open(store, &pool.join(INDEX), Access::ReadWrite { repair_delay: None })?;
+    let access = Access::ReadWrite { repair_delay: None };
+    let meta = Meta::open(store, Some(&pool.join(INDEX)), access)?;
+    super::layout::record(&meta, &file.disks)?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     Fs::format(&meta, Owner { uid, gid })?;
     // Last, so that half a pool is not a pool.
@@ -87,7 +81,7 @@ fn create(pool: &Path, disks: &[PathBuf], id: PoolId, geometry: Geometry) -> Res
 }
 
 /// The canonical form of a directory whose parent exists, or is the `pool` about to be made.
-fn resolve(path: &Path, pool: Option<&Path>) -> Result<PathBuf> {
+pub(super) fn resolve(path: &Path, pool: Option<&Path>) -> Result<PathBuf> {
     ensure!(!path.to_string_lossy().contains("://"), "{path:?}: remote disks are not supported");
     let resolved = match (path.canonicalize(), path.parent(), path.file_name()) {
         (Err(error), Some(parent), Some(name)) if error.kind() == ErrorKind::NotFound => {
@@ -107,6 +101,19 @@ fn resolve(path: &Path, pool: Option<&Path>) -> Result<PathBuf> {
 
 fn check(pool: &Path, disks: &[PathBuf]) -> Result<()> {
     ensure!(!pool.join(pool_file::NAME).exists(), "{pool:?} is already a pool");
+    check_apart(pool, disks)?;
+    for disk in disks {
+        ensure!(
+            !disk.join(LABEL_NAME).exists(),
+            "{disk:?} is already a disk of a pool; `coopfs recover` remakes a pool from its disks"
+        );
+        check_empty(disk, |_| false)?;
+    }
+    check_empty(pool, |entry| disks.iter().any(|disk| disk.starts_with(entry)))
+}
+
+/// Each disk needs a directory of its own, clear of the pool's files.
+pub(super) fn check_apart(pool: &Path, disks: &[PathBuf]) -> Result<()> {
     let inode = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
     for (a, b) in disks.iter().tuple_combinations() {
         let same = a == b || inode(a).is_some_and(|found| Some(found) == inode(b));
@@ -124,13 +131,11 @@ fn check(pool: &Path, disks: &[PathBuf]) -> Result<()> {
         let reserved =
             [INDEX, LOCK, pool_file::NAME].iter().any(|n| disk.starts_with(pool.join(n)));
         ensure!(!reserved, "the pool needs the name {disk:?} for itself");
-        ensure!(!disk.join(LABEL_NAME).exists(), "{disk:?} is already a disk of a pool");
-        check_empty(disk, &[])?;
     }
-    check_empty(pool, disks)
+    Ok(())
 }
 
-fn check_empty(directory: &Path, allowed: &[PathBuf]) -> Result<()> {
+pub(super) fn check_empty(directory: &Path, allowed: impl Fn(&Path) -> bool) -> Result<()> {
     let entries = match fs::read_dir(directory) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         entries => entries.with_context(|| format!("cannot use {directory:?}"))?,
@@ -138,7 +143,7 @@ fn check_empty(directory: &Path, allowed: &[PathBuf]) -> Result<()> {
     for entry in entries {
         let entry = entry?;
         let name = entry.file_name();
-        if name != "lost+found" && !allowed.iter().any(|path| path.starts_with(entry.path())) {
+        if name != "lost+found" && !allowed(&entry.path()) {
             bail!("{directory:?} is not empty: it holds {name:?}; choose an empty directory");
         }
     }

@@ -2,23 +2,27 @@
 
 mod control;
 mod format;
+mod layout;
 pub mod logging;
-mod memory;
 mod mount;
 mod mount_options;
 mod mount_table;
 mod pool;
 mod pool_file;
+mod process;
+mod recover;
 mod requests;
 mod service;
 pub mod status;
 
 pub use format::{Disks, format};
-pub use memory::share_one_arena;
 pub use mount::{MountRequest, mount};
 pub use mount_options::MountOptions;
 pub use pool::PoolDir;
-pub use requests::{repair, status, unmount};
+pub use process::{prepare_process, program};
+pub use recover::recover;
+pub use requests::{run, status, unmount};
+pub use service::{Job, Timing};
 
 use serde::{Deserialize, Serialize};
 
@@ -44,7 +48,11 @@ impl Failure {
         let unavailable =
             matches!(
                 meta,
-                Some(MetaError::JournalGap(_) | MetaError::Store(StoreError::Unavailable { .. }))
+                Some(
+                    MetaError::JournalGap(_)
+                        | MetaError::OldCopy(_)
+                        | MetaError::Store(StoreError::Unavailable { .. })
+                )
             ) || error.downcast_ref().is_some_and(|failure: &Self| failure.unavailable);
         Self { message: format!("{error:#}"), unavailable }
     }

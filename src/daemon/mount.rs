@@ -11,12 +11,11 @@ use signal_hook::iterator::Signals;
 
 use super::mount_table::{self, SUBTYPE};
 use super::pool::{Lock, PoolDir, Reach};
-use super::service::Service;
+use super::service::{Service, Timing};
 use super::status::Status;
 use super::{MountOptions, requests};
 use crate::code::Code;
 use crate::fuse::Adapter;
-use crate::meta::Access;
 
 /// A request that waits for a disk occupies one.
 const FUSE_THREADS: usize = 16;
@@ -28,8 +27,7 @@ const GRACE: Duration = Duration::from_secs(3);
 pub struct MountRequest {
     pub mount_point: PathBuf,
     pub options: MountOptions,
-    /// `None` leaves lost disks alone.
-    pub repair_delay: Option<Duration>,
+    pub timing: Timing,
 }
 
 enum Event {
@@ -45,11 +43,8 @@ pub fn mount(pool: &PoolDir, request: MountRequest, ready: impl FnOnce(&Status))
     std::env::set_current_dir("/")?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
-    let access = match request.options.is_read_only() {
-        true => Access::ReadOnly,
-        false => Access::ReadWrite { repair_delay: request.repair_delay },
-    };
-    let service = Service::start(pool, lock, access, Some(&mount_point))?;
+    let may_write = !request.options.is_read_only();
+    let service = Service::start(pool, lock, may_write, request.timing, Some(&mount_point))?;
     let served = serve(pool, &service, &mount_point, request.options, signals, ready);
     service.close().and(served).inspect(|()| log::info!("unmounted {mount_point:?}"))
 }
@@ -109,8 +104,9 @@ fn take_over(pool: &PoolDir) -> Result<Lock> {
         };
         if started.elapsed() > HANDOVER {
             let Status { pid, mount_point, .. } = requests::ask_status(client)?;
-            let what = mount_point
-                .map_or("is repairing it".into(), |at| format!("has it mounted at {at:?}"));
+            let what = mount_point.map_or("is repairing or scrubbing it".into(), |at| {
+                format!("has it mounted at {at:?}")
+            });
             bail!("the pool is in use: process {} {what}", pid.unwrap_or_default());
         }
         thread::sleep(HANDOVER / 20);

@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::io::Errno;
@@ -65,7 +64,7 @@ pub fn unmount(mount_point: &Path, lazy: bool) -> Result<()> {
             bail!("{mount_point:?} is busy: close the files open there, and leave it")
         }
         Err(Errno::PERM) => {
-            let mut command = Command::new("fusermount3");
+            let mut command = super::process::fusermount();
             command.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(mount_point);
             let output = command.output().context("cannot run fusermount3; install fuse3")?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());

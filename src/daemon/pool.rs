@@ -1,7 +1,7 @@
 //! A pool's directory, and the lock that lets one process at a time use it.
 
 use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::control::Client;
 use super::pool_file::{self, PoolFile};
 use crate::fs::Fs;
 use crate::meta::{Access, Meta};
-use crate::store::Store;
+use crate::store::{Settings, Store};
 
 pub const LOCK: &str = "lock";
 pub const INDEX: &str = "index";
@@ -36,7 +36,12 @@ pub enum Reach {
 
 impl PoolDir {
     pub fn open(path: &Path) -> Result<Self> {
-        let path = path.canonicalize().with_context(|| format!("cannot open the pool {path:?}"))?;
+        let path = match path.canonicalize() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!("the pool {path:?} does not exist; {}", pool_file::WAYS)
+            }
+            result => result.with_context(|| format!("cannot open the pool {path:?}"))?,
+        };
         Ok(Self { file: PoolFile::read(&path)?, path })
     }
 
@@ -45,7 +50,7 @@ impl PoolDir {
     }
 
     pub(super) fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.file.disks.iter().map(|disk| self.path.join(&disk.path))
+        self.file.disks.iter().filter_map(|disk| disk.place(&self.path))
     }
 
     /// Locks the pool, or connects to the process that has.
@@ -59,23 +64,29 @@ impl PoolDir {
                 return Ok(Reach::Served(client));
             }
             if started.elapsed() > LOCK_PATIENCE {
-                let pid = fs::read_to_string(self.path.join(LOCK)).unwrap_or_default();
-                bail!("process {} holds the pool and does not answer", pid.trim().escape_debug());
+                bail!("process {} holds the pool and does not answer", Lock::holder(&self.path));
             }
             std::thread::sleep(LOCK_POLL);
         }
     }
 
-    pub(super) fn open_store(&self, _: &Lock) -> Result<Arc<Store>> {
-        self.file.open_store(&self.path, &self.path.join(pool_file::NAME))
+    pub(super) fn open_store(&self, _: &Lock, settings: Settings) -> Result<Arc<Store>> {
+        self.file.open_store(&self.path, &self.path.join(pool_file::NAME), settings)
     }
 
     pub(super) fn open_fs(&self, store: &Arc<Store>, access: Access) -> crate::fs::Result<Arc<Fs>> {
-        Ok(Arc::new(Fs::open(Meta::open(store.clone(), &self.path.join(INDEX), access)?)?))
+        let meta = Meta::open(store.clone(), Some(&self.path.join(INDEX)), access)?;
+        Ok(Arc::new(Fs::open(meta)?))
     }
 }
 
 impl Lock {
+    /// The id of the process that last took the lock.
+    pub fn holder(pool: &Path) -> String {
+        let text = fs::read_to_string(pool.join(LOCK)).unwrap_or_default();
+        text.trim().parse::<u32>().map_or("unknown".into(), |pid| pid.to_string())
+    }
+
     pub fn try_take(pool: &Path) -> Result<Option<Self>> {
         let path = pool.join(LOCK);
         let context = || format!("cannot lock {path:?}");

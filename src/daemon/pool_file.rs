@@ -9,11 +9,14 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::code::Geometry;
-use crate::disk::{Anchor, Disk, FORMAT_VERSION, LocalDisk, PoolId, stored_geometry};
-use crate::store::Store;
+use crate::disk::{Anchor, Disk, FORMAT_VERSION, FrameError, LocalDisk, PoolId};
+use crate::disk::{mount_point_of, stored_geometry};
+use crate::store::{Settings, Store};
 
 pub const NAME: &str = "pool.json";
 const MAX_BYTES: u64 = 4 << 20;
+pub const WAYS: &str =
+    "`coopfs recover` remakes a pool from its disks, and `coopfs format` makes a new one";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PoolFile {
@@ -25,12 +28,31 @@ pub struct PoolFile {
 }
 
 /// Paths inside the pool's directory are relative to it, so that a copy of it uses its own disks.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DiskEntry {
-    pub path: PathBuf,
+    /// Null for a disk that `recover` was not given and could not place.
+    #[serde(deserialize_with = "Option::deserialize")]
+    pub path: Option<PathBuf>,
     /// `None` for a disk inside the pool's directory and on the same filesystem.
     pub mount_point: Option<PathBuf>,
+}
+
+impl DiskEntry {
+    /// For a directory where it is now. Both paths are canonical.
+    pub fn of(pool: &Path, disk: &Path) -> Result<Self> {
+        let mount_point = mount_point_of(disk)?;
+        let beside_pool = disk.starts_with(pool) && mount_point == mount_point_of(pool)?;
+        let relative = |path: &Path| path.strip_prefix(pool).unwrap_or(path).to_owned();
+        Ok(Self {
+            path: Some(relative(disk)),
+            mount_point: (!beside_pool).then(|| relative(mount_point)),
+        })
+    }
+
+    pub fn place(&self, pool: &Path) -> Option<PathBuf> {
+        self.path.as_ref().map(|path| pool.join(path))
+    }
 }
 
 impl PoolFile {
@@ -38,14 +60,17 @@ impl PoolFile {
         let (path, mut bytes) = (pool.join(NAME), Vec::new());
         match File::open(&path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                bail!("{pool:?} is not a pool: it has no {NAME}; `coopfs format` makes one")
+                bail!("{pool:?} is not a pool: it has no {NAME}; {WAYS}")
             }
             result => result.with_context(|| format!("cannot read {path:?}"))?,
         };
-        Self::parse(&bytes).with_context(|| format!("cannot use {path:?}"))
+        Self::parse(&bytes).map_err(|error| match error.is::<FrameError>() {
+            true => error.context(format!("cannot use {path:?}")),
+            false => error.context(format!("cannot use {path:?} (`coopfs recover` can remake it)")),
+        })
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
@@ -53,14 +78,12 @@ impl PoolFile {
         let text = str::from_utf8(bytes).context("it must be saved as UTF-8")?;
         let text = text.trim_start_matches('\u{feff}');
         let Versioned { version } = serde_json::from_str(text)?;
-        ensure!(
-            version == FORMAT_VERSION,
-            "it has format version {version}, and this coopfs reads only version {FORMAT_VERSION}"
-        );
+        ensure!(version == FORMAT_VERSION, FrameError::Version(version));
         let file: Self = serde_json::from_str(text)?;
         let (listed, n) = (file.disks.len(), file.geometry.n());
         ensure!(listed == n, "it lists {listed} disks, and the pool has {n}");
         for DiskEntry { path, mount_point } in &file.disks {
+            let Some(path) = path else { continue };
             ensure!(path.file_name().is_some(), "{path:?} is no place for a disk");
             ensure!(path.is_relative() || mount_point.is_some(), "{path:?} needs its mount_point");
         }
@@ -79,17 +102,25 @@ impl PoolFile {
     }
 
     /// `witness` is a file whose presence shows that the pool's directory is still there.
-    pub fn open_store(&self, pool: &Path, witness: &Path) -> Result<Arc<Store>> {
+    pub fn open_store(
+        &self,
+        pool: &Path,
+        witness: &Path,
+        settings: Settings,
+    ) -> Result<Arc<Store>> {
         let disk = |entry: &DiskEntry| {
-            let anchor = match &entry.mount_point {
-                Some(mount_point) => Anchor::MountPoint(pool.join(mount_point)),
-                None => Anchor::File(witness.to_owned()),
+            let (path, anchor) = match (entry.place(pool), &entry.mount_point) {
+                (Some(path), Some(mount_point)) => {
+                    (path, Anchor::MountPoint(pool.join(mount_point)))
+                }
+                (Some(path), None) => (path, Anchor::File(witness.to_owned())),
+                (None, _) => (PathBuf::from("/nonexistent"), Anchor::Nowhere),
             };
-            let path = pool.join(&entry.path);
-            let disk: Arc<dyn Disk> = Arc::new(LocalDisk::new(&path, self.id, anchor));
-            (path.to_string_lossy().into_owned(), disk)
+            let name = entry.path.as_ref().map_or("".into(), |_| path.to_string_lossy());
+            (name.into_owned(), Arc::new(LocalDisk::new(&path, self.id, anchor)) as Arc<dyn Disk>)
         };
-        Ok(Arc::new(Store::open(self.id, self.geometry, self.disks.iter().map(disk).collect())?))
+        let disks = self.disks.iter().map(disk).collect();
+        Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
     }
 }
 
@@ -104,7 +135,8 @@ mod tests {
     #[test]
     fn a_file_saved_on_windows_is_read() {
         let text = format!("\u{feff}{}", GOOD.replace('\n', "\r\n"));
-        assert_eq!(PoolFile::parse(text.as_bytes()).unwrap().disks[1].path, Path::new("/b/disk"));
+        let file = PoolFile::parse(text.as_bytes()).unwrap();
+        assert_eq!(file.disks[1].path, Some("/b/disk".into()));
     }
 
     #[test]
@@ -113,6 +145,7 @@ mod tests {
             ("\"version\": 1", "\"version\": 2", "format version 2"),
             ("\"k\": 1", "\"k\": 2", "1 <= k < n"),
             ("{\"path\": \"disk0\"},", "", "lists 1 disks"),
+            ("\"path\": \"disk0\"", "", "missing field `path`"),
             ("disk0", "", "no place for a disk"),
             (", \"mount_point\": \"/b\"", "", "needs its mount_point"),
             ("mount_point", "mountpoint", "unknown field `mountpoint`"),

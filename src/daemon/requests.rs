@@ -5,21 +5,22 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use rustix::event::{PollFd, PollFlags};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::control::{Client, Reply, Request};
 use super::pool::{PoolDir, Reach};
-use super::service::Service;
+use super::service::{Job, Service, Timing};
 use super::status::Status;
 use super::{Failure, mount_table};
 use crate::maintenance::Progress;
 use crate::meta::Access;
-use crate::store::Scheme;
+use crate::store::Settings;
 
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 pub fn status(pool: &PoolDir) -> Result<Status> {
     // The process that was reached may have been on its way out.
@@ -31,7 +32,7 @@ fn status_once(pool: &PoolDir) -> Result<Status> {
         Reach::Served(client) => return ask_status(client),
         Reach::Locked(lock) => lock,
     };
-    let store = pool.open_store(&lock)?;
+    let store = pool.open_store(&lock, Settings::READING)?;
     let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| Status::of(&fs, false));
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
         Failure { unavailable: true, message } => Ok(Status::unavailable(&store, Some(message))),
@@ -50,11 +51,11 @@ pub(super) fn ask_status(mut client: Client) -> Result<Status> {
 }
 
 /// Returns the pool's status afterwards.
-pub fn repair(pool: &PoolDir, scheme: Scheme, mut report: impl FnMut(Progress)) -> Result<Status> {
+pub fn run(pool: &PoolDir, job: Job, mut report: impl FnMut(Progress)) -> Result<Status> {
     let lock = match pool.reach()? {
         Reach::Locked(lock) => lock,
         Reach::Served(mut client) => {
-            client.send(&Request::Repair { scheme })?;
+            client.send(&Request::Run(job))?;
             loop {
                 match client.receive(None)? {
                     Reply::Progress(progress) => report(progress),
@@ -65,10 +66,10 @@ pub fn repair(pool: &PoolDir, scheme: Scheme, mut report: impl FnMut(Progress)) 
         }
     };
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let service = Service::start(pool, lock, Access::ReadWrite { repair_delay: None }, None)?;
+    let service = Service::start(pool, lock, true, Timing::ON_REQUEST, None)?;
     let stop = service.shared.stop.clone();
     std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
-    let status = service.shared.repair(scheme, report);
+    let status = service.shared.run(job, report);
     service.close()?;
     Ok(Status { pid: None, ..status? })
 }
@@ -99,8 +100,9 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
     client.receive(Some(ANSWER_PATIENCE)).context(elsewhere)?;
     client.receive(None)?;
     if let Some(process) = process {
+        // It has let go of the pool, but cannot end while a call hangs in one of its disks.
         rustix::io::retry_on_intr(|| {
-            rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], None)
+            rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_PATIENCE))
         })?;
     }
     Ok(())

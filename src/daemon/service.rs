@@ -7,19 +7,43 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
 
-use super::Failure;
 use super::control::{Channel, Reply, Request, Server};
 use super::pool::{Lock, PoolDir};
 use super::status::{Status, escape};
+use super::{Failure, layout};
 use crate::fs::Fs;
-use crate::maintenance::{Progress, Scrubber, Stop, Workers};
-use crate::meta::Access;
-use crate::store::Scheme;
+use crate::maintenance::{Progress, Scrubber, Stop, Verifier, Workers};
+use crate::meta::{Access, is_panic_contained};
+use crate::store::{Scheme, Settings};
 
 /// How long a status waits for a fresh look at the disks.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_WATCHERS: usize = 32;
+
+/// Work that a command waits for.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Job {
+    Repair { scheme: Scheme },
+    Scrub,
+}
+
+#[derive(Clone, Copy)]
+pub struct Timing {
+    /// `None` leaves lost disks alone.
+    pub repair_delay: Option<Duration>,
+    /// `None` leaves scrubbing to the command.
+    pub scrub_interval: Option<Duration>,
+    pub disk_timeout: Duration,
+}
+
+impl Timing {
+    /// For a pool that is opened only to run a job.
+    pub(super) const ON_REQUEST: Self =
+        Self { repair_delay: None, scrub_interval: None, disk_timeout: Settings::DEFAULT_DEADLINE };
+}
 
 pub struct Service {
     pub shared: Arc<Shared>,
@@ -31,12 +55,13 @@ pub struct Service {
 /// What requests need.
 pub struct Shared {
     pub fs: Arc<Fs>,
-    /// Interrupts requested repairs.
+    /// Interrupts jobs.
     pub stop: Stop,
     scrubber: Arc<Scrubber>,
+    verifier: Arc<Verifier>,
     mount_point: Option<String>,
-    /// Read-locked by each requested repair, so that closing can wait for them.
-    repairs: RwLock<()>,
+    /// Read-locked by each job, so that closing can wait for them.
+    jobs: RwLock<()>,
     /// Clients that wait for the end of the mount.
     watchers: Mutex<Vec<Channel>>,
 }
@@ -45,22 +70,29 @@ impl Service {
     pub fn start(
         pool: &PoolDir,
         lock: Lock,
-        access: Access,
+        may_write: bool,
+        timing: Timing,
         mount_point: Option<&Path>,
     ) -> Result<Self> {
-        let store = pool.open_store(&lock)?;
+        let Timing { repair_delay, scrub_interval, disk_timeout } = timing;
+        let access = if may_write { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
+        let store = pool.open_store(&lock, Settings { deadline: disk_timeout, may_write })?;
         let fs =
             pool.open_fs(&store, access).context("cannot open the pool; see `coopfs status`")?;
         abort_on_panic();
+        if may_write {
+            layout::record(&fs.meta, &pool.file.disks)?;
+        }
         // Now, so that a pool that can be written is so from the first request on.
         if let Err(error) = fs.meta.heal() {
             log::warn!("cannot start writing yet: {error}");
         }
         let scrubber = Arc::new(Scrubber::new(fs.clone()));
-        let workers = Workers::start(&fs, &scrubber)?;
+        let verifier = Arc::new(Verifier::new(fs.clone(), scrubber.clone()));
+        let workers = Workers::start(&fs, &scrubber, &verifier, scrub_interval)?;
         let mount_point = mount_point.map(|path| escape(path.as_os_str().as_bytes()));
-        let (stop, repairs, watchers) = Default::default();
-        let shared = Arc::new(Shared { fs, stop, scrubber, mount_point, repairs, watchers });
+        let (stop, jobs, watchers) = Default::default();
+        let shared = Arc::new(Shared { fs, stop, scrubber, verifier, mount_point, jobs, watchers });
         let serving = shared.clone();
         let server =
             Server::start(pool.path(), move |request, channel| serving.answer(request, channel));
@@ -78,7 +110,7 @@ impl Service {
         drop(server);
         shared.tell_watchers(&Reply::Stopping);
         shared.stop.set();
-        drop(shared.repairs.write());
+        drop(shared.jobs.write());
         // The commit may have to wait for the scrubber to recreate disks.
         shared.fs.refuse_changes();
         if let Err(error) = shared.fs.sync() {
@@ -86,16 +118,13 @@ impl Service {
         }
         drop(workers);
         let result = shared.fs.close().context("the last changes could not be made durable");
-        if let Err(error) = shared.fs.meta.flush_index() {
-            log::warn!("{error}");
-        }
+        // Whoever gets the pool next must find the index and the disks free.
+        shared.fs.meta.release();
+        drop(lock);
         shared.tell_watchers(&match &result {
             Ok(()) => Reply::Stopped,
             Err(error) => Reply::Failed(Failure::of(error)),
         });
-        // The index and the disks have locks of their own, which may last until this process ends.
-        // Whoever gets the pool next must find them free.
-        std::mem::forget(lock);
         result
     }
 }
@@ -108,22 +137,44 @@ impl Shared {
         Ok(status)
     }
 
-    pub fn repair(&self, scheme: Scheme, report: impl FnMut(Progress)) -> Result<Status> {
-        let _repairing = self.repairs.read();
-        let interrupted = "the repair was interrupted; running it again goes on from here";
-        ensure!(!self.stop.is_set(), interrupted);
-        self.scrubber.repair(scheme, &self.stop, report).context("cannot finish the repair")?;
-        ensure!(!self.stop.is_set(), interrupted);
+    pub fn run(&self, job: Job, report: impl FnMut(Progress)) -> Result<Status> {
+        let _running = self.jobs.read();
+        let name = if matches!(job, Job::Scrub) { "scrub" } else { "repair" };
+        let result = self.stop.check().map_err(Into::into).and_then(|()| match job {
+            Job::Repair { scheme } => self.scrubber.repair(scheme, &self.stop, report),
+            Job::Scrub => self.scrub(report),
+        });
+        ensure!(
+            !self.stop.is_set(),
+            "the {name} was interrupted; running it again goes on from here"
+        );
+        result.with_context(|| format!("cannot finish the {name}"))?;
         self.status()
+    }
+
+    /// What cannot be mended does not end a scrub. The status afterwards shows it.
+    fn scrub(&self, mut report: impl FnMut(Progress)) -> crate::fs::Result<()> {
+        let (meta, stop) = (&self.fs.meta, &self.stop);
+        let complain = |error| log::warn!("cannot repair all that the scrub has found: {error}");
+        meta.store.members.survey(meta.store.deadline());
+        // Nobody else will see to the lost disks of a pool that is not mounted.
+        if self.mount_point.is_none() && !meta.store.members.lost().is_empty() {
+            self.scrubber.repair(Scheme::Cooperative, stop, &mut report).unwrap_or_else(complain);
+        }
+        self.verifier.scrub(stop, report, |report| {
+            if meta.is_writable() {
+                self.scrubber.mend(stop, report).unwrap_or_else(complain);
+            }
+        })
     }
 
     fn answer(&self, request: Request, mut channel: Channel) {
         let status = match request {
             Request::Status => self.status(),
-            Request::Repair { scheme } => {
-                // The repair goes on if its client leaves, or stops reading.
+            Request::Run(job) => {
+                // The job goes on if its client leaves, or stops reading.
                 let mut listening = true;
-                self.repair(scheme, |progress| {
+                self.run(job, |progress| {
                     listening = listening && channel.send(&Reply::Progress(progress)).is_ok();
                 })
             }
@@ -157,6 +208,9 @@ impl Shared {
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        if is_panic_contained() {
+            return log::error!("{panic}");
+        }
         log::error!("stopping on a bug: {panic}");
         report(panic);
         std::process::abort();

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::Geometry;
 use crate::disk::{Slot, StripeId, stored_geometry};
 use crate::fs::{Fs, Result};
+use crate::maintenance::{Findings, Verification};
 use crate::meta::{Baselines, RepairTotals};
 use crate::store::{Health, Placement, Store, Traffic};
 
@@ -52,6 +53,16 @@ pub struct Status {
     pub repair: Repair,
     pub abandoned_repair_bytes: u64,
     pub reed_solomon: Baselines,
+    pub scrub: Scrub,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Scrub {
+    /// One that has begun and not ended.
+    pub current: Option<Findings>,
+    pub last: Option<Findings>,
+    /// In seconds since 1970.
+    pub last_ended: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,6 +72,7 @@ pub struct DiskStatus {
     pub state: DiskState,
     pub reason: Option<String>,
     pub checksum_errors: u64,
+    pub read_errors: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -76,12 +88,23 @@ impl Status {
         let slots = Slot::first(store.geometry.n()).zip(store.members.bays());
         let disks = slots.map(|(slot, bay)| {
             let (state, reason) = match bay.health {
+                Health::Online(_) if bay.condition.old_copy => {
+                    (DiskState::Rebuilding, Some("it is an old copy".into()))
+                }
+                Health::Online(_) if bay.condition.flawed => {
+                    (DiskState::Rebuilding, Some("its label or stamp is damaged".into()))
+                }
                 Health::Online(_) => (DiskState::Online, None),
+                Health::Unwritable(_, why) => {
+                    (DiskState::Faulted, Some(format!("it can only be read: {why}")))
+                }
+                Health::InUse(by) => (DiskState::Offline, Some(format!("{by} is using it"))),
                 Health::Lost { .. } => (DiskState::Lost, None),
                 Health::Offline(why) => (DiskState::Offline, Some(why)),
                 Health::Faulted(why) => (DiskState::Faulted, Some(why)),
             };
-            DiskStatus { slot, path: bay.drive.name.clone(), state, reason, checksum_errors: 0 }
+            let path = bay.drive.name.clone();
+            DiskStatus { slot, path, state, reason, checksum_errors: 0, read_errors: 0 }
         });
         Self {
             version: VERSION,
@@ -98,6 +121,7 @@ impl Status {
             repair: Repair::default(),
             abandoned_repair_bytes: 0,
             reed_solomon: Baselines::default(),
+            scrub: Scrub::default(),
         }
     }
 
@@ -109,26 +133,36 @@ impl Status {
         let available = store.available();
         let (census, totals) = meta.read(|view| -> Result<_> {
             for disk in &mut status.disks {
-                disk.checksum_errors = view.member(disk.slot)?.map_or(0, |m| m.checksum_errors);
+                let errors = view.member(disk.slot)?.map(|m| (m.checksum_errors, m.read_errors));
+                (disk.checksum_errors, disk.read_errors) = errors.unwrap_or_default();
+            }
+            if let Some(Verification { since, last, current }) = Verification::load(view)? {
+                let current = current.map(|run| run.findings);
+                status.scrub = Scrub { current, last, last_ended: last.map(|_| since) };
             }
             Ok((view.census()?, view.repair_totals()?))
         })?;
         let RepairTotals { cooperative, single, decode, abandoned_bytes, reed_solomon } = totals;
         status.repair = Repair { cooperative, single, decode };
         (status.abandoned_repair_bytes, status.reed_solomon) = (abandoned_bytes, reed_solomon);
-        let roster = match available {
-            Ok(roster) => roster,
+        let readers = match available {
+            Ok(readers) => readers,
             Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
         };
 
-        status.problem = store.check_write_quorum().err().map(|error| error.to_string());
-        let spare_disks = roster.count() - store.geometry.k();
+        status.problem = match store.check_write_quorum() {
+            Err(error) => Some(error.to_string()),
+            Ok(()) if !meta.index_has_room() => Some("the index's filesystem is full".into()),
+            Ok(()) => meta.read(|view| meta.free_bytes(view) == 0).then(|| "a disk is full".into()),
+        };
+        let roster = store.members.roster();
+        let trusted = roster.without_old_copies();
+        let spare_disks = trusted.count().saturating_sub(store.geometry.k());
         status.tolerance = spare_disks.min(meta.journal_copies().saturating_sub(1));
         let mut damaged = Vec::new();
         for (placement, census) in &census {
-            let margin = placement.margin(&roster);
-            status.tolerance = status.tolerance.min(margin.unwrap_or(0));
-            if margin.is_none() {
+            status.tolerance = status.tolerance.min(placement.margin(&trusted).unwrap_or(0));
+            if placement.margin(&readers).is_none() {
                 status.damaged_stripes += census.stripes;
                 damaged.push(placement);
             } else if placement.wants_repair(&roster) {

@@ -1,13 +1,26 @@
 //! What can go wrong with one disk.
 
-use std::io;
+use std::{fmt, io};
+
+/// The process that has a disk locked, by its id if that can be found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder(pub Option<u32>);
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.0 {
+            Some(pid) => write!(f, "process {pid}"),
+            None => f.write_str("another process"),
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
     #[error("the disk is no longer there")]
     Gone,
-    #[error("another process is using the disk")]
-    InUse,
+    #[error("{0} is using the disk")]
+    InUse(Holder),
     #[error("the disk did not answer in time")]
     Timeout,
     #[error("the disk is full")]

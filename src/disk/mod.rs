@@ -1,5 +1,6 @@
 //! One disk: the narrow interface that all I/O crosses, and the formats of what it stores.
 
+mod durable;
 mod error;
 #[cfg(test)]
 pub mod faulty;
@@ -7,26 +8,41 @@ mod frame;
 mod ids;
 mod label;
 mod local;
+mod papers;
 mod roles;
 mod shard;
+mod stamp;
 
 use std::ops::Range;
 
-pub use error::{DiskError, Result};
+pub use error::{DiskError, Holder, Result};
 pub use frame::{FORMAT_VERSION, FrameError, Framed};
 pub use ids::{DiskId, Epoch, Generation, Object, PoolId, SegmentId, Slot, StripeId};
 pub use label::{Features, Identity, Label, stored_geometry};
-pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of};
+pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of, papers_at, uncache};
+pub use papers::Papers;
 pub use roles::Help;
 pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum};
+pub use stamp::{Marks, Nonce, Position, Stamp, Term};
 
 use crate::code::{Helper, Message, Newcomer, PartialShard};
+
+/// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
+pub const JOURNAL_RESERVE: u64 = 2 << 20;
 
 /// What a probe finds at a disk's location.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Found {
-    /// A disk of this pool. `claimed` is false if it is not the one that was last claimed.
-    Labelled { label: Label, claimed: bool },
+    /// A disk of this pool.
+    Labelled {
+        label: Label,
+        /// `None` if it is damaged.
+        stamp: Option<Box<Stamp>>,
+        /// Whether the label or the stamp wants rewriting.
+        flawed: bool,
+        /// False if it is not the disk that was last claimed.
+        claimed: bool,
+    },
     /// Nothing, or only this pool's leftovers. `activity` changes while they are being deleted.
     Blank { activity: u64 },
     /// Something that must not be written to, with the reason.
@@ -41,11 +57,18 @@ pub struct Space {
     pub device: u64,
     pub total: u64,
     pub free: u64,
+    /// Set aside for this disk alone, and not part of `free`.
+    pub reserved: u64,
 }
 
 /// A place that stores objects for one pool. Every call may block, and a write that returns `Ok`
 /// is durable on the disk that was claimed.
 pub trait Disk: Send + Sync {
+    /// A disk whose calls never wait gets them on its caller's thread, in a repeatable order.
+    fn may_block(&self) -> bool {
+        true
+    }
+
     /// Looks without writing.
     fn probe(&self) -> Result<Found>;
 
@@ -62,6 +85,9 @@ pub trait Disk: Send + Sync {
 
     fn space(&self) -> Result<Space>;
 
+    /// Sets `bytes` aside, or as many as there are, for writes that find the disk full.
+    fn reserve(&self, bytes: u64) -> Result<()>;
+
     /// Stores `parts` end to end, replacing the object atomically.
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()>;
 
@@ -74,6 +100,9 @@ pub trait Disk: Send + Sync {
 
     /// The object, or its first `limit` bytes.
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>>;
+
+    /// Makes the next read of the object come from the medium, as far as that is possible.
+    fn uncache(&self, _: Object) {}
 
     /// Not durable, and no error if the object is not there.
     fn delete(&self, object: Object) -> Result<()>;
@@ -102,9 +131,13 @@ pub trait Disk: Send + Sync {
         shard.install(self, &partial.exchange(exchanges)?)
     }
 
-    /// Checks every byte of a shard.
-    fn verify(&self, shard: Shard) -> Result<()> {
-        let whole = 0..shard.len;
-        shard.read(self, &shard.read_table(self)?, &[whole]).map(drop)
+    /// Checks every byte that the medium has of a shard, and returns them.
+    fn read_cold(&self, shard: Shard) -> Result<Blocks> {
+        let (object, whole) = (Object::Shard(shard.stripe), 0..shard.len);
+        self.uncache(object);
+        let blocks = shard.read(self, &shard.read_table(self)?, &[whole]);
+        // A scrub would otherwise push all else out of the cache.
+        self.uncache(object);
+        blocks
     }
 }

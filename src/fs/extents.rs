@@ -25,6 +25,12 @@ impl Extent {
         Some(Self { start, location: Location { offset, len, ..self.location } })
     }
 
+    /// Cut at the file's multiples of `unit`.
+    pub fn pieces(self, unit: u64) -> impl Iterator<Item = Self> {
+        (self.start / unit..self.end().div_ceil(unit))
+            .filter_map(move |number| self.clip(number * unit..(number + 1).saturating_mul(unit)))
+    }
+
     fn put(self, txn: &mut Txn, ino: Ino) {
         txn.put(keys::extents(ino).number(self.start), &self.location);
         txn.put(keys::back_reference(self.location.stripe, ino, self.start), &());

@@ -5,8 +5,9 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::extents::{self, Extent};
-use super::{EXTENTS_PER_BATCH, Fs, FsError, Ino, Inode, Result, Time, Update, keys};
-use crate::meta::{Lane, Source, StreamId, View, Writer};
+use super::{Cost, EXTENTS_PER_BATCH, Fs, FsError, Ino, Inode, Result, Time, Update, keys};
+use crate::meta::{Lane, Source, StreamId, View};
+use crate::store::Writer;
 
 const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// A file that is appended to beyond this size gets stripes of its own.
@@ -52,7 +53,7 @@ impl Fs {
         let mut done = 0;
         while done < data.len() {
             let start = offset + done as u64;
-            let written =
+            let written = self.with_room(|| {
                 self.meta.write_data(Writer::User, lane, &data[done..], |txn, location| {
                     self.check_open()?;
                     let (mut inode, extent) =
@@ -62,7 +63,8 @@ impl Fs {
                     inode.mark_modified();
                     txn.put(keys::inode(ino), &inode);
                     Ok(())
-                });
+                })
+            });
             match written {
                 Ok(len) => done += len,
                 Err(error) if done == 0 => return Err(error),
@@ -83,8 +85,9 @@ impl Fs {
         if update.size > Some(MAX_FILE_SIZE) {
             return Err(FsError::TooLarge);
         }
+        let cost = if update.size.is_some() { Cost::Frees } else { Cost::Alters };
         loop {
-            let (inode, finished) = self.change(|txn| {
+            let (inode, finished) = self.change(cost, |txn| {
                 let mut finished = true;
                 let mut inode = match update.size {
                     None => Inode { changed: Time::now(), ..Inode::load(txn, ino)? },

@@ -9,13 +9,17 @@ mod keys;
 mod namespace;
 mod reclaim;
 mod relocate;
+mod room;
 
 use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
 
 pub use directory::{Cookie, MAX_NAME, Name};
 pub use error::{FsError, Result};
 pub use inode::{Ino, Inode, Kind, Owner, Time, Update};
 pub use namespace::{Clash, New};
+use room::Cost;
 
 use crate::meta::{Meta, MetaError, Txn};
 
@@ -26,6 +30,8 @@ pub struct Fs {
     pub meta: Meta,
     held: reclaim::Held,
     closed: AtomicBool,
+    /// Two at once would copy the same bytes.
+    compacting: Mutex<()>,
 }
 
 /// In users' bytes.
@@ -54,7 +60,8 @@ impl Fs {
     pub fn open(meta: Meta) -> Result<Self> {
         let root = meta.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
         root.ok_or(MetaError::Damaged("there is no root directory"))?;
-        Ok(Self { meta, held: Default::default(), closed: AtomicBool::new(false) })
+        let (held, closed, compacting) = Default::default();
+        Ok(Self { meta, held, closed, compacting })
     }
 
     /// Makes every change so far durable.
@@ -88,8 +95,13 @@ impl Fs {
         Ok(self.meta.close()?)
     }
 
-    fn change<T>(&self, batch: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        self.meta.write(|txn| self.check_open().and_then(|()| batch(txn)))
+    fn change<T>(&self, cost: Cost, batch: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
+        self.with_room(|| {
+            self.meta.write(|txn| {
+                self.check_open().and_then(|()| self.check_room(txn, cost))?;
+                batch(txn)
+            })
+        })
     }
 
     fn check_open(&self) -> Result<()> {

@@ -1,9 +1,8 @@
 //! Operations on names. Each is one atomic batch. The kernel has checked permissions.
 
 use super::directory::{Named, ancestry};
-use super::{Fs, FsError, Ino, Inode, Kind, Name, Owner, Result, Time, keys};
+use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Owner, Result, Time, keys};
 use crate::meta::{MetaError, Txn};
-use crate::store::StoreError;
 
 const SET_GID: u16 = 0o2000;
 const MAX_TARGET: usize = 4095;
@@ -40,10 +39,7 @@ impl Fs {
         if new.target.len() > MAX_TARGET {
             return Err(FsError::NameTooLong);
         }
-        self.change(|txn| {
-            if self.meta.free_bytes(txn) == 0 {
-                return Err(MetaError::from(StoreError::Full).into());
-            }
+        self.change(Cost::Adds, |txn| {
             let ino =
                 txn.get(&keys::next_inode())?.ok_or(MetaError::Damaged("no inode counter"))?;
             txn.put(keys::next_inode(), &Ino(ino.0 + 1));
@@ -66,7 +62,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, name: Name) -> Result<(Ino, Inode)> {
-        self.change(|txn| {
+        self.change(Cost::Adds, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             inode.links = match inode {
                 Inode { kind: Kind::Directory, .. } => return Err(FsError::NotPermitted),
@@ -86,15 +82,19 @@ impl Fs {
     }
 
     pub fn unlink(&self, name: Name) -> Result<()> {
-        self.change(|txn| remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, false))
+        self.change(Cost::Frees, |txn| {
+            remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, false)
+        })
     }
 
     pub fn remove_directory(&self, name: Name) -> Result<()> {
-        self.change(|txn| remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, true))
+        self.change(Cost::Frees, |txn| {
+            remove(txn, name, name.find(txn)?.ok_or(FsError::NotFound)?, true)
+        })
     }
 
     pub fn rename(&self, from: Name, to: Name, clash: Clash) -> Result<()> {
-        self.change(|txn| {
+        self.change(Cost::Alters, |txn| {
             let moved = from.find(txn)?.ok_or(FsError::NotFound)?;
             let other = to.find(txn)?;
             check_not_into_itself(txn, moved, to.directory)?;

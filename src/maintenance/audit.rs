@@ -20,7 +20,7 @@ pub struct Auditor {
 }
 
 impl Auditor {
-    /// Audits each disk that has come online since the last call.
+    /// Audits each disk that has come online since the last call, and each old copy.
     pub fn audit_arrivals(&mut self, meta: &Meta, stop: &Stop) -> Result<()> {
         if !meta.is_writable() {
             return Ok(());
@@ -29,8 +29,16 @@ impl Auditor {
         self.audited.retain(|&seen| roster.iter().any(|member| member.attachment == seen));
         let (mut audit, mut result) = (Audit { meta, stop, orphans: BTreeSet::new() }, Ok(()));
         let mut done = Vec::new();
-        for member in roster.iter().filter(|member| !self.audited.contains(&member.attachment)) {
+        for member in roster.iter().filter(|m| m.old_copy || !self.audited.contains(&m.attachment))
+        {
             result = result.and(audit.disk(member).map(|()| done.push(member.attachment)));
+        }
+        let old = roster.iter().filter(|m| m.old_copy && done.contains(&m.attachment));
+        let vouched: Vec<_> = old.map(|member| member.attachment).collect();
+        if !vouched.is_empty() {
+            // From here on the records say what they lack, and other disks have their journal.
+            meta.commit().and_then(|()| meta.heal_journal())?;
+            meta.restamp(&vouched);
         }
         audit.free_orphans()?;
         self.audited.extend(done);
@@ -47,7 +55,7 @@ struct Audit<'a> {
 impl Audit<'_> {
     fn disk(&mut self, member: &Member) -> Result<()> {
         let mut start = StripeId::default();
-        while !self.stop.is_set() {
+        loop {
             let listing =
                 self.meta.store.members.start(member, move |disk| disk.list_shards(start));
             let listed = listing.wait().map_err(|error| StoreError::Disk(member.slot, error))?;
@@ -76,7 +84,8 @@ impl Audit<'_> {
         listed: &[StripeId],
     ) -> Result<()> {
         let (meta, store) = (self.meta, &self.meta.store);
-        while !self.stop.is_set() {
+        loop {
+            self.stop.check()?;
             let mut records = meta.read(|view| view.stripes_from(start, RECORDS_PER_PAGE))?;
             records.retain(|(id, _)| listed.last().is_none_or(|last| id <= last));
             for (id, record) in records.iter().filter(|(id, _)| listed.binary_search(id).is_err()) {
@@ -87,11 +96,12 @@ impl Audit<'_> {
                 // The shard may be newer than the listing.
                 let shard = record.shard(*id, node);
                 if let Err(error) = store.members.start(member, move |d| shard.read_table(d)).wait()
+                    && !store.suspects.report(*id, member, &error)
                 {
-                    store.suspects.report(*id, member, &error);
+                    return Err(StoreError::Disk(member.slot, error).into());
                 }
             }
-            meta.note_suspects()?;
+            meta.write_off_suspects()?;
             match records.last() {
                 Some((last, _)) => start = last.next(),
                 None => break,

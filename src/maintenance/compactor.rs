@@ -1,4 +1,4 @@
-//! Gives back the space of deleted and overwritten bytes that share a stripe with live ones.
+//! Gives back the space of deleted and overwritten bytes, and merges tiny stripes.
 
 use std::mem;
 use std::time::Duration;
@@ -11,6 +11,8 @@ use crate::fs::{Fs, Result};
 /// free most of them with no copying.
 const SETTLE: Duration = Duration::from_secs(3);
 const STRIPES_PER_STEP: usize = 64;
+/// The result of a merge may be tiny again, so this many wait for each other.
+const TINY_PER_MERGE: usize = 16;
 
 #[derive(Default)]
 pub struct Compactor {
@@ -19,18 +21,24 @@ pub struct Compactor {
 
 impl Compactor {
     pub fn step(&mut self, fs: &Fs, stop: &Stop) -> Result<Duration> {
-        // Copying needs the disks' time, and a pool that has lost one has better uses for it.
-        let store = &fs.meta.store;
-        let yields = || stop.is_set() || !fs.meta.is_writable() || !store.members.lost().is_empty();
+        // A copy would lack its shard on a disk that is away, which the original has.
+        let yields = || stop.is_set() || !fs.meta.is_writable() || !fs.meta.store.is_complete();
         if yields() {
             return Ok(SETTLE);
         }
         let picked = mem::take(&mut self.picked);
-        // Going on from the last one keeps a stripe that cannot be read from blocking the rest.
+        // Going on from the last one keeps stripes that cannot be read from blocking the rest.
         let start = picked.last().map(|last| last.next()).unwrap_or_default();
-        let failures = picked.into_iter().filter_map(|id| fs.evacuate(id, yields).err());
-        let failure = failures.last();
         self.picked = fs.meta.read(|view| view.wasteful(start, STRIPES_PER_STEP))?;
-        failure.map_or(Ok(SETTLE), Err)
+        if !picked.is_empty() {
+            log::debug!("compacting {} stripes", picked.len());
+            fs.compact(&picked, yields)?;
+            log::debug!("the compaction is done");
+        }
+        let tiny = fs.meta.read(|view| view.tiny(STRIPES_PER_STEP))?;
+        if tiny.len() >= TINY_PER_MERGE {
+            fs.compact(&tiny, yields)?;
+        }
+        Ok(SETTLE)
     }
 }

@@ -1,8 +1,11 @@
-//! Background work: watching the disks, committing, sealing, rebuilding and giving space back.
+//! Background work: watching the disks, committing, sealing, rebuilding, scrubbing and giving
+//! space back.
 
 mod audit;
 mod compactor;
+mod pass;
 mod scrubber;
+mod verifier;
 mod worker;
 
 use std::io;
@@ -10,11 +13,14 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-pub use scrubber::{Progress, Scrubber};
+use serde::{Deserialize, Serialize};
+
+pub use scrubber::Scrubber;
+pub use verifier::{Findings, Verification, Verifier};
 pub use worker::Stop;
 
 use crate::fs::{Fs, Result};
-use crate::meta::Access;
+use crate::meta::{Access, Urgency};
 
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
@@ -22,6 +28,23 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const SLOW_TICK: Duration = Duration::from_secs(5);
 const SLOW_BACKOFF: Duration = Duration::from_secs(300);
 const SEALERS: usize = 2;
+/// An idle pool does not touch its journal, so it would not notice a copy going.
+const JOURNAL_CHECK: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    Repair,
+    Scrub,
+}
+
+/// In stripes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub task: Task,
+    pub done: u64,
+    pub total: u64,
+}
 
 pub struct Workers {
     fs: Arc<Fs>,
@@ -30,28 +53,51 @@ pub struct Workers {
 }
 
 impl Workers {
-    pub fn start(fs: &Arc<Fs>, scrubber: &Arc<Scrubber>) -> io::Result<Self> {
+    /// With no `scrub_interval`, there is no periodic scrub.
+    pub fn start(
+        fs: &Arc<Fs>,
+        scrubber: &Arc<Scrubber>,
+        verifier: &Arc<Verifier>,
+        scrub_interval: Option<Duration>,
+    ) -> io::Result<Self> {
         let mut workers = Self { fs: fs.clone(), stop: Stop::default(), threads: Vec::new() };
 
         let mut test_write = Every::new(SLOW_TICK);
         workers.add("watcher", SLOW_TICK, move |fs, _| {
             let members = &fs.meta.store.members;
-            match fs.meta.is_writable() && test_write.is_due() {
+            match test_write.is_due() && fs.meta.is_writable() {
                 true => members.survey_writing(PROBE_INTERVAL),
                 false => members.survey(PROBE_INTERVAL),
             }
             Ok(PROBE_INTERVAL)
         })?;
-        let Access::ReadWrite { repair_delay } = fs.meta.access else { return Ok(workers) };
-
         let mut flush = Every::new(SLOW_TICK);
-        workers.add("committer", SLOW_TICK, move |fs, _| {
-            fs.meta.note_suspects()?;
-            fs.meta.commit_if_due().and(fs.meta.heal())?;
+        workers.add("indexer", SLOW_BACKOFF, move |fs, _| {
             if flush.is_due() {
                 fs.meta.flush_index()?;
             }
+            fs.meta.tend_index()?;
             Ok(TICK)
+        })?;
+        let Access::ReadWrite { repair_delay } = fs.meta.access else { return Ok(workers) };
+
+        workers.add("committer", SLOW_TICK, move |fs, _| {
+            fs.meta.note_suspects()?;
+            fs.meta.commit_if_due().and(fs.meta.heal_journal())?;
+            Ok(TICK)
+        })?;
+        let (mut restamp, mut check) = (Every::new(SLOW_TICK), Every::new(JOURNAL_CHECK));
+        workers.add("stamper", SLOW_TICK, move |fs, _| {
+            let meta = &fs.meta;
+            meta.tidy_arrivals();
+            if restamp.is_due() {
+                meta.restamp_if_behind();
+                if meta.is_writable() && meta.is_quiet() {
+                    meta.store.settle_reserves();
+                    check.is_due().then(|| meta.check_journal()).transpose()?;
+                }
+            }
+            Ok(PROBE_INTERVAL)
         })?;
         for _ in 0..SEALERS {
             workers.add("sealer", SLOW_TICK, |fs, _| {
@@ -69,7 +115,8 @@ impl Workers {
             if !fs.meta.is_quiet() {
                 quiet_since = Instant::now();
             }
-            fs.meta.checkpoint_if_due(quiet_since.elapsed() >= SLOW_TICK)?;
+            let quiet = quiet_since.elapsed() >= SLOW_TICK;
+            fs.meta.checkpoint_if(if quiet { Urgency::WhenQuiet } else { Urgency::Due })?;
             Ok(PROBE_INTERVAL)
         })?;
         let mut compactor = compactor::Compactor::default();
@@ -82,6 +129,10 @@ impl Workers {
         if let Some(delay) = repair_delay {
             let scrubber = scrubber.clone();
             workers.add("scrubber", SLOW_TICK, move |_, stop| scrubber.step(delay, stop))?;
+        }
+        if let Some(interval) = scrub_interval {
+            let verifier = verifier.clone();
+            workers.add("verifier", SLOW_BACKOFF, move |_, stop| verifier.step(interval, stop))?;
         }
         Ok(workers)
     }

@@ -4,36 +4,25 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::audit::Auditor;
-use super::{Stop, TICK};
-use crate::disk::StripeId;
-use crate::fs::{self, Fs};
-use crate::meta::{Meta, MetaError, Result};
-use crate::store::{Attachment, DEADLINE, Placement, Scheme, StoreError, stripe_capacity};
+use super::pass::{Hopeless, Pass, attachments, backlog};
+use super::{Progress, Stop, TICK, Task};
+use crate::fs::{Fs, Result};
+use crate::meta::MetaError;
+use crate::store::{Attachment, Scheme};
 
-const STRIPES_PER_STEP: usize = 16;
-/// Stripes in flight hold about this much data, and take about three times that in memory.
-const BYTES_IN_FLIGHT: usize = 32 << 20;
-const MAX_IN_FLIGHT: usize = 4;
 /// The rest after work that failed and would fail the same way now.
 const RETRY: Duration = Duration::from_secs(20);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
-    pub repaired_stripes: u64,
-    pub remaining_stripes: u64,
-}
 
 pub struct Scrubber {
     fs: Arc<Fs>,
     /// Held while working, so that a requested repair and the background one take turns.
     state: Mutex<State>,
+    hopeless: Mutex<Hopeless>,
     repairing: AtomicBool,
     recreation_failed: Mutex<Option<Instant>>,
 }
@@ -61,19 +50,10 @@ enum State {
 /// The members, and the number of stripes to repair.
 type Circumstances = (Vec<Attachment>, u64);
 
-/// One attempt at each stripe that wants repair.
-#[derive(Default)]
-struct Pass {
-    /// For each placement, the first stripe not yet tried.
-    cursors: Vec<(Placement, StripeId)>,
-    repaired: u64,
-    failure: Option<StoreError>,
-}
-
 impl Scrubber {
     pub fn new(fs: Arc<Fs>) -> Self {
-        let (state, repairing, recreation_failed) = Default::default();
-        Self { fs, state, repairing, recreation_failed }
+        let (state, hopeless, repairing, recreation_failed) = Default::default();
+        Self { fs, state, hopeless, repairing, recreation_failed }
     }
 
     pub fn is_repairing(&self) -> bool {
@@ -81,7 +61,7 @@ impl Scrubber {
     }
 
     /// One step of the background repair. Returns how long to rest.
-    pub fn step(&self, delay: Duration, stop: &Stop) -> fs::Result<Duration> {
+    pub fn step(&self, delay: Duration, stop: &Stop) -> Result<Duration> {
         let losses = self.handle_losses(delay);
         let Some(mut state) = self.state.try_lock() else { return Ok(TICK) };
         let mut result = Ok(());
@@ -153,8 +133,7 @@ impl Scrubber {
     }
 
     fn circumstances(&self) -> Result<Circumstances> {
-        let members = self.fs.meta.store.members.roster().iter().map(|m| m.attachment).collect();
-        Ok((members, self.remaining()?))
+        Ok((attachments(&self.fs.meta), self.remaining()?))
     }
 
     /// Stripes that a disk which is online lacks its shard of.
@@ -162,117 +141,56 @@ impl Scrubber {
         Ok(backlog(&self.fs.meta)?.iter().map(|(_, stripes)| stripes).sum())
     }
 
-    /// Repairs all that can be repaired, with no delay. Stripes beyond repair are no error here:
-    /// the pool's status names their files.
-    pub fn repair(
-        &self,
-        scheme: Scheme,
-        stop: &Stop,
-        mut report: impl FnMut(Progress),
-    ) -> Result<()> {
+    /// Recreates lost disks, and repairs all that can be repaired, with no delay. Stripes beyond
+    /// repair are no error here: the pool's status names their files.
+    pub fn repair(&self, scheme: Scheme, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+        let meta = &self.fs.meta;
+        self.take_turn(|| {
+            meta.store.members.survey(meta.store.deadline());
+            meta.store.available().map_err(MetaError::from)?;
+            let recreated = meta.recreate_lost();
+            if let Err(error) = meta.check_quorum() {
+                return Ok(recreated.and(Err(error))?);
+            }
+            Auditor::default().audit_arrivals(meta, stop)?;
+            *self.hopeless.lock() = Hopeless::default();
+            let rebuilt = self.rebuild(scheme, stop, report);
+            recreated.map_err(Into::into).and(rebuilt)
+        })
+    }
+
+    /// Rebuilds the shards that online disks are known to lack.
+    pub fn mend(&self, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+        self.take_turn(|| self.rebuild(Scheme::Cooperative, stop, report))
+    }
+
+    fn take_turn(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut state = self.state.lock();
         self.repairing.store(true, Ordering::Relaxed);
-        let result = self.repair_locked(scheme, stop, &mut report);
+        let result = work();
         self.repairing.store(false, Ordering::Relaxed);
         *state = State::Idle;
         result
     }
 
-    fn repair_locked(
-        &self,
-        scheme: Scheme,
-        stop: &Stop,
-        report: &mut impl FnMut(Progress),
-    ) -> Result<()> {
-        let meta = &self.fs.meta;
-        meta.store.members.survey(DEADLINE);
-        meta.store.available()?;
-        let recreated = meta.recreate_lost();
-        if let Err(error) = meta.check_quorum() {
-            return recreated.and(Err(error));
-        }
-        Auditor::default().audit_arrivals(meta, stop)?;
-        let mut repaired = 0;
+    fn rebuild(&self, scheme: Scheme, stop: &Stop, mut report: impl FnMut(Progress)) -> Result<()> {
+        let (meta, mut repaired) = (&self.fs.meta, 0);
         let failure = loop {
             let mut pass = Pass::default();
             while !stop.is_set() && self.work(&mut pass, scheme, stop)? {
-                let remaining_stripes = self.remaining()?;
-                report(Progress { repaired_stripes: repaired + pass.repaired, remaining_stripes });
+                let done = repaired + pass.repaired;
+                report(Progress { task: Task::Repair, done, total: done + self.remaining()? });
             }
             repaired += pass.repaired;
             if pass.repaired == 0 {
                 break pass.failure;
             }
         };
-        meta.commit().and_then(|()| meta.heal()).and(recreated)?;
-        failure.map_or(Ok(()), |error| Err(error.into()))
+        meta.commit().and_then(|()| meta.heal())?;
+        failure.map_or(Ok(()), |error| Err(MetaError::from(error).into()))
     }
 
-    /// Tries the next few stripes of `pass`, and returns whether there were any.
     fn work(&self, pass: &mut Pass, scheme: Scheme, stop: &Stop) -> Result<bool> {
-        let meta = &self.fs.meta;
-        let stripes = pass.next_stripes(meta)?;
-        let queue = Mutex::new(stripes.iter());
-        let next = || queue.lock().next().filter(|_| !stop.is_set());
-        let run =
-            || std::iter::from_fn(next).map(|&id| rebuild(meta, id, scheme)).collect::<Vec<_>>();
-        let in_flight =
-            (BYTES_IN_FLIGHT / stripe_capacity(meta.store.geometry)).clamp(1, MAX_IN_FLIGHT);
-        let results: Vec<_> = thread::scope(|scope| {
-            let spawn =
-                |_| thread::Builder::new().name("scrubber".into()).spawn_scoped(scope, run).ok();
-            let others: Vec<_> = (1..in_flight.min(stripes.len())).filter_map(spawn).collect();
-            let mine = run();
-            others
-                .into_iter()
-                .flat_map(|other| other.join().unwrap_or_default())
-                .chain(mine)
-                .collect()
-        });
-        for result in results {
-            match result {
-                Ok(repaired) => pass.repaired += u64::from(repaired),
-                Err(MetaError::Store(StoreError::Unreadable(_))) => {}
-                Err(MetaError::Store(error)) => pass.failure = Some(error),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(!stripes.is_empty())
+        pass.work(&self.fs, scheme, &mut self.hopeless.lock(), stop)
     }
-}
-
-impl Pass {
-    fn next_stripes(&mut self, meta: &Meta) -> Result<Vec<StripeId>> {
-        for (placement, _) in backlog(meta)? {
-            let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
-            let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
-            let stripes = meta.read(|view| view.placed(&placement, start, STRIPES_PER_STEP))?;
-            if let Some(last) = stripes.last() {
-                self.cursors.retain(|(seen, _)| *seen != placement);
-                self.cursors.push((placement, last.next()));
-                return Ok(stripes);
-            }
-        }
-        Ok(Vec::new())
-    }
-}
-
-/// The placements that want repair and their stripe counts, most endangered first. Those that seem
-/// beyond repair come last.
-fn backlog(meta: &Meta) -> Result<Vec<(Placement, u64)>> {
-    let roster = meta.store.members.roster();
-    let mut census = meta.read(|view| view.census())?;
-    census.retain(|(placement, _)| placement.wants_repair(&roster));
-    census.sort_by_key(|(placement, _)| placement.margin(&roster).unwrap_or(usize::MAX));
-    Ok(census.into_iter().map(|(placement, census)| (placement, census.stripes)).collect())
-}
-
-/// Returns whether any shard was installed.
-fn rebuild(meta: &Meta, id: StripeId, scheme: Scheme) -> Result<bool> {
-    let _pin = meta.store.pins.pin(id);
-    let Some(record) = meta.read(|view| view.stripe(id))? else { return Ok(false) };
-    let (rebuilt, result) = meta.store.rebuild(id, &record, scheme);
-    meta.note_rebuilt(id, &record, &rebuilt)?;
-    result.inspect_err(|error| log::warn!("cannot repair stripe {id}: {error}"))?;
-    Ok(!rebuilt.installed.is_empty())
 }

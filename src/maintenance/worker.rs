@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use crate::fs::Result;
+use crate::meta::MetaError;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 
@@ -22,6 +23,11 @@ impl Stop {
 
     pub fn is_set(&self) -> bool {
         *self.0.0.lock()
+    }
+
+    /// Fails once it is set, for work that must not pass for finished.
+    pub fn check(&self) -> Result<(), MetaError> {
+        if self.is_set() { Err(MetaError::Interrupted) } else { Ok(()) }
     }
 
     fn rest(&self, limit: Duration) {
@@ -45,6 +51,7 @@ pub fn spawn(
                     backoff = Duration::ZERO;
                     stop.rest(rest);
                 }
+                Err(_) if stop.is_set() => {}
                 Err(error) => {
                     backoff = (backoff * 2).clamp(FIRST_BACKOFF, max_backoff);
                     log::warn!("{name}: {error}; trying again in {backoff:?}");

@@ -7,6 +7,11 @@ use super::{Key, MetaError, Result, Table, Txn, View};
 use crate::disk::StripeId;
 use crate::store::{Placement, StripeRecord};
 
+/// A stripe with a smaller share of live bytes is compacted.
+const MIN_LIVE_PERCENT: u64 = 70;
+/// Stripes of less than this part of a full one are merged.
+const TINY_PART: usize = 16;
+
 /// Totals over the stripes with one placement.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Census {
@@ -25,6 +30,10 @@ fn usage_key(id: StripeId) -> Key<u64> {
 
 fn wasteful_key(id: StripeId) -> Key<()> {
     Key::new(Table::Wasteful).stripe(id)
+}
+
+fn tiny_key(id: StripeId) -> Key<()> {
+    Key::new(Table::Tiny).stripe(id)
 }
 
 fn placement_key<T>(table: Table, placement: &Placement) -> Key<T> {
@@ -68,7 +77,12 @@ impl View {
         self.stripe_ids(&placement_key(Table::Placed, placement), start, limit)
     }
 
-    /// Stripes that are mostly dead.
+    /// Stripes so short that their files and records are much of their cost.
+    pub fn tiny(&self, limit: usize) -> Result<Vec<StripeId>> {
+        self.stripe_ids(&Key::new(Table::Tiny), StripeId::default(), limit)
+    }
+
+    /// Stripes with enough dead bytes to be worth compacting.
     pub fn wasteful(&self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
         self.stripe_ids(&Key::new(Table::Wasteful), start, limit)
     }
@@ -122,6 +136,7 @@ impl Txn<'_> {
         if let Some(record) = self.stripe(id)? {
             self.remove_stripe(id, &record)?;
             self.delete(wasteful_key(id));
+            self.delete(tiny_key(id));
         }
         self.view.pending.freed.push(id);
         Ok(())
@@ -143,12 +158,22 @@ impl Txn<'_> {
         self.review_usage(id)
     }
 
-    /// Frees a sealed stripe that is unused, and lists one that is mostly so.
-    pub(super) fn review_usage(&mut self, id: StripeId) -> Result<()> {
+    pub(super) fn add_files_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
+        self.add_stripe(id, record)?;
+        if record.len < self.staging.capacity / TINY_PART {
+            self.put(tiny_key(id), &());
+        }
+        self.review_usage(id)
+    }
+
+    /// Frees a sealed stripe that is unused, and lists one that is wasteful.
+    fn review_usage(&mut self, id: StripeId) -> Result<()> {
         let Some(record) = self.stripe(id)? else { return Ok(()) };
         match self.usage(id)? {
             0 => self.free_stripe(id)?,
-            usage if usage < record.len as u64 / 2 => self.put(wasteful_key(id), &()),
+            usage if usage < record.len as u64 * MIN_LIVE_PERCENT / 100 => {
+                self.put(wasteful_key(id), &())
+            }
             _ => {}
         }
         Ok(())

@@ -1,19 +1,16 @@
 //! Checkpoints, which keep the journal short: the last one merged with the records since.
 //!
-//! None of this reads the index, so a damaged index cannot reach the truth.
+//! The index is not read, so a damaged index cannot reach the truth. The exception is a truth
+//! that is itself beyond repair, of which the index is then the only copy.
 
-use std::cmp::Reverse;
-use std::collections::BTreeSet;
 use std::mem;
+use std::time::{Duration, Instant};
 
-use itertools::Itertools;
-
-use super::catalog::record_key;
-use super::changes::{self, Change, Packed};
+use super::changes;
 use super::journal::{Live, Root};
 use super::{Meta, MetaError, Result};
 use crate::disk::StripeId;
-use crate::store::{Padded, Pin, Purpose, Store, StripeRecord, join, stripe_capacity};
+use crate::store::{Padded, Pin, Purpose, StoreError, StripeRecord, stripe_capacity};
 
 /// The journal's bound, which grows with the checkpoint so that rewriting that stays cheap.
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=256 << 20;
@@ -22,88 +19,146 @@ const QUIET_JOURNAL_BYTES: u64 = 1 << 20;
 const QUIET_SEGMENTS: usize = 16;
 /// More than any one key and value.
 const ENTRY_ROOM: usize = 128 << 10;
+/// Writers are not held up for a checkpoint this soon after one has failed.
+const REST: Duration = Duration::from_secs(5);
 
-pub fn read_stripe(store: &Store, (id, record): &(StripeId, StripeRecord)) -> Result<Packed> {
-    let mut pieces = Vec::new();
-    store.read(*id, record, 0..record.len, &mut pieces)?;
-    Packed::try_from(join(pieces)).map_err(MetaError::Damaged)
+/// How much a checkpoint is needed.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Urgency {
+    None,
+    WhenQuiet,
+    Due,
+    /// Writers wait for it.
+    Overdue,
 }
 
-/// Calls `visit` on every key that exists as of the head of `live`, in order.
-fn for_each_key(
-    store: &Store,
-    live: &Live,
-    mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
-) -> Result<()> {
-    let mut records = Vec::new();
-    for segment in &live.segments {
-        records.extend(segment.fetch(store)?.into_iter().map(|entry| entry.record.changes));
-    }
-    let numbered = records.iter().enumerate().map(|(number, changes)| {
-        changes.iter().map(move |(key, value)| (key, Reverse(number), value))
-    });
-    let latest = numbered.kmerge().dedup_by(|a, b| a.0 == b.0);
-    let mut newer = latest.map(|(key, _, value)| (key, value)).peekable();
-    let mut emit = |(key, value): Change| value.map_or(Ok(()), |value| visit(key, value));
-    for stripe in &live.root.stripes {
-        for old in read_stripe(store, stripe)?.iter() {
-            while let Some(change) = newer.next_if(|change| change.0 < old.0) {
-                emit(change)?;
-            }
-            emit(newer.next_if(|change| change.0 == old.0).unwrap_or(old))?;
-        }
-    }
-    newer.try_for_each(emit)
+/// Held while a checkpoint is made, or while the records before the next one are being read.
+#[derive(Default)]
+pub struct Checkpointing {
+    failed: Option<Instant>,
+}
+
+#[derive(Clone, Copy)]
+enum Source {
+    Truth,
+    Index,
 }
 
 impl Meta {
-    pub fn checkpoint_if_due(&self, quiet: bool) -> Result<()> {
-        let due = {
-            let live = &self.committer.lock().journal.live;
-            let size: u64 = live.root.stripes.iter().map(|(_, record)| record.len as u64).sum();
-            let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
-            let early = live.journal_bytes() > (size / 8).max(QUIET_JOURNAL_BYTES)
-                || live.segments.len() > QUIET_SEGMENTS;
-            live.journal_bytes() > bound || quiet && early
-        };
-        if due && self.is_writable() { self.checkpoint() } else { Ok(()) }
+    fn urgency(&self) -> Urgency {
+        let live = self.live.get();
+        let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
+        let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
+        let worthwhile = journal > (size / 8).max(QUIET_JOURNAL_BYTES);
+        if journal > 2 * bound || worthwhile && journal > self.store.members.journal_room() {
+            Urgency::Overdue
+        } else if journal > bound || live.is_ruined() {
+            Urgency::Due
+        } else if worthwhile || live.segments.len() > QUIET_SEGMENTS {
+            Urgency::WhenQuiet
+        } else {
+            Urgency::None
+        }
+    }
+
+    pub fn checkpoint_if(&self, least: Urgency) -> Result<()> {
+        if self.urgency() < least || !self.is_writable() {
+            return Ok(());
+        }
+        let mut checkpointing = self.checkpointing.lock();
+        let resting = checkpointing.failed.is_some_and(|at| at.elapsed() < REST);
+        if self.urgency() < least || resting && least == Urgency::Overdue {
+            return Ok(());
+        }
+        self.checkpoint_locked(&mut checkpointing)
+    }
+
+    /// Until this has succeeded, nothing that follows a ruined record is durable.
+    pub(super) fn checkpoint_if_ruined(&self) -> Result<()> {
+        // A record can be found ruined after the new checkpoint's base has been chosen.
+        for _ in 0..super::ATTEMPTS {
+            if !self.live.get().is_ruined() {
+                return Ok(());
+            }
+            self.checkpoint()?;
+        }
+        Err(MetaError::Damaged("the journal keeps losing records"))
     }
 
     pub fn checkpoint(&self) -> Result<()> {
-        let _checkpointing = self.checkpointing.lock();
-        // This also settles an earlier root whose commit failed.
-        self.admit().and_then(|()| self.commit())?;
-        let live = {
-            let journal = &mut self.committer.lock().journal;
-            journal.cut();
-            journal.live.clone()
+        self.checkpoint_locked(&mut self.checkpointing.lock())
+    }
+
+    fn checkpoint_locked(&self, checkpointing: &mut Checkpointing) -> Result<()> {
+        let result = match self.checkpoint_from(Source::Truth) {
+            Err(
+                error @ (MetaError::JournalGap(_) | MetaError::Store(StoreError::Unreadable(_))),
+            ) => self.salvage(error),
+            result => result,
         };
+        checkpointing.failed = result.is_err().then(Instant::now);
+        result
+    }
+
+    fn salvage(&self, error: MetaError) -> Result<()> {
+        if let MetaError::JournalGap(number) = error {
+            self.committer.lock().journal.doubt(&self.store, number);
+        }
+        self.note_suspects()?;
+        if !self.is_truth_damaged()? {
+            return Err(error);
+        }
+        log::error!("metadata on the disks is beyond repair ({error}); saving it from the index");
+        self.checkpoint_from(Source::Index)
+    }
+
+    /// Whether part of the checkpoint or of the journal is known to have too few copies to be read.
+    pub(super) fn is_truth_damaged(&self) -> Result<bool> {
+        let (live, readers) = (self.live.get(), self.store.members.readers());
+        for (id, _) in &live.root.stripes {
+            let record = self.read(|view| view.stripe(*id))?;
+            if record.is_some_and(|record| record.placement().margin(&readers).is_none()) {
+                return Ok(true);
+            }
+        }
+        Ok(live.is_ruined())
+    }
+
+    fn checkpoint_from(&self, source: Source) -> Result<()> {
+        // This also settles an earlier root whose commit failed.
+        self.with_retries(|| Ok(())).and_then(|()| self.commit())?;
+        let live = self.cut_journal()?;
+        log::debug!("writing a checkpoint");
         let mut pins = Vec::new();
-        let switched = self.write_stripes(&live, &mut pins).and_then(|stripes| {
+        let switched = self.write_stripes(&live, source, &mut pins).and_then(|stripes| {
             // Data may live only in the records that are about to go.
             self.seal_all()?;
+            // Or else a crash would leave the index too old to be brought up to date.
             self.index.flush()?;
             self.maintain(|txn| -> Result<()> {
                 live.root.stripes.iter().try_for_each(|(id, _)| txn.free_stripe(*id))?;
                 stripes.iter().try_for_each(|(id, record)| txn.add_stripe(*id, record))?;
-                txn.view.pending.root = Some(Root { base: live.head(), stripes });
+                let (base, lineage) = (live.head(), live.lineage());
+                txn.view.pending.root = Some(Root { base, lineage, stripes });
                 Ok(())
             })
         });
         if switched.is_err() {
-            self.state
-                .write()
-                .transact(|txn| pins.iter().try_for_each(|pin| txn.free_stripe(pin.id)))?;
+            // No record names them, and the next attempt may need their room.
+            self.store.delete(&pins.iter().map(|pin| pin.id).collect::<Vec<_>>());
         }
         switched?;
         self.commit()?;
-        self.committer.lock().journal.restamp(&self.store)
+        self.tidy();
+        log::debug!("the checkpoint is done");
+        Ok(())
     }
 
     /// The stripes are pinned so that they are not taken for orphans before a root names them.
     fn write_stripes(
         &self,
         live: &Live,
+        source: Source,
         pins: &mut Vec<Pin>,
     ) -> Result<Vec<(StripeId, StripeRecord)>> {
         let (mut stripes, mut bytes) = (Vec::new(), Vec::new());
@@ -115,42 +170,19 @@ impl Meta {
             Ok(())
         };
         let nearly_full = stripe_capacity(self.store.geometry) - ENTRY_ROOM;
-        for_each_key(&self.store, live, |key, value| {
+        let mut add = |key: &[u8], value: &[u8]| {
             if bytes.len() >= nearly_full {
                 seal(mem::take(&mut bytes))?;
             }
             bytes = changes::pack(mem::take(&mut bytes), (key, Some(value)));
             Ok(())
-        })?;
+        };
+        match source {
+            Source::Truth => live.for_each_key(&self.store, add)?,
+            // Keys that have moved on from the base are set again by the records after it.
+            Source::Index => self.index.all().try_for_each(|e| e.and_then(|(k, v)| add(&k, &v)))?,
+        }
         seal(bytes)?;
         Ok(stripes)
-    }
-
-    /// Frees those of `candidates` that nothing knows of: neither this process, nor the journal
-    /// and checkpoint. The index alone is not proof enough to delete on.
-    pub fn free_orphans(&self, candidates: &BTreeSet<StripeId>) -> Result<()> {
-        let _checkpointing = self.checkpointing.lock();
-        let live = self.committer.lock().journal.live.clone();
-        let mut unknown: std::collections::BTreeMap<_, _> =
-            candidates.iter().map(|&id| (record_key(id).0, id)).collect();
-        for_each_key(&self.store, &live, |key, _| {
-            unknown.remove(key);
-            Ok(())
-        })?;
-        self.maintain(|txn| {
-            for id in unknown.into_values() {
-                if !self.knows(txn, id)? {
-                    txn.free_stripe(id)?;
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// Whether the stripe is recorded, or on its way to being so.
-    pub fn knows(&self, view: &super::View, id: StripeId) -> Result<bool> {
-        Ok(view.staging.data(id).is_some()
-            || self.store.pins.holds(id)
-            || view.stripe(id)?.is_some())
     }
 }

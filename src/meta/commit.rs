@@ -5,11 +5,10 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::changes::{self, Changes, Packed};
-use super::journal::{Entry, Journal, Tail};
-use super::open::applied_key;
+use super::changes::{Changes, Packed};
+use super::journal::{Entry, Journal, Live, Tail};
 use super::view::Pending;
-use super::{Meta, MetaError, Result, key};
+use super::{Meta, MetaError, Result};
 use crate::disk::StripeId;
 
 /// A commit journals up to this much of an open stripe, and seals one that has more.
@@ -23,7 +22,6 @@ pub struct Committer {
     unfinished: Option<Commit>,
     /// The last batch that is durable.
     version: u64,
-    epoch: Option<crate::disk::Epoch>,
 }
 
 struct Commit {
@@ -35,7 +33,7 @@ struct Commit {
 
 impl Committer {
     pub fn new(journal: Journal) -> Self {
-        Self { journal, unfinished: None, version: 0, epoch: None }
+        Self { journal, unfinished: None, version: 0 }
     }
 }
 
@@ -44,7 +42,8 @@ impl Meta {
     /// commit.
     pub fn sync(&self) -> Result<()> {
         let version = self.state.read().promised;
-        self.commit_up_to(version)
+        self.commit_up_to(version)?;
+        self.checkpoint_if_ruined()
     }
 
     /// Like [`Self::sync`], for bookkeeping too.
@@ -88,15 +87,21 @@ impl Meta {
         if self.is_active() {
             return Ok(());
         }
-        let epoch = match committer.epoch {
-            Some(epoch) => epoch,
-            None => committer.journal.begin_epoch(&self.store)?,
-        };
-        committer.epoch = Some(epoch);
+        let epoch = committer.journal.begin_epoch(&self.store)?;
         self.state.write().mark_changed();
         self.commit_locked(&mut committer, Some(MAX_TAIL))?;
         self.state.write().staging.begin_epoch(epoch);
-        committer.journal.restamp(&self.store)
+        drop(committer);
+        self.tidy();
+        Ok(())
+    }
+
+    /// Ends the current segment at a record that the index has too, and returns all up to there.
+    pub(super) fn cut_journal(&self) -> Result<Live> {
+        let mut committer = self.committer.lock();
+        self.finish(&mut committer)?;
+        committer.journal.cut();
+        Ok(committer.journal.live.clone())
     }
 
     fn commit_locked(&self, committer: &mut Committer, max_tail: Option<usize>) -> Result<()> {
@@ -144,9 +149,7 @@ impl Meta {
         if committer.journal.live.head() != commit.entry.position {
             committer.journal.append(&self.store, &commit.entry)?;
         }
-        let (key, position) = (applied_key(), key::encode(&commit.entry.position));
-        let applied = (&key.0[..], Some(&position[..]));
-        self.index.apply(changes::borrowed(&commit.changes).chain([applied]))?;
+        self.index.apply(&commit.changes, commit.entry.position)?;
         self.state.write().committing = Arc::default();
         self.deletable.lock().append(&mut commit.freed);
         committer.version = commit.version;

@@ -7,18 +7,11 @@ use bytes::Bytes;
 
 use super::staging::{Lane, Location, StreamId};
 use super::{Meta, MetaError, Result, Txn, View};
-use crate::store::{Pin, Purpose, StoreError, StripeRecord, join};
+use crate::disk::JOURNAL_RESERVE;
+use crate::store::{Pin, Purpose, StoreError, StripeRecord, Writer, join};
 
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
 const RECHECK: Duration = Duration::from_millis(250);
-
-/// Who a write is for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Writer {
-    User,
-    /// May use the disks' reserve, since it gives back more than it takes.
-    Compactor,
-}
 
 /// Bytes that can be had after the view is gone, whatever is deleted meanwhile.
 pub enum Source {
@@ -36,12 +29,20 @@ impl Meta {
         data: &[u8],
         batch: impl FnOnce(&mut Txn, Location) -> Result<(), E>,
     ) -> Result<usize, E> {
+        let mut reserved = false;
         loop {
             self.admit()?;
             let listener = self.staging_changed.listen();
             let mut state = self.state.write();
-            if writer == Writer::User && self.free_bytes(&state) < data.len() as u64 {
+            if writer == Writer::User && self.room(&state) < data.len() as u64 {
                 return Err(MetaError::from(StoreError::Full).into());
+            }
+            let staged = state.staging.bytes() + data.len() as u64;
+            if !reserved && !self.store.has_reserved(writer, staged) {
+                drop(state);
+                self.store.reserve(writer, staged).map_err(MetaError::from)?;
+                reserved = true;
+                continue;
             }
             if let Some((location, closed)) = state.staging.append(lane, data) {
                 let result = state.transact(|txn| batch(txn, location));
@@ -61,9 +62,22 @@ impl Meta {
         }
     }
 
-    /// What writers may still add: stripes in memory have a claim on their space.
+    /// What writers may still add. Stripes in memory have a claim on their space, and so has the
+    /// next checkpoint.
     pub fn free_bytes(&self, view: &View) -> u64 {
-        self.store.members.free_bytes().saturating_sub(view.staging.bytes())
+        let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes();
+        let free = self.store.members.free_bytes().saturating_sub(claimed);
+        if self.index.has_room() { free } else { 0 }
+    }
+
+    /// Like [`Self::free_bytes`], less a rough share for the record of what is pending.
+    pub fn room(&self, view: &View) -> u64 {
+        self.free_bytes(view).saturating_sub(view.pending.memory as u64)
+    }
+
+    /// Whether the journal could take more, and still take deletions afterwards.
+    pub fn has_journal_room(&self, view: &View) -> bool {
+        self.store.members.journal_room() > JOURNAL_RESERVE + view.pending.memory as u64 / 4
     }
 
     pub fn used_bytes(&self, view: &View) -> Result<u64> {
@@ -122,7 +136,7 @@ impl Meta {
         let mut state = self.state.write();
         let result = sealed.and_then(|record| {
             state.transact(|txn| match record {
-                Some(record) => txn.add_stripe(id, &record).and_then(|()| txn.review_usage(id)),
+                Some(record) => txn.add_files_stripe(id, &record),
                 None => txn.free_stripe(id),
             })
         });
@@ -161,6 +175,7 @@ impl Meta {
 
     /// Deletes the shards of stripes whose freeing is durable and which no reader holds.
     pub fn delete_freed(&self) {
+        let _deleting = self.deleting.lock();
         let unpinned = |id: &mut _| !self.store.pins.holds(*id);
         let stripes: Vec<_> = self.deletable.lock().extract_if(.., unpinned).collect();
         self.store.delete(&stripes);

@@ -2,15 +2,19 @@
 
 use std::io;
 
-use crate::disk::StripeId;
+use itertools::Itertools;
+
+use crate::disk::{Slot, StripeId};
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum MetaError {
     #[error(transparent)]
     Store(#[from] StoreError),
-    #[error("the index failed: {0}; the next mount rebuilds it from the disks")]
+    #[error("the index failed: {0}")]
     Index(#[from] io::Error),
+    #[error("the index differs from the journal")]
+    IndexDiffers,
     #[error("metadata is damaged: {0}")]
     Damaged(&'static str),
     #[error("metadata has record version {0}, which needs a newer coopfs")]
@@ -21,6 +25,14 @@ pub enum MetaError {
     JournalGap(u64),
     #[error("the disks hold different histories of this pool; were they taken from two copies?")]
     Forked,
+    #[error(
+        "too few disks are current: disk {} is an old copy; bring back a missing disk, or mount \
+         with -o ro to read what is there",
+        .0.iter().join(" and disk ")
+    )]
+    OldCopy(Vec<Slot>),
+    #[error("the work was interrupted")]
+    Interrupted,
     #[error("the pool is open read-only")]
     ReadOnly,
 }

@@ -19,13 +19,16 @@ pub enum Table {
     BackReference = b'B',
     Census = b'C',
     Inode = b'I',
+    Location = b'L',
     Member = b'M',
     NextInode = b'N',
     Orphan = b'O',
     Placed = b'P',
     RepairTotals = b'R',
     Stripe = b'S',
+    Tiny = b'T',
     Usage = b'U',
+    Verification = b'V',
     Wasteful = b'W',
 }
 

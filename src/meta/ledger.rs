@@ -11,8 +11,10 @@ use crate::store::{Rebuilt, Store, StripeRecord, Suspect, Traffic};
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct MemberRecord {
     pub identity: Identity,
-    /// Shards found corrupt on this disk.
+    /// Files found damaged on this disk.
     pub checksum_errors: u64,
+    /// Shards found missing or unreadable.
+    pub read_errors: u64,
 }
 
 /// Over the pool's life.
@@ -59,7 +61,8 @@ impl Txn<'_> {
         for (slot, bay) in Slot::first(store.geometry.n()).zip(store.members.bays()) {
             let recorded = self.member(slot)?.map(|member| member.identity);
             if let Some(identity) = bay.identity.filter(|&identity| Some(identity) != recorded) {
-                self.put(member_key(slot), &MemberRecord { identity, checksum_errors: 0 });
+                let member = MemberRecord { identity, checksum_errors: 0, read_errors: 0 };
+                self.put(member_key(slot), &member);
             }
         }
         Ok(())
@@ -67,15 +70,28 @@ impl Txn<'_> {
 
     /// Writes off the shards that were reported bad, which is what queues them for repair.
     fn write_off_suspects(&mut self, store: &Store) -> Result<()> {
-        for Suspect { stripe, slot, holder, corrupt } in store.suspects.take() {
+        let reports = store.suspects.take();
+        for (slot, count) in reports.other_files {
+            self.update_member(slot, |member| member.checksum_errors += count)?;
+        }
+        for Suspect { stripe, slot, holder, corrupt } in reports.shards {
             let node = self.stripe(stripe)?.and_then(|record| record.node_held_by(slot, holder));
             let Some(node) = node else { continue };
             self.update_stripe(stripe, |record| record.shards[node].holder = Generation::NONE)?;
-            if let Some(mut member) = self.member(slot)?.filter(|_| corrupt) {
-                log::warn!("stripe {stripe} is corrupt on disk {slot}");
-                member.checksum_errors += 1;
-                self.put(member_key(slot), &member);
-            }
+            let fault = if corrupt { "corrupt" } else { "missing or unreadable" };
+            log::warn!("stripe {stripe} is {fault} on disk {slot}");
+            self.update_member(slot, |member| match corrupt {
+                true => member.checksum_errors += 1,
+                false => member.read_errors += 1,
+            })?;
+        }
+        Ok(())
+    }
+
+    fn update_member(&mut self, slot: Slot, change: impl FnOnce(&mut MemberRecord)) -> Result<()> {
+        if let Some(mut member) = self.member(slot)? {
+            change(&mut member);
+            self.put(member_key(slot), &member);
         }
         Ok(())
     }
@@ -88,6 +104,11 @@ impl Meta {
             return Ok(());
         }
         self.state.write().transact(|txn| txn.write_off_suspects(&self.store))
+    }
+
+    /// Like [`Self::note_suspects`], for a caller who makes reports faster than they are committed.
+    pub fn write_off_suspects(&self) -> Result<()> {
+        self.maintain(|txn| txn.write_off_suspects(&self.store))
     }
 
     pub fn note_rebuilt(

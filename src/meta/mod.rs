@@ -1,10 +1,12 @@
 //! Ordered keys and atomic batches. The journal on the disks is the truth, and sled is its index.
 //!
 //! Batches gather in memory, visible at once, and are committed together. Locks are taken in the
-//! order `checkpointing`, `committer`, `state`. No disk of the pool is waited on under `state`.
+//! order `checkpointing`, `committer`, `state`. No disk of the pool is waited on under `state`,
+//! except to rebuild an index that has failed.
 
 mod catalog;
 mod changes;
+mod check;
 mod checkpoint;
 mod commit;
 mod data;
@@ -14,8 +16,10 @@ mod journal;
 mod key;
 mod ledger;
 mod open;
+mod orphans;
 mod signal;
 mod staging;
+mod stamps;
 mod view;
 
 use std::sync::Arc;
@@ -23,15 +27,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-pub use data::{Source, Writer};
+pub use checkpoint::Urgency;
+pub use data::Source;
 pub use error::{MetaError, Result};
+pub use index::is_panic_contained;
 pub use key::{Key, Suffix, Table};
 pub use ledger::{Baselines, RepairTotals};
 pub use staging::{Lane, Location, StreamId};
 pub use view::{Txn, View};
 
 use crate::disk::StripeId;
-use crate::store::{Attachment, DEADLINE, Store, StoreError};
+use crate::store::{Store, StoreError};
 
 /// Past this, a writer commits before it adds more.
 const MAX_PENDING_MEMORY: usize = 16 << 20;
@@ -53,9 +59,11 @@ pub struct Meta {
     index: Arc<index::Index>,
     state: RwLock<View>,
     committer: Mutex<commit::Committer>,
-    checkpointing: Mutex<()>,
-    keepers: Arc<Mutex<Vec<Attachment>>>,
+    checkpointing: Mutex<checkpoint::Checkpointing>,
+    live: journal::Published,
     deletable: Mutex<Vec<StripeId>>,
+    /// Lets a writer who needs the room wait for deletions that are under way.
+    deleting: Mutex<()>,
     staging_changed: signal::Signal,
 }
 
@@ -91,6 +99,9 @@ impl Meta {
     /// Waits until a batch may be added, or says why none may.
     fn admit(&self) -> Result<()> {
         self.with_retries(|| Ok(()))?;
+        if let Err(error) = self.checkpoint_if(Urgency::Overdue) {
+            log::warn!("cannot shorten the journal: {error}");
+        }
         if self.is_pending_full() { self.commit() } else { Ok(()) }
     }
 
@@ -125,9 +136,8 @@ impl Meta {
         let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
         self.check_access().ok()?;
         let (online, lost) = self.store.members.count_online_and_lost();
-        let returns =
-            online >= self.store.geometry.k() && online + lost >= self.store.write_quorum();
-        returns.then_some(delay.saturating_add(DEADLINE))
+        let returns = self.store.available().is_ok() && online + lost >= self.store.write_quorum();
+        returns.then_some(delay.saturating_add(self.store.deadline()))
     }
 
     fn await_quorum(&self) -> Result<()> {
@@ -157,8 +167,13 @@ impl Meta {
         }
     }
 
-    /// Starts writing if that is possible by now, and keeps the journal at full redundancy.
+    /// Brings the journal, the stamps and the labels to full redundancy.
     pub fn heal(&self) -> Result<()> {
+        self.heal_journal().map(|()| self.tidy_arrivals())
+    }
+
+    /// Starts writing if that is possible by now, and replaces keepers that have gone.
+    pub fn heal_journal(&self) -> Result<()> {
         if self.check_quorum().is_ok() && !self.is_active() {
             self.activate()?;
         }
@@ -190,10 +205,10 @@ impl Meta {
         self.heal().and(result)
     }
 
-    /// Members that have the whole live journal.
+    /// Current members that have the whole live journal.
     pub fn journal_copies(&self) -> usize {
-        let (roster, keepers) = (self.store.members.roster(), self.keepers.lock());
-        roster.iter().filter(|member| keepers.contains(&member.attachment)).count()
+        let (roster, live) = (self.store.members.roster().without_old_copies(), self.live.get());
+        roster.iter().filter(|m| !live.is_ruined() && live.is_kept_by(m.attachment)).count()
     }
 
     /// Whether nothing waits to be sealed or committed.
@@ -202,20 +217,36 @@ impl Meta {
     }
 
     pub fn flush_index(&self) -> Result<()> {
-        Ok(self.index.flush()?)
+        self.index.flush()
+    }
+
+    pub fn tend_index(&self) -> Result<()> {
+        self.index.tend()
+    }
+
+    /// Whether the index's filesystem has room for more files.
+    pub fn index_has_room(&self) -> bool {
+        self.index.has_room()
     }
 
     /// Makes users' changes durable, which is all that can fail, and then tidies up.
     pub fn close(&self) -> Result<()> {
         self.sync()?;
         if self.is_writable() {
-            let tidied = self.seal_all().and_then(|()| self.checkpoint_if_due(true));
+            let tidied = self.seal_all().and_then(|()| self.checkpoint_if(Urgency::WhenQuiet));
             self.delete_freed();
-            let stamped = self.committer.lock().journal.restamp(&self.store);
-            if let Err(error) = tidied.and(stamped) {
-                log::warn!("all is durable, but the next mount has tidying left to do: {error}");
+            self.restamp_if_behind();
+            match tidied {
+                Ok(()) => self.store.settle_reserves(),
+                Err(error) => log::warn!("all is durable, but tidying is left to do: {error}"),
             }
         }
         Ok(())
+    }
+
+    /// Unlocks the index and the disks, for the next process to have.
+    pub fn release(&self) {
+        self.index.close();
+        self.store.members.release_all();
     }
 }

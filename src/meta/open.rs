@@ -1,6 +1,6 @@
-//! Brings the index to the head of the journal, and takes back stripes that were never sealed.
+//! Reads the journal, opens the index, and takes back stripes that were never sealed.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,37 +8,24 @@ use parking_lot::{Mutex, RwLock};
 
 use super::commit::Committer;
 use super::index::Index;
-use super::journal::{self, Journal, Live, Position, Tail};
+use super::journal::{self, Journal, Live};
 use super::staging::Staging;
-use super::{Access, Key, Meta, MetaError, Result, Table, View, checkpoint, key};
+use super::{Access, Meta, MetaError, Result, View};
 use crate::disk::{Slot, StripeId};
 use crate::store::Store;
-
-type Tails = BTreeMap<StripeId, Vec<Tail>>;
-
-/// The last record that the index holds in full. Absent during a replay.
-pub fn applied_key() -> Key<Position> {
-    Key::new(Table::Applied)
-}
 
 impl Meta {
     /// Labels blank disks as the members of a new pool, with an empty journal.
     pub fn format(store: &Store) -> Result<()> {
-        let mut journal = Journal::empty();
+        let mut journal = Journal::new(Live::default());
         Slot::first(store.geometry.n()).try_for_each(|slot| journal.recreate(store, slot))
     }
 
-    /// Writes nothing to the disks: the first change does.
-    pub fn open(store: Arc<Store>, index_path: &Path, access: Access) -> Result<Self> {
+    /// Writes nothing to the disks: the first change does. With no path, the index is in memory.
+    pub fn open(store: Arc<Store>, index_path: Option<&Path>, access: Access) -> Result<Self> {
         let loaded = journal::load(&store)?;
-        let live = &loaded.journal.live;
-        let (index, tails) =
-            reuse_index(&store, index_path, live, &loaded.history).or_else(|why| {
-                if live.head().number > 0 {
-                    log::warn!("rebuilding the index from the disks: {why}");
-                }
-                rebuild_index(&store, index_path, live)
-            })?;
+        let live = loaded.journal.published.clone();
+        let index = Index::open(store.clone(), live.clone(), index_path, &loaded.history)?;
 
         let index = Arc::new(index);
         let mut view = View {
@@ -55,83 +42,38 @@ impl Meta {
             }
         }
         loaded.check_witnesses(&store)?;
-        restore(&mut view, tails)?;
+        restore(&mut view, &store, &live.get())?;
 
         Ok(Self {
             store,
             access,
             index,
+            live,
             state: RwLock::new(view),
-            keepers: loaded.journal.keepers.clone(),
             committer: Mutex::new(Committer::new(loaded.journal)),
             checkpointing: Mutex::default(),
             deletable: Mutex::default(),
+            deleting: Mutex::default(),
             staging_changed: Default::default(),
         })
     }
 }
 
-fn reuse_index(
-    store: &Store,
-    path: &Path,
-    live: &Live,
-    history: &HashSet<Position>,
-) -> Result<(Index, Tails), String> {
-    let index = Index::open(path).map_err(|error| format!("it cannot be opened: {error}"))?;
-    let applied =
-        index.get(&applied_key().0).ok().flatten().ok_or("it is missing or incomplete")?;
-    if !key::decode(applied.as_ref()).is_ok_and(|position| history.contains(&position)) {
-        return Err("it is from another point in history".into());
-    }
-    let tails = replay(store, &index, live).map_err(|error| error.to_string())?;
-    Ok((index, tails))
-}
-
-fn rebuild_index(store: &Store, path: &Path, live: &Live) -> Result<(Index, Tails)> {
-    let index = Index::create_empty(path)?;
-    for stripe in &live.root.stripes {
-        index.apply(checkpoint::read_stripe(store, stripe)?.iter())?;
-    }
-    let tails = replay(store, &index, live)?;
-    Ok((index, tails))
-}
-
-/// Applies every live record, also those that the index claims to have: sled can lose part of a
-/// batch without saying so.
-fn replay(store: &Store, index: &Index, live: &Live) -> Result<Tails> {
-    let applied = applied_key().0;
-    index.apply([(&applied[..], None)])?;
-    let mut tails = Tails::new();
+fn restore(view: &mut View, store: &Store, live: &Live) -> Result<()> {
+    let mut open = BTreeMap::<StripeId, Vec<u8>>::new();
     for segment in &live.segments {
-        let entries = segment.fetch(store)?;
-        let mut latest = BTreeMap::new();
-        for entry in &entries {
-            latest.extend(entry.record.changes.iter());
-            entry
-                .record
-                .tails
-                .iter()
-                .for_each(|t| tails.entry(t.stripe).or_default().push(t.clone()));
-        }
-        index.apply(latest)?;
-    }
-    index.apply([(&applied[..], Some(&key::encode(&live.head())[..]))])?;
-    Ok(tails)
-}
-
-fn restore(view: &mut View, tails: Tails) -> Result<()> {
-    for (id, tails) in tails {
-        if view.usage(id)? == 0 || view.stripe(id)?.is_some() {
-            continue;
-        }
-        let mut bytes = Vec::new();
-        for tail in tails {
+        for tail in segment.fetch(store)?.into_iter().flat_map(|entry| entry.record.tails) {
+            let id = tail.stripe;
+            if !open.contains_key(&id) && (view.usage(id)? == 0 || view.stripe(id)?.is_some()) {
+                continue;
+            }
+            let bytes = open.entry(id).or_default();
             if tail.offset != bytes.len() {
                 return Err(MetaError::Damaged("the journal lacks part of an open stripe"));
             }
             bytes.extend_from_slice(&tail.bytes);
         }
-        view.staging.restore(id, bytes);
     }
+    open.into_iter().for_each(|(id, bytes)| view.staging.restore(id, bytes));
     Ok(())
 }

@@ -43,7 +43,7 @@ impl Location {
 
 pub struct Staging {
     geometry: Geometry,
-    capacity: usize,
+    pub capacity: usize,
     limit: usize,
     stripes: BTreeMap<StripeId, Unsealed>,
     next_id: Option<StripeId>,

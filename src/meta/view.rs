@@ -1,6 +1,5 @@
 //! The keys as they are now: pending changes, over those being committed, over the index.
 
-use std::io;
 use std::ops::{Bound, Deref};
 use std::sync::Arc;
 
@@ -85,9 +84,9 @@ impl View {
 /// Applies `changes` to `base`. Both run in key order, or both against it.
 fn overlay<'a>(
     changes: impl Iterator<Item = (&'a Vec<u8>, &'a Option<Vec<u8>>)>,
-    base: impl Iterator<Item = io::Result<Entry>>,
+    base: impl Iterator<Item = Result<Entry>>,
     reversed: bool,
-) -> impl Iterator<Item = io::Result<Entry>> {
+) -> impl Iterator<Item = Result<Entry>> {
     let merged = changes.merge_join_by(base, move |(changed, _), entry| match entry {
         Ok((key, _)) if reversed => key.cmp(changed),
         Ok((key, _)) => (*changed).cmp(key),
@@ -103,7 +102,7 @@ fn overlay<'a>(
 
 fn parse<T: DeserializeOwned>(
     at: usize,
-    entries: impl Iterator<Item = io::Result<Entry>>,
+    entries: impl Iterator<Item = Result<Entry>>,
 ) -> impl Iterator<Item = Result<(Suffix, T)>> {
     entries.map(move |entry| {
         let (key, value) = entry?;

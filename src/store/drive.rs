@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::disk::{Disk, DiskError, Result};
 
-/// Long enough for a sleeping hard disk to spin up.
-pub const DEADLINE: Duration = Duration::from_secs(30);
+/// Past this, a disk is passed over if others can do its work.
+pub const SLOW: Duration = Duration::from_secs(1);
 const MAX_THREADS: usize = 16;
 const MAX_QUEUED: usize = 256;
 const IDLE_EXIT: Duration = Duration::from_secs(10);
@@ -25,11 +25,17 @@ pub struct Drive {
     pub(super) disk: Arc<dyn Disk>,
     /// Held from looking at the disk until acting on what was seen.
     pub(super) examining: Mutex<()>,
-    queue: Arc<(Mutex<Queue>, Condvar)>,
+    queue: Arc<Queue>,
+}
+
+struct Queue {
+    deadline: Duration,
+    state: Mutex<State>,
+    wake: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
+struct State {
     tasks: VecDeque<(Instant, Task)>,
     /// When each running task was asked for.
     running: Vec<Instant>,
@@ -39,21 +45,40 @@ struct Queue {
 pub struct Job<T> {
     result: Receiver<Result<T>>,
     started: Instant,
+    queue: Arc<Queue>,
 }
 
 impl<T> Job<T> {
+    /// Gives up as soon as any of the disk's calls has outlived the deadline, so that a client
+    /// who meets a hung disk late does not wait all over again.
     pub fn wait(self) -> Result<T> {
-        self.wait_at_most(DEADLINE)
+        let mut patience = SLOW.min(self.queue.deadline);
+        loop {
+            if let Some(result) = self.wait_at_most(patience) {
+                return result;
+            }
+            let waited = self.started.elapsed();
+            match self.queue.deadline.checked_sub(self.queue.longest_wait().max(waited)) {
+                Some(left) => patience = waited + left,
+                None => return Err(DiskError::Timeout),
+            }
+        }
     }
 
-    pub fn wait_at_most(self, limit: Duration) -> Result<T> {
-        self.result.recv_deadline(self.started + limit).unwrap_or(Err(DiskError::Timeout))
+    /// Counts from the start of the job.
+    pub fn wait_at_most(&self, limit: Duration) -> Option<Result<T>> {
+        match self.result.recv_timeout(limit.saturating_sub(self.started.elapsed())) {
+            Ok(result) => Some(result),
+            Err(RecvTimeoutError::Disconnected) => Some(Err(DiskError::Timeout)),
+            Err(RecvTimeoutError::Timeout) => None,
+        }
     }
 }
 
 impl Drive {
-    pub(super) fn new(name: String, disk: Arc<dyn Disk>) -> Arc<Self> {
-        Arc::new(Self { name, disk, examining: Mutex::default(), queue: Arc::default() })
+    pub(super) fn new(name: String, disk: Arc<dyn Disk>, deadline: Duration) -> Arc<Self> {
+        let queue = Arc::new(Queue { deadline, state: Mutex::default(), wake: Condvar::new() });
+        Arc::new(Self { name, disk, examining: Mutex::default(), queue })
     }
 
     pub fn start<T: Send + 'static>(
@@ -62,44 +87,66 @@ impl Drive {
     ) -> Job<T> {
         let (sender, result) = crossbeam_channel::bounded(1);
         let (disk, started) = (self.disk.clone(), Instant::now());
-        let mut queue = self.queue.0.lock();
-        // A task that is refused here drops its sender, which its waiter takes for a timeout.
-        if queue.tasks.len() < MAX_QUEUED {
-            queue.tasks.push_back((started, Box::new(move || drop(sender.send(call(&*disk))))));
+        let task = move || drop(sender.send(call(&*disk)));
+        if self.disk.may_block() {
+            self.queue.push(started, Box::new(task));
+        } else {
+            task();
         }
-        if queue.threads < MAX_THREADS.min(queue.running.len() + queue.tasks.len()) {
-            let shared = self.queue.clone();
-            let spawned = thread::Builder::new().name("disk".into()).spawn(move || work(&shared));
-            queue.threads += usize::from(spawned.is_ok());
-        }
-        drop(queue);
-        self.queue.1.notify_one();
-        Job { result, started }
+        Job { result, started, queue: self.queue.clone() }
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.queue.longest_wait() >= SLOW
     }
 
     /// Whether a call has outlived its deadline. It may still land, so the disk must not be given
     /// new work that it could overtake.
     pub(super) fn is_stuck(&self) -> bool {
-        self.queue.0.lock().running.iter().any(|started| started.elapsed() >= DEADLINE)
+        self.queue.longest_wait() >= self.queue.deadline
     }
 }
 
-fn work((queue, wake): &(Mutex<Queue>, Condvar)) {
-    let mut queue = queue.lock();
-    loop {
-        match queue.tasks.pop_front() {
-            Some((started, _)) if started.elapsed() >= DEADLINE => {}
-            Some((started, task)) => {
-                queue.running.push(started);
-                MutexGuard::unlocked(&mut queue, task);
-                let at = queue.running.iter().position(|&other| other == started);
-                queue.running.swap_remove(at.expect("pushed above"));
+impl Queue {
+    /// How long ago the oldest of the running tasks was asked for.
+    fn longest_wait(&self) -> Duration {
+        self.state.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    fn push(self: &Arc<Self>, started: Instant, task: Task) {
+        let mut state = self.state.lock();
+        // A task that is refused here drops its sender, which its waiter takes for a timeout.
+        if state.tasks.len() < MAX_QUEUED {
+            state.tasks.push_back((started, task));
+        }
+        if state.threads < MAX_THREADS.min(state.running.len() + state.tasks.len()) {
+            let queue = self.clone();
+            let spawned = thread::Builder::new().name("disk".into()).spawn(move || queue.work());
+            state.threads += usize::from(spawned.is_ok());
+        }
+        drop(state);
+        self.wake.notify_one();
+    }
+
+    fn work(&self) {
+        let mut state = self.state.lock();
+        loop {
+            match state.tasks.pop_front() {
+                Some((started, _)) if started.elapsed() >= self.deadline => {}
+                Some((started, task)) => {
+                    state.running.push(started);
+                    MutexGuard::unlocked(&mut state, task);
+                    let at = state.running.iter().position(|&other| other == started);
+                    state.running.swap_remove(at.expect("pushed above"));
+                }
+                None => {
+                    let idle = self.wake.wait_for(&mut state, IDLE_EXIT).timed_out();
+                    if idle && state.tasks.is_empty() {
+                        state.threads -= 1;
+                        return;
+                    }
+                }
             }
-            None if wake.wait_for(&mut queue, IDLE_EXIT).timed_out() && queue.tasks.is_empty() => {
-                queue.threads -= 1;
-                return;
-            }
-            None => {}
         }
     }
 }

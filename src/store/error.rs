@@ -1,6 +1,6 @@
 //! What can go wrong with a stripe or with the set of disks.
 
-use crate::disk::{DiskError, Slot, StripeId};
+use crate::disk::{DiskError, Holder, Slot, StripeId};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -10,12 +10,16 @@ pub enum StoreError {
     NoQuorum { have: usize, need: usize },
     #[error("the pool is read-only: it uses features {0:#x}, which this coopfs can only read")]
     ReadOnlyFeatures(u64),
+    #[error("the pool is in use: {0} has its disks")]
+    InUse(Holder),
     #[error("the disks are full")]
     Full,
     #[error("stripe {0} has too few good shards")]
     Unreadable(StripeId),
     #[error("disk {0:?} needs a newer coopfs: {1}")]
     TooNew(String, String),
+    #[error("disk {0} is not lost any more")]
+    NotLost(Slot),
     #[error("disk {0}: {1}")]
     Disk(Slot, DiskError),
     #[error(transparent)]

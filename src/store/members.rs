@@ -1,56 +1,40 @@
-//! Which disk fills each slot, and how it is doing.
-//!
-//! A disk is known by its label. When one turns up at another's location, the two slots trade
-//! locations.
+//! The pool's disks as the layers above see them: who is at hand, and calls on those.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::drive::{Drive, Job};
-use super::roster::{Attachment, Member, Roster};
+use super::drive::{Drive, Job, SLOW};
+use super::history::History;
+use super::roster::{Member, Roster};
+use super::table::{Bay, Health, Table};
 use super::{Result, StoreError};
 use crate::code::Geometry;
-use crate::disk::{self, Disk, DiskError, Features, Identity, Label, PoolId, Slot, Space};
+use crate::disk::{self, Disk, DiskError, Identity, PoolId, Slot};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Health {
-    Online(Attachment),
-    /// Deleted, and safe to recreate.
-    Lost {
-        activity: u64,
-    },
-    /// Not there, or not ours to touch.
-    Offline(String),
-    /// There, but failing.
-    Faulted(String),
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// How long a disk may take over a call before it is faulted.
+    pub deadline: Duration,
+    /// If not, disks get no test writes either.
+    pub may_write: bool,
 }
 
-/// A slot, and the location where its disk is or should be.
-#[derive(Clone)]
-pub struct Bay {
-    pub drive: Arc<Drive>,
-    pub health: Health,
-    /// The newest disk known to have filled the slot.
-    pub identity: Option<Identity>,
-    pub(super) space: Option<Space>,
+impl Settings {
+    /// Long enough for a sleeping hard disk to spin up.
+    pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(30);
+    pub const READING: Self = Self { deadline: Self::DEFAULT_DEADLINE, may_write: false };
+    pub const WRITING: Self = Self { may_write: true, ..Self::READING };
 }
 
 pub struct Members {
+    pub settings: Settings,
     pub(super) pool: PoolId,
     pub(super) geometry: Geometry,
     pub(super) table: RwLock<Table>,
-}
-
-pub(super) struct Table {
-    pub bays: Vec<Bay>,
-    pub features: Features,
-    pub too_new: Option<(String, String)>,
-    pub free_per_disk: u64,
-    roster: Roster,
-    attachments: u64,
-    losses_changed: Instant,
+    /// `None` until the journal has been read.
+    pub(super) history: RwLock<Option<History>>,
 }
 
 /// A call on a member, whose failure is held against that member.
@@ -68,6 +52,11 @@ impl<T> Call<'_, T> {
         }
         result
     }
+
+    /// For a caller who can do without a slow disk, which is not faulted for that.
+    pub fn wait_briefly(self) -> disk::Result<T> {
+        self.job.wait_at_most(SLOW).unwrap_or(Err(DiskError::Timeout))
+    }
 }
 
 impl Members {
@@ -75,27 +64,25 @@ impl Members {
         pool: PoolId,
         geometry: Geometry,
         disks: Vec<(String, Arc<dyn Disk>)>,
+        settings: Settings,
     ) -> Arc<Self> {
-        let bay = |(name, disk)| Bay {
-            drive: Drive::new(name, disk),
-            health: Health::Offline("it has not answered yet".into()),
-            identity: None,
-            space: None,
-        };
-        let table = Table {
-            bays: disks.into_iter().map(bay).collect(),
-            features: Features::default(),
-            too_new: None,
-            free_per_disk: 0,
-            roster: Roster::default(),
-            attachments: 0,
-            losses_changed: Instant::now(),
-        };
-        Arc::new(Self { pool, geometry, table: RwLock::new(table) })
+        let drives = disks.into_iter().map(|(name, d)| Drive::new(name, d, settings.deadline));
+        let (table, history) = (RwLock::new(Table::new(drives)), RwLock::default());
+        Arc::new(Self { settings, pool, geometry, table, history })
     }
 
+    pub fn may_block(&self) -> bool {
+        self.table.read().bays.iter().any(|bay| bay.drive.disk.may_block())
+    }
+
+    /// The disks that take writes.
     pub fn roster(&self) -> Roster {
         self.table.read().roster.clone()
+    }
+
+    /// The disks that can be read.
+    pub fn readers(&self) -> Roster {
+        self.table.read().readers.clone()
     }
 
     /// In slot order.
@@ -123,9 +110,18 @@ impl Members {
         self.table.read().losses_changed.elapsed()
     }
 
-    pub(super) fn refuse_if_too_new(&self) -> Result<()> {
-        let too_new = self.table.read().too_new.clone();
-        too_new.map_or(Ok(()), |(name, why)| Err(StoreError::TooNew(name, why)))
+    /// Says why this process must leave the whole pool alone, if it must.
+    pub(super) fn refuse_if_not_ours(&self) -> Result<()> {
+        let table = self.table.read();
+        if let Some((name, why)) = table.too_new.clone() {
+            return Err(StoreError::TooNew(name, why));
+        }
+        // A process that has ended can keep one disk locked, while a call hangs in it.
+        let holder = table.bays.iter().find_map(|bay| match bay.health {
+            Health::InUse(holder) if table.readers.count() < self.geometry.k() => Some(holder),
+            _ => None,
+        });
+        holder.map_or(Ok(()), |holder| Err(StoreError::InUse(holder)))
     }
 
     pub fn refuse_if_read_only(&self) -> Result<()> {
@@ -144,9 +140,7 @@ impl Members {
             .is_none_or(|seen| seen != identity && seen.generation <= identity.generation)
         {
             bay.identity = Some(identity);
-            if matches!(bay.health, Health::Online(_)) {
-                table.set_health(slot.index(), Health::Offline(replaced(slot)));
-            }
+            table.retire(slot);
         }
     }
 
@@ -158,11 +152,17 @@ impl Members {
         let (members, drive) = (self.clone(), member.drive.clone());
         let attachment = member.attachment;
         let job = member.drive.start(move |disk| {
+            let check_attached = || match members.health_of(&drive).attachment() {
+                Some(now) if now == attachment => Ok(()),
+                _ => Err(DiskError::Gone),
+            };
             // The location may hold another disk by now.
-            if members.health_of(&drive) != Health::Online(attachment) {
-                return Err(DiskError::Gone);
-            }
-            call(disk).inspect_err(|error| members.follow_up(&drive, error))
+            check_attached()?;
+            call(disk).or_else(|error| {
+                members.follow_up(&drive, &error);
+                // What fails along with its whole disk is not to blame.
+                check_attached().and(Err(error))
+            })
         });
         Call { members: self, member, job }
     }
@@ -187,80 +187,4 @@ impl Members {
         let bay = table.bay_of(drive);
         table.set_health(bay, health);
     }
-
-    /// Brings a claimed disk online in the slot that its label names.
-    pub(super) fn admit(&self, drive: &Arc<Drive>, label: &Label) -> Result<Attachment, String> {
-        let mut table = self.table.write();
-        table.check(drive, label)?;
-        let (from, to) = (table.bay_of(drive), label.slot.index());
-        if from != to {
-            if matches!(table.bays[to].health, Health::Online(_)) {
-                table.set_health(to, Health::Offline(replaced(label.slot)));
-            }
-            let stays = table.bays[to].identity;
-            table.bays[to].identity = table.bays[from].identity;
-            table.bays[from].identity = stays;
-            table.bays.swap(from, to);
-        }
-        table.bays[to].identity = Some(label.identity);
-        table.features.compatible |= label.features.compatible;
-        table.features.read_only |= label.features.read_only;
-        table.attachments += 1;
-        let attachment = Attachment(table.attachments);
-        table.set_health(to, Health::Online(attachment));
-        Ok(attachment)
-    }
-}
-
-impl Table {
-    pub fn bay_of(&self, drive: &Arc<Drive>) -> usize {
-        let found = self.bays.iter().position(|bay| Arc::ptr_eq(&bay.drive, drive));
-        found.expect("every drive has a bay")
-    }
-
-    /// Says why the disk with this label may not come online, if it may not.
-    pub fn check(&self, drive: &Arc<Drive>, label: &Label) -> Result<(), String> {
-        let slot = label.slot;
-        let bay = self.bays.get(slot.index()).ok_or(format!("the pool has no slot {slot}"))?;
-        let taken = matches!(bay.health, Health::Online(_)) && !Arc::ptr_eq(&bay.drive, drive);
-        match bay.identity {
-            Some(known) if known == label.identity && taken => {
-                Err(format!("it is a second copy of disk {slot}"))
-            }
-            Some(known) if known == label.identity => Ok(()),
-            Some(known) if known.generation >= label.identity.generation => Err(replaced(slot)),
-            Some(_) | None => Ok(()),
-        }
-    }
-
-    fn set_health(&mut self, slot: usize, health: Health) {
-        let bay = &mut self.bays[slot];
-        if bay.health == health {
-            return;
-        }
-        let name = &bay.drive.name;
-        match (&bay.health, &health) {
-            (Health::Lost { .. }, Health::Lost { .. }) => {}
-            (_, Health::Online(_)) => log::debug!("disk {slot} at {name:?} is online"),
-            (_, Health::Lost { .. }) => log::warn!("disk {slot} at {name:?} is lost"),
-            (_, Health::Offline(why)) => log::warn!("disk {slot} at {name:?} is offline: {why}"),
-            (_, Health::Faulted(why)) => log::warn!("disk {slot} at {name:?} is faulted: {why}"),
-        }
-        if matches!(health, Health::Lost { .. }) {
-            self.losses_changed = Instant::now();
-        }
-        bay.health = health;
-        let member = |(slot, bay): (Slot, &Bay)| match (&bay.health, bay.identity) {
-            (&Health::Online(attachment), Some(identity)) => {
-                Some(Member { slot, identity, attachment, drive: bay.drive.clone() })
-            }
-            _ => None,
-        };
-        self.roster = Roster(Slot::first(self.bays.len()).zip(&self.bays).map(member).collect());
-        self.recount_space();
-    }
-}
-
-fn replaced(slot: Slot) -> String {
-    format!("it is a former disk {slot}, since replaced; empty it to have it rebuilt")
 }

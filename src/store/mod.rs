@@ -5,6 +5,7 @@
 
 mod drive;
 mod error;
+mod history;
 mod members;
 mod pins;
 mod read;
@@ -14,20 +15,28 @@ mod roster;
 mod seal;
 mod space;
 mod suspects;
+mod table;
+mod verify;
 mod watch;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use drive::{DEADLINE, Drive};
+use parking_lot::Mutex;
+
+pub use drive::Drive;
 pub use error::{Result, StoreError};
-pub use members::{Health, Members};
+pub use history::{History, Lineage};
+pub use members::{Members, Settings};
 pub use pins::Pin;
 pub use read::join;
 pub use rebuild::{Rebuilt, Scheme, Traffic};
 pub use record::{Placement, Purpose, StripeRecord};
 pub use roster::{Attachment, Member, Roster};
 pub use seal::{Padded, stripe_capacity};
+pub use space::Writer;
 pub use suspects::Suspect;
+pub use table::Health;
 
 use crate::code::Geometry;
 use crate::disk::{Disk, Object, PoolId, StripeId};
@@ -38,6 +47,7 @@ pub struct Store {
     pub pins: Arc<pins::Pins>,
     pub suspects: suspects::Suspects,
     caches: read::Caches,
+    round: Mutex<history::Round>,
 }
 
 impl Store {
@@ -46,12 +56,22 @@ impl Store {
         pool: PoolId,
         geometry: Geometry,
         disks: Vec<(String, Arc<dyn Disk>)>,
+        settings: Settings,
     ) -> Result<Self> {
-        let members = Members::new(pool, geometry, disks);
-        members.survey(DEADLINE);
-        members.refuse_if_too_new()?;
-        let (pins, suspects) = Default::default();
-        Ok(Self { geometry, members, pins, suspects, caches: read::Caches::new() })
+        let members = Members::new(pool, geometry, disks, settings);
+        members.survey(settings.deadline);
+        members.refuse_if_not_ours().inspect_err(|_| members.release_all())?;
+        let (pins, suspects, round) = Default::default();
+        Ok(Self { geometry, members, pins, suspects, caches: read::Caches::new(), round })
+    }
+
+    pub fn deadline(&self) -> Duration {
+        self.members.settings.deadline
+    }
+
+    /// Whether every slot has a disk that takes writes.
+    pub fn is_complete(&self) -> bool {
+        self.members.roster().count() == self.geometry.n()
     }
 
     /// Disks that a write needs. Any `k` disks must include one that took it.
@@ -67,9 +87,9 @@ impl Store {
         if have < need { Err(StoreError::NoQuorum { have, need }) } else { Ok(()) }
     }
 
-    /// The members, unless there are too few to read from.
+    /// The disks that can be read, unless there are too few of them.
     pub fn available(&self) -> Result<Roster> {
-        let roster = self.members.roster();
+        let roster = self.members.readers();
         match roster.count() {
             have if have < self.geometry.k() => {
                 Err(StoreError::Unavailable { have, need: self.geometry.k() })
@@ -81,15 +101,20 @@ impl Store {
     /// Deletes the shards of stripes that nothing names any more. What a disk misses here is
     /// found when it is next audited.
     pub fn delete(&self, stripes: &[StripeId]) {
-        let Ok(roster) = self.available() else { return };
+        if stripes.is_empty() || self.available().is_err() {
+            return;
+        }
+        let roster = self.members.roster();
         for stripes in stripes.chunks(32) {
             let stripes: Arc<[StripeId]> = stripes.into();
             let results = self.members.on_each(roster.iter(), move |disk| {
-                stripes.iter().try_for_each(|&id| disk.delete(Object::Shard(id)))
+                let results = stripes.iter().map(|&id| disk.delete(Object::Shard(id)));
+                results.fold(Ok(()), crate::disk::Result::and).and_then(|()| disk.space())
             });
             for (member, result) in results {
-                if let Err(error) = result {
-                    log::warn!("cannot delete from disk {}: {error}", member.slot);
+                match result {
+                    Ok(space) => self.members.set_space(&member.drive, space),
+                    Err(error) => log::warn!("cannot delete from disk {}: {error}", member.slot),
                 }
             }
         }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{OptionsBuilder, Weighter};
 
-use super::{Member, Result, Roster, Store, StoreError, StripeRecord};
+use super::{Member, Result, Store, StoreError, StripeRecord};
 use crate::code::CodeError;
 use crate::disk::{BLOCK, Blocks, CrcTable, Shard, StripeId};
 
@@ -70,12 +70,34 @@ impl Store {
         if range.end > record.len {
             return Err(StoreError::Unreadable(id));
         }
-        let roster = self.available()?;
-        let reader = Reader { store: self, id, record, roster: &roster };
-        for (node, within) in split(range, record.code.shard_len()) {
-            pieces.push(reader.read(node, within)?);
+        split(range, record.code.shard_len())
+            .try_for_each(|(node, within)| self.read_shard(id, record, node, within, pieces))
+    }
+
+    /// Appends part of a data shard to `pieces`.
+    pub(super) fn read_shard(
+        &self,
+        id: StripeId,
+        record: &StripeRecord,
+        node: usize,
+        range: Range<usize>,
+        pieces: &mut Vec<Bytes>,
+    ) -> Result<()> {
+        for effort in [Effort::Prompt, Effort::Patient, Effort::Hopeful] {
+            let reader = Reader { store: self, id, record, effort };
+            if let Some(bytes) = reader.read(node, range.clone())? {
+                pieces.push(bytes);
+                return Ok(());
+            }
         }
-        Ok(())
+        // Too many shards are bad somewhere in the range, but maybe not in the same place.
+        let unit = BLOCK.min(record.code.symbol_size());
+        let middle = (range.start / unit + range.end.div_ceil(unit)) / 2 * unit;
+        if middle <= range.start {
+            return Err(StoreError::Unreadable(id));
+        }
+        self.read_shard(id, record, node, range.start..middle, pieces)?;
+        self.read_shard(id, record, node, middle..range.end, pieces)
     }
 }
 
@@ -96,7 +118,18 @@ struct Reader<'a> {
     store: &'a Store,
     id: StripeId,
     record: &'a StripeRecord,
-    roster: &'a Roster,
+    effort: Effort,
+}
+
+/// Which shards a read tries.
+#[derive(Clone, Copy, PartialEq)]
+enum Effort {
+    /// Those on disks that answer quickly.
+    Prompt,
+    /// Those on slow disks too.
+    Patient,
+    /// Also those that were written off. They may be right in this range, and checksums will tell.
+    Hopeful,
 }
 
 /// The nodes that an attempt may use.
@@ -115,24 +148,24 @@ impl From<CodeError> for Failure {
 }
 
 impl Reader<'_> {
-    fn read(&self, node: usize, range: Range<usize>) -> Result<Bytes> {
-        // A shard that is written off may still be right in this range, and checksums will tell.
-        for hopeful in [false, true] {
-            let source = |(node, shard): (usize, &super::record::ShardRecord)| match hopeful {
-                false => Some((node, self.record.holder(node, self.roster)?)),
-                true => Some((node, self.roster.get(shard.slot)?)),
+    fn read(&self, node: usize, range: Range<usize>) -> Result<Option<Bytes>> {
+        let (readers, record) = (self.store.available()?, self.record);
+        let source = |node: usize| {
+            let member = match self.effort {
+                Effort::Prompt => record.holder(node, &readers).filter(|m| !m.is_slow()),
+                Effort::Patient => record.holder(node, &readers),
+                Effort::Hopeful => readers.get(record.shards[node].slot),
             };
-            let mut sources: Sources =
-                self.record.shards.iter().enumerate().filter_map(source).collect();
-            loop {
-                match self.attempt(node, range.clone(), &sources) {
-                    Ok(bytes) => return Ok(bytes),
-                    Err(Failure::Nodes(failed)) => sources.retain(|node, _| !failed.contains(node)),
-                    Err(Failure::TooFew) => break,
-                }
+            Some((node, member?))
+        };
+        let mut sources: Sources = (0..record.shards.len()).filter_map(source).collect();
+        loop {
+            match self.attempt(node, range.clone(), &sources) {
+                Ok(bytes) => return Ok(Some(bytes)),
+                Err(Failure::Nodes(failed)) => sources.retain(|node, _| !failed.contains(node)),
+                Err(Failure::TooFew) => return Ok(None),
             }
         }
-        Err(StoreError::Unreadable(self.id))
     }
 
     fn attempt(
@@ -242,12 +275,10 @@ impl Reader<'_> {
         let calls: Vec<_> = needs.into_iter().map(start).collect();
         let (mut fetched, mut failed) = (BTreeMap::new(), Vec::new());
         for (node, call) in calls {
-            match call.wait() {
+            match if self.effort == Effort::Prompt { call.wait_briefly() } else { call.wait() } {
                 Ok(blocks) => drop(fetched.insert(node, blocks)),
                 Err(error) => {
-                    if let Some(member) = self.record.holder(node, self.roster) {
-                        self.store.suspects.report(self.id, member, &error);
-                    }
+                    self.store.suspects.report(self.id, sources[&node], &error);
                     failed.push(node);
                 }
             }

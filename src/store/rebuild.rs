@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Member, Result, Roster, Store, StoreError, StripeRecord};
@@ -64,8 +65,8 @@ impl Store {
         record: &StripeRecord,
         scheme: Scheme,
     ) -> (Rebuilt, Result<()>) {
-        let roster = self.members.roster();
-        let mut rebuild = Rebuild::new(self, id, record, &roster);
+        let (readers, writers) = (self.members.readers(), self.members.roster());
+        let mut rebuild = Rebuild::new(self, id, record, &readers, &writers);
         let result = rebuild.run(scheme);
         (rebuild.done, result)
     }
@@ -84,10 +85,20 @@ struct Rebuild<'a> {
 }
 
 impl<'a> Rebuild<'a> {
-    fn new(store: &'a Store, id: StripeId, record: &'a StripeRecord, roster: &'a Roster) -> Self {
-        let online =
-            record.shards.iter().enumerate().filter_map(|(n, s)| Some((n, roster.get(s.slot)?)));
-        let (good, lacking) = online.partition(|(node, _)| record.holder(*node, roster).is_some());
+    fn new(
+        store: &'a Store,
+        id: StripeId,
+        record: &'a StripeRecord,
+        readers: &'a Roster,
+        writers: &'a Roster,
+    ) -> Self {
+        let nodes = || 0..record.shards.len();
+        let good: BTreeMap<_, _> =
+            nodes().filter_map(|node| Some((node, record.holder(node, readers)?))).collect();
+        let lacking = nodes().filter(|node| !good.contains_key(node));
+        let lacking = lacking
+            .filter_map(|node| Some((node, writers.get(record.shards[node].slot)?)))
+            .collect();
         let (failed_helpers, newcomer_error, done) = Default::default();
         Self { store, id, record, good, lacking, failed_helpers, newcomer_error, done }
     }
@@ -96,11 +107,8 @@ impl<'a> Rebuild<'a> {
         let code = self.record.code;
         while !self.lacking.is_empty() {
             if self.good.len() < code.geometry().k() {
-                self.reinstate();
-                if self.good.len() < code.geometry().k() {
-                    return Err(StoreError::Unreadable(self.id));
-                }
-                continue;
+                self.salvage()?;
+                break;
             }
             let lost: Vec<usize> = self.lacking.keys().copied().collect();
             let available: Vec<usize> = self.good.keys().copied().collect();
@@ -118,18 +126,33 @@ impl<'a> Rebuild<'a> {
         self.newcomer_error.take().map_or(Ok(()), Err)
     }
 
-    /// Takes back shards that were written off but prove whole, such as a lost disk's leftovers.
-    fn reinstate(&mut self) {
+    /// With fewer than `k` whole shards, pieces the data together from the sound blocks of all,
+    /// such as a lost disk's leftovers, and encodes it again.
+    fn salvage(&mut self) -> Result<()> {
+        let (store, id, record, code) = (self.store, self.id, self.record, self.record.code);
+        let (geometry, len, mut pieces) = (code.geometry(), code.shard_len(), Vec::new());
+        for node in 0..geometry.k() {
+            store.read_shard(id, record, node, 0..len, &mut pieces)?;
+        }
+        let mut shards = pieces.concat();
+        drop(pieces);
+        shards.resize(geometry.n() * len, 0);
+        let (data, parity) = shards.split_at_mut(geometry.k() * len);
+        code.encode(data, parity)?;
+        let shards = Bytes::from(shards);
         let start = |(&node, &member): (&usize, &&'a Member)| {
-            let shard = self.record.shard(self.id, node);
-            (node, self.store.members.start(member, move |disk| disk.verify(shard)))
+            let (shard, payload) =
+                (record.shard(id, node), shards.slice(node * len..(node + 1) * len));
+            (node, store.members.start(member, move |disk| shard.install(disk, &payload)))
         };
         let calls: Vec<_> = self.lacking.iter().map(start).collect();
         for (node, call) in calls {
-            if call.wait().is_ok() {
-                self.installed(node);
+            match call.wait() {
+                Ok(()) => self.installed(node),
+                Err(error) => self.newcomer_failed(node, error),
             }
         }
+        Ok(())
     }
 
     /// Returns whether the plan went through. If not, the nodes that failed are set aside.
@@ -208,7 +231,8 @@ impl<'a> Rebuild<'a> {
             log::warn!("stripe {}: the helper on disk {} failed: {error}", self.id, member.slot);
             self.done.installed.retain(|(installed, _)| *installed != node);
             let blamed = self.store.suspects.report(self.id, member, error);
-            if blamed && !self.failed_helpers.contains(&node) {
+            let writable = self.store.members.roster().get(member.slot).is_some();
+            if blamed && writable && !self.failed_helpers.contains(&node) {
                 self.lacking.insert(node, member);
             }
             self.failed_helpers.push(node);

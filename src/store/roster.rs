@@ -1,4 +1,4 @@
-//! A snapshot of the disks that are online.
+//! A snapshot of the disks that are at hand.
 
 use std::sync::Arc;
 
@@ -14,7 +14,15 @@ pub struct Member {
     pub slot: Slot,
     pub identity: Identity,
     pub attachment: Attachment,
+    /// It may lack shards and journal records that it once had.
+    pub old_copy: bool,
     pub(super) drive: Arc<Drive>,
+}
+
+impl Member {
+    pub fn is_slow(&self) -> bool {
+        self.drive.is_slow()
+    }
 }
 
 #[derive(Clone, Default)]
@@ -32,6 +40,10 @@ impl Roster {
 
     pub fn iter(&self) -> impl Iterator<Item = &Member> {
         self.0.iter().flatten()
+    }
+
+    pub fn without_old_copies(&self) -> Self {
+        Self(self.0.iter().map(|member| member.clone().filter(|m| !m.old_copy)).collect())
     }
 
     pub fn count(&self) -> usize {

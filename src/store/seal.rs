@@ -59,8 +59,10 @@ impl Store {
             let shard = ShardRecord { slot, holder: Generation::NONE, table_sum: table.sum() };
             let call = roster.get(slot).map(|member| {
                 let call = self.members.start(member, move |disk| {
-                    disk.put(Object::Shard(id), &[&payload, table.as_bytes()])?;
-                    disk.space()
+                    let put = || disk.put(Object::Shard(id), &[&payload, table.as_bytes()]);
+                    // A passing error should not leave the stripe short of a shard.
+                    put().or_else(|_| put())?;
+                    Ok(disk.space().ok())
                 });
                 (member, call)
             });
@@ -80,7 +82,7 @@ impl Store {
         for (mut shard, call) in writes {
             match call.map(|(member, call)| (member, call.wait())) {
                 Some((member, Ok(space))) => {
-                    self.members.set_space(&member.drive, space);
+                    self.members.note_space(member, space);
                     shard.holder = member.identity.generation;
                     have += 1;
                 }

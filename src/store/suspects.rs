@@ -1,6 +1,6 @@
 //! Shards that should be good and were not, until their records say so.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
 use parking_lot::Mutex;
@@ -21,14 +21,21 @@ pub struct Suspect {
 }
 
 #[derive(Default)]
-pub struct Suspects(Mutex<BTreeSet<Suspect>>);
+pub struct Reports {
+    pub shards: BTreeSet<Suspect>,
+    /// Damaged labels, stamps and copies of the journal, which their finders mend.
+    pub other_files: BTreeMap<Slot, u64>,
+}
+
+#[derive(Default)]
+pub struct Suspects(Mutex<Reports>);
 
 impl Suspects {
     /// Returns whether `error` speaks against the shard, and not just against its disk.
     pub fn report(&self, stripe: StripeId, member: &Member, error: &DiskError) -> bool {
         let corrupt = matches!(error, DiskError::Corrupt(_));
         let blamed = corrupt || matches!(error, DiskError::Missing | DiskError::Io(_));
-        let mut suspects = self.0.lock();
+        let suspects = &mut self.0.lock().shards;
         if blamed && suspects.len() < MAX_SUSPECTS {
             let holder = member.identity.generation;
             suspects.insert(Suspect { stripe, slot: member.slot, holder, corrupt });
@@ -36,11 +43,18 @@ impl Suspects {
         blamed
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().is_empty()
+    pub fn report_other_files(&self, slot: Slot, count: u64) {
+        if count > 0 {
+            *self.0.lock().other_files.entry(slot).or_default() += count;
+        }
     }
 
-    pub fn take(&self) -> BTreeSet<Suspect> {
+    pub fn is_empty(&self) -> bool {
+        let reports = self.0.lock();
+        reports.shards.is_empty() && reports.other_files.is_empty()
+    }
+
+    pub fn take(&self) -> Reports {
         mem::take(&mut self.0.lock())
     }
 }

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::drive::{DEADLINE, Drive};
-use super::{Attachment, Health, Members, Result, StoreError};
-use crate::disk::{self, DiskError, DiskId, Found, Framed, Generation, Identity};
-use crate::disk::{Label, Object, Slot};
+use super::drive::Drive;
+use super::history::put_papers;
+use super::space::STANDING_RESERVE;
+use super::table::Condition;
+use super::{Attachment, Health, Member, Members, Result, StoreError};
+use crate::disk::{self, DiskError, DiskId, Found, Generation, Identity, Label, Slot, Stamp};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Depth {
@@ -46,35 +48,38 @@ impl Members {
 
     /// Finds out whether a failed call was the whole disk's fault, before its caller hears of it.
     pub(super) fn follow_up(&self, drive: &Arc<Drive>, error: &DiskError) {
-        match error {
-            DiskError::Gone | DiskError::Missing | DiskError::Full => {
-                self.examine(drive, Depth::Look, DEADLINE);
-            }
-            DiskError::Io(_) => self.examine(drive, Depth::Write, DEADLINE),
-            DiskError::InUse
+        let depth = match error {
+            DiskError::Gone | DiskError::Missing | DiskError::Full => Depth::Look,
+            DiskError::Io(_) => Depth::Write,
+            DiskError::InUse(_)
             | DiskError::Timeout
             | DiskError::Corrupt(_)
-            | DiskError::Repair(_) => {}
-        }
+            | DiskError::Repair(_) => return,
+        };
+        self.examine(drive, depth, self.settings.deadline);
     }
 
     fn examine(&self, drive: &Arc<Drive>, depth: Depth, patience: Duration) {
         let Some(_examining) = drive.examining.try_lock_for(patience) else { return };
         // A disk that is being deleted can fail one look, and is plainly lost at the next.
-        let health = match self.diagnose(drive, depth).or_else(|_| self.diagnose(drive, depth)) {
-            Ok(None) => return,
-            Ok(Some(health)) => health,
-            Err(error @ DiskError::InUse) => Health::Offline(error.to_string()),
-            Err(error) => Health::Faulted(error.to_string()),
-        };
-        self.set_health(drive, health);
-        drive.disk.release();
+        match self.diagnose(drive, depth).or_else(|_| self.diagnose(drive, depth)) {
+            Ok(None) => {}
+            Ok(Some(health)) => self.set_health(drive, health),
+            Err(DiskError::InUse(holder)) => self.set_health(drive, Health::InUse(holder)),
+            Err(error) => self.set_health(drive, Health::Faulted(error.to_string())),
+        }
+        // The claim would keep a failing disk from being unmounted and checked.
+        if !matches!(self.health_of(drive), Health::Online(_)) && !drive.is_stuck() {
+            drive.disk.release();
+        }
     }
 
-    /// Brings or keeps the disk online if it can be, or else returns its state.
+    /// Attaches the disk, or keeps it attached, if it can be. Otherwise returns its state.
     fn diagnose(&self, drive: &Arc<Drive>, depth: Depth) -> disk::Result<Option<Health>> {
-        let (label, claimed) = match drive.disk.probe()? {
-            Found::Labelled { label, claimed } => (label, claimed),
+        // Taken first, or the disk could be judged by stamps that it took after the probe.
+        let marks = self.marks();
+        let (label, stamp, flawed, claimed) = match drive.disk.probe()? {
+            Found::Labelled { label, stamp, flawed, claimed } => (label, stamp, flawed, claimed),
             Found::Blank { activity } => return Ok(Some(Health::Lost { activity })),
             Found::Unusable(why) => return Ok(Some(Health::Offline(why))),
             Found::TooNew(why) => {
@@ -82,41 +87,83 @@ impl Members {
                 return Ok(Some(Health::Offline(why)));
             }
         };
-        if label.geometry != self.geometry {
-            let why = format!("its label says {}, and the pool file does not", label.geometry);
+        if let Err(why) = self.vet(drive, &label, stamp.as_deref()) {
             return Ok(Some(Health::Offline(why)));
         }
-        if let Err(why) = self.table.read().check(drive, &label) {
-            return Ok(Some(Health::Offline(why)));
-        }
-        let roster = self.roster();
-        let member = roster.get(label.slot).filter(|member| Arc::ptr_eq(&member.drive, drive));
-        let unchanged = claimed && member.is_some_and(|member| member.identity == label.identity);
+        let readers = self.readers();
+        let member = readers.get(label.slot).filter(|member| Arc::ptr_eq(&member.drive, drive));
+        let was_old = member.is_some_and(|member| member.old_copy);
+        let old_copy = stamp.map_or(was_old, |stamp| stamp.is_old_copy(&marks));
+        let condition = Condition { old_copy, flawed };
+        let same = member.is_some_and(|m| m.identity == label.identity) && (was_old || !old_copy);
+
         let before = self.health_of(drive);
-        if !unchanged {
-            if matches!(before, Health::Online(_)) {
+        let was_online = matches!(before, Health::Online(_));
+        let stays_claimed = was_online && same && claimed;
+        if !stays_claimed {
+            if was_online {
                 self.set_health(drive, Health::Offline("another directory took its place".into()));
             }
             drive.disk.claim()?;
         }
-        if depth == Depth::Write || matches!(before, Health::Faulted(_)) {
-            match drive.disk.test_write() {
-                Ok(()) | Err(DiskError::Full) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        self.refresh_space(drive)?;
-        if unchanged {
-            return Ok(None);
-        }
+        // The first look at a pool writes nothing, since the pool may yet be refused.
+        let failed_before = matches!(before, Health::Faulted(_) | Health::Unwritable(..))
+            && self.history.read().is_some();
+        let refusal =
+            if depth == Depth::Write || failed_before { self.refusal(drive)? } else { None };
+        self.set_space(drive, drive.disk.space()?);
         if drive.is_stuck() {
             return Err(DiskError::Timeout);
         }
-        Ok(self.admit(drive, &label).err().map(Health::Offline))
+        let mut table = self.table.write();
+        let bay = table.bay_of(drive);
+        let unchanged = match table.bays[bay].health {
+            Health::Online(_) => stays_claimed && refusal.is_none(),
+            Health::Unwritable(..) => same && refusal.is_some(),
+            _ => false,
+        };
+        if unchanged {
+            table.set_condition(bay, condition);
+            return Ok(None);
+        }
+        Ok(table.admit(drive, &label, condition, refusal).err().map(Health::Offline))
     }
 
-    /// Makes a new disk in a lost slot. `seed` stores the stamp and the journal before the label
-    /// goes on, or else blank disks could vouch for a pool that has forgotten its last commits.
+    /// Says why a disk of this pool must be left alone, if it must.
+    fn vet(&self, drive: &Arc<Drive>, label: &Label, stamp: Option<&Stamp>) -> Result<(), String> {
+        if label.geometry != self.geometry {
+            return Err(format!("its label says {}, and the pool file does not", label.geometry));
+        }
+        if stamp.is_some_and(|stamp| self.has_diverged(stamp)) {
+            return Err("it has a history that the other disks do not; is it from a copy?".into());
+        }
+        self.table.read().check(drive, label)
+    }
+
+    /// Why the disk does not take a test write, if it does not. A full disk is not a failing one.
+    fn refusal(&self, drive: &Drive) -> disk::Result<Option<String>> {
+        if !self.settings.may_write {
+            return Ok(None);
+        }
+        match drive.disk.test_write().or_else(|_| drive.disk.test_write()) {
+            Ok(()) | Err(DiskError::Full) => Ok(None),
+            Err(DiskError::Io(error)) => Ok(Some(error.to_string())),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn note_stamped(&self, member: &Member, old_copy: bool) {
+        let mut table = self.table.write();
+        let bay = table.bay_of(&member.drive);
+        // One that turns out to be an old copy is left to the next probe, which attaches it anew.
+        let news = old_copy && !table.bays[bay].condition.old_copy;
+        if !news && table.bays[bay].health == Health::Online(member.attachment) {
+            table.set_condition(bay, Condition { old_copy, flawed: false });
+        }
+    }
+
+    /// Makes a new disk in a lost slot. `seed` stores the journal before the label goes on, or
+    /// else blank disks could vouch for a pool that has forgotten its last commits.
     pub fn recreate<E: From<StoreError>>(
         &self,
         slot: Slot,
@@ -124,14 +171,14 @@ impl Members {
     ) -> Result<Attachment, E> {
         let failed = |error| StoreError::Disk(slot, error);
         let drive = self.table.read().bays[slot.index()].drive.clone();
-        let examining = drive.examining.try_lock_for(DEADLINE);
+        let examining = drive.examining.try_lock_for(self.settings.deadline);
         let _examining = examining.ok_or(failed(DiskError::Timeout))?;
         let (bay, features) = {
             let table = self.table.read();
             (table.bays[slot.index()].clone(), table.features)
         };
         if !Arc::ptr_eq(&bay.drive, &drive) || !matches!(bay.health, Health::Lost { .. }) {
-            return Err(failed(DiskError::InUse).into());
+            return Err(StoreError::NotLost(slot).into());
         }
         let generation = bay.identity.map_or(0, |old| old.generation.0).saturating_add(1);
         let identity =
@@ -140,21 +187,23 @@ impl Members {
 
         drive.start(|disk| disk.prepare()).wait().map_err(failed)?;
         seed(&drive)?;
+        let stamp = Stamp { label, old_copy: false, marks: self.marks() };
         let labelled = drive.start(move |disk| {
-            disk.put(Object::Label, &[&label.to_frame()])?;
+            put_papers(disk, &stamp, Some(label))?;
             disk.test_write()?;
+            disk.reserve(STANDING_RESERVE)?;
             disk.space()
         });
         self.set_space(&drive, labelled.wait().map_err(failed)?);
-        Ok(self.admit(&drive, &label).map_err(|_| failed(DiskError::InUse))?)
+        let admitted = self.table.write().admit(&drive, &label, Condition::default(), None);
+        Ok(admitted.map_err(|_| StoreError::NotLost(slot))?)
     }
 
-    /// Unlocks the disks now, whichever threads still refer to them.
+    /// Unlocks the disks now, whichever threads still refer to them. One that hangs stays locked,
+    /// since a write to it may yet land.
     pub fn release_all(&self) {
-        self.bays().iter().for_each(|bay| bay.drive.disk.release());
-    }
-
-    fn refresh_space(&self, drive: &Arc<Drive>) -> disk::Result<()> {
-        drive.disk.space().map(|space| self.set_space(drive, space))
+        for bay in self.bays().iter().filter(|bay| !bay.drive.is_slow()) {
+            bay.drive.disk.release();
+        }
     }
 }

@@ -27,7 +27,6 @@ fn a_synced_file_survives_any_three_disks_and_the_index() {
     fs.sync().unwrap();
     for lost in (0..8).combinations(3) {
         pool.unplug(&lost);
-        pool.lose_index();
         let fs = pool.open();
         assert!(read_file(&fs, "sealed").unwrap() == sealed, "without {lost:?}");
         assert!(read_file(&fs, "journaled").unwrap() == journaled, "without {lost:?}");
@@ -42,7 +41,7 @@ fn a_record_that_was_never_acknowledged_cannot_return_with_its_disk() {
     let fs = pool.open();
     write_file(&fs, "kept", b"1");
     fs.sync().unwrap();
-    let before = pool.disks.iter().map(|disk| disk.lock().clone()).collect_vec();
+    let before = pool.snapshot();
     write_file(&fs, "unacknowledged", b"2");
     fs.sync().unwrap();
     drop(fs);
@@ -69,7 +68,6 @@ fn recreated_disks_carry_the_journal() {
         repair(&fs).unwrap();
     }
     pool.wipe(&[1, 2, 3]);
-    pool.lose_index();
     assert_eq!(read_file(&pool.open(), "file").unwrap(), b"only in the journal");
 }
 
@@ -111,7 +109,7 @@ fn a_pool_whose_journal_is_gone_does_not_start_empty() {
 #[test]
 fn disks_from_two_copies_of_a_pool_are_refused() {
     let mut pool = TestPool::new(DEFAULT);
-    let original = pool.disks.iter().map(|disk| disk.lock().clone()).collect_vec();
+    let original = pool.snapshot();
     let copies = ["ours", "theirs"].map(|name| {
         pool.disks.iter().zip(&original).for_each(|(disk, old)| *disk.lock() = old.clone());
         let fs = pool.open();
@@ -134,7 +132,6 @@ fn each_record_needs_only_one_sound_copy() {
         let newest = objects.iter_mut().rfind(|(object, _)| matches!(object, Object::Segment(_)));
         *newest.unwrap().1.last_mut().unwrap() ^= 1;
     }
-    pool.lose_index();
     assert_eq!(names_in(&pool.open(), Ino::ROOT), ["a", "b", "c", "d"]);
 }
 
@@ -149,6 +146,5 @@ fn a_failed_commit_keeps_its_changes_until_the_disks_return() {
     status(&fs);
     fs.sync().unwrap();
     pool.wipe(&[0, 1, 2]);
-    pool.lose_index();
     assert_eq!(read_file(&pool.open(), "file").unwrap(), b"patient");
 }

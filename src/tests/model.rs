@@ -1,4 +1,4 @@
-//! Random operations against a map of byte vectors, through power cuts and lost disks.
+//! What the filesystem should hold, as a map of byte vectors, and the operations that change both.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,17 +8,41 @@ use rand::prelude::*;
 use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::StripeId;
-use crate::fs::{Clash, Fs, FsError, Ino, Kind, Result, Update};
+use crate::fs::{Clash, Fs, Ino, Kind, Result, Update};
 
 type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
-struct Model {
-    rng: StdRng,
+/// Files go by number. An operation on one that is not there creates it first.
+#[derive(Clone, Copy, Debug)]
+pub enum Op {
+    Write { file: u8, offset: usize, len: usize },
+    Append { file: u8, len: usize },
+    Read { file: u8, offset: usize, len: usize },
+    Truncate { file: u8, size: usize },
+    Rename { from: u8, to: u8 },
+    Unlink { file: u8 },
+    Sync,
+    Seal,
+    Checkpoint,
+    Compact,
+    Reclaim,
+    Restamp,
+    Scrub,
+    Repair,
+    Close,
+}
+
+pub struct Model {
+    pub rng: StdRng,
     /// Every state since the last sync. A crash must leave one of them.
     states: Vec<Files>,
 }
 
 impl Model {
+    pub fn new(seed: u64) -> Self {
+        Self { rng: StdRng::seed_from_u64(seed), states: vec![Files::new()] }
+    }
+
     fn files(&self) -> &Files {
         self.states.last().unwrap()
     }
@@ -30,62 +54,80 @@ impl Model {
         self.states.push(files);
     }
 
-    fn step(&mut self, fs: &Arc<Fs>) -> Result<()> {
-        let [name, other] = [(); 2].map(|()| format!("f{}", self.rng.random_range(0..5)));
-        let Some(content) = self.files().get(&name).cloned() else {
-            self.expect(|files| drop(files.insert(name.clone(), Arc::default())));
-            return make(fs, top(&name), Kind::File).map(drop);
-        };
-        let ino = find(fs, top(&name))?;
-        let scale = *[10, 5_000, 5_000, 60_000, 700_000].choose(&mut self.rng).unwrap();
-        let len = self.rng.random_range(1..scale);
-        let offset = self.rng.random_range(0..=content.len().min(1_200_000) + 100);
-        let mut content = content.to_vec();
-        match self.rng.random_range(0..20) {
-            0..8 => {
-                let offset = if len % 2 == 0 { offset } else { content.len().min(1_200_000) };
-                let bytes = random_bytes(self.rng.random(), len);
-                content.resize(content.len().max(offset + len), 0);
-                content[offset..][..len].copy_from_slice(&bytes);
-                self.expect(|files| drop(files.insert(name, content.into())));
+    fn expect_content(&mut self, file: u8, change: impl FnOnce(&mut Vec<u8>)) {
+        self.expect(|files| change(Arc::make_mut(files.get_mut(&file.to_string()).unwrap())));
+    }
+
+    fn open(&mut self, fs: &Fs, file: u8) -> Result<Ino> {
+        let name = file.to_string();
+        if self.files().contains_key(&name) {
+            return find(fs, top(&name));
+        }
+        self.expect(|files| drop(files.insert(name.clone(), Arc::default())));
+        make(fs, top(&name), Kind::File)
+    }
+
+    pub fn len_of(&self, file: u8) -> usize {
+        self.files().get(&file.to_string()).map_or(0, |content| content.len())
+    }
+
+    pub fn apply(&mut self, fs: &Arc<Fs>, op: Op) -> Result<()> {
+        match op {
+            Op::Write { file, offset, len } => {
+                let (ino, bytes) = (self.open(fs, file)?, random_bytes(self.rng.random(), len));
+                self.expect_content(file, |content| {
+                    content.resize(content.len().max(offset + len), 0);
+                    content[offset..][..len].copy_from_slice(&bytes);
+                });
                 assert_eq!(fs.write(ino, offset as u64, &bytes)?, len);
             }
-            8 => {
-                content.resize(offset, 0);
-                self.expect(|files| drop(files.insert(name, content.into())));
-                fs.update(ino, Update { size: Some(offset as u64), ..Update::default() })?;
+            Op::Append { file, len } => {
+                self.apply(fs, Op::Write { file, offset: self.len_of(file), len })?;
             }
-            9 => {
-                self.expect(|files| drop(files.remove(&name)));
-                fs.unlink(top(&name))?;
+            Op::Read { file, offset, len } => {
+                let found = fs.read(self.open(fs, file)?, offset as u64, len as u32)?;
+                let content = &self.files()[&file.to_string()];
+                assert!(found.iter().eq(content.iter().skip(offset).take(len)), "wrong bytes");
             }
-            10 => {
-                self.expect(|files| {
-                    drop(files.remove(&name).map(|f| files.insert(other.clone(), f)))
-                });
-                fs.rename(top(&name), top(&other), Clash::Replace)?;
+            Op::Truncate { file, size } => {
+                let ino = self.open(fs, file)?;
+                self.expect_content(file, |content| content.resize(size, 0));
+                fs.update(ino, Update { size: Some(size as u64), ..Update::default() })?;
             }
-            11..13 => {
-                let expected = content.iter().skip(offset).take(len);
-                assert!(fs.read(ino, offset as u64, len as u32)?.iter().eq(expected));
+            Op::Rename { from, to } => {
+                self.open(fs, from)?;
+                let (from, to) = (from.to_string(), to.to_string());
+                self.expect(|files| drop(files.remove(&from).map(|f| files.insert(to.clone(), f))));
+                fs.rename(top(&from), top(&to), Clash::Replace)?;
             }
-            13..16 => {
-                fs.sync()?;
+            Op::Unlink { file } => {
+                self.open(fs, file)?;
+                self.expect(|files| drop(files.remove(&file.to_string())));
+                fs.unlink(top(&file.to_string()))?;
+            }
+            Op::Sync | Op::Close => {
+                if matches!(op, Op::Sync) { fs.sync() } else { fs.close() }?;
                 self.states.drain(..self.states.len() - 1);
             }
-            16 => fs.meta.seal_all()?,
-            17 => fs.meta.checkpoint()?,
-            18 => {
-                for stripe in fs.meta.read(|view| view.wasteful(StripeId::default(), 2))? {
-                    fs.evacuate(stripe, || false)?;
-                }
+            Op::Seal => fs.meta.seal_all()?,
+            Op::Checkpoint => fs.meta.checkpoint()?,
+            Op::Compact => {
+                let wasteful = fs.meta.read(|view| view.wasteful(StripeId::default(), 3))?;
+                let mut stripes = [wasteful, fs.meta.read(|view| view.tiny(2))?].concat();
+                stripes.sort_unstable();
+                stripes.dedup();
+                fs.compact(&stripes, || false)?;
             }
-            _ => fs.reclaim(|| false).map(|()| fs.meta.delete_freed())?,
+            Op::Reclaim => fs.reclaim(|| false).map(|()| fs.meta.delete_freed())?,
+            Op::Restamp => fs.meta.restamp_if_behind(),
+            Op::Scrub => scrub(fs).map(drop)?,
+            Op::Repair => repair(fs)?,
         }
         Ok(())
     }
 
-    fn survivor(&self, fs: &Fs, context: &str) -> Files {
+    /// Fails unless the pool is in a state that a crash may leave.
+    pub fn survivor(&self, fs: &Fs, context: &str) -> Files {
         let read = |name: String| (name.clone(), Arc::new(read_file(fs, &name).expect(context)));
         let found: Files = names_in(fs, Ino::ROOT).into_iter().map(read).collect();
         assert!(
@@ -94,69 +136,66 @@ impl Model {
         );
         found
     }
-}
 
-fn run(params @ (n, k, ..): (usize, usize, usize, usize), seed: u64) {
-    let mut pool = TestPool::new(params);
-    let mut model = Model { rng: StdRng::seed_from_u64(seed), states: vec![Files::new()] };
-    let mut fs = pool.open();
-    for round in 0..8 {
-        let context = format!("{params:?}, seed {seed}, round {round}");
-        let mut disks: Vec<usize> = (0..n).collect();
-        disks.shuffle(&mut model.rng);
-        let victims = &disks[..model.rng.random_range(0..=n - k)];
-
-        pool.power.cut_after(model.rng.random_range(0..150));
-        for step in 0..60 {
-            if step == 20 && !victims.is_empty() && n > fs.meta.store.write_quorum() {
-                pool.unplug(&victims[..1]);
-            }
-            if let Err(error) = model.step(&fs) {
-                assert!(
-                    pool.power.is_cut() && matches!(error, FsError::Meta(_)),
-                    "{context}: {error}"
-                );
-                break;
+    /// Takes the pool through a crash that costs it the `victims`, and back to health.
+    pub fn crash_and_recover(
+        &mut self,
+        pool: &mut TestPool,
+        victims: &[usize],
+        context: &str,
+    ) -> Arc<Fs> {
+        self.crash(pool);
+        let mut away = Vec::new();
+        for &disk in victims {
+            match self.rng.random_range(0..3) {
+                0 => pool.wipe(&[disk]),
+                1 => pool.disks[disk].lock().rot(&mut self.rng),
+                _ => away.push(disk),
             }
         }
+        pool.unplug(&away);
+        let fs = pool.try_open().expect(context);
+        self.survivor(&fs, context);
 
-        // Up to n−k disks go with the power. Then the power may fail again, during their repair.
+        // It may crash again while it recovers.
+        pool.life.crash_after(self.rng.random_range(0..200));
+        let _ = repair(&fs);
         drop(fs);
-        if model.rng.random() {
-            pool.unplug(victims)
-        } else {
-            pool.wipe(victims)
+        self.crash(pool);
+        pool.unplug(&[]);
+        let fs = pool.try_open().expect(context);
+        repair(&fs).and_then(|()| scrub(&fs)).expect(context);
+        self.states = vec![self.survivor(&fs, context)];
+        assert_eq!(status(&fs).state, PoolState::Healthy, "{context}");
+        fs
+    }
+
+    /// Mostly a power cut. A mere kill leaves unflushed writes in view, for a later one to take.
+    fn crash(&mut self, pool: &mut TestPool) {
+        pool.life.crash();
+        if self.rng.random_ratio(3, 4) {
+            pool.disks.iter().for_each(|disk| disk.lock().cut_power(&mut self.rng));
         }
-        if model.rng.random() {
+        if self.rng.random() {
             pool.lose_index();
         }
-        fs = pool.try_open().expect(&context);
-        model.survivor(&fs, &context);
-        pool.power.cut_after(model.rng.random_range(0..60));
-        let _ = repair(&fs);
-
-        drop(fs);
-        pool.unplug(&[]);
-        fs = pool.try_open().expect(&context);
-        repair(&fs).expect(&context);
-        model.states = vec![model.survivor(&fs, &context)];
-        assert_eq!(status(&fs).state, PoolState::Healthy, "{context}");
     }
 
-    // Nothing may be left behind by all those crashes but the checkpoint.
-    names_in(&fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).unwrap());
-    fs.close().unwrap();
-    for disk in 0..n {
-        assert!(pool.stripes_on(disk).len() <= 1, "{params:?}, seed {seed}: disk {disk} leaks");
+    /// Up to n−k disks, which begin with those that are `missing` already.
+    pub fn victims(&mut self, pool: &TestPool, missing: &[usize]) -> Vec<usize> {
+        let mut others: Vec<_> = (0..pool.geometry.n()).filter(|d| !missing.contains(d)).collect();
+        others.shuffle(&mut self.rng);
+        let most = pool.geometry.r() - missing.len();
+        others.truncate(if self.rng.random() { most } else { self.rng.random_range(0..=most) });
+        [missing, &others].concat()
     }
 }
 
-#[test]
-fn synced_files_survive_power_cuts_with_disks_and_index_lost() {
-    let seeds = std::env::var("COOPFS_SEEDS").map_or(6, |count| count.parse().unwrap());
-    for seed in 0..seeds {
-        for params in [DEFAULT, (6, 2, 4, 2), (4, 2, 2, 2), (3, 2, 2, 1)] {
-            run(params, seed);
-        }
+/// Deletes every file. Nothing may be left on the disks then but the checkpoint.
+pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
+    names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
+    fs.close().expect(context);
+    for disk in 0..pool.geometry.n() {
+        assert!(pool.stripes_on(disk).len() <= 1, "{context}: disk {disk} leaks");
     }
 }

@@ -1,6 +1,7 @@
 //! A pool on faulty disks, with no background threads: tests do that work when they choose.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,66 +10,86 @@ use tempfile::TempDir;
 
 use crate::code::Geometry;
 use crate::daemon::status::Status;
-use crate::disk::faulty::{FaultyDisk, Platter, Power};
+use crate::disk::faulty::{FaultyDisk, Life, Platter};
 use crate::disk::{Disk, Object, PoolId, StripeId};
 use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
-use crate::maintenance::{Scrubber, Stop};
+use crate::maintenance::{Findings, Scrubber, Stop, Verifier};
 use crate::meta::{Access, Meta};
-use crate::store::{DEADLINE, Scheme, Store};
+use crate::store::{Scheme, Settings, Store};
 
 const OWNER: Owner = Owner { uid: 1, gid: 2 };
-pub const DEFAULT: (usize, usize, usize, usize) = (8, 5, 6, 2);
+/// n, k, d and h.
+pub type Params = (usize, usize, usize, usize);
+pub const DEFAULT: Params = (8, 5, 6, 2);
 
 pub struct TestPool {
     id: PoolId,
     pub geometry: Geometry,
     pub disks: Vec<Arc<Mutex<Platter>>>,
-    pub power: Arc<Power>,
-    index: TempDir,
+    pub life: Arc<Life>,
+    /// With none, the index is in memory, and so is rebuilt at every opening.
+    index: Option<TempDir>,
 }
 
 impl TestPool {
-    pub fn new((n, k, d, h): (usize, usize, usize, usize)) -> Self {
+    pub fn new((n, k, d, h): Params) -> Self {
         let pool = Self {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
             disks: (0..n).map(|_| Arc::default()).collect(),
-            power: Power::on(),
-            index: TempDir::new().unwrap(),
+            life: Arc::default(),
+            index: None,
         };
-        Meta::format(&pool.store()).unwrap();
-        Fs::format(&pool.meta().unwrap(), OWNER).unwrap();
+        Meta::format(&pool.store(Settings::WRITING).unwrap()).unwrap();
+        Fs::format(&pool.meta(Settings::WRITING).unwrap(), OWNER).unwrap();
         pool
     }
 
-    fn store(&self) -> Arc<Store> {
+    fn store(&self, settings: Settings) -> crate::meta::Result<Arc<Store>> {
         let disk = |platter: &Arc<_>| {
-            let disk = FaultyDisk { platter: Arc::clone(platter), power: self.power.clone() };
+            let disk = FaultyDisk::new(self.id, Arc::clone(platter), self.life.clone());
             (String::from("disk"), Arc::new(disk) as Arc<dyn Disk>)
         };
-        Arc::new(
-            Store::open(self.id, self.geometry, self.disks.iter().map(disk).collect()).unwrap(),
-        )
+        let disks = self.disks.iter().map(disk).collect();
+        Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
     }
 
-    fn meta(&self) -> crate::meta::Result<Meta> {
-        let access = Access::ReadWrite { repair_delay: None };
-        Meta::open(self.store(), &self.index.path().join("index"), access)
+    fn meta(&self, settings: Settings) -> crate::meta::Result<Meta> {
+        let access = match settings.may_write {
+            true => Access::ReadWrite { repair_delay: None },
+            false => Access::ReadOnly,
+        };
+        Meta::open(self.store(settings)?, self.index_path().as_deref(), access)
     }
 
     /// Whatever was open before can no longer touch the disks, as after a crash.
+    pub fn open_with(&mut self, settings: Settings) -> Result<Arc<Fs>> {
+        std::mem::take(&mut self.life).crash();
+        Ok(Arc::new(Fs::open(self.meta(settings)?)?))
+    }
+
     pub fn try_open(&mut self) -> Result<Arc<Fs>> {
-        self.power.cut_after(-1);
-        self.power = Power::on();
-        Ok(Arc::new(Fs::open(self.meta()?)?))
+        self.open_with(Settings::WRITING)
     }
 
     pub fn open(&mut self) -> Arc<Fs> {
         self.try_open().unwrap()
     }
 
+    pub fn use_sled(&mut self) {
+        self.index = Some(TempDir::new().unwrap());
+    }
+
+    pub fn index_path(&self) -> Option<PathBuf> {
+        self.index.as_ref().map(|scratch| scratch.path().join("index"))
+    }
+
     pub fn lose_index(&mut self) {
-        self.index = TempDir::new().unwrap();
+        self.index = self.index.take().map(|_| TempDir::new().unwrap());
+    }
+
+    pub fn snapshot(&self) -> Vec<Platter> {
+        self.disks.iter().map(|disk| disk.lock().clone()).collect()
     }
 
     pub fn wipe(&self, disks: &[usize]) {
@@ -138,11 +159,18 @@ pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
     entries.into_iter().map(|(_, entry)| String::from_utf8(entry.name).unwrap()).collect()
 }
 
-pub fn repair(fs: &Arc<Fs>) -> crate::meta::Result<()> {
+pub fn repair(fs: &Arc<Fs>) -> Result<()> {
     Scrubber::new(fs.clone()).repair(Scheme::Cooperative, &Stop::default(), drop)
 }
 
+pub fn scrub(fs: &Arc<Fs>) -> Result<Findings> {
+    let (scrubber, stop) = (Arc::new(Scrubber::new(fs.clone())), Stop::default());
+    let verifier = Verifier::new(fs.clone(), scrubber.clone());
+    verifier.scrub(&stop, drop, |report| drop(scrubber.mend(&stop, report)))?;
+    Ok(Status::of(fs, false)?.scrub.last.unwrap())
+}
+
 pub fn status(fs: &Fs) -> Status {
-    fs.meta.store.members.survey(DEADLINE);
+    fs.meta.store.members.survey(Settings::DEFAULT_DEADLINE);
     Status::of(fs, false).unwrap()
 }

@@ -13,6 +13,8 @@ pub enum Anchor {
     MountPoint(PathBuf),
     /// The pool's file, for a disk that lives beside it.
     File(PathBuf),
+    /// For a disk whose place is not known, which is never recreated.
+    Nowhere,
 }
 
 impl Anchor {
@@ -22,6 +24,11 @@ impl Anchor {
             Self::MountPoint(path) => (!is_mount_point(path).unwrap_or(false))
                 .then(|| format!("nothing is mounted at {path:?}")),
             Self::File(path) => (!path.exists()).then(|| format!("{path:?} is gone")),
+            Self::Nowhere => Some(
+                "its place is not known; run `coopfs recover` again with the disk, or with an \
+                 empty directory to rebuild it in"
+                    .into(),
+            ),
         }
     }
 }

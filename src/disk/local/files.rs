@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use crate::disk::{DiskError, Result};
+use crate::disk::{DiskError, Holder, Result};
 
 /// The names in `directory` that `parse` accepts, sorted.
 pub fn list<T: Ord>(directory: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<Vec<T>> {
@@ -31,6 +31,25 @@ pub fn allow(kind: ErrorKind, result: io::Result<()>) -> io::Result<bool> {
 
 pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Drops a file's clean pages from the kernel's cache. It is only advice, so it cannot fail.
+pub fn uncache(path: &Path) {
+    if let Ok(file) = File::open(path) {
+        let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    }
+}
+
+/// Who holds the `flock` on a file.
+pub fn lock_holder(file: &fs::Metadata) -> Holder {
+    let (major, minor) = (rustix::fs::major(file.dev()), rustix::fs::minor(file.dev()));
+    let wanted = format!("{major:02x}:{minor:02x}:{}", file.ino());
+    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
+    let pid = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, pid, file, ..] if file == wanted => pid.parse().ok(),
+        _ => None,
+    };
+    Holder(locks.lines().find_map(pid).filter(|&pid| pid > 0))
 }
 
 pub fn private_file() -> OpenOptions {

@@ -8,25 +8,32 @@ mod buckets;
 mod files;
 mod names;
 mod probe;
+mod reserve;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
 pub use anchor::{Anchor, mount_point_of};
 use buckets::Buckets;
-use files::{allow, list, private_dir, private_file, still_linked, sync_dir};
+pub use files::uncache;
+use files::{allow, list, lock_holder, private_dir, private_file, still_linked, sync_dir};
 pub use names::LABEL_NAME;
 use names::Names;
+pub use probe::papers_at;
+use reserve::Reserve;
+use writer::Writer;
 
 use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
+use super::{JOURNAL_RESERVE, durable};
 
 const MAX_STAND_BACKS: usize = 25;
 
@@ -36,6 +43,7 @@ pub struct LocalDisk {
     anchor: Anchor,
     claim: Mutex<Option<Claim>>,
     buckets: Mutex<Buckets>,
+    reserve: Reserve,
     /// Starts this process's temporary names, which tells them from those that a crash left.
     temporary_prefix: String,
     temporaries: AtomicU64,
@@ -52,9 +60,11 @@ struct Claim {
 
 impl LocalDisk {
     pub fn new(root: &Path, pool: PoolId, anchor: Anchor) -> Self {
+        let names = Names::new(root, pool);
         Self {
             pool,
-            names: Names::new(root, pool),
+            reserve: Reserve::new(names.home.join(names::RESERVE)),
+            names,
             anchor,
             claim: Mutex::default(),
             buckets: Mutex::default(),
@@ -66,11 +76,11 @@ impl LocalDisk {
     fn lock_home(&self, labelled: bool) -> Result<()> {
         self.release();
         let home = File::open(&self.names.home)?;
+        let found = home.metadata()?;
         home.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => DiskError::InUse,
+            TryLockError::WouldBlock => DiskError::InUse(lock_holder(&found)),
             TryLockError::Error(error) => error.into(),
         })?;
-        let found = home.metadata()?;
         let inode = (found.dev(), found.ino());
         *self.buckets.lock() = Buckets::default();
         *self.claim.lock() = Some(Claim { _home: home, inode, labelled, tidied: false });
@@ -95,30 +105,6 @@ impl LocalDisk {
             std::thread::sleep(buckets::CALM);
         }
         self.check_claim()
-    }
-
-    /// Writes and flushes a file, then gives it its real name, unless it is `polite` and should
-    /// stand back instead.
-    fn write_as(&self, object: Object, parts: &[&[u8]], polite: bool) -> io::Result<Option<File>> {
-        let number = self.temporaries.fetch_add(1, Ordering::Relaxed);
-        let temporary = self.names.home.join(format!("{}{number}", self.temporary_prefix));
-        let path = self.names.path(object);
-        let written = private_file().create_new(true).open(&temporary).and_then(|mut file| {
-            parts.iter().try_for_each(|part| file.write_all(part))?;
-            file.sync_data()?;
-            let mut buckets = self.buckets.lock();
-            match object {
-                _ if polite && !buckets.is_calm() => return Ok(None),
-                Object::Shard(_) => buckets.add(&temporary, &path)?,
-                _ => fs::rename(&temporary, &path)?,
-            }
-            drop(buckets);
-            sync_dir(buckets::parent(&path)).map(|()| Some(file))
-        });
-        if !matches!(written, Ok(Some(_))) {
-            let _ = fs::remove_file(&temporary);
-        }
-        written
     }
 
     fn remove_stale_temporaries(&self) -> Result<()> {
@@ -160,14 +146,13 @@ impl Disk for LocalDisk {
 
     fn test_write(&self) -> Result<()> {
         self.check_claim()?;
-        let file = private_file().create(true).open(self.names.home.join(names::PROBE))?;
-        file.write_all_at(&rand::random::<[u8; 8]>(), 0)?;
-        file.sync_data()?;
         let first = self.claim.lock().as_mut().map(|c| !std::mem::replace(&mut c.tidied, true));
         if first == Some(true) {
             self.remove_stale_temporaries()?;
         }
-        Ok(())
+        let file = private_file().create(true).open(self.names.home.join(names::PROBE))?;
+        file.write_all_at(&rand::random::<[u8; 8]>(), 0)?;
+        Ok(file.sync_data()?)
     }
 
     fn space(&self) -> Result<Space> {
@@ -176,22 +161,31 @@ impl Disk for LocalDisk {
             device: self.names.home.metadata()?.dev(),
             total: found.f_blocks.saturating_mul(found.f_frsize),
             free: found.f_bavail.saturating_mul(found.f_frsize),
+            reserved: self.reserve.held(),
         })
     }
 
+    fn reserve(&self, bytes: u64) -> Result<()> {
+        self.check_claim()?;
+        self.reserve.resize(bytes, self.space()?.free)
+    }
+
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
-        let mut polite = true;
-        let file = loop {
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
+        let attempt = |polite| {
             self.stand_back()?;
-            match self.write_as(object, parts, polite)? {
-                Some(file) => break file,
-                None => polite = false,
-            }
+            let writer = Writer { disk: self, polite };
+            self.reserve.spend(len, kept, || durable::put(&writer, object, parts))
         };
+        let written = match attempt(true) {
+            Err(DiskError::Gone) => attempt(false),
+            result => result,
+        }?;
         if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
             claim.labelled = true;
         }
-        still_linked(&file)?;
+        still_linked(&written.file)?;
         self.check_claim()
     }
 
@@ -200,13 +194,9 @@ impl Disk for LocalDisk {
             return self.put(Object::Segment(segment), &[bytes]);
         }
         self.check_claim()?;
-        let file = private_file().open(self.names.path(Object::Segment(segment)))?;
-        if file.metadata()?.len() != offset {
-            return Err(DiskError::Corrupt("the journal has the wrong length"));
-        }
-        file.write_all_at(bytes, offset)?;
-        file.sync_data()?;
-        still_linked(&file)?;
+        let writer = Writer { disk: self, polite: false };
+        let append = || durable::append(&writer, Object::Segment(segment), offset, bytes);
+        still_linked(&self.reserve.spend(bytes.len() as u64, 0, append)?.file)?;
         self.check_claim()
     }
 
@@ -226,6 +216,10 @@ impl Disk for LocalDisk {
         let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limit as u64) as usize);
         file.take(limit as u64).read_to_end(&mut bytes)?;
         Ok(bytes)
+    }
+
+    fn uncache(&self, object: Object) {
+        uncache(&self.names.path(object));
     }
 
     fn delete(&self, object: Object) -> Result<()> {

@@ -6,6 +6,7 @@ use crate::disk::{Epoch, Object, PoolId, SegmentId, StripeId};
 
 pub const LABEL_NAME: &str = "coopfs-label";
 pub const PROBE: &str = "probe";
+pub const RESERVE: &str = "reserve";
 pub const TEMPORARY: &str = "tmp-";
 const SEGMENT: &str = "journal-";
 const BUCKET: &str = "shards-";

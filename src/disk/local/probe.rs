@@ -5,10 +5,26 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use super::{LABEL_NAME, LocalDisk};
-use crate::disk::{Disk, DiskError, Found, FrameError, Framed, Label, Object, Result};
+use uuid::Uuid;
 
-const MAX_LABEL: usize = 4096;
+use super::files::list;
+use super::{Anchor, LABEL_NAME, LocalDisk};
+use crate::disk::{Found, Papers, PoolId, Result};
+
+/// The papers in a directory whose pool is not known.
+pub fn papers_at(root: &Path) -> Result<Papers> {
+    let read = |pool| Papers::read(&LocalDisk::new(root, pool, Anchor::Nowhere));
+    // The stamp lies in a directory named by the pool.
+    let papers = read(PoolId(Uuid::nil()))?;
+    match papers.label() {
+        Some(label) => read(label.pool),
+        None if papers.has_label_file() => match list(root, |name| name.parse().ok())?[..] {
+            [pool] => read(PoolId(pool)),
+            _ => Ok(papers),
+        },
+        None => Ok(papers),
+    }
+}
 
 pub fn probe(disk: &LocalDisk) -> Result<Found> {
     let names = &disk.names;
@@ -16,24 +32,12 @@ pub fn probe(disk: &LocalDisk) -> Result<Found> {
     if !names.root.is_dir() && names.root.symlink_metadata().is_ok_and(|found| !found.is_dir()) {
         return unusable("it is not a directory");
     }
-    let label = match disk.read_up_to(Object::Label, MAX_LABEL) {
-        Ok(bytes) => Some(Label::from_frame(&bytes)),
-        Err(DiskError::Missing) => None,
-        Err(error) => return Err(error),
-    };
-    let has_home = names.home.try_exists()?;
-    match label {
-        Some(Ok(label)) if label.pool != disk.pool => return unusable("it is another pool's disk"),
-        Some(Ok(label)) if label.features.incompatible != 0 => {
-            let bits = label.features.incompatible;
-            return Ok(Found::TooNew(format!("it uses unknown incompatible features {bits:#x}")));
-        }
-        Some(Ok(label)) if names.path(Object::Stamp).try_exists()? => {
-            return Ok(Found::Labelled { label, claimed: disk.check_claim().is_ok() });
-        }
-        Some(Err(_)) if !has_home => return unusable("it has a label that is not this pool's"),
-        Some(Err(error @ FrameError::Version(_))) => return Ok(Found::TooNew(error.to_string())),
-        Some(Ok(_) | Err(FrameError::Damaged)) | None => {}
+    let papers = Papers::read(disk)?;
+    if papers.has_label_file() && papers.label().is_none() && !names.home.try_exists()? {
+        return unusable("it has a label that is not this pool's");
+    }
+    if let Some(found) = papers.verdict(disk.pool, disk.check_claim().is_ok()) {
+        return Ok(found);
     }
 
     if let Some(why) = disk.anchor.trouble() {

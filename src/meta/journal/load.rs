@@ -5,15 +5,14 @@
 //! record was never acknowledged.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
 
-use super::record::{Position, Root, Stamp};
-use super::segment::{Copies, Segment};
+use super::record::Root;
+use super::segment::{Copy, Records, Segment};
 use super::{Journal, Live};
-use crate::disk::{DiskError, Framed, Object, SegmentId};
+use crate::disk::{Marks, Papers, Position, SegmentId};
 use crate::meta::{MetaError, Result};
-use crate::store::{Attachment, Member, Store, StoreError};
-
-const MAX_STAMP: usize = 4096;
+use crate::store::{Attachment, History, Member, Store, StoreError};
 
 pub struct Loaded {
     pub journal: Journal,
@@ -30,33 +29,34 @@ impl Loaded {
 }
 
 fn check_witnesses(witnesses: &BTreeSet<Attachment>, store: &Store) -> Result<()> {
-    let roster = store.members.roster();
-    let have = roster.iter().filter(|member| witnesses.contains(&member.attachment)).count();
+    let readers = store.members.readers();
+    let have = readers.iter().filter(|member| witnesses.contains(&member.attachment)).count();
     let need = store.geometry.k();
     if have < need { Err(StoreError::Unavailable { have, need }.into()) } else { Ok(()) }
 }
 
 pub fn load(store: &Store) -> Result<Loaded> {
-    let roster = store.available()?;
-    let surveyed = store.members.on_each(roster.iter(), |disk| {
-        let stamp = Stamp::from_frame(&disk.read_up_to(Object::Stamp, MAX_STAMP)?);
-        Ok((stamp.map_err(|_| DiskError::Corrupt("a bad stamp"))?, disk.list_segments()?))
+    let readers = store.available()?;
+    let surveyed = store.members.on_each(readers.iter(), |disk| {
+        Ok((Papers::read(disk)?.stamp().cloned(), disk.list_segments()?))
     });
     let (mut stamps, mut walk) = (Vec::new(), Walk::default());
     let mut listed = BTreeMap::<SegmentId, Vec<&Member>>::new();
     for (member, result) in surveyed {
         match result {
             Ok((stamp, segments)) => {
-                stamps.push(stamp);
+                stamps.extend(stamp.map(|stamp| (member, stamp)));
                 walk.witnesses.insert(member.attachment);
                 segments.into_iter().for_each(|id| listed.entry(id).or_default().push(member));
             }
             Err(error) => log::warn!("cannot read the journal on disk {}: {error}", member.slot),
         }
     }
+    let mut marks = highest(stamps.iter().map(|(_, stamp)| &stamp.marks), store.geometry.n());
+    marks.term.epoch = listed.keys().map(|id| id.epoch).fold(marks.term.epoch, Ord::max);
     for (&id, members) in listed.iter().rev() {
         if !walk.is_complete() {
-            walk.visit(store, id, members);
+            walk.visit(store, id, members, marks.floor)?;
         }
     }
     check_witnesses(&walk.witnesses, store)?;
@@ -64,24 +64,45 @@ pub fn load(store: &Store) -> Result<Loaded> {
         return Err(MetaError::JournalGap(wanted.number));
     }
 
-    let Walk { root, mut segments, mut history, witnesses, .. } = walk;
+    let Walk { root, mut segments, mut history, mut witnesses, .. } = walk;
     segments.reverse();
-    let live = Live { root: root.unwrap_or_default(), segments };
+    let live = Live { root: Arc::new(root.unwrap_or_default()), segments };
     history.insert(live.root.base);
-    let floors = || stamps.iter().map(|stamp| stamp.floor);
-    for floor in floors() {
-        if floor.number > live.head().number {
-            return Err(MetaError::JournalGap(floor.number));
-        }
-        if floor.number >= live.root.base.number && !history.contains(&floor) {
+    let lineage = live.lineage();
+    for floor in stamps.iter().map(|(_, stamp)| stamp.marks.floor) {
+        let recent = (live.root.base.number..=live.head().number).contains(&floor.number);
+        if lineage.contradicts(floor) && floor.number <= live.head().number
+            || recent && !history.contains(&floor)
+        {
             return Err(MetaError::Forked);
         }
     }
-    let floor = floors().max_by_key(|floor| floor.number).unwrap_or_default();
-    let term = stamps.iter().map(|stamp| stamp.term).max_by_key(|term| term.epoch);
-    let mut stamp = Stamp { term: term.unwrap_or_default(), floor };
-    stamp.term.epoch = listed.keys().map(|id| id.epoch).fold(stamp.term.epoch, Ord::max);
-    Ok(Loaded { journal: Journal::new(live, stamp), history, witnesses })
+    if marks.floor.number > live.head().number {
+        return Err(MetaError::JournalGap(marks.floor.number));
+    }
+
+    stamps.retain(|(_, stamp)| stamp.is_old_copy(&marks));
+    let old_copies: Vec<_> = stamps.iter().map(|(member, _)| member.slot).collect();
+    store.members.learn(History { marks, lineage, head: live.head().number }, &old_copies);
+    // An old copy may have been the one keeper among these disks. A reader can do no harm by
+    // missing the last records, but a writer would bury them.
+    if store.members.settings.may_write {
+        witnesses.retain(|&seen| stamps.iter().all(|(old, _)| old.attachment != seen));
+        check_witnesses(&witnesses, store).map_err(|_| MetaError::OldCopy(old_copies))?;
+    }
+    Ok(Loaded { journal: Journal::new(live), history, witnesses })
+}
+
+/// The most that the stamps say between them.
+fn highest<'a>(all: impl Iterator<Item = &'a Marks>, slots: usize) -> Marks {
+    all.fold(Marks { floors_stored: vec![0; slots], ..Marks::default() }, |mut most, marks| {
+        most.term = std::cmp::max_by_key(most.term, marks.term, |term| term.epoch);
+        most.floor = std::cmp::max_by_key(most.floor, marks.floor, |floor| floor.number);
+        for (most, &stored) in most.floors_stored.iter_mut().zip(&marks.floors_stored) {
+            *most = stored.max(*most);
+        }
+        most
+    })
 }
 
 /// Follows the chain back from its head, newest segment first.
@@ -100,31 +121,51 @@ impl Walk {
         self.wanted == Some(self.root.as_ref().map(|root| root.base).unwrap_or_default())
     }
 
-    fn visit(&mut self, store: &Store, id: SegmentId, members: &[&Member]) {
-        let (mut copies, mut held) = (Copies::default(), Vec::new());
+    fn visit(
+        &mut self,
+        store: &Store,
+        id: SegmentId,
+        members: &[&Member],
+        floor: Position,
+    ) -> Result<()> {
+        let (mut records, mut held) = (Records::default(), Vec::new());
         for member in members {
-            match copies.add(store, member, id) {
-                Ok(positions) => held.push((member.attachment, positions)),
+            match Copy::read(store, member, id, false) {
+                Ok(copy) => {
+                    let positions: Vec<_> = copy.entries.iter().map(|e| e.position).collect();
+                    held.push((member, positions, copy.file_len));
+                    records.add(copy);
+                }
+                Err(error @ MetaError::Store(StoreError::TooNew(..))) => return Err(error),
                 Err(error) => {
-                    log::warn!("cannot read the journal on disk {}: {error}", member.slot);
+                    log::warn!("cannot read the journal: {error}");
                     self.witnesses.remove(&member.attachment);
                 }
             }
         }
-        let Some(last) = self.wanted.or_else(|| copies.newest()) else { return };
+        let Some(last) = self.wanted.or_else(|| records.newest()) else { return Ok(()) };
         let (mut positions, mut len) = (Vec::new(), 0);
-        for entry in copies.chain(last) {
+        for entry in records.chain(last) {
             self.wanted = Some(entry.record.previous);
             self.root = self.root.take().or_else(|| entry.record.root.clone());
             positions.push(entry.position);
             len += entry.frame.len() as u64;
         }
-        if !positions.is_empty() {
-            positions.reverse();
-            let whole = held.into_iter().filter(|(_, copy)| copy.starts_with(&positions));
-            let holders = whole.map(|(attachment, _)| attachment).collect();
-            self.segments.push(Segment { id, last, len, holders });
-            self.history.extend(positions);
+        if positions.is_empty() {
+            return Ok(());
         }
+        positions.reverse();
+        let mut holders = BTreeSet::new();
+        for (member, copy, file_len) in held {
+            if copy.starts_with(&positions) {
+                holders.insert(member.attachment);
+            } else if file_len >= len && last.number <= floor.number {
+                // Neither the short copy of a former keeper, nor torn by a crash.
+                store.suspects.report_other_files(member.slot, 1);
+            }
+        }
+        self.segments.push(Segment { id, last, len, holders, ruined: false });
+        self.history.extend(positions);
+        Ok(())
     }
 }

@@ -1,25 +1,11 @@
-//! What the journal stores: records, chained by hash, and each disk's stamp.
+//! What the journal stores: records, chained by hash.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Epoch, Framed, StripeId};
+use crate::disk::{FrameError, Framed, Position, StripeId, Term};
 use crate::meta::changes::Packed;
-use crate::store::StripeRecord;
-
-/// A point in history. The default is the point before the first record.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Position {
-    pub number: u64,
-    pub hash: [u8; 8],
-}
-
-/// One writer's time. The nonce keeps two writers' records apart even if their epochs are equal.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Term {
-    pub epoch: Epoch,
-    pub nonce: [u8; 8],
-}
+use crate::store::{Lineage, StripeRecord};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
@@ -47,19 +33,9 @@ pub struct Tail {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Root {
     pub base: Position,
+    /// The writers up to `base`.
+    pub lineage: Lineage,
     pub stripes: Vec<(StripeId, StripeRecord)>,
-}
-
-/// On every disk, including those that hold no records.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Stamp {
-    pub term: Term,
-    /// A record that was acknowledged. A history without it is a rollback or a fork.
-    pub floor: Position,
-}
-
-impl Framed for Stamp {
-    const MAGIC: [u8; 4] = *b"CFSS";
 }
 
 /// A record with its bytes on disk.
@@ -77,19 +53,24 @@ impl Entry {
 
     fn with_frame(frame: Bytes, record: Record) -> Self {
         let hash = xxhash_rust::xxh3::xxh3_64(&frame).to_le_bytes();
-        let position = Position { number: record.previous.number.saturating_add(1), hash };
+        let number = record.previous.number.saturating_add(1);
+        let position = Position { number, writer: record.term.nonce, hash };
         Self { position, record, frame }
     }
 
     /// The sound records of a segment's file. A damaged body is stepped over; a damaged header
     /// ends the search, since users' bytes could pass for the next one.
-    pub fn parse_all(mut bytes: Bytes) -> Vec<Self> {
+    /// The only error is a record of another version, which must not pass for a torn one.
+    pub fn parse_all(mut bytes: Bytes) -> Result<Vec<Self>, FrameError> {
         let mut entries = Vec::new();
         while let Some(len) = Record::frame_len(&bytes) {
             let frame = bytes.split_to(len);
-            entries
-                .extend(Record::from_frame(&frame).map(|record| Self::with_frame(frame, record)));
+            match Record::from_frame(&frame) {
+                Ok(record) => entries.push(Self::with_frame(frame, record)),
+                Err(FrameError::Damaged) => {}
+                Err(error @ FrameError::Version(_)) => return Err(error),
+            }
         }
-        entries
+        Ok(entries)
     }
 }

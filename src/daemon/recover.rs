@@ -1,0 +1,168 @@
+//! Remakes a pool's directory from its disks, which are only read.
+
+use std::cmp::Reverse;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
+
+use super::format::{check_apart, check_empty, resolve};
+use super::layout;
+use super::pool::{INDEX, LOCK, Lock};
+use super::pool_file::{self, DiskEntry, PoolFile};
+use crate::disk::{FORMAT_VERSION, FrameError, Label, PoolId, papers_at};
+use crate::meta::{Access, Meta, MetaError};
+use crate::store::{Settings, StoreError};
+
+/// A directory that was given, and has a label.
+struct Found {
+    path: PathBuf,
+    label: Label,
+    /// The number of the last record that its stamp knows of.
+    floor: u64,
+}
+
+/// `note` hears of each directory that is passed over.
+pub fn recover(pool: &Path, paths: &[PathBuf], note: impl Fn(String)) -> Result<()> {
+    let pool = resolve(pool, None)?;
+    let paths: Vec<_> = paths.iter().map(|path| resolve(path, Some(&pool))).try_collect()?;
+    check_apart(&pool, &paths)?;
+    let (members, blanks) = sort_out(paths, note)?;
+    check_pool(&pool, members[0].label.pool)?;
+
+    let made = !pool.exists();
+    if made {
+        fs::create_dir(&pool).with_context(|| format!("cannot create {pool:?}"))?;
+    }
+    let in_use = || format!("the pool is in use: process {} has {pool:?}", Lock::holder(&pool));
+    let _lock = Lock::try_take(&pool)?.with_context(in_use)?;
+    let result = remake(&pool, &members, &blanks);
+    if result.is_err() && made {
+        let _ = fs::remove_dir_all(pool.join(INDEX));
+        let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
+    }
+    result
+}
+
+/// At least `k` disks of one pool, the newest for each slot; and the directories with no label.
+fn sort_out(paths: Vec<PathBuf>, note: impl Fn(String)) -> Result<(Vec<Found>, Vec<PathBuf>)> {
+    let (mut found, mut blanks) = (Vec::new(), Vec::new());
+    for path in paths {
+        let papers = match papers_at(&path) {
+            Ok(papers) => papers,
+            Err(error) => {
+                note(format!("passing over {path:?}: {error}"));
+                continue;
+            }
+        };
+        if let Some(why) = papers.too_new() {
+            bail!(StoreError::TooNew(path.to_string_lossy().into_owned(), why));
+        }
+        let floor = papers.stamp().map_or(0, |stamp| stamp.marks.floor.number);
+        match papers.label() {
+            Some(label) => found.push(Found { path, label, floor }),
+            None => blanks.push(path),
+        }
+    }
+    let first = found.first().context("none of these directories is a disk of a pool")?;
+    if let Some(other) = found.iter().find(|other| other.label.pool != first.label.pool) {
+        bail!("{:?} and {:?} are disks of different pools", first.path, other.path);
+    }
+    let geometry = first.label.geometry;
+    found.sort_by_key(|disk| {
+        (disk.label.slot, Reverse((disk.label.identity.generation, disk.floor)))
+    });
+    found.dedup_by(|older, newer| {
+        let (slot, same) = (older.label.slot, older.label.slot == newer.label.slot);
+        if same {
+            note(format!("passing over {:?}: {:?} is disk {slot}", older.path, newer.path));
+        }
+        same
+    });
+    let (have, need, n) = (found.len(), geometry.k(), geometry.n());
+    ensure!(have >= need, MetaError::from(StoreError::Unavailable { have, need }));
+    ensure!(
+        have + blanks.len() <= n,
+        "the pool has only {n} disks, and {blanks:?} are none of them"
+    );
+    Ok((found, blanks))
+}
+
+/// The directory may hold what is left of this pool, but not another's.
+fn check_pool(pool: &Path, id: PoolId) -> Result<()> {
+    match PoolFile::read(pool) {
+        Ok(file) => ensure!(file.id == id, "{pool:?} is another pool's directory"),
+        Err(error) if error.is::<FrameError>() => return Err(error),
+        // Disks may lie anywhere inside it, so only a stranger's files speak against it.
+        Err(_) => check_empty(pool, |entry| {
+            let name = entry.file_name().unwrap_or_default().to_string_lossy();
+            let ours = [LOCK, "pool.", "control.", "coopfs"].iter().any(|n| name.starts_with(n));
+            ours || entry.is_dir()
+        })?,
+    }
+    Ok(())
+}
+
+fn remake(pool: &Path, members: &[Found], blanks: &[PathBuf]) -> Result<()> {
+    let Label { pool: id, geometry, .. } = members[0].label;
+    let mut file = PoolFile { version: FORMAT_VERSION, id, geometry, disks: Vec::new() };
+    let given: Vec<_> = members.iter().map(|disk| DiskEntry::of(pool, &disk.path)).try_collect()?;
+    file.disks = vec![DiskEntry::default(); geometry.n()];
+    for (disk, entry) in members.iter().zip(&given) {
+        let place = file.disks.get_mut(disk.label.slot.index());
+        *place.with_context(|| format!("{:?} has a bad label", disk.path))? = entry.clone();
+    }
+
+    // The index holds every file's name.
+    fs::set_permissions(pool, Permissions::from_mode(0o700))?;
+    let store = file.open_store(pool, &pool.join(LOCK), Settings::READING)?;
+    let opened = Meta::open(store.clone(), Some(&pool.join(INDEX)), Access::ReadOnly);
+    let recorded = opened.and_then(|meta| layout::recorded(&meta));
+    store.members.release_all();
+
+    let room = geometry.n() - given.len();
+    let others = place_others(pool, &given, blanks, recorded?, room)?;
+    let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());
+    vacant.zip(others).for_each(|(place, entry)| *place = entry);
+    PoolFile::parse(&serde_json::to_vec(&file)?).context("the recorded list of disks is bad")?;
+    file.write(pool).with_context(|| format!("cannot write {:?}", pool.join(pool_file::NAME)))
+}
+
+/// Up to `room` places for the disks that were not `given`.
+fn place_others(
+    pool: &Path,
+    given: &[DiskEntry],
+    blanks: &[PathBuf],
+    mut recorded: Vec<DiskEntry>,
+    room: usize,
+) -> Result<Vec<DiskEntry>> {
+    let mut take = |path: Option<PathBuf>| {
+        let at = recorded.iter().position(|entry| entry.place(pool) == path)?;
+        Some(recorded.remove(at))
+    };
+    let moved = given.iter().filter(|entry| take(entry.place(pool)).is_none()).count();
+    let mut others = Vec::new();
+    for path in blanks {
+        // Its recorded mount point keeps an unmounted disk from passing for an empty one.
+        others.push(match take(Some(path.clone())) {
+            Some(entry) => entry,
+            None => {
+                ensure!(path.is_dir(), "{path:?} does not exist");
+                check_empty(path, |_| false)?;
+                DiskEntry::of(pool, path)?
+            }
+        });
+    }
+    recorded.retain(|entry| entry.path.is_some());
+    // Disks that have moved may be copies, whose originals must not be drawn in. Nor can it be
+    // told which of the recorded disks a new directory replaces.
+    if moved > 0 || others.len() + recorded.len() > room {
+        recorded.retain(|entry| entry.mount_point.is_none());
+    }
+    recorded.sort_by_key(|entry| !entry.place(pool).is_some_and(|path| path.exists()));
+    others.extend(recorded);
+    others.truncate(room);
+    Ok(others)
+}

@@ -1,0 +1,84 @@
+//! Decides when the pool is too full for a change, and gives back the space of dead bytes.
+
+use super::{Fs, FsError, Result};
+use crate::disk::StripeId;
+use crate::meta::{MetaError, Urgency, View};
+use crate::store::StoreError;
+
+/// Live bytes that are moved in one sweep through the files. The more, the longer their runs.
+const BATCH_BYTES: u64 = 256 << 20;
+/// Stripes looked at for one that is worth compacting, by a writer who has found no room.
+const CANDIDATES: usize = 64;
+
+/// What a change does to the space in use.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    Adds,
+    /// It takes room in the journal only.
+    Alters,
+    /// It is never refused, since it is the way out of a full pool.
+    Frees,
+}
+
+fn is_full<T>(result: &Result<T>) -> bool {
+    matches!(result, Err(FsError::Meta(MetaError::Store(StoreError::Full))))
+}
+
+impl Fs {
+    pub(super) fn check_room(&self, view: &View, cost: Cost) -> Result<()> {
+        let fits = match cost {
+            Cost::Adds => self.meta.room(view) > 0,
+            Cost::Alters => self.meta.has_journal_room(view),
+            Cost::Frees => true,
+        };
+        if fits { Ok(()) } else { Err(MetaError::from(StoreError::Full).into()) }
+    }
+
+    /// Runs `change`, which fails for lack of space only once no more can be given back.
+    pub(super) fn with_room<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
+        let mut result = change();
+        if !is_full(&result) {
+            return result;
+        }
+        let meta = &self.meta;
+        meta.tend_index()?;
+        self.reclaim(|| false)?;
+        self.settle().and_then(|()| Ok(meta.checkpoint_if(Urgency::WhenQuiet)?))?;
+        meta.store.members.survey(meta.store.deadline() / 30);
+        result = change();
+        for stripe in meta.read(|view| view.wasteful(StripeId::default(), CANDIDATES))? {
+            if !is_full(&result) || !meta.index_has_room() {
+                break;
+            }
+            self.compact(&[stripe], || false).and_then(|()| self.settle())?;
+            result = change();
+        }
+        result
+    }
+
+    /// Deletes the shards that pending changes free.
+    fn settle(&self) -> Result<()> {
+        Ok(self.meta.commit().map(|()| self.meta.delete_freed())?)
+    }
+
+    /// Evacuates those of `stripes` that can be read, as many at a time as there is room for.
+    pub fn compact(&self, stripes: &[StripeId], stop: impl Fn() -> bool) -> Result<()> {
+        let (_compacting, meta) = (self.compacting.lock(), &self.meta);
+        let (readers, mut batch, mut bytes) = (meta.store.members.readers(), Vec::new(), 0);
+        for &id in stripes {
+            let (record, usage, room) = meta.read(|view| -> Result<_> {
+                Ok((view.stripe(id)?, view.usage(id)?, meta.room(view)))
+            })?;
+            if record.is_none_or(|record| record.placement().margin(&readers).is_none()) {
+                continue;
+            }
+            if !batch.is_empty() && bytes + usage > room.min(BATCH_BYTES) {
+                self.evacuate(&batch, &stop).and_then(|()| self.settle())?;
+                (batch, bytes) = (Vec::new(), 0);
+            }
+            batch.push(id);
+            bytes += usage;
+        }
+        self.evacuate(&batch, stop)
+    }
+}

@@ -1,0 +1,142 @@
+//! One attempt at each stripe that wants repair, most endangered first.
+
+use std::collections::BTreeSet;
+use std::thread;
+
+use parking_lot::Mutex;
+
+use super::Stop;
+use crate::disk::StripeId;
+use crate::fs::{Fs, FsError, Result};
+use crate::meta::{Meta, MetaError};
+use crate::store::{Attachment, Placement, Purpose, Scheme, StoreError, stripe_capacity};
+
+const STRIPES_PER_STEP: usize = 16;
+/// Stripes in flight hold about this much data, and take about three times that in memory.
+const BYTES_IN_FLIGHT: usize = 32 << 20;
+const MAX_IN_FLIGHT: usize = 4;
+const MAX_HOPELESS: usize = 65_536;
+
+#[derive(Default)]
+pub struct Pass {
+    /// For each placement, the first stripe not yet tried.
+    cursors: Vec<(Placement, StripeId)>,
+    pub repaired: u64,
+    pub failure: Option<StoreError>,
+}
+
+/// Stripes that were beyond repair with these members. Finding that out is slow.
+#[derive(Default)]
+pub struct Hopeless {
+    members: Vec<Attachment>,
+    stripes: BTreeSet<StripeId>,
+}
+
+impl Pass {
+    /// Tries the next few stripes, and returns whether there were any.
+    pub fn work(
+        &mut self,
+        fs: &Fs,
+        scheme: Scheme,
+        hopeless: &mut Hopeless,
+        stop: &Stop,
+    ) -> Result<bool> {
+        let members = attachments(&fs.meta);
+        if hopeless.members != members {
+            *hopeless = Hopeless { members, stripes: BTreeSet::new() };
+        }
+        let mut stripes = self.next_stripes(&fs.meta)?;
+        let any = !stripes.is_empty();
+        stripes.retain(|id| !hopeless.stripes.contains(id));
+        for (id, result) in rebuild_all(&fs.meta, &stripes, scheme, stop) {
+            let result = match result {
+                Err(MetaError::Store(StoreError::Unreadable(_))) => {
+                    rescue(fs, id, stop).map(|()| {
+                        if hopeless.stripes.len() < MAX_HOPELESS {
+                            hopeless.stripes.insert(id);
+                        }
+                        false
+                    })
+                }
+                result => result.map_err(FsError::from),
+            };
+            match result {
+                Ok(repaired) => self.repaired += u64::from(repaired),
+                Err(FsError::Meta(MetaError::Store(error))) => self.failure = Some(error),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(any)
+    }
+
+    fn next_stripes(&mut self, meta: &Meta) -> Result<Vec<StripeId>> {
+        for (placement, _) in backlog(meta)? {
+            let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
+            let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
+            let stripes = meta.read(|view| view.placed(&placement, start, STRIPES_PER_STEP))?;
+            if let Some(last) = stripes.last() {
+                self.cursors.retain(|(seen, _)| *seen != placement);
+                self.cursors.push((placement, last.next()));
+                return Ok(stripes);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
+pub fn attachments(meta: &Meta) -> Vec<Attachment> {
+    meta.store.members.readers().iter().map(|member| member.attachment).collect()
+}
+
+/// The placements that want repair and their stripe counts, most endangered first. Those that seem
+/// beyond repair come last.
+pub fn backlog(meta: &Meta) -> Result<Vec<(Placement, u64)>> {
+    let (roster, readers) = (meta.store.members.roster(), meta.store.members.readers());
+    let mut census = meta.read(|view| view.census())?;
+    census.retain(|(placement, _)| placement.wants_repair(&roster));
+    census.sort_by_key(|(placement, _)| placement.margin(&readers).unwrap_or(usize::MAX));
+    Ok(census.into_iter().map(|(placement, census)| (placement, census.stripes)).collect())
+}
+
+fn rebuild_all(
+    meta: &Meta,
+    stripes: &[StripeId],
+    scheme: Scheme,
+    stop: &Stop,
+) -> Vec<(StripeId, Result<bool, MetaError>)> {
+    let queue = Mutex::new(stripes.iter());
+    let next = || queue.lock().next().filter(|_| !stop.is_set());
+    let run = || std::iter::from_fn(next).map(|&id| (id, rebuild(meta, id, scheme))).collect();
+    let in_flight = match meta.store.members.may_block() {
+        true => (BYTES_IN_FLIGHT / stripe_capacity(meta.store.geometry)).clamp(1, MAX_IN_FLIGHT),
+        false => 1,
+    };
+    thread::scope(|scope| {
+        let spawn =
+            |_| thread::Builder::new().name("scrubber".into()).spawn_scoped(scope, run).ok();
+        let others: Vec<_> = (1..in_flight.min(stripes.len())).filter_map(spawn).collect();
+        let mine: Vec<_> = run();
+        others.into_iter().flat_map(|other| other.join().unwrap_or_default()).chain(mine).collect()
+    })
+}
+
+/// Returns whether any shard was installed.
+fn rebuild(meta: &Meta, id: StripeId, scheme: Scheme) -> Result<bool, MetaError> {
+    let _pin = meta.store.pins.pin(id);
+    let Some(record) = meta.read(|view| view.stripe(id))? else { return Ok(false) };
+    log::debug!("rebuilding stripe {id}");
+    let (rebuilt, result) = meta.store.rebuild(id, &record, scheme);
+    meta.note_rebuilt(id, &record, &rebuilt)?;
+    result.inspect_err(|error| log::warn!("cannot repair stripe {id}: {error}"))?;
+    Ok(!rebuilt.installed.is_empty())
+}
+
+/// Moves what can still be had of a stripe that repair cannot mend to new ones.
+pub fn rescue(fs: &Fs, id: StripeId, stop: &Stop) -> Result<()> {
+    match fs.meta.read(|view| view.stripe(id))?.map(|record| record.purpose) {
+        Some(Purpose::Checkpoint) => Ok(fs.meta.checkpoint()?),
+        // Otherwise a disk that returns may still make it whole.
+        Some(Purpose::Files) if fs.meta.store.is_complete() => fs.evacuate(&[id], || stop.is_set()),
+        Some(Purpose::Files) | None => Ok(()),
+    }
+}

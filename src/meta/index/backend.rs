@@ -1,0 +1,123 @@
+//! Where the index's keys are at present, and how they get there from the journal.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::memory::Memory;
+use super::tree::Tree;
+use crate::disk::Position;
+use crate::meta::changes::Change;
+use crate::meta::journal::{Live, read_checkpoint};
+use crate::meta::{Result, Table, key};
+use crate::store::Store;
+
+/// The key of the last record that the index holds in full. Absent during a replay.
+pub const APPLIED: &[u8] = &[Table::Applied as u8];
+
+pub type Entry = (Vec<u8>, Vec<u8>);
+
+/// The keys that a walk has yet to visit.
+#[derive(Clone)]
+pub struct Span {
+    pub low: Bound<Vec<u8>>,
+    pub high: Bound<Vec<u8>>,
+    pub falling: bool,
+}
+
+impl Span {
+    pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        (self.low.as_ref().map(Vec::as_slice), self.high.as_ref().map(Vec::as_slice))
+    }
+
+    pub fn first_key(&self) -> Option<&[u8]> {
+        match if self.falling { &self.high } else { &self.low } {
+            Bound::Included(key) | Bound::Excluded(key) => Some(key),
+            Bound::Unbounded => None,
+        }
+    }
+
+    pub fn pass(&mut self, key: &[u8]) {
+        let front = if self.falling { &mut self.high } else { &mut self.low };
+        *front = Bound::Excluded(key.to_vec());
+    }
+}
+
+#[derive(Clone)]
+pub enum Backend {
+    Sled(Arc<Tree>),
+    Memory(Arc<Memory>),
+    Closed,
+}
+
+fn closed() -> io::Error {
+    io::Error::other("it is closed")
+}
+
+impl Backend {
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
+        match self {
+            Self::Sled(tree) => tree.get(key),
+            Self::Memory(memory) => Ok(memory.get(key)),
+            Self::Closed => Err(closed()),
+        }
+    }
+
+    pub fn walk(&self, span: &Span) -> Box<dyn Iterator<Item = io::Result<Entry>>> {
+        match self.clone() {
+            Self::Sled(tree) => Box::new(tree.walk(span)),
+            Self::Memory(memory) => Box::new(memory.walk(span)),
+            Self::Closed => Box::new(std::iter::once(Err(closed()))),
+        }
+    }
+
+    pub fn apply<'a>(&self, changes: impl IntoIterator<Item = Change<'a>>) -> io::Result<()> {
+        match self {
+            Self::Sled(tree) => tree.apply(changes)?,
+            Self::Memory(memory) => memory.apply(changes),
+            Self::Closed => return Err(closed()),
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> io::Result<()> {
+        if let Self::Sled(tree) = self { tree.flush() } else { Ok(()) }
+    }
+
+    pub fn is_full(&self) -> bool {
+        matches!(self, Self::Memory(memory) if memory.is_full())
+    }
+
+    pub fn applied(&self) -> io::Result<Option<Position>> {
+        Ok(self.get(APPLIED)?.and_then(|value| key::decode(&value).ok()))
+    }
+
+    pub fn set_applied(&self, position: Position) -> io::Result<()> {
+        self.apply([(APPLIED, Some(&key::encode(&position)[..]))])
+    }
+
+    /// Fills an empty index.
+    pub fn fill(&self, store: &Store, live: &Live) -> Result<()> {
+        for stripe in &live.root.stripes {
+            self.apply(read_checkpoint(store, stripe)?.iter())?;
+            if self.is_full() {
+                return Err(io::Error::other("it fits neither its directory nor memory").into());
+            }
+        }
+        self.replay(store, live)?;
+        Ok(self.flush()?)
+    }
+
+    /// Applies every live record, also those that the index has already.
+    pub fn replay(&self, store: &Store, live: &Live) -> Result<()> {
+        self.apply([(APPLIED, None)])?;
+        for segment in &live.segments {
+            let entries = segment.fetch(store)?;
+            let mut latest = BTreeMap::new();
+            entries.iter().for_each(|entry| latest.extend(entry.record.changes.iter()));
+            self.apply(latest)?;
+        }
+        Ok(self.set_applied(live.head())?)
+    }
+}

@@ -1,0 +1,141 @@
+//! One sled database, with its traps fenced in.
+
+use std::cell::Cell;
+use std::io;
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use itertools::Itertools;
+use parking_lot::Mutex;
+
+use super::home::Folder;
+use super::{Entry, Span};
+use crate::meta::changes::Change;
+
+const LEAF_FANOUT: usize = 64;
+const CACHE_BYTES: usize = 64 << 20;
+/// A batch locks and loads all of its leaves at once.
+const BATCH_KEYS: usize = 512;
+/// sled's cache size does not bound what is unflushed.
+const MAX_UNFLUSHED_KEYS: usize = 50_000;
+/// sled's own flusher aborts the process on an I/O error. Turning it off makes every dropped
+/// iterator flush, so it stays on with an interval that never ends.
+const NEVER_MS: usize = usize::MAX / 2;
+
+type Db = sled::Db<LEAF_FANOUT>;
+
+thread_local! {
+    static IN_SLED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a panic on this thread is sled's, over damaged files, and is about to be caught.
+pub fn is_panic_contained() -> bool {
+    IN_SLED.get()
+}
+
+fn contain<T>(call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    let outer = IN_SLED.replace(true);
+    let result = catch_unwind(AssertUnwindSafe(call));
+    IN_SLED.set(outer);
+    result.unwrap_or_else(|_| Err(io::Error::other("sled panicked")))
+}
+
+/// A sled handle serves one thread at a time, so each kind of work has its own.
+pub struct Tree {
+    pub folder: Folder,
+    reader: Mutex<Db>,
+    writer: Mutex<Db>,
+    flusher: Mutex<Db>,
+    unflushed_keys: AtomicUsize,
+    /// After one failed flush, sled hangs in the next one, and in `drop`.
+    dead: AtomicBool,
+}
+
+impl Tree {
+    pub fn open(folder: Folder) -> io::Result<Self> {
+        let config = sled::Config::new()
+            .path(folder.path())
+            .cache_capacity_bytes(CACHE_BYTES)
+            .flush_every_ms(Some(NEVER_MS));
+        let db: Db = contain(|| config.open())?;
+        let [reader, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
+        Ok(Self { folder, reader, writer, flusher, unflushed_keys: 0.into(), dead: false.into() })
+    }
+
+    /// The first failure is the end of this database.
+    fn guard<T>(&self, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        if self.dead.load(Ordering::Relaxed) {
+            return Err(io::Error::other("it has failed before"));
+        }
+        contain(call).inspect_err(|_| self.abandon())
+    }
+
+    pub fn abandon(&self) {
+        self.dead.store(true, Ordering::Relaxed);
+    }
+
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
+        self.guard(|| self.reader.lock().get(key))
+    }
+
+    /// A short-lived iterator never tells sled's cache of the leaves that it loads, so they would
+    /// stay in memory for good. A lookup in each leaf does.
+    pub fn walk(self: Arc<Self>, span: &Span) -> impl Iterator<Item = io::Result<Entry>> + use<> {
+        let _ = span.first_key().map(|key| self.get(key));
+        let mut entries = self.reader.lock().range::<&[u8], _>(span.bounds());
+        let (falling, mut count) = (span.falling, 0);
+        std::iter::from_fn(move || {
+            let next = self.guard(|| {
+                let found = if falling { entries.next_back() } else { entries.next() };
+                let Some((key, value)) = found.transpose()? else { return Ok(None) };
+                if count % (LEAF_FANOUT / 8) == 0 {
+                    self.get(&key)?;
+                }
+                count += 1;
+                Ok(Some((key.to_vec(), value.to_vec())))
+            });
+            next.transpose()
+        })
+    }
+
+    /// In order but not atomically: a crash keeps some prefix.
+    pub fn apply<'a>(&self, changes: impl IntoIterator<Item = Change<'a>>) -> io::Result<()> {
+        for chunk in &changes.into_iter().chunks(BATCH_KEYS) {
+            let (mut batch, mut count) = (sled::Batch::default(), 0);
+            for (key, value) in chunk {
+                match value {
+                    Some(value) => batch.insert(key, value),
+                    None => batch.remove(key),
+                }
+                count += 1;
+            }
+            self.guard(|| self.writer.lock().apply_batch(batch))?;
+            if self.unflushed_keys.fetch_add(count, Ordering::Relaxed) > MAX_UNFLUSHED_KEYS {
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> io::Result<()> {
+        let flusher = self.flusher.lock();
+        self.guard(|| {
+            if self.unflushed_keys.swap(0, Ordering::Relaxed) > 0 {
+                flusher.flush()?;
+                self.folder.write_note();
+            }
+            flusher.check_error()
+        })
+    }
+}
+
+impl Drop for Tree {
+    fn drop(&mut self) {
+        // sled flushes when its last handle goes, and aborts or hangs if that fails.
+        if self.flush().is_err() || !self.folder.can_take_a_flush() {
+            mem::forget(self.reader.get_mut().clone());
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Which disk fills each slot, and how it is doing.
+//!
+//! A disk is known by its label. When one turns up at another's location, the two slots trade
+//! locations.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::drive::Drive;
+use super::roster::{Attachment, Member, Roster};
+use crate::disk::{Features, Holder, Identity, Label, Slot, Space};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Health {
+    Online(Attachment),
+    /// It fails writes, and is still read from.
+    Unwritable(Attachment, String),
+    /// Deleted, and safe to recreate.
+    Lost {
+        activity: u64,
+    },
+    /// Not there, or not ours to touch.
+    Offline(String),
+    /// Locked by someone else.
+    InUse(Holder),
+    /// There, but failing.
+    Faulted(String),
+}
+
+impl Health {
+    pub fn attachment(&self) -> Option<Attachment> {
+        match self {
+            Self::Online(attachment) | Self::Unwritable(attachment, _) => Some(*attachment),
+            Self::Lost { .. } | Self::Offline(_) | Self::InUse(_) | Self::Faulted(_) => None,
+        }
+    }
+}
+
+/// A slot, and the location where its disk is or should be.
+#[derive(Clone)]
+pub struct Bay {
+    pub drive: Arc<Drive>,
+    pub health: Health,
+    /// The newest disk known to have filled the slot.
+    pub identity: Option<Identity>,
+    pub condition: Condition,
+    pub(super) space: Option<Space>,
+}
+
+/// What the last look at a disk's label and stamp showed.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Condition {
+    pub old_copy: bool,
+    pub flawed: bool,
+}
+
+pub(super) struct Table {
+    pub bays: Vec<Bay>,
+    pub features: Features,
+    pub too_new: Option<(String, String)>,
+    pub room: super::space::Room,
+    /// The disks that are online.
+    pub roster: Roster,
+    /// Those, and the ones that can only be read.
+    pub readers: Roster,
+    pub losses_changed: Instant,
+    attachments: u64,
+}
+
+impl Table {
+    pub fn new(drives: impl Iterator<Item = Arc<Drive>>) -> Self {
+        let bay = |drive| Bay {
+            drive,
+            health: Health::Faulted("it has not answered yet".into()),
+            identity: None,
+            condition: Condition::default(),
+            space: None,
+        };
+        let (features, too_new, room, roster, readers, attachments) = Default::default();
+        let (bays, losses_changed) = (drives.map(bay).collect(), Instant::now());
+        Self { bays, features, too_new, room, roster, readers, losses_changed, attachments }
+    }
+
+    pub fn bay_of(&self, drive: &Arc<Drive>) -> usize {
+        let found = self.bays.iter().position(|bay| Arc::ptr_eq(&bay.drive, drive));
+        found.expect("every drive has a bay")
+    }
+
+    /// Says why the disk with this label may not come online, if it may not.
+    pub fn check(&self, drive: &Arc<Drive>, label: &Label) -> Result<(), String> {
+        let slot = label.slot;
+        let bay = self.bays.get(slot.index()).ok_or(format!("the pool has no slot {slot}"))?;
+        let taken = bay.health.attachment().is_some() && !Arc::ptr_eq(&bay.drive, drive);
+        match bay.identity {
+            Some(known) if known == label.identity && taken => {
+                Err(format!("it is a second copy of disk {slot}"))
+            }
+            Some(known) if known == label.identity => Ok(()),
+            Some(known) if known.generation >= label.identity.generation => Err(replaced(slot)),
+            Some(_) | None => Ok(()),
+        }
+    }
+
+    /// Attaches a disk in the slot that its label names: online, unless it has refused a write.
+    pub fn admit(
+        &mut self,
+        drive: &Arc<Drive>,
+        label: &Label,
+        condition: Condition,
+        refusal: Option<String>,
+    ) -> Result<Attachment, String> {
+        self.check(drive, label)?;
+        let (from, to) = (self.bay_of(drive), label.slot.index());
+        if from != to {
+            self.retire(label.slot);
+            let stays = self.bays[to].identity;
+            self.bays[to].identity = self.bays[from].identity;
+            self.bays[from].identity = stays;
+            self.bays.swap(from, to);
+        }
+        self.bays[to].identity = Some(label.identity);
+        self.set_condition(to, condition);
+        self.features.compatible |= label.features.compatible;
+        self.features.read_only |= label.features.read_only;
+        self.attachments += 1;
+        let attachment = Attachment(self.attachments);
+        let health = refusal.map(|why| Health::Unwritable(attachment, why));
+        self.set_health(to, health.unwrap_or(Health::Online(attachment)));
+        Ok(attachment)
+    }
+
+    /// Takes the disk in `slot` out of use, because a later one has been seen.
+    pub fn retire(&mut self, slot: Slot) {
+        if self.bays[slot.index()].health.attachment().is_some() {
+            self.set_health(slot.index(), Health::Offline(replaced(slot)));
+        }
+    }
+
+    pub fn set_condition(&mut self, slot: usize, condition: Condition) {
+        let before = std::mem::replace(&mut self.bays[slot].condition, condition);
+        if condition.old_copy && !before.old_copy {
+            log::warn!("disk {slot} at {:?} is an old copy", self.bays[slot].drive.name);
+        }
+        if before != condition {
+            self.publish();
+        }
+    }
+
+    pub fn set_health(&mut self, slot: usize, health: Health) {
+        let bay = &mut self.bays[slot];
+        if bay.health == health {
+            return;
+        }
+        let disk = format!("disk {slot} at {:?}", bay.drive.name);
+        match (&bay.health, &health) {
+            (Health::Lost { .. }, Health::Lost { .. }) => {}
+            (_, Health::Online(_)) => log::debug!("{disk} is online"),
+            (_, Health::Lost { .. }) => log::warn!("{disk} is lost"),
+            (_, Health::Offline(why)) => log::warn!("{disk} is offline: {why}"),
+            (_, Health::InUse(holder)) => log::warn!("{disk} is offline: {holder} is using it"),
+            (_, Health::Faulted(why)) => log::warn!("{disk} is faulted: {why}"),
+            (_, Health::Unwritable(_, why)) => log::warn!("{disk} takes no writes: {why}"),
+        }
+        if matches!(health, Health::Lost { .. }) {
+            self.losses_changed = Instant::now();
+        }
+        bay.health = health;
+        self.publish();
+    }
+
+    fn publish(&mut self) {
+        let roster = |wanted: fn(&Health) -> bool| {
+            let member = |(slot, bay): (Slot, &Bay)| {
+                let attachment = bay.health.attachment().filter(|_| wanted(&bay.health))?;
+                let (identity, old_copy) = (bay.identity?, bay.condition.old_copy);
+                Some(Member { slot, identity, attachment, old_copy, drive: bay.drive.clone() })
+            };
+            Roster(Slot::first(self.bays.len()).zip(&self.bays).map(member).collect())
+        };
+        (self.roster, self.readers) =
+            (roster(|health| matches!(health, Health::Online(_))), roster(|_| true));
+        self.recount_space();
+    }
+}
+
+fn replaced(slot: Slot) -> String {
+    format!("it is a former disk {slot}, since replaced; empty it to have it rebuilt")
+}

@@ -1,0 +1,184 @@
+//! The promise under crashes: random operations with random faults, and sweeps that put a fault at
+//! every I/O of one short scenario.
+//!
+//! `COOPFS_SEEDS=FIRST..END` runs those seeds instead of the usual few, on every geometry.
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+
+use rand::prelude::*;
+
+use super::model::{Model, Op, assert_no_leaks};
+use super::pool::*;
+use crate::disk::faulty::Skipped;
+use crate::fs::FsError;
+
+const GEOMETRIES: [Params; 4] = [DEFAULT, (4, 2, 2, 2), (6, 2, 4, 2), (3, 2, 2, 1)];
+
+/// The usual `seeds` on the first few `geometries`, unless more is asked for.
+fn runs(seeds: Range<u64>, geometries: usize) -> impl Iterator<Item = (u64, Params)> {
+    let asked = std::env::var("COOPFS_SEEDS").ok().map(|text| {
+        let (first, end) = text.split_once("..").expect("COOPFS_SEEDS is FIRST..END");
+        (first.parse().unwrap()..end.parse().unwrap(), GEOMETRIES.len())
+    });
+    let (seeds, geometries) = asked.unwrap_or((seeds, geometries));
+    itertools::iproduct!(seeds, GEOMETRIES[..geometries].iter().copied())
+}
+
+fn random_op(model: &mut Model) -> Op {
+    let [file, to] = [(); 2].map(|()| model.rng.random_range(0..5));
+    let (size, rng) = (model.len_of(file), &mut model.rng);
+    let scale = *[10, 5_000, 5_000, 60_000, 700_000].choose(rng).unwrap();
+    let (len, offset) =
+        (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
+    match rng.random_range(0..44) {
+        0..8 if size < 1_200_000 => Op::Append { file, len },
+        0..16 => Op::Write { file, offset, len },
+        16..18 => Op::Truncate { file, size: offset },
+        18..20 => Op::Unlink { file },
+        20..22 => Op::Rename { from: file, to },
+        22..26 => Op::Read { file, offset, len },
+        26..32 => Op::Sync,
+        32..34 => Op::Seal,
+        34..36 => Op::Checkpoint,
+        36..38 => Op::Compact,
+        38..41 => Op::Reclaim,
+        41..43 => Op::Restamp,
+        _ => Op::Scrub,
+    }
+}
+
+#[test]
+fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
+    for (seed, params) in runs(0..8, GEOMETRIES.len()) {
+        let mut pool = TestPool::new(params);
+        if seed % 8 == 0 {
+            pool.use_sled();
+        }
+        let (mut model, mut fs) = (Model::new(seed), pool.open());
+        for round in 0..8 {
+            let context = format!("{params:?}, seed {seed}, round {round}");
+            let victims = model.victims(&pool, &[]);
+            pool.life.crash_after(model.rng.random_range(0..900));
+            pool.life.fail_after(model.rng.random_range(0..900));
+            for step in 0..60 {
+                if step == 20 && !victims.is_empty() && params.0 > fs.meta.store.write_quorum() {
+                    pool.unplug(&victims[..1]);
+                }
+                let op = random_op(&mut model);
+                match model.apply(&fs, op) {
+                    Ok(()) => {}
+                    Err(FsError::Meta(_)) if pool.life.has_crashed() => break,
+                    Err(FsError::Meta(_)) if pool.life.has_failed() && matches!(op, Op::Scrub) => {}
+                    Err(error) => panic!("{context}: {op:?}: {error}"),
+                }
+            }
+            drop(fs);
+            fs = model.crash_and_recover(&mut pool, &victims, &context);
+        }
+        assert_no_leaks(&pool, &fs, &format!("{params:?}, seed {seed}"));
+    }
+}
+
+/// Goes through every kind of write: the journal, a seal, a checkpoint, a compaction, a rebuild and
+/// an unmount. Disks are wiped just before `Repair`.
+fn scenario(rng: &mut StdRng) -> Vec<Op> {
+    let mut len = || rng.random_range(1000..20_000);
+    vec![
+        Op::Append { file: 0, len: len() },
+        Op::Sync,
+        Op::Append { file: 1, len: 2 * len() + 20_000 },
+        Op::Append { file: 0, len: len() },
+        Op::Sync,
+        Op::Seal,
+        Op::Write { file: 0, offset: len() / 20, len: len() },
+        Op::Rename { from: 0, to: 1 },
+        Op::Sync,
+        Op::Checkpoint,
+        Op::Append { file: 2, len: len() },
+        Op::Reclaim,
+        Op::Compact,
+        Op::Sync,
+        Op::Reclaim,
+        Op::Repair,
+        Op::Truncate { file: 1, size: len() },
+        Op::Append { file: 2, len: len() },
+        Op::Sync,
+        Op::Checkpoint,
+        Op::Unlink { file: 2 },
+        Op::Close,
+    ]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    Crash,
+    Failure,
+}
+
+/// Runs the scenario with the fault at its first I/O, then at its second, and so on to the end.
+/// Returns how many there were.
+fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<Skipped>) -> u64 {
+    let ops = scenario(&mut StdRng::seed_from_u64(seed));
+    let wiped = Model::new(seed).victims(&TestPool::new(params), &[0]);
+    let wiped = &wiped[..wiped.len().min(params.3)];
+    let run = |point: u64| {
+        let context = format!("{params:?}, seed {seed}, {fault:?} at {point}");
+        let (mut pool, mut model) = (TestPool::new(params), Model::new(seed << 32 | point));
+        pool.disks.iter().for_each(|disk| disk.lock().skips = skips);
+        let (fs, mut missing) = (pool.open(), &[][..]);
+        match fault {
+            Fault::Crash => pool.life.crash_after(point),
+            Fault::Failure => pool.life.fail_after(point),
+        }
+        for &op in &ops {
+            if matches!(op, Op::Repair) {
+                missing = wiped;
+                pool.wipe(missing);
+            }
+            match model.apply(&fs, op) {
+                _ if pool.life.has_crashed() => break,
+                // One I/O error may fail a repair, but never a user's operation.
+                Err(_) if matches!(op, Op::Repair) && pool.life.has_failed() => repair(&fs),
+                result => result,
+            }
+            .expect(&context);
+            missing = &[];
+        }
+        let struck = pool.life.has_crashed() || pool.life.has_failed();
+        drop(fs);
+        let victims = model.victims(&pool, missing);
+        let fs = model.crash_and_recover(&mut pool, &victims, &context);
+        assert_no_leaks(&pool, &fs, &context);
+        struck
+    };
+    (0..).take_while(|&point| run(point)).count() as u64
+}
+
+fn sweep_all(fault: Fault) {
+    let mut total = 0;
+    for (seed, params) in runs(0..1, 2) {
+        let points = sweep(params, seed, fault, None);
+        assert!(points > 100, "{params:?} has only {points} points");
+        total += points;
+        println!("{fault:?}: seed {seed} on {params:?} held at {points} points; {total} so far");
+    }
+}
+
+#[test]
+fn synced_files_survive_a_crash_at_every_write() {
+    sweep_all(Fault::Crash);
+}
+
+#[test]
+fn an_error_in_any_one_call_reaches_no_user_and_loses_nothing() {
+    sweep_all(Fault::Failure);
+}
+
+#[test]
+fn the_sweep_notices_each_flush_that_is_left_out() {
+    for skipped in [Skipped::NewFile, Skipped::Append, Skipped::Directory] {
+        let swept = catch_unwind(|| sweep((4, 2, 2, 2), 0, Fault::Crash, Some(skipped)));
+        assert!(swept.is_err(), "{skipped:?}");
+    }
+}
