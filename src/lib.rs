@@ -27,5 +27,8 @@ pub fn run_command() -> std::process::ExitCode {
     cli::run()
 }
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod tests;

@@ -18,7 +18,7 @@ use crate::daemon::status::{DiskState, PoolState, Status};
 use crate::daemon::{self, Disks, Failure, Job, MountRequest, PoolDir, logging};
 use crate::maintenance::{Progress, Task};
 use args::{Cli, Command};
-use report::Report;
+pub use report::Report;
 
 const REFRESH: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";

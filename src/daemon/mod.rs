@@ -24,6 +24,12 @@ pub use recover::recover;
 pub use requests::{run, status, unmount};
 pub use service::{Job, Timing};
 
+#[cfg(any(test, fuzzing))]
+pub mod parsers {
+    pub use super::control::{Reply, Request, read_message};
+    pub use super::pool_file::PoolFile;
+}
+
 use serde::{Deserialize, Serialize};
 
 use crate::fs::FsError;

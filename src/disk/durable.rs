@@ -35,3 +35,9 @@ pub fn append<F: Files>(files: &F, object: Object, offset: u64, bytes: &[u8]) ->
     files.flush(&mut file)?;
     Ok(file)
 }
+
+/// A writer that was killed may have left names that can be seen but would not survive a power cut.
+pub fn adopt(files: &impl Files) -> Result<()> {
+    files.flush_name(Object::Stamp)?;
+    files.flush_name(Object::Label)
+}

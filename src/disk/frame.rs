@@ -17,20 +17,32 @@ pub enum FrameError {
     Version(u32),
 }
 
+/// Fills in the room that `frame` has for its header.
+fn with_header(magic: [u8; 4], mut frame: Vec<u8>) -> Vec<u8> {
+    let (header, body) = frame.split_at_mut(HEADER_LEN);
+    let len = u32::try_from(body.len()).expect("frames are bounded");
+    let words = header.as_chunks_mut().0;
+    words[0] = magic;
+    words[1] = FORMAT_VERSION.to_le_bytes();
+    words[2] = len.to_le_bytes();
+    words[3] = crc32fast::hash(body).to_le_bytes();
+    words[4] = crc32fast::hash(words[..4].as_flattened()).to_le_bytes();
+    frame
+}
+
 pub trait Framed: Serialize + DeserializeOwned {
     const MAGIC: [u8; 4];
 
     fn to_frame(&self) -> Vec<u8> {
-        let mut frame = postcard::to_extend(self, vec![0; HEADER_LEN]).expect("plain data");
-        let (header, body) = frame.split_at_mut(HEADER_LEN);
-        let len = u32::try_from(body.len()).expect("frames are bounded");
-        let words = header.as_chunks_mut().0;
-        words[0] = Self::MAGIC;
-        words[1] = FORMAT_VERSION.to_le_bytes();
-        words[2] = len.to_le_bytes();
-        words[3] = crc32fast::hash(body).to_le_bytes();
-        words[4] = crc32fast::hash(words[..4].as_flattened()).to_le_bytes();
-        frame
+        with_header(
+            Self::MAGIC,
+            postcard::to_extend(self, vec![0; HEADER_LEN]).expect("plain data"),
+        )
+    }
+
+    #[cfg(any(test, fuzzing))]
+    fn frame_around(body: &[u8]) -> Vec<u8> {
+        with_header(Self::MAGIC, [&[0; HEADER_LEN], body].concat())
     }
 
     /// The length of the frame that starts `bytes`, if its header is sound and it is all there.

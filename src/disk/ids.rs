@@ -32,13 +32,20 @@ impl fmt::Display for Slot {
     }
 }
 
-/// Counts the disks that have filled a slot, from 1.
+/// Orders the disks that have filled a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Generation(pub u32);
+pub struct Generation(pub u64);
 
 impl Generation {
     /// The holder of a shard that no disk holds.
     pub const NONE: Self = Self(0);
+    pub const FIRST: Self = Self(1);
+
+    /// The successor that the writer of `epoch` makes. It also follows any that an earlier writer
+    /// made and recorded only on disks that are away.
+    pub fn next(self, epoch: Epoch) -> Self {
+        Self(self.0.saturating_add(1).max(epoch.0.saturating_mul(1 << 16)))
+    }
 }
 
 /// Counts the times that the pool was opened for writing, from 1.

@@ -22,6 +22,8 @@ pub use label::{Features, Identity, Label, stored_geometry};
 pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of, papers_at, uncache};
 pub use papers::Papers;
 pub use roles::Help;
+#[cfg(any(test, fuzzing))]
+pub use shard::Source;
 pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum};
 pub use stamp::{Marks, Nonce, Position, Stamp, Term};
 
@@ -81,6 +83,7 @@ pub trait Disk: Send + Sync {
     fn prepare(&self) -> Result<()>;
 
     /// A dead filesystem still answers probes, so only a write shows that a disk works.
+    /// The first one after a claim also finishes what an earlier writer left half done.
     fn test_write(&self) -> Result<()>;
 
     fn space(&self) -> Result<Space>;

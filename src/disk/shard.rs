@@ -42,6 +42,17 @@ pub struct Shard {
     pub table_sum: TableSum,
 }
 
+/// Where a shard's unverified bytes come from.
+pub trait Source {
+    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Vec<u8>>;
+}
+
+impl<D: Disk + ?Sized> Source for D {
+    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Vec<u8>> {
+        self.read(Object::Shard(stripe), ranges)
+    }
+}
+
 /// Verified whole blocks of a shard.
 pub struct Blocks {
     /// Each run's offset in the shard and in `bytes`.
@@ -62,9 +73,9 @@ impl Blocks {
 }
 
 impl Shard {
-    pub fn read_table(self, disk: &(impl Disk + ?Sized)) -> Result<CrcTable> {
+    pub fn read_table(self, disk: &(impl Source + ?Sized)) -> Result<CrcTable> {
         let range = self.len..self.len + self.len.div_ceil(BLOCK) * CRC_LEN;
-        let table = CrcTable(disk.read(Object::Shard(self.stripe), &[range])?.into());
+        let table = CrcTable(disk.read_shard(self.stripe, &[range])?.into());
         if table.sum() != self.table_sum {
             return Err(DiskError::Corrupt("its checksums are not this shard's"));
         }
@@ -74,7 +85,7 @@ impl Shard {
     /// Reads the blocks that `ranges` touch, each once.
     pub fn read(
         self,
-        disk: &(impl Disk + ?Sized),
+        disk: &(impl Source + ?Sized),
         table: &CrcTable,
         ranges: &[Range<usize>],
     ) -> Result<Blocks> {
@@ -87,7 +98,7 @@ impl Shard {
                 false => Err((a, b)),
             })
             .collect();
-        let bytes = Bytes::from(disk.read(Object::Shard(self.stripe), &wanted)?);
+        let bytes = Bytes::from(disk.read_shard(self.stripe, &wanted)?);
         let (mut runs, mut at) = (Vec::with_capacity(wanted.len()), 0);
         for range in wanted {
             let run =

@@ -36,6 +36,14 @@ pub use ledger::{Baselines, RepairTotals};
 pub use staging::{Lane, Location, StreamId};
 pub use view::{Txn, View};
 
+#[cfg(any(test, fuzzing))]
+pub mod parsers {
+    pub use super::changes::Packed;
+    pub use super::index::Note;
+    pub use super::journal::{Entry, Record};
+    pub use super::key::decode;
+}
+
 use crate::disk::StripeId;
 use crate::store::{Store, StoreError};
 

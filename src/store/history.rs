@@ -101,7 +101,12 @@ impl Store {
         let calls = roster.iter().map(|member| {
             let Member { identity, attachment, old_copy, .. } = *member;
             let (marks, vouched) = (marks.clone(), vouched.contains(&attachment));
+            let is_first = !round.members.contains(&attachment);
             let call = members.start(member, move |disk| {
+                match is_first.then(|| disk.test_write().or_else(|_| disk.test_write())) {
+                    None | Some(Ok(()) | Err(DiskError::Full)) => {}
+                    Some(Err(error)) => return Err(error),
+                }
                 let papers = Papers::read(disk)?;
                 let label = papers.label().filter(|label| label.identity == identity);
                 let label = label.ok_or(DiskError::Gone)?;

@@ -10,7 +10,9 @@ use super::history::put_papers;
 use super::space::STANDING_RESERVE;
 use super::table::Condition;
 use super::{Attachment, Health, Member, Members, Result, StoreError};
-use crate::disk::{self, DiskError, DiskId, Found, Generation, Identity, Label, Slot, Stamp};
+use crate::disk::{
+    self, DiskError, DiskId, Epoch, Found, Generation, Identity, Label, Slot, Stamp,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Depth {
@@ -107,10 +109,8 @@ impl Members {
             drive.disk.claim()?;
         }
         // The first look at a pool writes nothing, since the pool may yet be refused.
-        let failed_before = matches!(before, Health::Faulted(_) | Health::Unwritable(..))
-            && self.history.read().is_some();
-        let refusal =
-            if depth == Depth::Write || failed_before { self.refusal(drive)? } else { None };
+        let arrives = !stays_claimed && self.history.read().is_some();
+        let refusal = if depth == Depth::Write || arrives { self.refusal(drive)? } else { None };
         self.set_space(drive, drive.disk.space()?);
         if drive.is_stuck() {
             return Err(DiskError::Timeout);
@@ -167,6 +167,7 @@ impl Members {
     pub fn recreate<E: From<StoreError>>(
         &self,
         slot: Slot,
+        epoch: Epoch,
         seed: impl FnOnce(&Drive) -> Result<(), E>,
     ) -> Result<Attachment, E> {
         let failed = |error| StoreError::Disk(slot, error);
@@ -180,9 +181,8 @@ impl Members {
         if !Arc::ptr_eq(&bay.drive, &drive) || !matches!(bay.health, Health::Lost { .. }) {
             return Err(StoreError::NotLost(slot).into());
         }
-        let generation = bay.identity.map_or(0, |old| old.generation.0).saturating_add(1);
-        let identity =
-            Identity { disk: DiskId(Uuid::new_v4()), generation: Generation(generation) };
+        let generation = bay.identity.map_or(Generation::FIRST, |old| old.generation.next(epoch));
+        let identity = Identity { disk: DiskId(Uuid::new_v4()), generation };
         let label = Label { features, pool: self.pool, slot, identity, geometry: self.geometry };
 
         drive.start(|disk| disk.prepare()).wait().map_err(failed)?;

@@ -1,13 +1,16 @@
 //! Which history a pool opens with, when its disks disagree.
 
+use std::sync::Arc;
+
 use itertools::Itertools;
 
 use super::pool::*;
 use crate::daemon::status::{DiskState, PoolState};
-use crate::disk::Object;
-use crate::fs::{FsError, Ino, Kind};
+use crate::disk::faulty::Platter;
+use crate::disk::{Object, Slot};
+use crate::fs::{Fs, FsError, Ino, Kind};
 use crate::meta::MetaError;
-use crate::store::StoreError;
+use crate::store::{Settings, StoreError};
 
 fn refusal(pool: &mut TestPool) -> MetaError {
     match pool.try_open() {
@@ -55,6 +58,31 @@ fn a_record_that_was_never_acknowledged_cannot_return_with_its_disk() {
     drop(fs);
     pool.unplug(&[]);
     assert_eq!(names_in(&pool.open(), Ino::ROOT), ["kept", "later"]);
+}
+
+#[test]
+fn a_disk_recreated_twice_is_not_taken_for_its_forerunner() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    fs.meta.heal().unwrap();
+    let before = pool.snapshot();
+    pool.wipe(&[7]);
+    repair(&fs).unwrap();
+    // As if the record of the new disk had reached disk 0 alone, which is then away.
+    let after = pool.snapshot();
+    pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
+    pool.wipe(&[7]);
+    pool.unplug(&[0, 1]);
+    let fs = pool.open();
+    pool.disks[2].lock().read_only = true;
+    assert!(fs.meta.recreate_lost().is_err() && status(&fs).disks[7].state == DiskState::Online);
+
+    *pool.disks[0].lock() = after[0].clone();
+    pool.disks[2].lock().read_only = false;
+    pool.unplug(&[]);
+    let fs = pool.open();
+    repair(&fs).unwrap();
+    assert_eq!(status(&fs).state, PoolState::Healthy);
 }
 
 #[test]
@@ -147,4 +175,96 @@ fn a_failed_commit_keeps_its_changes_until_the_disks_return() {
     fs.sync().unwrap();
     pool.wipe(&[0, 1, 2]);
     assert_eq!(read_file(&pool.open(), "file").unwrap(), b"patient");
+}
+
+/// A pool with `early` in it, disk 3 as it was then, and the pool opened again.
+fn with_old_copy() -> (TestPool, Platter, Arc<Fs>) {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    write_file(&fs, "early", b"1");
+    fs.close().unwrap();
+    let (old, fs) = (pool.snapshot().remove(3), pool.open());
+    write_file(&fs, "late", &random_bytes(4, 50_000));
+    fs.meta.seal_all().unwrap();
+    fs.meta.restamp_if_behind();
+    (pool, old, fs)
+}
+
+#[test]
+fn an_old_copy_counts_for_nothing_until_it_has_been_checked() {
+    for while_open in [true, false] {
+        let (mut pool, old, mut fs) = with_old_copy();
+        *pool.disks[3].lock() = old;
+        if !while_open {
+            fs = pool.open();
+        }
+        // New stamps must not make it look current, nor must a restart.
+        for _ in 0..2 {
+            let seen = status(&fs);
+            assert_eq!((seen.tolerance, seen.disks[3].state), (2, DiskState::Rebuilding));
+            fs.meta.heal().unwrap();
+            fs.meta.restamp_if_behind();
+            fs = pool.open();
+        }
+        repair(&fs).unwrap();
+        assert_eq!(status(&fs).state, PoolState::Healthy);
+        pool.wipe(&[0, 1, 2]);
+        assert!(read_file(&pool.open(), "late").unwrap() == random_bytes(4, 50_000));
+    }
+}
+
+#[test]
+fn an_old_copy_cannot_vouch_that_the_last_records_never_were() {
+    let (mut pool, mut old, fs) = with_old_copy();
+    write_file(&fs, "last", b"on disks 0 to 3 only");
+    fs.sync().unwrap();
+    // It has every record but that one, which no stamp knows of.
+    let segments = |(object, _): &(&Object, _)| matches!(object, Object::Segment(_));
+    for (&id, bytes) in pool.disks[3].lock().objects.iter().filter(segments) {
+        old.objects.entry(id).or_insert(bytes[..bytes.len() - 1].to_vec());
+    }
+    *pool.disks[3].lock() = old;
+    pool.unplug(&[0, 1, 2]);
+    assert!(matches!(refusal(&mut pool), MetaError::OldCopy(slots) if slots == [Slot(3)]));
+    assert_eq!(names_in(&pool.open_with(Settings::READING).unwrap(), Ino::ROOT), ["early", "late"]);
+    pool.unplug(&[1, 2]);
+    assert_eq!(names_in(&pool.open(), Ino::ROOT), ["early", "late", "last"]);
+}
+
+#[test]
+fn a_disk_from_a_fork_is_known_long_after_and_left_untouched() {
+    let mut pool = TestPool::new(DEFAULT);
+    let (original, fs) = (pool.snapshot(), pool.open());
+    write_file(&fs, "theirs", b"x");
+    fs.close().unwrap();
+    let theirs = pool.disks[7].lock().clone();
+    pool.disks.iter().zip(original).for_each(|(disk, old)| *disk.lock() = old);
+    let fs = pool.open();
+    for name in ["a", "b", "c"] {
+        write_file(&fs, name, b"y");
+        fs.meta.checkpoint().unwrap();
+    }
+    *pool.disks[7].lock() = theirs.clone();
+    assert_eq!(status(&fs).disks[7].state, DiskState::Offline);
+    repair(&fs).unwrap();
+    assert!(matches!(refusal(&mut pool), MetaError::Forked));
+    assert_eq!(pool.disks[7].lock().objects, theirs.objects);
+}
+
+#[test]
+fn disks_that_take_no_writes_are_still_read() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    write_file(&fs, "file", &random_bytes(5, 50_000));
+    fs.close().unwrap();
+    pool.disks.iter().for_each(|disk| disk.lock().read_only = true);
+    let fs = pool.open();
+    assert!(make(&fs, top("new"), Kind::File).is_err());
+    assert!(status(&fs).disks.iter().all(|disk| disk.state == DiskState::Faulted));
+    assert!(read_file(&fs, "file").unwrap() == random_bytes(5, 50_000));
+    pool.disks.iter().for_each(|disk| disk.lock().read_only = false);
+    status(&fs);
+    write_file(&fs, "new", b"");
+    repair(&fs).unwrap();
+    assert_eq!(status(&fs).state, PoolState::Healthy);
 }

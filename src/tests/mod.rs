@@ -2,7 +2,11 @@
 
 mod crashes;
 mod history;
+mod index;
 mod model;
 mod names;
+mod parsers;
 mod pool;
+mod scrubs;
 mod shards;
+mod space;

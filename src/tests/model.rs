@@ -166,7 +166,8 @@ impl Model {
         let fs = pool.try_open().expect(context);
         repair(&fs).and_then(|()| scrub(&fs)).expect(context);
         self.states = vec![self.survivor(&fs, context)];
-        assert_eq!(status(&fs).state, PoolState::Healthy, "{context}");
+        let status = status(&fs);
+        assert_eq!(status.state, PoolState::Healthy, "{context}: {status:?}");
         fs
     }
 

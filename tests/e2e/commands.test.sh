@@ -3,9 +3,6 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-is_mounted() { grep -qF " $WORK/mnt " /proc/mounts; }
-has_exited() { [[ ! -e /proc/$1/fd/0 ]]; }
-
 mkdir a b c full
 echo precious >full/letter
 ln -s a alias
@@ -22,6 +19,8 @@ exits 2 'at most 262144; try n=20, k=17, d=17' coopfs format pool --disks 20 -d 
 exits 2 Usage coopfs format pool
 same "$(find a b c full -mindepth 1)" full/letter
 test ! -e pool
+exits 2 '1s to 1h' coopfs mount pool mnt --disk-timeout 0
+exits 2 'such as' coopfs mount pool mnt --scrub-interval soon
 exits 1 'is not a pool' coopfs status full
 exits 1 'no pool is mounted' coopfs umount mnt
 
@@ -41,7 +40,6 @@ same "$(coopfs status pool --watch --json | head -n 2 | jq -r .state | xargs)" '
 
 coopfs mount pool mnt/
 pid=$(field .pid)
-exits 1 "process $pid has it mounted" coopfs mount pool a
 exec 3>mnt/open
 exits 1 busy coopfs umount mnt
 exec 3>&-

@@ -3,9 +3,6 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-disk_contents() { find pool/disk* -type f -exec cksum {} + | sort; }
-shards_of() { find "pool/disk$1" -path '*/shards-*' -type f; }
-
 coopfs format pool --disks 8 >/dev/null
 coopfs mount pool mnt
 fill 40000001
@@ -43,11 +40,11 @@ touch mnt/new
 coopfs umount mnt
 mkdir away
 mv pool/disk{0,3,5,7} away/
-before=$(disk_contents)
+before=$(contents pool/disk*)
 exits 5 '4 disks are usable, and it needs 5' coopfs mount pool mnt --repair-delay 0
 exits 5 unavailable coopfs repair pool
 exits 5 '"state":"unavailable"' coopfs status pool --json
-same "$(disk_contents)" "$before"
+same "$(contents pool/disk*)" "$before"
 mv away/* pool/
 
 coopfs mount pool mnt
@@ -59,17 +56,3 @@ test ! -e pool/disk0
 mv away/* pool/
 await_healthy
 verify
-
-# Past n-k bad shards a read fails and the file is named. Deleting it clears the state.
-coopfs umount mnt
-rm -r pool
-coopfs format pool --disks 8 >/dev/null
-coopfs mount pool mnt
-random_file mnt/victim 1000000
-coopfs umount mnt
-for slot in 0 1 2 3; do shards_of "$slot" | xargs truncate --size 100; done
-coopfs mount pool mnt
-exits 1 'Input/output error' cat mnt/victim
-exits 4 '"damaged_files":["/victim"]' coopfs status pool --json
-rm mnt/victim
-await_healthy

@@ -30,7 +30,7 @@ operate() (
     chmod 1700 empty
     find . -exec touch --no-dereference --date='1969-07-20 20:17:40.123456789' {} +
 )
-disk_kib() { du -skc pool/disk* | awk 'END {print $1}'; }
+disk_kib() { du -skc --exclude reserve pool/disk* | awk 'END {print $1}'; }
 disks_below() { (($(disk_kib) < $1)); }
 used_kib() { df --output=used -k mnt | tail -n 1; }
 
@@ -67,3 +67,18 @@ rm small/*[1-9] mnt/small/*[1-9]
 eventually disks_below 8000
 remount
 diff -r small mnt/small
+
+# Overwrites leave dead bytes in every stripe, and the compactor takes them out.
+rm -r mnt/small
+cp data mnt/
+for round in {1..40}; do
+    dd if=/dev/urandom of=piece bs=300K count=1 status=none
+    for file in data mnt/data; do
+        for place in {0..4}; do
+            dd if=piece of="$file" bs=300K seek=$(((round * 17 + place * 13) % 64)) conv=notrunc status=none
+        done
+    done
+    ((round % 8)) || remount
+done
+eventually disks_below $((20000003 * 24 / 10240))
+cmp data mnt/data

@@ -7,13 +7,15 @@ export LC_ALL=C
 COOPFS=$(realpath "${COOPFS:?set COOPFS to the coopfs binary}")
 WORK=$(realpath "$(mktemp -d)")
 children=()
+frozen=()
 
 cleanup() {
     local code=$? pid mount_point
     set +e
     cd /
     ((code == 0)) || find "$WORK" -xdev -name coopfs.log -exec tail -n 30 {} + >&2
-    for pid in "${children[@]}"; do kill "$pid" 2>/dev/null; done
+    for mount_point in "${frozen[@]}"; do fsfreeze --unfreeze "$mount_point"; done
+    for pid in "${children[@]}"; do kill -CONT "$pid" && kill "$pid"; done 2>/dev/null
     # Newest first, so that a pool goes before the filesystems under its disks.
     findmnt --list --noheadings --output TARGET | grep -F "$WORK/" | tac |
         while read -r mount_point; do
@@ -49,7 +51,7 @@ exits() {
 
 # eventually COMMAND...: the limit is only there to end a test that has failed.
 eventually() {
-    local deadline=$((SECONDS + 120))
+    local deadline=$((SECONDS + ${PATIENCE:-120}))
     until "$@"; do
         ((SECONDS < deadline)) || fail "'$*' never came true"
         sleep 0.1
@@ -85,6 +87,28 @@ lose() {
 remount() {
     coopfs umount mnt
     coopfs mount pool mnt "$@"
+}
+
+is_mounted() { grep -qF " $WORK/mnt " /proc/mounts; }
+has_exited() { ! compgen -G "/proc/$1/task/*/fd/*" >/dev/null; }
+
+# start_daemon OPTION...: mounts ./pool, logs every step to ./daemon.log, and adds to $children.
+start_daemon() {
+    RUST_LOG=coopfs=debug "$COOPFS" mount pool mnt --foreground "$@" 2>daemon.log &
+    children+=($!)
+    eventually is_mounted
+}
+
+# Every file under these directories, with its checksum.
+contents() { find "$@" -type f -exec cksum {} + | sort; }
+
+# shards_of SLOT: the shard files of a simulated disk, oldest first.
+shards_of() { find "pool/disk$1" -path '*/shards-*' -type f | sort --version-sort; }
+
+# flip FILE OFFSET: inverts one byte.
+flip() {
+    printf '%b' "\\x$(printf %02x $((255 - $(od -An -tu1 -j "$2" -N1 "$1"))))" |
+        dd of="$1" bs=1 seek="$2" conv=notrunc status=none
 }
 
 random_file() { head -c "$2" /dev/urandom >"$1"; }

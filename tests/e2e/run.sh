@@ -1,5 +1,6 @@
 #!/bin/bash
 # run.sh BINARY [NAME...]: runs the named end-to-end tests, or all of them. Needs root.
+# Most of their time is spent waiting, so JOBS of them run at once.
 set -euo pipefail
 COOPFS=$(realpath "${1:?usage: run.sh BINARY [NAME...]}")
 export COOPFS
@@ -7,17 +8,28 @@ shift
 cd "$(dirname "$0")"
 ((EUID == 0)) || { echo "these tests mount filesystems and change owners; run them as root" >&2; exit 1; }
 
+run_one() {
+    local started=$SECONDS verdict=ok output
+    output=$(mktemp)
+    timeout 900 "./$1.test.sh" </dev/null >"$output" 2>&1 || verdict=FAILED
+    echo "e2e $1: $verdict in $((SECONDS - started)) s" >>"$output"
+    cat "$output"
+    rm "$output"
+    [[ $verdict == ok ]]
+}
+
 names=("$@")
 ((${#names[@]})) || names=(*.test.sh)
-passed=0 failed=0
+running=0 failed=0
+reap() {
+    wait -n || failed=$((failed + 1))
+    running=$((running - 1))
+}
 for name in "${names[@]%.test.sh}"; do
-    started=$SECONDS
-    if timeout 900 "./$name.test.sh" </dev/null; then
-        passed=$((passed + 1)) verdict=ok
-    else
-        failed=$((failed + 1)) verdict=FAILED
-    fi
-    echo "e2e $name: $verdict in $((SECONDS - started)) s"
+    ((running < ${JOBS:-3})) || reap
+    run_one "$name" &
+    running=$((running + 1))
 done
-echo "$passed passed, $failed failed"
+while ((running > 0)); do reap; done
+echo "$((${#names[@]} - failed)) passed, $failed failed"
 ((failed == 0))

@@ -190,7 +190,7 @@ impl Disk for FaultyDisk {
     }
 
     fn test_write(&self) -> Result<()> {
-        self.write().map(drop)
+        durable::adopt(self)
     }
 
     fn space(&self) -> Result<Space> {

@@ -55,7 +55,7 @@ struct Claim {
     inode: (u64, u64),
     /// False between `prepare` and the label.
     labelled: bool,
-    tidied: bool,
+    adopted: bool,
 }
 
 impl LocalDisk {
@@ -83,7 +83,7 @@ impl LocalDisk {
         })?;
         let inode = (found.dev(), found.ino());
         *self.buckets.lock() = Buckets::default();
-        *self.claim.lock() = Some(Claim { _home: home, inode, labelled, tidied: false });
+        *self.claim.lock() = Some(Claim { _home: home, inode, labelled, adopted: false });
         Ok(())
     }
 
@@ -112,7 +112,9 @@ impl LocalDisk {
             let ours = name.starts_with(&self.temporary_prefix);
             (name.starts_with(names::TEMPORARY) && !ours).then(|| self.names.home.join(name))
         };
-        list(&self.names.home, stale)?.iter().try_for_each(|path| Ok(fs::remove_file(path)?))
+        list(&self.names.home, stale)?
+            .iter()
+            .try_for_each(|path| Ok(allow(ErrorKind::NotFound, fs::remove_file(path)).map(drop)?))
     }
 }
 
@@ -146,9 +148,10 @@ impl Disk for LocalDisk {
 
     fn test_write(&self) -> Result<()> {
         self.check_claim()?;
-        let first = self.claim.lock().as_mut().map(|c| !std::mem::replace(&mut c.tidied, true));
-        if first == Some(true) {
+        if self.claim.lock().as_ref().is_some_and(|claim| !claim.adopted) {
+            durable::adopt(&Writer { disk: self, polite: false })?;
             self.remove_stale_temporaries()?;
+            self.claim.lock().iter_mut().for_each(|claim| claim.adopted = true);
         }
         let file = private_file().create(true).open(self.names.home.join(names::PROBE))?;
         file.write_all_at(&rand::random::<[u8; 8]>(), 0)?;

@@ -22,6 +22,8 @@ use parking_lot::{Mutex, RwLock};
 pub use backend::Entry;
 use backend::{APPLIED, Backend, Span};
 use home::Home;
+#[cfg(any(test, fuzzing))]
+pub use home::Note;
 use tree::Tree;
 pub use tree::is_panic_contained;
 

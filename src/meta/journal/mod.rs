@@ -42,14 +42,19 @@ impl Journal {
         Self { live, published, term: None, appendable: false, established: false }
     }
 
+    /// This writer's epoch, or the one that it will try to begin.
+    fn epoch(&self, store: &Store) -> Result<Epoch> {
+        let next = || store.members.marks().term.epoch.0.checked_add(1).map(Epoch);
+        let epoch = self.term.map(|term| term.epoch).or_else(next);
+        epoch.ok_or(MetaError::Damaged("the epoch is out of range"))
+    }
+
     /// Stores a higher epoch on a write quorum, which every later writer is sure to see.
     pub fn begin_epoch(&mut self, store: &Store) -> Result<Epoch> {
-        if let Some(term) = self.term {
-            return Ok(term.epoch);
+        let (epoch, marks) = (self.epoch(store)?, store.members.marks());
+        if self.term.is_some() {
+            return Ok(epoch);
         }
-        let marks = store.members.marks();
-        let next = marks.term.epoch.0.checked_add(1);
-        let epoch = Epoch(next.ok_or(MetaError::Damaged("the epoch is out of range"))?);
         let term = Term { epoch, nonce: Nonce(rand::random()) };
         let have = store.stamp(&[], |history| history.marks.term = term);
         let need = store.write_quorum();
@@ -182,7 +187,7 @@ impl Journal {
 
     /// Makes a new disk in a lost slot, with the whole live journal on it.
     pub fn recreate(&mut self, store: &Store, slot: Slot) -> Result<()> {
-        let recreated = store.members.recreate(slot, |drive| -> Result<()> {
+        let recreated = store.members.recreate(slot, self.epoch(store)?, |drive| -> Result<()> {
             for segment in &mut self.live.segments {
                 let Some(bytes) = file_of(segment, store, self.established)? else { continue };
                 let object = Object::Segment(segment.id);

@@ -1,0 +1,96 @@
+//! One entry point for each of our parsers, shared by the property tests and the fuzz targets.
+//!
+//! Each takes any bytes, uses what it could parse as the product would, and says if it was valid.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::daemon::parsers::{PoolFile, Reply, Request, read_message};
+use crate::disk::{self, DiskError, Framed, Label, Source, Stamp, StripeId};
+use crate::meta::parsers::{Entry, Note, Packed, Record, decode};
+use crate::store::{Roster, StripeRecord};
+
+/// Hardly any mutation gets past a checksum, so the bytes are also tried as a frame's body.
+fn with_frames<T: Framed>(bytes: &[u8], parse: impl Fn(Vec<u8>) -> bool) -> bool {
+    parse(bytes.to_vec()) | parse(T::frame_around(bytes))
+}
+
+fn framed<T: Framed>(bytes: &[u8]) -> bool {
+    with_frames::<T>(bytes, |frame| {
+        let Ok(parsed) = T::from_frame(&frame) else { return false };
+        let again = parsed.to_frame();
+        assert_eq!(T::from_frame(&again).map(|parsed| parsed.to_frame()), Ok(again));
+        true
+    })
+}
+
+/// A disk's label.
+pub fn label(bytes: &[u8]) -> bool {
+    framed::<Label>(bytes)
+}
+
+/// A disk's stamp.
+pub fn stamp(bytes: &[u8]) -> bool {
+    framed::<Stamp>(bytes)
+}
+
+/// The note in the index's directory.
+pub fn index_note(bytes: &[u8]) -> bool {
+    framed::<Note>(bytes)
+}
+
+/// `pool.json`.
+pub fn pool_file(bytes: &[u8]) -> bool {
+    PoolFile::parse(bytes).is_ok()
+}
+
+struct File<'a>(&'a [u8]);
+
+impl Source for File<'_> {
+    fn read_shard(&self, _: StripeId, ranges: &[Range<usize>]) -> disk::Result<Vec<u8>> {
+        let pieces: Option<Vec<_>> = ranges.iter().map(|range| self.0.get(range.clone())).collect();
+        Ok(pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat())
+    }
+}
+
+/// A stripe's record, which is all the header that its shards have, and then a shard's file.
+pub fn shard(bytes: &[u8]) -> bool {
+    let Ok((record, file)) = postcard::take_from_bytes::<StripeRecord>(bytes) else { return false };
+    assert_eq!(record.placement().margin(&Roster::default()), None);
+    let shard = record.shard(StripeId::default(), 0);
+    let (file, whole) = (File(file), 0..shard.len);
+    shard.read_table(&file).and_then(|table| shard.read(&file, &table, &[whole])).is_ok()
+}
+
+/// A segment of the journal.
+pub fn journal(bytes: &[u8]) -> bool {
+    with_frames::<Record>(bytes, |file| {
+        let entries = Entry::parse_all(file.into()).unwrap_or_default();
+        entries.iter().for_each(|entry| use_changes(&entry.record.changes));
+        !entries.is_empty()
+    })
+}
+
+/// One stripe of a checkpoint.
+pub fn checkpoint(bytes: &[u8]) -> bool {
+    Packed::try_from(Bytes::copy_from_slice(bytes)).inspect(use_changes).is_ok()
+}
+
+fn use_changes(changes: &Packed) {
+    assert!(changes.iter().is_sorted_by(|a, b| a.0 < b.0));
+    for value in changes.iter().filter_map(|(_, value)| value) {
+        let _ = (decode::<StripeRecord>(value), decode::<crate::fs::Inode>(value));
+    }
+}
+
+/// A line on the control socket, in either direction.
+pub fn control(bytes: &[u8]) -> bool {
+    let limit = bytes.len() as u64;
+    let reply = read_message(bytes, limit).inspect(|reply| {
+        if let Reply::Status(status) = reply {
+            assert!(crate::cli::Report(status).to_string().starts_with("state:"));
+        }
+    });
+    read_message::<Request>(bytes, limit).is_ok() | reply.is_ok()
+}

@@ -1,0 +1,131 @@
+//! The index in sled: what is done about one that is damaged, or wrong.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rand::prelude::*;
+
+use super::pool::*;
+use crate::fs::{Fs, Ino};
+
+const FILES: usize = 300;
+
+fn filled() -> (TestPool, Arc<Fs>) {
+    let mut pool = TestPool::new(DEFAULT);
+    pool.use_sled();
+    let fs = pool.open();
+    for number in 0..FILES {
+        write_file(&fs, &number.to_string(), number.to_string().as_bytes());
+        if number % 60 == 0 {
+            fs.meta.checkpoint().unwrap();
+        }
+    }
+    // With nothing left to replay, damage to the index cannot be papered over.
+    fs.meta.checkpoint().unwrap();
+    fs.meta.flush_index().unwrap();
+    (pool, fs)
+}
+
+fn assert_whole(fs: &Fs, context: &str) {
+    let names = names_in(fs, Ino::ROOT);
+    assert_eq!(names.len(), FILES, "{context}");
+    names.iter().for_each(|name| assert_eq!(read_file(fs, name).expect(context), name.as_bytes()));
+}
+
+/// The files under `path` that have any bytes.
+fn files_in(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files_in(&entry.unwrap().path())).collect(),
+        Err(_) => Vec::from_iter((path.metadata().unwrap().len() > 0).then(|| path.to_owned())),
+    }
+}
+
+fn databases(pool: &TestPool) -> Vec<PathBuf> {
+    let entries = fs::read_dir(pool.index_path().unwrap()).unwrap();
+    entries.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect()
+}
+
+#[test]
+fn a_sound_index_is_used_again() {
+    let (mut pool, fs) = filled();
+    let before = databases(&pool);
+    drop(fs);
+    let fs = pool.open();
+    assert_whole(&fs, "reopened");
+    fs.meta.heal().unwrap();
+    assert_eq!((scrub(&fs).unwrap().errors, databases(&pool)), (0, before));
+}
+
+#[test]
+fn no_damage_to_its_files_changes_what_is_read() {
+    let (mut pool, mut fs) = filled();
+    let mut rng = StdRng::seed_from_u64(1);
+    for round in 0..30 {
+        drop(fs);
+        let mut files = files_in(&pool.index_path().unwrap());
+        files.sort();
+        // sled's logs are where damage is silent.
+        files.retain(|file| round % 2 == 0 || file.parent().unwrap().ends_with("metadata"));
+        let file = files.choose(&mut rng).unwrap();
+        let mut bytes = fs::read(file).unwrap();
+        let at = rng.random_range(0..bytes.len());
+        match round % 3 {
+            0 => bytes.truncate(at),
+            1 => bytes[at] ^= 1,
+            _ => bytes[at..].fill(0),
+        }
+        fs::write(file, bytes).unwrap();
+        fs = pool.open();
+        assert_whole(&fs, &format!("round {round}, {file:?}"));
+        fs.meta.checkpoint().unwrap();
+    }
+}
+
+#[test]
+fn a_scrub_finds_rot_that_the_cache_hides() {
+    let (pool, fs) = filled();
+    for file in files_in(&pool.index_path().unwrap()) {
+        if file.parent().unwrap().ends_with("slabs") {
+            fs::write(&file, random_bytes(1, file.metadata().unwrap().len() as usize)).unwrap();
+        }
+    }
+    assert_eq!([scrub(&fs).unwrap().errors, scrub(&fs).unwrap().errors], [1, 0]);
+    assert_whole(&fs, "scrubbed");
+}
+
+#[test]
+fn a_scrub_finds_an_index_that_is_well_formed_and_wrong() {
+    let (mut pool, fs) = filled();
+    drop(fs);
+    type Db = sled::Db<64>;
+    let edits: [fn(&Db, &[u8]); 3] = [
+        |db, key| drop(db.remove(key).unwrap()),
+        |db, key| drop(db.insert(key, &[1, 0][..]).unwrap()),
+        |db, _| drop(db.insert(b"Z", &[1][..]).unwrap()),
+    ];
+    for edit in edits {
+        let db: Db = sled::Config::new().path(&databases(&pool)[0]).open().unwrap();
+        edit(&db, &db.range(&b"B"[..]..).next().unwrap().unwrap().0);
+        drop(db);
+        let fs = pool.open();
+        fs.meta.heal().unwrap();
+        assert_eq!([scrub(&fs).unwrap().errors, scrub(&fs).unwrap().errors], [1, 0]);
+    }
+}
+
+#[test]
+fn commits_during_a_scrub_are_not_taken_for_damage() {
+    let (_pool, fs) = filled();
+    let count = std::cell::Cell::new(0);
+    let commit_now_and_then = || {
+        if count.replace(count.get() + 1) % 100 == 0 {
+            fs.unlink(top(&(FILES - 1 - count.get() / 100).to_string())).unwrap();
+            write_file(&fs, &format!("new {}", count.get()), b"x");
+            fs.meta.commit().unwrap();
+        }
+        false
+    };
+    assert_eq!(fs.meta.check_index(commit_now_and_then).unwrap(), 0);
+    assert!(count.get() > 1000);
+}

@@ -1,0 +1,82 @@
+#!/bin/bash
+# A disk that hangs, turns read-only or gives EIO is faulted, done without, and used again later.
+# shellcheck source=tests/e2e/images.sh
+source "$(dirname "$0")/images.sh"
+
+readonly TIMEOUT=5
+for slot in {0..6}; do new_image "disks/$slot" 100M; done
+mkdir real7 disks/7
+bindfs -f real7 disks/7 &
+children+=($!)
+eventually mountpoint -q disks/7
+coopfs format pool disks/{0..7}/data >/dev/null
+mount_pool() { coopfs mount pool mnt --repair-delay 0 --disk-timeout "$TIMEOUT" 2>/dev/null; }
+mount_pool
+fill 30000001
+coopfs umount mnt
+mount_pool
+
+# Each of these ends while the fault lasts. How long that took is printed, and not judged.
+timed() {
+    local started=${EPOCHREALTIME/./}
+    "${@:2}"
+    echo "$1 took $(((${EPOCHREALTIME/./} - started) / 1000)) ms, with a deadline of $TIMEOUT s"
+}
+add_file() {
+    random_file "source/$1" 3000000
+    cp -a "source/$1" mnt/source/
+    sync mnt
+    manifest source >expected
+}
+read_cold() { dd if=mnt/source/big.iso bs=1M iflag=direct status=none | cmp - source/big.iso; }
+await_faulted() { eventually is ".state == \"degraded\" and .disks[$1].state == \"faulted\""; }
+
+freeze disks/0
+timed 'with a keeper frozen, a write and fsync' add_file frozen
+await_faulted 0
+timed 'the next one' add_file still-frozen
+thaw disks/0
+await_healthy
+
+kill -STOP "${children[0]}"
+timed 'with a disk that hangs on reads, reading 30 MB' read_cold
+await_faulted 7
+add_file hung
+coopfs umount mnt
+mount_pool
+verify
+kill -CONT "${children[0]}"
+await_healthy
+
+turn_read_only disks/1
+add_file read-only
+await_faulted 1
+reattach disks/1
+await_healthy
+
+# This one is found with no traffic on the mount.
+shut_down disks/2
+await_faulted 2
+add_file dead
+read_cold
+reattach disks/2
+await_healthy
+holds 'all(.disks[]; .checksum_errors + .read_errors == 0)'
+
+# More than n-k disks that take no writes still give their data, also to a new mount.
+for slot in 0 1 2 3 4; do turn_read_only "disks/$slot"; done
+eventually is '[.disks[] | select(.state == "faulted")] | length == 5'
+exits 1 'Read-only file system' touch mnt/refused
+read_cold
+coopfs umount mnt
+mount_pool
+verify
+for slot in 0 1 2 3 4; do reattach "disks/$slot"; done
+await_healthy
+
+# The disks that failed have caught up, so three others can go.
+coopfs umount mnt
+rm -r disks/{3,4,5}/data pool/index
+coopfs mount pool mnt --no-repair 2>/dev/null
+verify
+coopfs umount mnt

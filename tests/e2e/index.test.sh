@@ -1,0 +1,51 @@
+#!/bin/bash
+# An index that is missing, damaged or an older copy is rebuilt, and one that is sound is not.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+# rebuilds COUNT: mounts, checks every file, and unmounts; the index is rebuilt that many times.
+rebuilds() {
+    : >pool/coopfs.log
+    coopfs mount pool mnt
+    verify
+    coopfs umount mnt
+    same "$(grep -c 'rebuilding the index' pool/coopfs.log)" "$1"
+}
+index_files() { find pool/index -path "*/$1/*" -type f -size +0; }
+
+coopfs format pool --disks 8 >/dev/null
+cp -a pool/index older
+coopfs mount pool mnt
+fill 1000001
+# Enough for a checkpoint, so that a replay cannot make up for the index.
+for _ in 1 2 3; do dd if=source/big.iso of=mnt/journaled bs=500K count=1 conv=fsync status=none; done
+coopfs umount mnt
+rebuilds 0
+
+rm -r pool/index
+rebuilds 1
+rm -r pool/index
+cp -a older pool/index
+rebuilds 1
+cp -a older/. pool/index/
+rebuilds 1
+for file in $(index_files metadata); do flip "$file" 12; done
+rebuilds 1
+index_files metadata | grep log_ | xargs truncate --size 0
+rebuilds 1
+index_files slabs | xargs shred --iterations 1
+rebuilds 1
+rm -r pool/index
+echo junk >pool/index
+rebuilds 1
+rebuilds 0
+
+# Nor does a live mount need it.
+coopfs mount pool mnt
+rm -r pool/index
+cp -a source mnt/again
+sync mnt
+exits 0 healthy coopfs scrub pool
+diff -r source mnt/again
+coopfs umount mnt
+rebuilds 0
