@@ -1,12 +1,10 @@
 //! The control socket: one request to a connection, as lines of JSON.
 
-use std::fs::{self, File, Permissions};
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::Shutdown;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -16,10 +14,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
-use super::{Failure, Job};
+use super::{Failure, Job, socket};
 use crate::maintenance::Progress;
 
-const SOCKET: &str = "control.sock";
 const MAX_REQUEST: u64 = 4 << 10;
 const MAX_REPLY: u64 = 64 << 20;
 const MAX_CONNECTIONS: usize = 32;
@@ -45,11 +42,6 @@ pub enum Reply {
     Stopping,
     Stopped,
     Failed(Failure),
-}
-
-/// A socket's path may be only 107 bytes long, so it is reached through its open directory.
-fn short_path(directory: &File) -> PathBuf {
-    format!("/proc/self/fd/{}/{SOCKET}", directory.as_raw_fd()).into()
 }
 
 pub fn read_message<T: DeserializeOwned>(from: impl BufRead, limit: u64) -> io::Result<T> {
@@ -85,7 +77,7 @@ pub struct Client(Channel);
 
 impl Client {
     pub fn connect(pool: &Path) -> io::Result<Self> {
-        let stream = UnixStream::connect(short_path(&File::open(pool)?))?;
+        let stream = socket::connect(&File::open(pool)?)?;
         Ok(Self(Channel(BufReader::new(stream))))
     }
 
@@ -110,21 +102,19 @@ pub struct Server {
 }
 
 impl Server {
-    /// The caller holds the pool's lock, so a socket that is there already is a dead one.
+    /// The caller holds the pool's lock.
     pub fn start(
         pool: &Path,
         handle: impl Fn(Request, Channel) + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let directory = File::open(pool)?;
-        let path = short_path(&directory);
-        let _ = fs::remove_file(&path);
-        let listener = Arc::new(UnixListener::bind(&path)?);
-        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        let listener = Arc::new(socket::listen(&directory)?);
         let (accepting, handle) = (listener.clone(), Arc::new(handle));
         let thread = thread::Builder::new().name("control".into()).spawn(move || {
             loop {
                 match accepting.accept() {
-                    Ok((stream, _)) => serve(stream, &handle),
+                    Ok((stream, _)) if socket::is_trusted(&stream, None) => serve(stream, &handle),
+                    Ok(_) => {}
                     Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
                     Err(_) => thread::sleep(Duration::from_millis(100)),
                 }
@@ -159,7 +149,7 @@ fn serve(stream: UnixStream, handle: &Arc<impl Fn(Request, Channel) + Send + Syn
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = fs::remove_file(short_path(&self.directory));
+        socket::remove(&self.directory);
         // This makes `accept` fail with EINVAL.
         if rustix::net::shutdown(&*self.listener, rustix::net::Shutdown::Both).is_ok() {
             let _ = self.thread.take().map(JoinHandle::join);

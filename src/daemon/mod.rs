@@ -13,6 +13,7 @@ mod process;
 mod recover;
 mod requests;
 mod service;
+mod socket;
 pub mod status;
 
 pub use format::{Disks, format};

@@ -26,8 +26,8 @@ pub enum MetaError {
     #[error("the disks hold different histories of this pool; were they taken from two copies?")]
     Forked,
     #[error(
-        "too few disks are current: disk {} is an old copy; bring back a missing disk, or mount \
-         with -o ro to read what is there",
+        "too few disks are current: disk {} is an old copy; bring back a missing disk, or try \
+         -o ro to read what is there",
         .0.iter().join(" and disk ")
     )]
     OldCopy(Vec<Slot>),

@@ -55,10 +55,10 @@ lose "$slot"
 coopfs mount pool mnt --repair-delay 0 2>/dev/null
 exits 4 /victim coopfs scrub pool
 holds '.state == "damaged" and .damaged_files == ["/victim"] and .stripes_to_repair == 0'
-exits 1 'Input/output error' cp mnt/victim copy
-exits 0 'Input/output error' dd if=mnt/victim of=copy bs=4K conv=noerror,sync
-truncate --reference victim copy
-same "$({ cmp --verbose victim copy || true; } | awk '{print int(($1 - 1) / 4096)}' | uniq | wc -l)" 1
+exits 1 'Input/output error' cp mnt/victim salvaged
+exits 0 'Input/output error' dd if=mnt/victim of=salvaged bs=4K conv=noerror,sync
+truncate --reference victim salvaged
+same "$({ cmp --verbose victim salvaged || true; } | awk '{print int(($1 - 1) / 4096)}' | uniq | wc -l)" 1
 verify
 rm mnt/victim
 await_healthy

@@ -84,6 +84,7 @@ remount_full
 exits 1 "$FULL" touch mnt/refused
 rm -r mnt/spare
 coopfs umount mnt
+rm -r pool/index pool/coopfs.log
 fill_up home
 exits 0 healthy coopfs status pool
 coopfs mount pool mnt 2>/dev/null

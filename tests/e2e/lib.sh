@@ -13,7 +13,7 @@ cleanup() {
     local code=$? pid mount_point
     set +e
     cd /
-    ((code == 0)) || find "$WORK" -xdev -name coopfs.log -exec tail -n 30 {} + >&2
+    ((code == 0)) || tail -n 30 "$WORK/pool/coopfs.log" >&2
     for mount_point in "${frozen[@]}"; do fsfreeze --unfreeze "$mount_point"; done
     for pid in "${children[@]}"; do kill -CONT "$pid" && kill "$pid"; done 2>/dev/null
     # Newest first, so that a pool goes before the filesystems under its disks.

@@ -9,7 +9,7 @@ exits 0 'n=4, k=2' coopfs format pool disks/{0..3}
 coopfs mount pool mnt
 random_file mnt/doomed 3000000
 remount --repair-delay 0
-doomed=$(find real2 -path '*/shards-*' -type f)
+doomed=$(find real2 -path '*/shards-*' -type f -print -quit)
 test -f "$doomed"
 
 # First from under a live mount, and then across a remount.

@@ -92,7 +92,7 @@ for rounds in 3 10 6; do
     coopfs mount pool mnt 2>/dev/null
     check
 done
-grep -q 'rebuilding the index' pool/coopfs.log && fail "a crash should cost only a replay"
+grep 'rebuilding the index' pool/coopfs.log && fail "a crash should cost only a replay"
 
 # More than 1 MiB of journal makes a checkpoint due at unmount.
 start_checkpoint() {

@@ -62,7 +62,10 @@ impl Home {
         read.map_err(|error| format!("it is missing or incomplete ({error})"))?;
         let note = Note::from_frame(&bytes).map_err(|error| error.to_string())?;
         let folder = Folder { home: self.clone(), name: note.folder };
-        folder.check(&note).map_err(|error| error.to_string())?;
+        folder.check(&note).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => "some of its files are missing".into(),
+            _ => error.to_string(),
+        })?;
         Ok(folder)
     }
 
@@ -123,6 +126,11 @@ impl Folder {
 
     pub fn remove(&self) {
         remove(&self.path());
+    }
+
+    /// sled does not flush this file, and cannot open without it.
+    pub fn flush_cookie(&self) -> io::Result<()> {
+        File::open(self.path().join(COOKIE))?.sync_all()
     }
 
     pub fn uncache(&self) {

@@ -165,6 +165,7 @@ impl Index {
     fn build_sled(&self, home: &Home, live: &Live) -> Result<Backend> {
         let folder = home.new_folder()?;
         let built = Tree::open(folder.clone()).map_err(MetaError::from).and_then(|tree| {
+            folder.flush_cookie()?;
             let backend = Backend::Sled(Arc::new(tree));
             backend.fill(&self.store, live).map(|()| backend)
         });

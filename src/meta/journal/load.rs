@@ -60,11 +60,20 @@ pub fn load(store: &Store) -> Result<Loaded> {
         }
     }
     check_witnesses(&walk.witnesses, store)?;
+    let old = || stamps.iter().filter(|(_, stamp)| stamp.is_old_copy(&marks));
+    let old_copies: Vec<_> = old().map(|(member, _)| member.slot).collect();
+    // An old copy may have been the one keeper among these disks. A reader can do no harm by
+    // missing the last records, but a writer would bury them.
+    if store.members.settings.may_write {
+        walk.witnesses.retain(|&seen| old().all(|(member, _)| member.attachment != seen));
+        let refusal = |_| MetaError::OldCopy(old_copies.clone());
+        check_witnesses(&walk.witnesses, store).map_err(refusal)?;
+    }
     if let Some(wanted) = walk.wanted.filter(|_| !walk.is_complete()) {
         return Err(MetaError::JournalGap(wanted.number));
     }
 
-    let Walk { root, mut segments, mut history, mut witnesses, .. } = walk;
+    let Walk { root, mut segments, mut history, witnesses, .. } = walk;
     segments.reverse();
     let live = Live { root: Arc::new(root.unwrap_or_default()), segments };
     history.insert(live.root.base);
@@ -81,15 +90,7 @@ pub fn load(store: &Store) -> Result<Loaded> {
         return Err(MetaError::JournalGap(marks.floor.number));
     }
 
-    stamps.retain(|(_, stamp)| stamp.is_old_copy(&marks));
-    let old_copies: Vec<_> = stamps.iter().map(|(member, _)| member.slot).collect();
     store.members.learn(History { marks, lineage, head: live.head().number }, &old_copies);
-    // An old copy may have been the one keeper among these disks. A reader can do no harm by
-    // missing the last records, but a writer would bury them.
-    if store.members.settings.may_write {
-        witnesses.retain(|&seen| stamps.iter().all(|(old, _)| old.attachment != seen));
-        check_witnesses(&witnesses, store).map_err(|_| MetaError::OldCopy(old_copies))?;
-    }
     Ok(Loaded { journal: Journal::new(live), history, witnesses })
 }
 
