@@ -45,7 +45,7 @@ impl Papers {
 
     pub fn stamp(&self) -> Option<&Stamp> {
         let stamp = self.stamp.as_ref()?.as_ref().ok();
-        stamp.filter(|stamp| Some(stamp.label) == self.label())
+        stamp.filter(|stamp| self.label().is_some_and(|own| own.identity == stamp.label.identity))
     }
 
     pub fn has_label_file(&self) -> bool {

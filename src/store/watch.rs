@@ -109,7 +109,8 @@ impl Members {
             drive.disk.claim()?;
         }
         // The first look at a pool writes nothing, since the pool may yet be refused.
-        let arrives = !stays_claimed && self.history.read().is_some();
+        let arrives =
+            !stays_claimed && self.history.read().is_some() && label.features.read_only == 0;
         let refusal = if depth == Depth::Write || arrives { self.refusal(drive)? } else { None };
         self.set_space(drive, drive.disk.space()?);
         if drive.is_stuck() {
@@ -142,7 +143,7 @@ impl Members {
 
     /// Why the disk does not take a test write, if it does not. A full disk is not a failing one.
     fn refusal(&self, drive: &Drive) -> disk::Result<Option<String>> {
-        if !self.settings.may_write {
+        if !self.settings.may_write || self.refuse_if_read_only().is_err() {
             return Ok(None);
         }
         match drive.disk.test_write().or_else(|_| drive.disk.test_write()) {

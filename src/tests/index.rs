@@ -117,9 +117,9 @@ fn a_scrub_finds_an_index_that_is_well_formed_and_wrong() {
 #[test]
 fn commits_during_a_scrub_are_not_taken_for_damage() {
     let (_pool, fs) = filled();
-    let count = std::cell::Cell::new(0);
+    let count = std::cell::Cell::new(0_usize);
     let commit_now_and_then = || {
-        if count.replace(count.get() + 1) % 100 == 0 {
+        if count.replace(count.get() + 1).is_multiple_of(100) {
             fs.unlink(top(&(FILES - 1 - count.get() / 100).to_string())).unwrap();
             write_file(&fs, &format!("new {}", count.get()), b"x");
             fs.meta.commit().unwrap();

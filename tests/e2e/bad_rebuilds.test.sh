@@ -22,12 +22,12 @@ coopfs umount mnt
 # The daemon is held still in mid-rebuild while a helper's disk goes.
 has_begun() { [[ -d pool/disk1 && -n $(shards_of 1 2>/dev/null) ]]; }
 loses_a_third() {
-    local done
+    local rebuilt
     lose 1 6
     start_daemon --repair-delay 0
     eventually has_begun
     kill -STOP "${children[-1]}"
-    done=$(shards_of 1 | wc -l)
+    rebuilt=$(shards_of 1 | wc -l)
     lose 4
     kill -CONT "${children[-1]}"
     await_healthy
@@ -35,7 +35,7 @@ loses_a_third() {
     verify
     coopfs umount mnt
     children=()
-    ((done < 10))
+    ((rebuilt < 10))
 }
 eventually loses_a_third
 

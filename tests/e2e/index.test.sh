@@ -17,9 +17,9 @@ coopfs format pool --disks 8 >/dev/null
 cp -a pool/index older
 coopfs mount pool mnt
 fill 1000001
-# Enough for a checkpoint, so that a replay cannot make up for the index.
-for _ in 1 2 3; do dd if=source/big.iso of=mnt/journaled bs=500K count=1 conv=fsync status=none; done
-coopfs umount mnt
+# So that a replay cannot make up for the index.
+unmount_with_checkpoint
+same "$(find pool -name journal-1-1)" ''
 rebuilds 0
 
 rm -r pool/index

@@ -39,7 +39,10 @@ fail() {
 }
 
 # same ACTUAL EXPECTED
-same() { [[ $1 == "$2" ]] || fail "line ${BASH_LINENO[0]}: got '$1', expected '$2'"; }
+same() {
+    [[ $1 == "$2" ]] ||
+        fail "line ${BASH_LINENO[0]}: got <, expected >: $(diff <(echo "$1") <(echo "$2"))"
+}
 
 # exits CODE TEXT COMMAND...: the command exits with CODE, and its output contains TEXT.
 exits() {
@@ -128,6 +131,13 @@ fill() {
     cp -a source mnt/
     manifest source >expected
     sync mnt
+}
+
+# More than 1 MiB of journal makes a checkpoint due at unmount.
+unmount_with_checkpoint() {
+    for _ in 1 2 3 4; do dd if=/dev/zero of=mnt/scratch bs=400K count=1 conv=fsync status=none; done
+    rm mnt/scratch
+    coopfs umount mnt
 }
 
 verify() { manifest mnt/source | diff expected - >&2 || fail "the files have changed"; }

@@ -69,6 +69,7 @@ cut_during() {
     coopfs umount mnt
     start_daemon --repair-delay 0
     pid=${children[-1]}
+    disown "$pid"
     tail -n +1 --follow --pid "$pid" --sleep-interval 0.01 daemon.log |
         { grep -q "$1" && sleep 0.0$((RANDOM % 2))5 && kill -KILL "$pid"; } &
     "$3" 2>/dev/null || true
@@ -94,11 +95,6 @@ for rounds in 3 10 6; do
 done
 grep 'rebuilding the index' pool/coopfs.log && fail "a crash should cost only a replay"
 
-# More than 1 MiB of journal makes a checkpoint due at unmount.
-start_checkpoint() {
-    for _ in 1 2 3; do dd if=stock of=mnt/journaled bs=500K count=1 conv=fsync status=none; done
-    coopfs umount mnt
-}
 start_rebuild() {
     eventually rm -rf disks/{2,5}/data
 }
@@ -113,7 +109,7 @@ start_compaction() {
 }
 cp stock big
 cp stock mnt/big
-eventually cut_during 'writing a checkpoint' 'checkpoint is done' start_checkpoint
+eventually cut_during 'writing a checkpoint' 'checkpoint is done' unmount_with_checkpoint
 eventually cut_during 'rebuilding stripe' 'repaired' start_rebuild
 eventually cut_during 'compacting' 'compaction is done' start_compaction
 

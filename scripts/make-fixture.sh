@@ -1,0 +1,53 @@
+#!/bin/bash
+# make-fixture.sh NAME: stores a small pool in tests/fixtures/NAME.tar.gz, as this build writes it.
+# Every later release must open the fixture of a released format, so those are never made again.
+# Needs root.
+# shellcheck source=scripts/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+fixture=$PWD/tests/fixtures/${1:?usage: make-fixture.sh NAME}.tar.gz
+build
+# shellcheck source=tests/e2e/lib.sh
+source tests/e2e/lib.sh
+
+coopfs format pool --disks 8 >/dev/null
+coopfs mount pool mnt
+mkdir -p mnt/source/deep/er
+(
+    cd mnt/source
+    seq 12000 >numbers
+    echo overwritten | dd of=numbers bs=1 seek=30000 conv=notrunc status=none
+    echo far | dd of=sparse bs=1 seek=10000000 status=none
+    echo odd >$'odd \xff\n"name"'
+    touch deep/er/empty
+    ln numbers deep/hard
+    ln -s ../numbers deep/link
+    mkfifo fifo
+    chown 12:34 sparse
+    chmod 4751 sparse
+    touch --date='1969-07-20 20:17:40.123456789' numbers
+)
+
+# A checkpoint, a rebuilt disk and a scrub.
+remount
+unmount_with_checkpoint
+same "$(find pool -name journal-1-1)" ''
+coopfs mount pool mnt
+lose 2
+coopfs repair pool >/dev/null
+coopfs scrub pool >/dev/null
+
+# A crash leaves records to replay, a stripe that was never sealed, and a deleted open file.
+echo 'only in the journal' >mnt/source/tail
+exec 3>mnt/deleted
+echo gone >&3
+rm mnt/deleted
+sync mnt
+manifest mnt/source >expected
+pid=$(field .pid)
+kill -KILL "$pid"
+eventually has_exited "$pid"
+exec 3>&-
+
+tar --create --gzip --file "$fixture" --sort name --owner 0 --group 0 --numeric-owner \
+    --exclude reserve expected pool/pool.json pool/disk*

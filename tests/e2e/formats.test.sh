@@ -1,0 +1,75 @@
+#!/bin/bash
+# A stored pool of each format version opens whole. One from a later release is refused, untouched.
+fixtures=$(realpath "$(dirname "$0")/../fixtures")
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+unpack() {
+    rm -rf pool
+    tar --extract --file "$1"
+}
+
+for fixture in "$fixtures"/*.tar.gz; do
+    unpack "$fixture"
+    exits 0 healthy coopfs status pool
+    # Without three disks, reads depend on the layout of the parity too.
+    survives
+    survives 0 1 2
+    survives 3 5 7
+    rm pool/pool.json
+    coopfs recover pool pool/disk{3..7} >/dev/null
+    coopfs mount pool mnt
+    verify
+    echo new >mnt/new
+    exits 0 'errors: 0' coopfs scrub pool
+    coopfs umount mnt
+done
+
+# poke FILE OFFSET BYTE: changes a byte of the first frame, and puts its checksums right. The end of
+# gzip's output has the CRC-32 of its input.
+poke() {
+    local body_len
+    body_len=$(od -An -tu4 -j8 -N4 "$1")
+    put() { dd of="$1" bs=1 seek="$2" conv=notrunc status=none; }
+    crc() { dd if="$1" bs=1 skip="$2" count="$3" status=none | gzip | tail -c 8 | head -c 4; }
+    printf '%b' "$3" | put "$1" "$2"
+    crc "$1" 20 $((body_len)) | put "$1" 12
+    crc "$1" 0 16 | put "$1" 16
+}
+
+is_refused() {
+    local before
+    before=$(contents pool/disk* pool/pool.json)
+    exits 1 "$1" coopfs mount pool mnt
+    exits 1 "$1" coopfs mount pool mnt -o ro
+    exits 1 "$1" coopfs status pool
+    exits 1 "$1" coopfs repair pool
+    exits 1 "$1" coopfs scrub pool
+    exits 1 "$1" coopfs recover pool pool/disk*
+    same "$(contents pool/disk* pool/pool.json)" "$before"
+    unpack "$fixture"
+}
+
+unpack "$fixture"
+sed -i 's/"version": 1/"version": 2/' pool/pool.json
+is_refused 'format version 2'
+poke pool/disk4/coopfs-label 4 '\x02'
+is_refused 'format version 2'
+poke "$(find pool/disk0 -name 'journal-*' | sort --version-sort | tail -n 1)" 4 '\x03'
+is_refused 'format version 3'
+poke pool/disk4/coopfs-label 22 '\x10'
+is_refused 'unknown incompatible features 0x10'
+
+# An unknown read-only feature lets it be read, and a compatible one written too.
+poke pool/disk4/coopfs-label 21 '\x01'
+before=$(contents pool/disk*)
+exits 0 'can only read' coopfs mount pool mnt
+verify
+exits 1 'Read-only file system' touch mnt/new
+exits 0 'can only read' coopfs scrub pool
+coopfs umount mnt
+same "$(contents pool/disk*)" "$before"
+unpack "$fixture"
+poke pool/disk4/coopfs-label 20 '\x01'
+coopfs mount pool mnt
+touch mnt/new
