@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = coopfs::fuzz::control(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    coopfs::fuzz::control(bytes);
+});

@@ -113,7 +113,7 @@ impl Service {
         drop(shared.jobs.write());
         // The commit may have to wait for the scrubber to recreate disks.
         shared.fs.refuse_changes();
-        if let Err(error) = shared.fs.sync() {
+        if let Err(error) = shared.fs.meta.sync() {
             log::warn!("cannot commit yet: {error}");
         }
         drop(workers);
@@ -178,7 +178,7 @@ impl Shared {
                     listening = listening && channel.send(&Reply::Progress(progress)).is_ok();
                 })
             }
-            Request::Unmount => match self.fs.sync() {
+            Request::Unmount => match self.fs.meta.sync() {
                 Ok(()) => return self.add_watcher(channel),
                 Err(error) => Err(error.into()),
             },

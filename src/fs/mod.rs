@@ -64,9 +64,9 @@ impl Fs {
         Ok(Self { meta, held, closed, compacting })
     }
 
-    /// Makes every change so far durable.
+    /// Makes all that can be seen durable.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.meta.sync()?)
+        Ok(self.meta.sync_all_seen()?)
     }
 
     pub fn usage(&self) -> Result<Usage> {

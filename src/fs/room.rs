@@ -43,7 +43,11 @@ impl Fs {
         let meta = &self.meta;
         meta.tend_index()?;
         self.reclaim(|| false)?;
-        self.settle().and_then(|()| Ok(meta.checkpoint_if(Urgency::WhenQuiet)?))?;
+        self.settle()?;
+        if let Err(error) = meta.checkpoint_if(Urgency::WhenFull) {
+            log::debug!("cannot make room by a checkpoint: {error}");
+        }
+        meta.delete_freed();
         meta.store.members.survey(meta.store.deadline() / 30);
         result = change();
         for stripe in meta.read(|view| view.wasteful(StripeId::default(), CANDIDATES))? {

@@ -127,7 +127,8 @@ impl Workers {
             Ok(PROBE_INTERVAL)
         })?;
         if let Some(delay) = repair_delay {
-            let scrubber = scrubber.clone();
+            let (recreator, scrubber) = (scrubber.clone(), scrubber.clone());
+            workers.add("recreator", SLOW_TICK, move |_, _| Ok(recreator.handle_losses(delay)))?;
             workers.add("scrubber", SLOW_TICK, move |_, stop| scrubber.step(delay, stop))?;
         }
         if let Some(interval) = scrub_interval {

@@ -24,10 +24,12 @@ pub struct Scrubber {
     state: Mutex<State>,
     hopeless: Mutex<Hopeless>,
     repairing: AtomicBool,
-    recreation_failed: Mutex<Option<Instant>>,
+    losses: Mutex<Losses>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Losses {
+    #[default]
     NothingToDo,
     Settling,
     Recreated,
@@ -52,8 +54,8 @@ type Circumstances = (Vec<Attachment>, u64);
 
 impl Scrubber {
     pub fn new(fs: Arc<Fs>) -> Self {
-        let (state, hopeless, repairing, recreation_failed) = Default::default();
-        Self { fs, state, hopeless, repairing, recreation_failed }
+        let (state, hopeless, repairing, losses) = Default::default();
+        Self { fs, state, hopeless, repairing, losses }
     }
 
     pub fn is_repairing(&self) -> bool {
@@ -62,10 +64,14 @@ impl Scrubber {
 
     /// One step of the background repair. Returns how long to rest.
     pub fn step(&self, delay: Duration, stop: &Stop) -> Result<Duration> {
-        let losses = self.handle_losses(delay);
         let Some(mut state) = self.state.try_lock() else { return Ok(TICK) };
-        let mut result = Ok(());
-        match losses {
+        let (mut result, mut losses) = (Ok(()), self.losses.lock());
+        let before = *losses;
+        if before == Losses::Recreated {
+            *losses = Losses::NothingToDo;
+        }
+        drop(losses);
+        match before {
             Losses::Settling => *state = State::Idle,
             Losses::Recreated => *state = State::Working(Pass::default()),
             Losses::NothingToDo => result = self.advance(&mut state, delay, stop),
@@ -76,23 +82,28 @@ impl Scrubber {
         Ok(if working { Duration::ZERO } else { TICK })
     }
 
-    /// Writers may be waiting for this, so it does not wait for a repair that is under way.
-    fn handle_losses(&self, delay: Duration) -> Losses {
-        let (meta, mut failed) = (&self.fs.meta, self.recreation_failed.lock());
-        let members = &meta.store.members;
-        let resting = failed.is_some_and(|at| at.elapsed() < RETRY);
-        if resting || members.lost().is_empty() || !meta.may_recreate() {
-            return Losses::NothingToDo;
+    /// Recreates lost disks when their time has come. Writers and repairs may be waiting for that,
+    /// so it needs a thread of its own. Returns how long to rest.
+    pub fn handle_losses(&self, delay: Duration) -> Duration {
+        let (meta, members) = (&self.fs.meta, &self.fs.meta.store.members);
+        let wanted = !members.lost().is_empty() && meta.may_recreate();
+        {
+            let mut losses = self.losses.lock();
+            match *losses {
+                _ if wanted => *losses = Losses::Settling,
+                Losses::Settling => *losses = Losses::NothingToDo,
+                Losses::NothingToDo | Losses::Recreated => {}
+            }
         }
         // Disks deleted together are to be repaired together, and after `rm -rf` is done.
-        if members.losses_steady_for() < delay {
-            return Losses::Settling;
+        if !wanted || members.losses_steady_for() < delay {
+            return TICK;
         }
-        if let Err(error) = meta.recreate_lost() {
-            log::error!("cannot recreate a lost disk: {error}");
-            *failed = Some(Instant::now());
-        }
-        Losses::Recreated
+        let recreated = meta.recreate_lost();
+        *self.losses.lock() = Losses::Recreated;
+        recreated
+            .inspect_err(|e| log::error!("cannot recreate a lost disk: {e}"))
+            .map_or(RETRY, |()| TICK)
     }
 
     fn advance(&self, state: &mut State, delay: Duration, stop: &Stop) -> Result<()> {

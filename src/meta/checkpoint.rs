@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 use super::changes;
 use super::journal::{Live, Root};
 use super::{Meta, MetaError, Result};
-use crate::disk::StripeId;
+use crate::disk::{JOURNAL_RESERVE, StripeId};
 use crate::store::{Padded, Pin, Purpose, StoreError, StripeRecord, stripe_capacity};
 
 /// The journal's bound, which grows with the checkpoint so that rewriting that stays cheap.
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=256 << 20;
 /// A quiet pool has time for an early checkpoint, which frees space and speeds up the next mount.
 const QUIET_JOURNAL_BYTES: u64 = 1 << 20;
+const FULL_JOURNAL_BYTES: u64 = 64 << 10;
 const QUIET_SEGMENTS: usize = 16;
 /// More than any one key and value.
 const ENTRY_ROOM: usize = 128 << 10;
@@ -26,6 +27,8 @@ const REST: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Urgency {
     None,
+    /// A few deletions can leave much of the last one dead.
+    WhenFull,
     WhenQuiet,
     Due,
     /// Writers wait for it.
@@ -45,19 +48,37 @@ enum Source {
 }
 
 impl Meta {
+    /// What the journal may grow by and still leave room for deletions and for the checkpoint that
+    /// ends it, or `None` if a disk has no room for that checkpoint even now.
+    pub(super) fn journal_room(&self) -> Option<u64> {
+        let share = self.live.get().checkpoint_bytes() / self.store.geometry.k() as u64;
+        self.store.members.least_room().checked_sub(JOURNAL_RESERVE + share)
+    }
+
     fn urgency(&self) -> Urgency {
         let live = self.live.get();
         let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
         let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
         let worthwhile = journal > (size / 8).max(QUIET_JOURNAL_BYTES);
-        if journal > 2 * bound || worthwhile && journal > self.store.members.journal_room() {
+        let cramped =
+            self.journal_room().is_some_and(|room| journal > room.max(QUIET_JOURNAL_BYTES));
+        if journal > 2 * bound || cramped {
             Urgency::Overdue
         } else if journal > bound || live.is_ruined() {
             Urgency::Due
         } else if worthwhile || live.segments.len() > QUIET_SEGMENTS {
             Urgency::WhenQuiet
+        } else if journal > (size / 256).max(FULL_JOURNAL_BYTES) {
+            Urgency::WhenFull
         } else {
             Urgency::None
+        }
+    }
+
+    /// Holds up a caller who is making the journal outgrow its bounds.
+    pub fn keep_journal_short(&self) {
+        if let Err(error) = self.checkpoint_if(Urgency::Overdue) {
+            log::warn!("cannot shorten the journal: {error}");
         }
     }
 
@@ -127,6 +148,10 @@ impl Meta {
     fn checkpoint_from(&self, source: Source) -> Result<()> {
         // This also settles an earlier root whose commit failed.
         self.with_retries(|| Ok(())).and_then(|()| self.commit())?;
+        // One that lacks shards on a full disk must not take the place of one that has them all.
+        if self.journal_room().is_none() && !self.is_truth_damaged()? {
+            return Err(StoreError::Full.into());
+        }
         let live = self.cut_journal()?;
         log::debug!("writing a checkpoint");
         let mut pins = Vec::new();

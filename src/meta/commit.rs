@@ -46,6 +46,16 @@ impl Meta {
         self.checkpoint_if_ruined()
     }
 
+    /// Like [`Self::sync`], also for what a crash left visible: its last record may be on one disk
+    /// alone, until this writer's first.
+    pub fn sync_all_seen(&self) -> Result<()> {
+        let is_unproven = || self.live.get().head() != self.store.members.marks().floor;
+        if self.check_access().is_ok() && !self.is_active() && is_unproven() {
+            self.with_retries(|| Ok(()))?;
+        }
+        self.sync()
+    }
+
     /// Like [`Self::sync`], for bookkeeping too.
     pub fn commit(&self) -> Result<()> {
         let version = self.state.read().version;
@@ -64,6 +74,11 @@ impl Meta {
             }
             Ok(())
         })
+    }
+
+    /// One attempt, by a writer that is active.
+    pub(super) fn commit_now(&self) -> Result<()> {
+        self.commit_locked(&mut self.committer.lock(), Some(MAX_TAIL))
     }
 
     /// Commits with every stripe sealed, so that no data depends on the journal.

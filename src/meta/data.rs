@@ -7,7 +7,6 @@ use bytes::Bytes;
 
 use super::staging::{Lane, Location, StreamId};
 use super::{Meta, MetaError, Result, Txn, View};
-use crate::disk::JOURNAL_RESERVE;
 use crate::store::{Pin, Purpose, StoreError, StripeRecord, Writer, join};
 
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
@@ -70,14 +69,17 @@ impl Meta {
         if self.index.has_room() { free } else { 0 }
     }
 
-    /// Like [`Self::free_bytes`], less a rough share for the record of what is pending.
+    /// Like [`Self::free_bytes`], less what changes to the metadata have yet to take. A keeper gets
+    /// all of the pending ones, and two checkpoints will hold those in the journal.
     pub fn room(&self, view: &View) -> u64 {
-        self.free_bytes(view).saturating_sub(view.pending.memory as u64)
+        let k = self.store.geometry.k() as u64;
+        let beyond_journal = 2_u64.saturating_sub(k) * self.live.get().journal_bytes();
+        self.free_bytes(view).saturating_sub(k.max(2) * view.pending.memory as u64 + beyond_journal)
     }
 
     /// Whether the journal could take more, and still take deletions afterwards.
     pub fn has_journal_room(&self, view: &View) -> bool {
-        self.store.members.journal_room() > JOURNAL_RESERVE + view.pending.memory as u64 / 4
+        self.journal_room() > Some(view.pending.memory as u64 / 4)
     }
 
     pub fn used_bytes(&self, view: &View) -> Result<u64> {

@@ -47,8 +47,8 @@ pub mod parsers {
 use crate::disk::StripeId;
 use crate::store::{Store, StoreError};
 
-/// Past this, a writer commits before it adds more.
-const MAX_PENDING_MEMORY: usize = 16 << 20;
+/// Past this, a writer commits before it adds more. It is less on disks that are nearly full.
+const PENDING_MEMORY: std::ops::RangeInclusive<usize> = 1 << 20..=16 << 20;
 const ATTEMPTS: usize = 4;
 const QUORUM_POLL: Duration = Duration::from_millis(20);
 
@@ -107,14 +107,14 @@ impl Meta {
     /// Waits until a batch may be added, or says why none may.
     fn admit(&self) -> Result<()> {
         self.with_retries(|| Ok(()))?;
-        if let Err(error) = self.checkpoint_if(Urgency::Overdue) {
-            log::warn!("cannot shorten the journal: {error}");
-        }
+        self.keep_journal_short();
         if self.is_pending_full() { self.commit() } else { Ok(()) }
     }
 
     fn is_pending_full(&self) -> bool {
-        self.state.read().pending.memory > MAX_PENDING_MEMORY
+        let memory = self.state.read().pending.memory;
+        let limit = || self.journal_room().unwrap_or(0).min(*PENDING_MEMORY.end() as u64);
+        memory > *PENDING_MEMORY.start() && memory as u64 > limit()
     }
 
     fn is_active(&self) -> bool {
@@ -206,17 +206,19 @@ impl Meta {
             result = result.and(recreated.inspect(|()| log::info!("disk {slot} is recreated")));
         }
         drop(committer);
-        if self.check_quorum().is_ok() {
+        self.heal()?;
+        // Not `commit`, which would wait for this very caller if more disks had just been lost.
+        if self.is_writable() {
             self.state.write().mark_changed();
-            self.commit()?;
+            self.commit_now()?;
         }
-        self.heal().and(result)
+        result
     }
 
     /// Current members that have the whole live journal.
     pub fn journal_copies(&self) -> usize {
         let (roster, live) = (self.store.members.roster().without_old_copies(), self.live.get());
-        roster.iter().filter(|m| !live.is_ruined() && live.is_kept_by(m.attachment)).count()
+        roster.iter().filter(|m| !live.is_ruined() && live.lacking_on(m.attachment) == 0).count()
     }
 
     /// Whether nothing waits to be sealed or committed.

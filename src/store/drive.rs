@@ -40,6 +40,8 @@ struct State {
     /// When each running task was asked for.
     running: Vec<Instant>,
     threads: usize,
+    /// When a caller last gave up waiting.
+    abandoned: Option<Instant>,
 }
 
 pub struct Job<T> {
@@ -60,7 +62,10 @@ impl<T> Job<T> {
             let waited = self.started.elapsed();
             match self.queue.deadline.checked_sub(self.queue.longest_wait().max(waited)) {
                 Some(left) => patience = waited + left,
-                None => return Err(DiskError::Timeout),
+                None => {
+                    self.queue.state.lock().abandoned = Some(Instant::now());
+                    return Err(DiskError::Timeout);
+                }
             }
         }
     }
@@ -100,10 +105,11 @@ impl Drive {
         self.queue.longest_wait() >= SLOW
     }
 
-    /// Whether a call has outlived its deadline. It may still land, so the disk must not be given
-    /// new work that it could overtake.
+    /// Whether a call has outlived its deadline, or its caller's patience. It may still land, so the
+    /// disk must not be given new work that it could overtake.
     pub(super) fn is_stuck(&self) -> bool {
-        self.queue.longest_wait() >= self.queue.deadline
+        let State { running, abandoned, .. } = &*self.queue.state.lock();
+        running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.queue.deadline)
     }
 }
 

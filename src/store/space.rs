@@ -31,7 +31,7 @@ pub enum Writer {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Room {
     for_users: u64,
-    for_journal: u64,
+    in_all: u64,
     reserved: u64,
 }
 
@@ -41,9 +41,15 @@ impl Members {
         self.table.read().room.for_users.saturating_mul(self.geometry.k() as u64)
     }
 
-    /// The bytes that the journal can grow by on the fullest disk.
-    pub fn journal_room(&self) -> u64 {
-        self.table.read().room.for_journal
+    /// The bytes that the fullest disk can take, its reserve included.
+    pub fn least_room(&self) -> u64 {
+        self.table.read().room.in_all
+    }
+
+    /// The most that this disk can take.
+    pub fn room_on(&self, member: &Member) -> u64 {
+        let space = self.table.read().bays[member.slot.index()].space;
+        space.map_or(u64::MAX, |space| space.free.saturating_add(space.reserved))
     }
 
     /// Takes what a disk said of its space along with a write, if it said anything.
@@ -114,14 +120,14 @@ impl Table {
         let online = self.bays.iter().filter(|bay| matches!(bay.health, Health::Online(_)));
         let rooms = online.filter_map(|bay| bay.space).map(|space| {
             let share = sharing[&space.device] as u64;
-            let for_journal = (space.free / share).saturating_add(space.reserved);
+            let in_all = (space.free / share).saturating_add(space.reserved);
             let kept = STANDING_RESERVE + HEADROOM.min(space.total / share / 32);
-            let for_users = for_journal.saturating_sub(kept);
-            Room { for_users, for_journal, reserved: space.reserved }
+            let for_users = in_all.saturating_sub(kept);
+            Room { for_users, in_all, reserved: space.reserved }
         });
         let least = |a: Room, b: Room| Room {
             for_users: a.for_users.min(b.for_users),
-            for_journal: a.for_journal.min(b.for_journal),
+            in_all: a.in_all.min(b.in_all),
             reserved: a.reserved.min(b.reserved),
         };
         self.room = rooms.reduce(least).unwrap_or_default();

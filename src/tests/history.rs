@@ -268,3 +268,23 @@ fn disks_that_take_no_writes_are_still_read() {
     repair(&fs).unwrap();
     assert_eq!(status(&fs).state, PoolState::Healthy);
 }
+
+#[test]
+fn fsync_does_not_vouch_for_a_record_that_a_crash_left_on_one_disk() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    fs.meta.heal().unwrap();
+    let before = pool.snapshot();
+    write_file(&fs, "seen", b"1");
+    fs.sync().unwrap();
+    pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
+    pool.unplug(&[1, 2, 3]);
+    let fs = pool.open();
+    assert_eq!(read_file(&fs, "seen").unwrap(), b"1");
+    assert!(fs.sync().is_err());
+    pool.unplug(&[]);
+    status(&fs);
+    fs.sync().unwrap();
+    pool.wipe(&[0, 1, 2]);
+    assert_eq!(read_file(&pool.open(), "seen").unwrap(), b"1");
+}

@@ -164,7 +164,11 @@ impl Model {
         self.crash(pool);
         pool.unplug(&[]);
         let fs = pool.try_open().expect(context);
-        repair(&fs).and_then(|()| scrub(&fs)).expect(context);
+        repair(&fs).expect(context);
+        // One that was interrupted goes on from where it was.
+        for _ in 0..=usize::from(status(&fs).scrub.current.is_some()) {
+            scrub(&fs).expect(context);
+        }
         self.states = vec![self.survivor(&fs, context)];
         let status = status(&fs);
         assert_eq!(status.state, PoolState::Healthy, "{context}: {status:?}");

@@ -17,7 +17,7 @@ use crate::maintenance::{Findings, Scrubber, Stop, Verifier};
 use crate::meta::{Access, Meta};
 use crate::store::{Scheme, Settings, Store};
 
-const OWNER: Owner = Owner { uid: 1, gid: 2 };
+pub const OWNER: Owner = Owner { uid: 1, gid: 2 };
 /// n, k, d and h.
 pub type Params = (usize, usize, usize, usize);
 pub const DEFAULT: Params = (8, 5, 6, 2);

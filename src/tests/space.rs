@@ -1,8 +1,10 @@
-//! Compaction, and the bound on the journal.
+//! Compaction, the bound on the journal, and full disks.
 
 use super::pool::*;
 use crate::disk::{Object, StripeId};
-use crate::fs::{Fs, Kind};
+use crate::fs::{Fs, FsError, Kind, New, Update};
+use crate::meta::MetaError;
+use crate::store::StoreError;
 
 fn compact(fs: &Fs, stripes: &[StripeId]) {
     fs.compact(stripes, || false).unwrap();
@@ -63,4 +65,64 @@ fn a_writer_who_outruns_the_checkpointer_makes_the_checkpoint() {
         longest = longest.max(journal.map(|(_, file)| file.len()).sum::<usize>());
     }
     assert_eq!(longest >> 20, 128);
+}
+
+fn is_full(error: FsError) -> bool {
+    matches!(error, FsError::Meta(MetaError::Store(StoreError::Full)))
+}
+
+/// Adds a symlink, whose long target makes metadata grow quickly.
+fn add_link(fs: &Fs, number: usize) -> crate::fs::Result<()> {
+    let new =
+        New { kind: Kind::Symlink, permissions: 0, owner: OWNER, device: 0, target: &[1; 4000] };
+    fs.create(top(&number.to_string()), new).map(|(ino, _)| fs.forget(ino, 1))
+}
+
+#[test]
+fn a_pool_full_of_metadata_can_be_changed_and_emptied() {
+    [(3, 2, 2, 1), (2, 1, 1, 1)].into_iter().for_each(fill_change_and_empty);
+}
+
+fn fill_change_and_empty(params: Params) {
+    let mut pool = TestPool::new(params);
+    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(30 << 20));
+    let fs = pool.open();
+    let count =
+        (0..).take_while(|&n| add_link(&fs, n).map_or_else(|e| !is_full(e), |()| true)).count();
+    assert!(count > 2000 * params.1, "{count}");
+
+    // Several times the room that is left goes through the journal.
+    for round in 0..60 {
+        for number in 0..count {
+            let update = Update { uid: Some(round), ..Update::default() };
+            fs.update(find(&fs, top(&number.to_string())).unwrap(), update).unwrap();
+        }
+        fs.sync().unwrap();
+    }
+    (0..count).for_each(|number| fs.unlink(top(&number.to_string())).unwrap());
+    write_file(&fs, "large", &random_bytes(1, 15 << 20));
+    fs.close().unwrap();
+}
+
+#[test]
+fn a_full_disk_gets_neither_part_of_a_journal_nor_a_short_checkpoint() {
+    let mut pool = TestPool::new((4, 2, 2, 2));
+    let fs = pool.open();
+    (0..3000).for_each(|number| add_link(&fs, number).unwrap());
+    fs.meta.checkpoint().unwrap();
+    (3000..5000).for_each(|number| add_link(&fs, number).unwrap());
+    fs.sync().unwrap();
+
+    let mut full = pool.disks[3].lock();
+    full.capacity =
+        Some(full.objects.values().map(|file| file.len() as u64).sum::<u64>() + (6 << 20));
+    drop(full);
+    assert_eq!(status(&fs).tolerance, 2);
+    assert!(is_full(fs.meta.checkpoint().unwrap_err().into()));
+    assert_eq!(status(&fs).tolerance, 2);
+
+    pool.unplug(&[0]);
+    status(&fs);
+    assert!(fs.meta.heal().is_err());
+    assert!(pool.disks[3].lock().room() > (6 << 20) - 4096);
 }

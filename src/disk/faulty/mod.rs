@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use platter::{Platter, Skipped};
 
+use super::JOURNAL_RESERVE;
 use super::durable::{self, Files};
 use super::{Disk, DiskError, Found, Object, Papers, PoolId, Result, SegmentId, Space, StripeId};
 
@@ -105,6 +106,10 @@ impl FaultyDisk {
         self.claimed.load(Ordering::SeqCst) && platter.reserved > 0
     }
 
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        if self.platter.lock().room() < bytes { Err(DiskError::Full) } else { Ok(()) }
+    }
+
     fn list<T>(&self, pick: impl Fn(Object) -> Option<T>) -> Result<Vec<T>> {
         Ok(self.reach(false)?.objects.keys().copied().filter_map(pick).collect())
     }
@@ -194,8 +199,10 @@ impl Disk for FaultyDisk {
     }
 
     fn space(&self) -> Result<Space> {
-        let reserved = self.reach(false)?.reserved;
-        Ok(Space { device: 0, total: 1 << 40, free: 1 << 40, reserved })
+        let platter = self.reach(false)?;
+        let (room, total) = (platter.room(), platter.capacity.unwrap_or(1 << 40));
+        let (device, reserved) = (Arc::as_ptr(&self.platter) as u64, platter.reserved.min(room));
+        Ok(Space { device, total, free: room - reserved, reserved })
     }
 
     fn reserve(&self, bytes: u64) -> Result<()> {
@@ -203,10 +210,13 @@ impl Disk for FaultyDisk {
     }
 
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
+        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
+        self.check_room(kept + parts.iter().map(|part| part.len() as u64).sum::<u64>())?;
         durable::put(self, object, parts).map(drop)
     }
 
     fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.check_room(bytes.len() as u64)?;
         match offset {
             0 => self.put(Object::Segment(segment), &[bytes]),
             _ => durable::append(self, Object::Segment(segment), offset, bytes).map(drop),

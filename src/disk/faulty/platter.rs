@@ -24,6 +24,8 @@ pub struct Platter {
     pub read_only: bool,
     pub skips: Option<Skipped>,
     pub bytes_read: usize,
+    /// In bytes, with the reserve.
+    pub capacity: Option<u64>,
     pub(super) reserved: u64,
     /// Files whose bytes are flushed only up to here.
     pub(super) flushed_len: BTreeMap<Object, usize>,
@@ -32,6 +34,12 @@ pub struct Platter {
 }
 
 impl Platter {
+    /// With the reserve.
+    pub fn room(&self) -> u64 {
+        let used = || self.objects.values().map(|file| file.len() as u64).sum();
+        self.capacity.map_or(1 << 40, |capacity| capacity.saturating_sub(used()))
+    }
+
     /// Gives `object` new contents or none, until the power fails.
     pub(super) fn rebind(&mut self, object: Object, bytes: Option<Vec<u8>>) {
         let mut before = match bytes {

@@ -64,9 +64,10 @@ impl Live {
         self.segments.iter().any(|segment| segment.ruined)
     }
 
-    /// Whether the disk has all that can be had.
-    pub fn is_kept_by(&self, attachment: Attachment) -> bool {
-        self.segments.iter().all(|segment| segment.ruined || segment.holders.contains(&attachment))
+    /// The bytes that the disk must be given before it is a keeper.
+    pub fn lacking_on(&self, attachment: Attachment) -> u64 {
+        let lacks = |segment: &&Segment| !segment.ruined && !segment.holders.contains(&attachment);
+        self.segments.iter().filter(lacks).map(|segment| segment.len).sum()
     }
 
     /// Calls `visit` on every key that exists as of the head, in order.

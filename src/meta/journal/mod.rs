@@ -154,9 +154,9 @@ impl Journal {
         let roster = store.members.roster();
         let mut candidates: Vec<_> =
             roster.iter().filter(|m| !tried.contains(&m.attachment)).collect();
-        candidates.sort_by_cached_key(|member| match self.live.is_kept_by(member.attachment) {
-            true => 0,
-            false => 1 + u8::from(member.is_slow()),
+        candidates.sort_by_cached_key(|member| {
+            let lacking = self.live.lacking_on(member.attachment);
+            (lacking > 0 && member.is_slow(), lacking)
         });
         let caught_up = |member: &&Member| {
             tried.insert(member.attachment);
@@ -171,6 +171,10 @@ impl Journal {
     }
 
     fn catch_up(&mut self, store: &Store, member: &Member) -> Result<()> {
+        // Part of a copy is of no use, and would have drained the disk's reserve.
+        if self.live.lacking_on(member.attachment) > store.members.room_on(member) {
+            return Err(StoreError::Disk(member.slot, DiskError::Full).into());
+        }
         for segment in &mut self.live.segments {
             if segment.holders.contains(&member.attachment) {
                 continue;
