@@ -19,7 +19,8 @@ run_one() {
 }
 
 names=("$@")
-((${#names[@]})) || names=(*.test.sh)
+# The longest goes first, or it would end alone.
+((${#names[@]})) || mapfile -t names < <(printf '%s\n' large_file.test.sh *.test.sh | awk '!seen[$0]++')
 running=0 failed=0
 reap() {
     wait -n || failed=$((failed + 1))
