@@ -81,6 +81,14 @@ impl Client {
         Ok(Self(Channel(BufReader::new(stream))))
     }
 
+    pub fn connect_to_mount(pool: &Path, mount_point: &Path) -> io::Result<Self> {
+        let stream = UnixStream::connect_addr(&socket::mount_address(pool, mount_point)?)?;
+        match socket::is_trusted(&stream, None) {
+            true => Ok(Self(Channel(BufReader::new(stream)))),
+            false => Err(io::ErrorKind::PermissionDenied.into()),
+        }
+    }
+
     pub fn send(&mut self, request: &Request) -> Result<()> {
         self.0.send(request).context("cannot reach the pool's process")
     }
@@ -97,30 +105,41 @@ impl Client {
 /// Takes connections until it is dropped.
 pub struct Server {
     directory: File,
-    listener: Arc<UnixListener>,
-    thread: Option<JoinHandle<()>>,
+    listeners: Vec<(Arc<UnixListener>, JoinHandle<()>)>,
 }
 
 impl Server {
     /// The caller holds the pool's lock.
     pub fn start(
         pool: &Path,
+        mount_point: Option<&Path>,
         handle: impl Fn(Request, Channel) + Send + Sync + 'static,
     ) -> io::Result<Self> {
-        let directory = File::open(pool)?;
-        let listener = Arc::new(socket::listen(&directory)?);
-        let (accepting, handle) = (listener.clone(), Arc::new(handle));
-        let thread = thread::Builder::new().name("control".into()).spawn(move || {
-            loop {
-                match accepting.accept() {
-                    Ok((stream, _)) if socket::is_trusted(&stream, None) => serve(stream, &handle),
-                    Ok(_) => {}
-                    Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
-                    Err(_) => thread::sleep(Duration::from_millis(100)),
-                }
-            }
-        })?;
-        Ok(Self { directory, listener, thread: Some(thread) })
+        let mut server = Self { directory: File::open(pool)?, listeners: Vec::new() };
+        let address = mount_point.map(|at| socket::mount_address(pool, at)).transpose()?;
+        let second = address.and_then(|address| UnixListener::bind_addr(&address).ok());
+        let handle = Arc::new(handle);
+        for listener in [socket::listen(&server.directory)?].into_iter().chain(second).map(Arc::new)
+        {
+            let (accepting, handle) = (listener.clone(), handle.clone());
+            let thread = thread::Builder::new().name("control".into());
+            server.listeners.push((listener, thread.spawn(move || accept(&accepting, &handle))?));
+        }
+        Ok(server)
+    }
+}
+
+fn accept(
+    listener: &UnixListener,
+    handle: &Arc<impl Fn(Request, Channel) + Send + Sync + 'static>,
+) {
+    loop {
+        match listener.accept() {
+            Ok((stream, _)) if socket::is_trusted(&stream, None) => serve(stream, handle),
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
+            Err(_) => thread::sleep(Duration::from_millis(100)),
+        }
     }
 }
 
@@ -150,9 +169,11 @@ fn serve(stream: UnixStream, handle: &Arc<impl Fn(Request, Channel) + Send + Syn
 impl Drop for Server {
     fn drop(&mut self) {
         socket::remove(&self.directory);
-        // This makes `accept` fail with EINVAL.
-        if rustix::net::shutdown(&*self.listener, rustix::net::Shutdown::Both).is_ok() {
-            let _ = self.thread.take().map(JoinHandle::join);
+        for (listener, thread) in self.listeners.drain(..) {
+            // This makes `accept` fail with EINVAL.
+            if rustix::net::shutdown(&*listener, rustix::net::Shutdown::Both).is_ok() {
+                let _ = thread.join();
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::control::Client;
 use super::pool_file::{self, PoolFile};
@@ -19,6 +19,7 @@ pub const LOCK: &str = "lock";
 pub const INDEX: &str = "index";
 /// A process that holds the lock and does not answer is starting or stopping.
 const LOCK_PATIENCE: Duration = Duration::from_secs(120);
+const EXIT_PATIENCE: Duration = Duration::from_secs(10);
 const LOCK_POLL: Duration = Duration::from_millis(20);
 
 pub struct PoolDir {
@@ -60,7 +61,15 @@ impl PoolDir {
             if let Some(lock) = Lock::try_take(&self.path)? {
                 return Ok(Reach::Locked(lock));
             }
-            if let Ok(client) = Client::connect(&self.path) {
+            // A killed process's socket still takes connections.
+            if Lock::is_holder_killed(&self.path) {
+                ensure!(
+                    started.elapsed() < EXIT_PATIENCE,
+                    "process {} was killed, but keeps the pool locked while a call hangs in one of \
+                     its disks; get that disk going again, or restart the machine",
+                    Lock::holder(&self.path)
+                );
+            } else if let Ok(client) = Client::connect(&self.path) {
                 return Ok(Reach::Served(client));
             }
             if started.elapsed() > LOCK_PATIENCE {
@@ -87,11 +96,20 @@ impl Lock {
         text.trim().parse::<u32>().map_or("unknown".into(), |pid| pid.to_string())
     }
 
+    /// Whether that process's main thread has ended, and some other has not.
+    pub fn is_holder_killed(pool: &Path) -> bool {
+        let process = Path::new("/proc").join(Self::holder(pool));
+        let status = fs::read_to_string(process.join("status")).unwrap_or_default();
+        status.contains("\nState:\tZ") && !status.contains("\nThreads:\t1\n")
+    }
+
     pub fn try_take(pool: &Path) -> Result<Option<Self>> {
         let path = pool.join(LOCK);
         let context = || format!("cannot lock {path:?}");
         let opened =
             File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        // A filesystem that has turned read-only still takes locks.
+        let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
         let mut file = opened.with_context(context)?;
         match file.try_lock() {
             Ok(()) => {}

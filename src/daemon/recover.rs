@@ -12,7 +12,7 @@ use super::format::{check_apart, check_empty, resolve};
 use super::layout;
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
-use crate::disk::{FORMAT_VERSION, FrameError, Label, PoolId, papers_at};
+use crate::disk::{FORMAT_VERSION, FrameError, LABEL_NAME, Label, PoolId, papers_at};
 use crate::meta::{Access, Meta, MetaError};
 use crate::store::{Settings, StoreError};
 
@@ -92,6 +92,11 @@ fn sort_out(paths: Vec<PathBuf>, note: impl Fn(String)) -> Result<(Vec<Found>, V
 
 /// The directory may hold what is left of this pool, but not another's.
 fn check_pool(pool: &Path, id: PoolId) -> Result<()> {
+    if let Some(disk) = pool.ancestors().find(|directory| directory.join(LABEL_NAME).exists()) {
+        bail!(
+            "{disk:?} is a disk; the first argument is the pool's directory, which lies outside them"
+        );
+    }
     match PoolFile::read(pool) {
         Ok(file) => ensure!(file.id == id, "{pool:?} is another pool's directory"),
         Err(error) if error.is::<FrameError>() => return Err(error),

@@ -11,7 +11,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::control::{Client, Reply, Request};
-use super::pool::{PoolDir, Reach};
+use super::pool::{Lock, PoolDir, Reach};
 use super::service::{Job, Service, Timing};
 use super::status::Status;
 use super::{Failure, mount_table};
@@ -24,15 +24,20 @@ const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 pub fn status(pool: &PoolDir) -> Result<Status> {
     // The process that was reached may have been on its way out.
-    status_once(pool).or_else(|_| status_once(pool))
+    let mut may_retry = true;
+    loop {
+        match pool.reach()? {
+            Reach::Locked(lock) => return status_here(pool, &lock),
+            Reach::Served(client) => match ask_status(client) {
+                Err(_) if std::mem::take(&mut may_retry) => {}
+                result => return result,
+            },
+        }
+    }
 }
 
-fn status_once(pool: &PoolDir) -> Result<Status> {
-    let lock = match pool.reach()? {
-        Reach::Served(client) => return ask_status(client),
-        Reach::Locked(lock) => lock,
-    };
-    let store = pool.open_store(&lock, Settings::READING)?;
+fn status_here(pool: &PoolDir, lock: &Lock) -> Result<Status> {
+    let store = pool.open_store(lock, Settings::READING)?;
     let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| Status::of(&fs, false));
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
         Failure { unavailable: true, message } => Ok(Status::unavailable(&store, Some(message))),
@@ -79,13 +84,15 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
     let mount_point = mount_table::resolve(mount_point)?;
     let pool = mount_table::pool_at(&mount_point)?;
     let pool = pool.with_context(|| format!("no pool is mounted at {mount_point:?}"))?;
-    if mount_table::is_dead(&mount_point) {
+    // The mount of a process that was killed and cannot end would leave the question unanswered.
+    if Lock::is_holder_killed(&pool) || mount_table::is_dead(&mount_point) {
         return mount_table::unmount(&mount_point, true);
     }
     let stays = "the last changes cannot be made durable, so the pool stays mounted; \
-                 bring back its disks, or give those changes up with umount(8)";
-    let Ok(mut client) = Client::connect(&pool) else {
-        // The pool's directory was moved or deleted, but the mount can still be asked to commit.
+                 bring back its disks or make room on them, or give those changes up with umount(8)";
+    let client = Client::connect(&pool).or_else(|_| Client::connect_to_mount(&pool, &mount_point));
+    let Ok(mut client) = client else {
+        // The mount itself can still be asked to commit.
         File::open(&mount_point).and_then(|root| root.sync_all()).context(stays)?;
         return mount_table::unmount(&mount_point, false);
     };

@@ -90,12 +90,14 @@ impl Service {
         let scrubber = Arc::new(Scrubber::new(fs.clone()));
         let verifier = Arc::new(Verifier::new(fs.clone(), scrubber.clone()));
         let workers = Workers::start(&fs, &scrubber, &verifier, scrub_interval)?;
-        let mount_point = mount_point.map(|path| escape(path.as_os_str().as_bytes()));
+        let (mount_path, mount_point) =
+            (mount_point, mount_point.map(|path| escape(path.as_os_str().as_bytes())));
         let (stop, jobs, watchers) = Default::default();
         let shared = Arc::new(Shared { fs, stop, scrubber, verifier, mount_point, jobs, watchers });
         let serving = shared.clone();
-        let server =
-            Server::start(pool.path(), move |request, channel| serving.answer(request, channel));
+        let server = Server::start(pool.path(), mount_path, move |request, channel| {
+            serving.answer(request, channel)
+        });
         Ok(Self {
             server: server.context("cannot open the control socket")?,
             shared,
@@ -118,13 +120,13 @@ impl Service {
         }
         drop(workers);
         let result = shared.fs.close().context("the last changes could not be made durable");
-        // Whoever gets the pool next must find the index and the disks free.
-        shared.fs.meta.release();
-        drop(lock);
         shared.tell_watchers(&match &result {
             Ok(()) => Reply::Stopped,
             Err(error) => Reply::Failed(Failure::of(error)),
         });
+        // Whoever gets the pool next must find the index and the disks free.
+        shared.fs.meta.release();
+        drop(lock);
         result
     }
 }
@@ -212,6 +214,7 @@ fn abort_on_panic() {
             return log::error!("{panic}");
         }
         log::error!("stopping on a bug: {panic}");
+        log::logger().flush();
         report(panic);
         std::process::abort();
     }));

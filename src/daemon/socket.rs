@@ -7,9 +7,10 @@ use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const NAME: &str = "control.sock";
 
@@ -32,6 +33,12 @@ pub fn listen(pool: &File) -> io::Result<UnixListener> {
         }
         Err(error) => UnixListener::bind_addr(&abstract_address(pool)?).map_err(|_| error),
     }
+}
+
+/// A second name for a mount's socket, by which `umount` finds it when the pool's directory is gone.
+pub fn mount_address(pool: &Path, mount_point: &Path) -> io::Result<SocketAddr> {
+    let paths = [pool, mount_point].map(|path| path.as_os_str().as_bytes()).join(&0);
+    SocketAddr::from_abstract_name(format!("coopfs-{:x}", xxhash_rust::xxh3::xxh3_64(&paths)))
 }
 
 pub fn remove(pool: &File) {

@@ -41,6 +41,7 @@ impl Fs {
             if stop() || !self.meta.is_writable() {
                 break;
             }
+            self.meta.delete_freed();
             self.meta.keep_journal_short();
             start = self.meta.maintain(|txn| self.reclaim_some(txn, first))?;
         }

@@ -8,7 +8,7 @@ use crate::store::StoreError;
 /// Live bytes that are moved in one sweep through the files. The more, the longer their runs.
 const BATCH_BYTES: u64 = 256 << 20;
 /// Stripes looked at for one that is worth compacting, by a writer who has found no room.
-const CANDIDATES: usize = 64;
+const CANDIDATES: usize = 256;
 
 /// What a change does to the space in use.
 #[derive(Clone, Copy)]
@@ -47,10 +47,9 @@ impl Fs {
         if let Err(error) = meta.checkpoint_if(Urgency::WhenFull) {
             log::debug!("cannot make room by a checkpoint: {error}");
         }
-        meta.delete_freed();
         meta.store.members.survey(meta.store.deadline() / 30);
         result = change();
-        for stripe in meta.read(|view| view.wasteful(StripeId::default(), CANDIDATES))? {
+        for stripe in meta.read(|view| view.most_dead(CANDIDATES))? {
             if !is_full(&result) || !meta.index_has_room() {
                 break;
             }

@@ -62,10 +62,13 @@ impl Workers {
     ) -> io::Result<Self> {
         let mut workers = Self { fs: fs.clone(), stop: Stop::default(), threads: Vec::new() };
 
-        let mut test_write = Every::new(SLOW_TICK);
+        let (mut test_write, mut was_slow) = (Every::new(SLOW_TICK), false);
         workers.add("watcher", SLOW_TICK, move |fs, _| {
             let members = &fs.meta.store.members;
-            match test_write.is_due() && fs.meta.is_writable() {
+            // Disks hang together, and a client should not have to wait for each in turn.
+            let is_slow = members.roster().iter().any(|member| member.is_slow());
+            let turned_slow = !std::mem::replace(&mut was_slow, is_slow) && is_slow;
+            match (test_write.is_due() || turned_slow) && fs.meta.is_writable() {
                 true => members.survey_writing(PROBE_INTERVAL),
                 false => members.survey(PROBE_INTERVAL),
             }

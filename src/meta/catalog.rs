@@ -1,6 +1,9 @@
 //! The keys that describe stripes: their records, how much of each is in use, and a census by
 //! placement.
 
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Key, MetaError, Result, Table, Txn, View};
@@ -9,6 +12,8 @@ use crate::store::{Placement, StripeRecord};
 
 /// A stripe with a smaller share of live bytes is compacted.
 const MIN_LIVE_PERCENT: u64 = 70;
+/// The same, for a pool that has run out of room.
+const MIN_LIVE_PERCENT_WHEN_FULL: u64 = 95;
 /// Stripes of less than this part of a full one are merged.
 const TINY_PART: usize = 16;
 
@@ -30,6 +35,10 @@ fn usage_key(id: StripeId) -> Key<u64> {
 
 fn wasteful_key(id: StripeId) -> Key<()> {
     Key::new(Table::Wasteful).stripe(id)
+}
+
+fn dented_key(id: StripeId) -> Key<()> {
+    Key::new(Table::Dented).stripe(id)
 }
 
 fn tiny_key(id: StripeId) -> Key<()> {
@@ -87,6 +96,18 @@ impl View {
         self.stripe_ids(&Key::new(Table::Wasteful), start, limit)
     }
 
+    /// Some of the stripes that have dead bytes to speak of, those with the most first.
+    pub fn most_dead(&self, limit: usize) -> Result<Vec<StripeId>> {
+        let mut found = BTreeSet::new();
+        for table in [Table::Wasteful, Table::Dented] {
+            for id in self.stripe_ids(&Key::new(table), StripeId::default(), limit)? {
+                let len = self.stripe(id)?.map_or(0, |record| record.len as u64);
+                found.insert((Reverse(len.saturating_sub(self.usage(id)?)), id));
+            }
+        }
+        Ok(found.into_iter().map(|(_, id)| id).collect())
+    }
+
     fn stripe_ids(&self, prefix: &Key<()>, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
         let found = self.scan(prefix, &prefix.clone().stripe(start)).take(limit);
         found.map(|entry| entry?.0.stripe()).collect()
@@ -136,6 +157,7 @@ impl Txn<'_> {
         if let Some(record) = self.stripe(id)? {
             self.remove_stripe(id, &record)?;
             self.delete(wasteful_key(id));
+            self.delete(dented_key(id));
             self.delete(tiny_key(id));
         }
         self.view.pending.freed.push(id);
@@ -169,11 +191,11 @@ impl Txn<'_> {
     /// Frees a sealed stripe that is unused, and lists one that is wasteful.
     fn review_usage(&mut self, id: StripeId) -> Result<()> {
         let Some(record) = self.stripe(id)? else { return Ok(()) };
+        let below = |usage: u64, percent: u64| usage < record.len as u64 * percent / 100;
         match self.usage(id)? {
             0 => self.free_stripe(id)?,
-            usage if usage < record.len as u64 * MIN_LIVE_PERCENT / 100 => {
-                self.put(wasteful_key(id), &())
-            }
+            usage if below(usage, MIN_LIVE_PERCENT) => self.put(wasteful_key(id), &()),
+            usage if below(usage, MIN_LIVE_PERCENT_WHEN_FULL) => self.put(dented_key(id), &()),
             _ => {}
         }
         Ok(())

@@ -20,6 +20,7 @@ const FULL_JOURNAL_BYTES: u64 = 64 << 10;
 const QUIET_SEGMENTS: usize = 16;
 /// More than any one key and value.
 const ENTRY_ROOM: usize = 128 << 10;
+const ENTRY_FRAMING: u64 = 4;
 /// Writers are not held up for a checkpoint this soon after one has failed.
 const REST: Duration = Duration::from_secs(5);
 
@@ -60,8 +61,7 @@ impl Meta {
         let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
         let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
         let worthwhile = journal > (size / 8).max(QUIET_JOURNAL_BYTES);
-        let cramped =
-            self.journal_room().is_some_and(|room| journal > room.max(QUIET_JOURNAL_BYTES));
+        let cramped = journal > self.journal_room().unwrap_or(0).max(QUIET_JOURNAL_BYTES);
         if journal > 2 * bound || cramped {
             Urgency::Overdue
         } else if journal > bound || live.is_ruined() {
@@ -88,7 +88,9 @@ impl Meta {
         }
         let mut checkpointing = self.checkpointing.lock();
         let resting = checkpointing.failed.is_some_and(|at| at.elapsed() < REST);
-        if self.urgency() < least || resting && least == Urgency::Overdue {
+        if self.urgency() < least
+            || resting && matches!(least, Urgency::Overdue | Urgency::WhenFull)
+        {
             return Ok(());
         }
         self.checkpoint_locked(&mut checkpointing)
@@ -145,11 +147,26 @@ impl Meta {
         Ok(live.is_ruined())
     }
 
+    fn checkpoint_fits(&self) -> Result<bool> {
+        let (live, k) = (self.live.get(), self.store.geometry.k() as u64);
+        let room = self.store.members.least_room().saturating_sub(JOURNAL_RESERVE);
+        let mut size = live.checkpoint_bytes() + live.journal_bytes();
+        // After many deletions it is far smaller than that.
+        if size / k > room {
+            size = 0;
+            live.for_each_key(&self.store, |key, value| {
+                size += (key.len() + value.len()) as u64 + ENTRY_FRAMING;
+                Ok(())
+            })?;
+        }
+        Ok(size / k <= room)
+    }
+
     fn checkpoint_from(&self, source: Source) -> Result<()> {
         // This also settles an earlier root whose commit failed.
         self.with_retries(|| Ok(())).and_then(|()| self.commit())?;
         // One that lacks shards on a full disk must not take the place of one that has them all.
-        if self.journal_room().is_none() && !self.is_truth_damaged()? {
+        if !self.is_truth_damaged()? && !self.checkpoint_fits()? {
             return Err(StoreError::Full.into());
         }
         let live = self.cut_journal()?;
@@ -175,6 +192,8 @@ impl Meta {
         switched?;
         self.commit()?;
         self.tidy();
+        // The next one may be due at once, and needs the room of the last.
+        self.delete_freed();
         log::debug!("the checkpoint is done");
         Ok(())
     }

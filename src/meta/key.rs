@@ -18,6 +18,7 @@ pub enum Table {
     Applied = b'A',
     BackReference = b'B',
     Census = b'C',
+    Dented = b'D',
     Inode = b'I',
     Location = b'L',
     Member = b'M',

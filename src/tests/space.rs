@@ -126,3 +126,34 @@ fn a_full_disk_gets_neither_part_of_a_journal_nor_a_short_checkpoint() {
     assert!(fs.meta.heal().is_err());
     assert!(pool.disks[3].lock().room() > (6 << 20) - 4096);
 }
+
+#[test]
+fn a_file_that_takes_nine_tenths_of_the_pool_can_be_overwritten_for_ever() {
+    let mut pool = TestPool::new((3, 2, 2, 1));
+    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(40 << 20));
+    let fs = pool.open();
+    const BLOCK: usize = 256 << 10;
+    let blocks = fs.usage().unwrap().free as usize * 9 / 10 / BLOCK;
+    let mut content = random_bytes(1, blocks * BLOCK);
+    write_file(&fs, "file", &content);
+    let ino = find(&fs, top("file")).unwrap();
+    for round in 0..2 * blocks {
+        let (at, bytes) = (round * 7919 % blocks * BLOCK, random_bytes(round as u64, BLOCK));
+        assert_eq!(fs.write(ino, at as u64, &bytes).unwrap(), BLOCK);
+        content[at..][..BLOCK].copy_from_slice(&bytes);
+    }
+    assert!(read_file(&fs, "file").unwrap() == content);
+}
+
+#[test]
+fn a_pool_full_of_long_names_can_be_emptied() {
+    let mut pool = TestPool::new(DEFAULT);
+    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(16 << 20));
+    let (fs, name) = (pool.open(), |number: usize| format!("{number:0240}"));
+    let add = |number| make(&fs, top(&name(number)), Kind::File);
+    let count = (0..).take_while(|&n| add(n).map_or_else(|e| !is_full(e), |_| true)).count();
+    assert!(count > 20_000, "{count}");
+    (0..count).for_each(|number| fs.unlink(top(&name(number))).unwrap());
+    write_file(&fs, "large", &random_bytes(1, 30 << 20));
+    fs.close().unwrap();
+}

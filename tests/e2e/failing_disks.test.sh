@@ -5,11 +5,13 @@ source "$(dirname "$0")/images.sh"
 
 readonly TIMEOUT=5
 for slot in {0..6}; do new_image "disks/$slot" 100M; done
+new_image home 50M
+ln -s home/pool pool
 mkdir real7 disks/7
 bindfs -f real7 disks/7 &
 children+=($!)
 eventually mountpoint -q disks/7
-coopfs format pool disks/{0..7}/data >/dev/null
+coopfs format home/pool disks/{0..7}/data >/dev/null
 mount_pool() { coopfs mount pool mnt --repair-delay 0 --disk-timeout "$TIMEOUT" 2>/dev/null; }
 mount_pool
 fill 30000001
@@ -74,9 +76,35 @@ verify
 for slot in 0 1 2 3 4; do reattach "disks/$slot"; done
 await_healthy
 
+# A log that hangs holds up nobody, and is not blamed on the disks.
+freeze home
+turn_read_only disks/3
+add_file unlogged
+holds '[.disks[] | select(.state != "online").slot] == [3]'
+thaw home
+reattach disks/3
+await_healthy
+
+# A process cannot end while a call hangs in it, and commands say so.
+freeze disks/0
+await_faulted 0
+pid=$(field .pid)
+kill -KILL "$pid"
+is_zombie() { grep -q zombie "/proc/$pid/status"; }
+eventually is_zombie
+exits 1 "process $pid was killed" coopfs status pool
+coopfs umount mnt
+thaw disks/0
+eventually has_exited "$pid"
+mount_pool
+await_healthy
+
 # The disks that failed have caught up, so three others can go.
 coopfs umount mnt
-rm -r disks/{3,4,5}/data pool/index
+rm -r disks/{4,5,6}/data
+# Nor is the pool's own filesystem needed for more than reading its list of disks.
+turn_read_only home
 coopfs mount pool mnt --no-repair 2>/dev/null
 verify
+exits 3 'by process' coopfs status pool
 coopfs umount mnt

@@ -12,8 +12,9 @@ fill 5000001
 pid=$(field .pid)
 exits 1 "process $pid has" coopfs recover pool d{0..7}
 exits 1 "process $pid has its disks" coopfs recover second d{0..7}
+eventually rm -r pool
 coopfs umount mnt
-rm -r pool
+has_exited "$pid"
 
 before=$(contents d? real7)
 exits 1 'coopfs recover' coopfs mount pool mnt
@@ -21,6 +22,7 @@ exits 1 'coopfs recover' coopfs format pool d{0..7}
 exits 5 '4 disks are usable, and it needs 5' coopfs recover pool d{0..3}
 exits 1 'different pools' coopfs recover pool d{0..4} o0
 exits 1 'given twice' coopfs recover pool d{0..4} d4/
+exits 1 'is a disk' coopfs recover d{0..7}
 exits 1 'none of these' coopfs recover pool spare
 exits 1 'does not exist' coopfs recover pool d{0..4} typo
 exits 1 "another pool's directory" coopfs recover other d{0..4}

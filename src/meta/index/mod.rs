@@ -274,7 +274,7 @@ impl Index {
             let mut attempts = self.writing.lock();
             let rested = attempts.last_tried.is_none_or(|at| at.elapsed() >= REST);
             if rested && self.fits_sled(&attempts, &self.truth.get()) {
-                self.rebuild(&mut attempts, "its directory has room again")?;
+                self.rebuild(&mut attempts, "its directory may be able to hold it again")?;
             }
         }
         Ok(())
