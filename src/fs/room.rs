@@ -42,8 +42,9 @@ impl Fs {
         }
         let meta = &self.meta;
         meta.tend_index()?;
-        self.reclaim(|| false)?;
-        self.settle()?;
+        // The kernel lets go of a file just after deleting it, and the first commit gives it time.
+        let _ = self.settle();
+        self.reclaim(|| false).and_then(|()| self.settle())?;
         if let Err(error) = meta.checkpoint_if(Urgency::WhenFull) {
             log::debug!("cannot make room by a checkpoint: {error}");
         }

@@ -43,18 +43,18 @@ for round in {0..3}; do
 done
 check_overflow double
 
-fill_up disks/1
+# The compactor may still be giving space back.
+is_reported_full() { fill_up disks/1 && is '.problem == "a disk is full"'; }
+eventually is_reported_full
 overflow more
-exits 0 'a disk is full' coopfs status pool
 remount_full
 check_overflow more
 rm mnt/double
 cp stock mnt/one
-cp stock mnt/two 2>/dev/null || true
 rm disks/1/filler
 
 # Bytes that were accepted have their room, whoever takes the rest of every disk.
-rm -f mnt/two mnt/more
+rm mnt/more
 head -c 14000000 stock >mnt/accepted
 for slot in {0..7}; do fill_up "disks/$slot"; done
 sync mnt/accepted
