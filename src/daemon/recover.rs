@@ -29,8 +29,8 @@ pub fn recover(pool: &Path, paths: &[PathBuf], note: impl Fn(String)) -> Result<
     let pool = resolve(pool, None)?;
     let paths: Vec<_> = paths.iter().map(|path| resolve(path, Some(&pool))).try_collect()?;
     check_apart(&pool, &paths)?;
-    let (members, blanks) = sort_out(paths, note)?;
-    check_pool(&pool, members[0].label.pool)?;
+    let (members, blanks) = sort_out(paths.clone(), note)?;
+    check_pool(&pool, members[0].label.pool, &paths)?;
 
     let made = !pool.exists();
     if made {
@@ -91,20 +91,19 @@ fn sort_out(paths: Vec<PathBuf>, note: impl Fn(String)) -> Result<(Vec<Found>, V
 }
 
 /// The directory may hold what is left of this pool, but not another's.
-fn check_pool(pool: &Path, id: PoolId) -> Result<()> {
+fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
     if let Some(disk) = pool.ancestors().find(|directory| directory.join(LABEL_NAME).exists()) {
-        bail!(
-            "{disk:?} is a disk; the first argument is the pool's directory, which lies outside them"
-        );
+        bail!("{disk:?} is a disk; the first argument is the pool's own directory");
     }
     match PoolFile::read(pool) {
         Ok(file) => ensure!(file.id == id, "{pool:?} is another pool's directory"),
         Err(error) if error.is::<FrameError>() => return Err(error),
-        // Disks may lie anywhere inside it, so only a stranger's files speak against it.
         Err(_) => check_empty(pool, |entry| {
             let name = entry.file_name().unwrap_or_default().to_string_lossy();
-            let ours = [LOCK, "pool.", "control.", "coopfs"].iter().any(|n| name.starts_with(n));
-            ours || entry.is_dir()
+            let starts = [INDEX, LOCK, "pool.", "control.", "coopfs", "disk"];
+            starts.iter().any(|start| name.starts_with(start))
+                || disks.iter().any(|disk| disk.starts_with(entry))
+                || entry.join(LABEL_NAME).exists()
         })?,
     }
     Ok(())

@@ -89,7 +89,8 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
         return mount_table::unmount(&mount_point, true);
     }
     let stays = "the last changes cannot be made durable, so the pool stays mounted; \
-                 bring back its disks or make room on them, or give those changes up with umount(8)";
+                 bring back its disks or make room on them, or give those changes up with \
+                 umount(8)";
     let client = Client::connect(&pool).or_else(|_| Client::connect_to_mount(&pool, &mount_point));
     let Ok(mut client) = client else {
         // The mount itself can still be asked to commit.

@@ -105,8 +105,8 @@ impl Drive {
         self.queue.longest_wait() >= SLOW
     }
 
-    /// Whether a call has outlived its deadline, or its caller's patience. It may still land, so the
-    /// disk must not be given new work that it could overtake.
+    /// Whether a call has outlived its deadline, or its caller's patience. It may still land, so
+    /// the disk must not be given new work that it could overtake.
     pub(super) fn is_stuck(&self) -> bool {
         let State { running, abandoned, .. } = &*self.queue.state.lock();
         running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.queue.deadline)

@@ -28,6 +28,8 @@ exits 1 'does not exist' coopfs recover pool d{0..4} typo
 exits 1 "another pool's directory" coopfs recover other d{0..4}
 echo precious >stranger/letter
 exits 1 'is not empty' coopfs recover stranger d{0..4}
+mkdir -p homes/someone
+exits 1 'is not empty' coopfs recover homes d{0..4}
 exits 1 'is not empty' coopfs recover pool d{0..4} stranger
 test ! -e pool -a ! -e second
 

@@ -52,9 +52,8 @@ fn what_is_not_ours_is_not_prepared() {
     let stranger = disk_in(&scratch, PoolId(Uuid::new_v4()));
     assert_eq!(stranger.probe().unwrap(), Found::Unusable("it is another pool's disk".into()));
     assert!(stranger.prepare().is_err() && !stranger.names.home.exists());
-    assert!(
-        matches!(disk_in(&scratch, disk.pool).claim(), Err(DiskError::InUse(by)) if by.0 == Some(std::process::id()))
-    );
+    let second = disk_in(&scratch, disk.pool).claim();
+    assert!(matches!(second, Err(DiskError::InUse(by)) if by.0 == Some(std::process::id())));
 
     let (_scratch, newer) = labelled(Features { incompatible: 4, ..Features::default() });
     assert!(matches!(newer.probe(), Ok(Found::TooNew(why)) if why.contains("0x4")));

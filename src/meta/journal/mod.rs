@@ -215,7 +215,7 @@ impl Journal {
         self.published.set(&self.live);
     }
 
-    /// Looks again for a record that could not be found, and gives its segment up if it still cannot.
+    /// Looks once more for a record that was not found, and otherwise gives its segment up.
     pub fn doubt(&mut self, store: &Store, number: u64) {
         if let Some(segment) = self.live.segments.iter_mut().find(|s| s.last.number >= number) {
             let _ = file_of(segment, store, self.established);
