@@ -30,7 +30,7 @@ operate() (
     chmod 1700 empty
     find . -exec touch --no-dereference --date='1969-07-20 20:17:40.123456789' {} +
 )
-disk_kib() { du -skc --exclude reserve pool/disk* | awk 'END {print $1}'; }
+disk_kib() { du -skc --exclude reserve pool/disk* 2>/dev/null | awk 'END {print $1}'; }
 disks_below() { (($(disk_kib) < $1)); }
 used_kib() { df --output=used -k mnt | tail -n 1; }
 

@@ -43,6 +43,7 @@ for round in {0..3}; do
 done
 check_overflow double
 
+touch mnt/more
 # The compactor may still be giving space back.
 is_reported_full() { fill_up disks/1 && is '.problem == "a disk is full"'; }
 eventually is_reported_full
