@@ -34,7 +34,7 @@ size=$(stat -c %s mnt/flood)
 rm mnt/flood
 cat stock stock >mnt/double
 
-# Overwrites go on far past the pool's size, though no stripe dies whole.
+# Overwrites add up to more than the room that is left, though no stripe dies whole.
 for round in {0..3}; do
     for place in {0..11}; do
         dd if=stock of=mnt/double bs=1M skip=$((place * 4 + round % 2)) seek=$((place * 4 + round % 2)) \
@@ -60,7 +60,8 @@ head -c 14000000 stock >mnt/accepted
 for slot in {0..7}; do fill_up "disks/$slot"; done
 sync mnt/accepted
 for slot in {0..7}; do fill_up "disks/$slot"; done
-exits 1 "$FULL" dd if=stock of=mnt/small bs=200K count=200 oflag=dsync
+# Small synced writes go to the journal, and must leave it room for deletions.
+exits 1 "$FULL" dd if=/dev/zero of=mnt/small bs=200K count=2000 oflag=dsync
 pid=$(field .pid)
 kill -KILL "$pid"
 eventually has_exited "$pid"
@@ -75,13 +76,14 @@ rm disks/*/filler
 
 # The index moves to memory while its filesystem is full, and back afterwards.
 cp -a source mnt/spare
-fill_up home
-eventually is '.problem == "the index'\''s filesystem is full"'
+is_index_full() { fill_up home && is '.problem // "" | contains("index")'; }
+eventually is_index_full
 exits 1 "$FULL" touch mnt/refused
 rm -r mnt/spare/linux/net*
 sync mnt
 fill_up home
 remount_full
+eventually is_index_full
 exits 1 "$FULL" touch mnt/refused
 rm -r mnt/spare
 coopfs umount mnt

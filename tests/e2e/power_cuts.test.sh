@@ -124,5 +124,7 @@ exits 0 healthy coopfs repair pool
 
 # Of all that those crashes left half done, nothing stays.
 rm mnt/*
-holds_only_the_checkpoint() { (($(find disks/*/data -name 'tmp-*' -o -path '*/shards-*/*' | wc -l) == 8)); }
+holds_only_the_checkpoint() {
+    (($(find disks/*/data -name 'tmp-*' -o -path '*/shards-*/*' 2>/dev/null | wc -l) == 8))
+}
 eventually holds_only_the_checkpoint
