@@ -22,12 +22,14 @@ check_overflow() { cmp --bytes "$(stat -c %s "mnt/$1")" "mnt/$1" <(cat stock sto
 remount_full() {
     remount 2>/dev/null
     verify
-    holds 'all(.disks[]; .state == "online") and .state == "healthy"'
+    # A full disk is not a faulted one, though it may lack a shard whose room the filler snatched.
+    holds 'all(.disks[]; .state == "online" or .state == "rebuilding")'
 }
 
 overflow flood
 exits 1 "$FULL" dd if=stock of=mnt/flood bs=1M count=30 oflag=append conv=notrunc
 remount_full
+holds '.state == "healthy"'
 check_overflow flood
 size=$(stat -c %s mnt/flood)
 ((size > 120000000)) || fail "eight disks of 50M held only $size bytes"
@@ -53,6 +55,7 @@ check_overflow more
 rm mnt/double
 cp stock mnt/one
 rm disks/1/filler
+exits 0 healthy coopfs repair pool
 
 # Bytes that were accepted have their room, whoever takes the rest of every disk.
 rm mnt/more
@@ -73,6 +76,7 @@ rm mnt/one mnt/accepted
 head -c 10000000 stock >mnt/back
 sync mnt/back
 rm disks/*/filler
+exits 0 healthy coopfs repair pool
 
 # The index moves to memory while its filesystem is full, and back afterwards.
 cp -a source mnt/spare
