@@ -44,9 +44,7 @@ echo gone >&3
 rm mnt/deleted
 sync mnt
 manifest mnt/source >expected
-pid=$(field .pid)
-kill -KILL "$pid"
-eventually has_exited "$pid"
+kill_daemon
 exec 3>&-
 
 tar --create --gzip --file "$fixture" --sort name --owner 0 --group 0 --numeric-owner \

@@ -23,9 +23,7 @@ for ((directory = 0; directory < files / 1000; directory++)); do
     head -c 1000000 /dev/urandom | split --bytes 1000 --suffix-length 3 - "mnt/$directory/"
 done
 sync mnt
-pid=$(field .pid)
-kill -KILL "$pid"
-eventually has_exited "$pid"
+kill_daemon
 timed "mount after kill -9, with $(journal_size)" coopfs mount pool mnt
 coopfs umount mnt
 timed "mount after an unmount, with $(journal_size)" coopfs mount pool mnt

@@ -164,7 +164,7 @@ impl Meta {
 
     fn checkpoint_from(&self, source: Source) -> Result<()> {
         // This also settles an earlier root whose commit failed.
-        self.with_retries(|| Ok(())).and_then(|()| self.commit())?;
+        self.await_writable().and_then(|()| self.commit())?;
         // One that lacks shards on a full disk must not take the place of one that has them all.
         if !self.is_truth_damaged()? && !self.checkpoint_fits()? {
             return Err(StoreError::Full.into());

@@ -51,7 +51,7 @@ impl Meta {
     pub fn sync_all_seen(&self) -> Result<()> {
         let is_unproven = || self.live.get().head() != self.store.members.marks().floor;
         if self.check_access().is_ok() && !self.is_active() && is_unproven() {
-            self.with_retries(|| Ok(()))?;
+            self.await_writable()?;
         }
         self.sync()
     }

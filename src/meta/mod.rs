@@ -106,7 +106,7 @@ impl Meta {
 
     /// Waits until a batch may be added, or says why none may.
     fn admit(&self) -> Result<()> {
-        self.with_retries(|| Ok(()))?;
+        self.await_writable()?;
         self.keep_journal_short();
         if self.is_pending_full() { self.commit() } else { Ok(()) }
     }
@@ -158,6 +158,11 @@ impl Meta {
             std::thread::sleep(QUORUM_POLL);
         }
         Ok(())
+    }
+
+    /// Waits until the pool has its quorum and its epoch, or says why it will not.
+    fn await_writable(&self) -> Result<()> {
+        self.with_retries(|| Ok(()))
     }
 
     /// Runs `write` on a pool that has its quorum and its epoch. A write that fails has found out

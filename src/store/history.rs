@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::table::Condition;
+use super::watch::check_writes;
 use super::{Attachment, Member, Members, Store};
 use crate::disk::{self, Disk, DiskError, Framed, Label, Marks, Nonce, Object, Papers};
 use crate::disk::{Position, Slot, Stamp};
@@ -103,9 +104,8 @@ impl Store {
             let (marks, vouched) = (marks.clone(), vouched.contains(&attachment));
             let is_first = !round.members.contains(&attachment);
             let call = members.start(member, move |disk| {
-                match is_first.then(|| disk.test_write().or_else(|_| disk.test_write())) {
-                    None | Some(Ok(()) | Err(DiskError::Full)) => {}
-                    Some(Err(error)) => return Err(error),
+                if is_first {
+                    check_writes(disk)?;
                 }
                 let papers = Papers::read(disk)?;
                 let label = papers.label().filter(|label| label.identity == identity);

@@ -1,7 +1,7 @@
 //! Free space in users' bytes, also when disks share a filesystem, and the disks' reserves.
 //!
-//! Bytes that a write has accepted are backed by the reserves until they are sealed, so whoever
-//! else fills a disk cannot take their room.
+//! Bytes that a write has accepted are backed by the reserves until they are sealed. Another
+//! program can take that room only between a reserve giving it up and the write that needs it.
 
 use std::sync::Arc;
 

@@ -11,13 +11,21 @@ use super::space::STANDING_RESERVE;
 use super::table::Condition;
 use super::{Attachment, Health, Member, Members, Result, StoreError};
 use crate::disk::{
-    self, DiskError, DiskId, Epoch, Found, Generation, Identity, Label, Slot, Stamp,
+    self, Disk, DiskError, DiskId, Epoch, Found, Generation, Identity, Label, Slot, Stamp,
 };
 
 #[derive(Clone, Copy, PartialEq)]
 enum Depth {
     Look,
     Write,
+}
+
+/// Neither one passing error nor being full makes a disk a failing one.
+pub(super) fn check_writes(disk: &dyn Disk) -> disk::Result<()> {
+    match disk.test_write().or_else(|_| disk.test_write()) {
+        Err(DiskError::Full) => Ok(()),
+        result => result,
+    }
 }
 
 impl Members {
@@ -141,13 +149,13 @@ impl Members {
         self.table.read().check(drive, label)
     }
 
-    /// Why the disk does not take a test write, if it does not. A full disk is not a failing one.
+    /// Why the disk does not take a test write, if it does not.
     fn refusal(&self, drive: &Drive) -> disk::Result<Option<String>> {
         if !self.settings.may_write || self.refuse_if_read_only().is_err() {
             return Ok(None);
         }
-        match drive.disk.test_write().or_else(|_| drive.disk.test_write()) {
-            Ok(()) | Err(DiskError::Full) => Ok(None),
+        match check_writes(&*drive.disk) {
+            Ok(()) => Ok(None),
             Err(DiskError::Io(error)) => Ok(Some(error.to_string())),
             Err(error) => Err(error),
         }

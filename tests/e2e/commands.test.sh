@@ -69,9 +69,7 @@ coopfs mount pool mnt
 fill 5000001
 echo tail >mnt/small
 sync mnt/small
-pid=$(field .pid)
-kill -KILL "$pid"
-eventually has_exited "$pid"
+kill_daemon
 lose 0 1
 rm -r pool/index
 coopfs mount pool mnt 2>/dev/null

@@ -65,9 +65,7 @@ sync mnt/accepted
 for slot in {0..7}; do fill_up "disks/$slot"; done
 # Small synced writes go to the journal, and must leave it room for deletions.
 exits 1 "$FULL" dd if=/dev/zero of=mnt/small bs=200K count=2000 oflag=dsync
-pid=$(field .pid)
-kill -KILL "$pid"
-eventually has_exited "$pid"
+kill_daemon
 coopfs mount pool mnt 2>/dev/null
 remount_full
 same "$(stat -c %s mnt/accepted)" 14000000

@@ -95,6 +95,13 @@ remount() {
 is_mounted() { grep -qF " $WORK/mnt " /proc/mounts; }
 has_exited() { ! compgen -G "/proc/$1/task/*/fd/*" >/dev/null; }
 
+kill_daemon() {
+    local pid
+    pid=$(field .pid)
+    kill -KILL "$pid"
+    eventually has_exited "$pid"
+}
+
 # start_daemon OPTION...: mounts ./pool, logs every step to ./daemon.log, and adds to $children.
 start_daemon() {
     RUST_LOG=coopfs=debug "$COOPFS" mount pool mnt --foreground "$@" 2>daemon.log &
@@ -113,6 +120,8 @@ flip() {
     printf '%b' "\\x$(printf %02x $((255 - $(od -An -tu1 -j "$2" -N1 "$1"))))" |
         dd of="$1" bs=1 seek="$2" conv=notrunc status=none
 }
+
+swap() { mv "$1" held && mv "$2" "$1" && mv held "$2"; }
 
 random_file() { head -c "$2" /dev/urandom >"$1"; }
 

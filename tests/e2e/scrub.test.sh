@@ -23,7 +23,6 @@ damage() {
     swap "$(full_shard 4 3)" "$(full_shard 5 3)"
     rm "$(full_shard 6 1)"
 }
-swap() { mv "$1" held && mv "$2" "$1" && mv held "$2"; }
 
 # A reader gets the right bytes. A scrub finds the rest, such as parity that no read touches.
 damage

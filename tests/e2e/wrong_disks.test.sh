@@ -3,7 +3,6 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-swap() { mv "$1" held && mv "$2" "$1" && mv held "$2"; }
 path_of() { basename "$(field ".disks[$1].path")"; }
 has_rebuilt_nothing() { holds '[.repair[].stripes] == [0, 0, 0]'; }
 
