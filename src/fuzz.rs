@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use crate::daemon::parsers::{PoolFile, Reply, Request, read_message};
 use crate::disk::{self, DiskError, Framed, Label, Source, Stamp, StripeId};
+use crate::fs::{Acl, Inode};
 use crate::meta::parsers::{Entry, Note, Packed, Record, decode};
 use crate::store::{Roster, StripeRecord};
 
@@ -80,8 +81,16 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
 fn use_changes(changes: &Packed) {
     assert!(changes.iter().is_sorted_by(|a, b| a.0 < b.0));
     for value in changes.iter().filter_map(|(_, value)| value) {
-        let _ = (decode::<StripeRecord>(value), decode::<crate::fs::Inode>(value));
+        let _ = (decode::<StripeRecord>(value), decode::<Inode>(value));
     }
+}
+
+/// An ACL, as a user sets it and as it is stored.
+pub fn acl(bytes: &[u8]) -> bool {
+    let Some(acl) = Acl::parse(bytes) else { return false };
+    assert_eq!(acl.with_mode(acl.mode()).to_bytes(), bytes);
+    assert_eq!(acl.with_mode(0o4531).mode(), 0o531);
+    true
 }
 
 /// A line on the control socket, in either direction.

@@ -15,7 +15,7 @@ use super::service::{Service, Timing};
 use super::status::Status;
 use super::{MountOptions, requests};
 use crate::code::Code;
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, Kernel};
 
 /// A request that waits for a disk occupies one.
 const FUSE_THREADS: usize = 16;
@@ -38,25 +38,34 @@ enum Event {
 /// Calls `ready` once the mount works, and returns once it has ended and all is durable.
 pub fn mount(pool: &PoolDir, request: MountRequest, ready: impl FnOnce(&Status)) -> Result<()> {
     let mount_point = mount_table::resolve(&request.mount_point)?;
-    let lock = take_over(pool)?;
+    let lock = take_over(pool, &mount_point)?;
     check_mount_point(pool, &mount_point)?;
     std::env::set_current_dir("/")?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
     let may_write = !request.options.is_read_only();
     let service = Service::start(pool, lock, may_write, request.timing, Some(&mount_point))?;
-    let served = serve(pool, &service, &mount_point, request.options, signals, ready);
-    service.close().and(served).inspect(|()| log::info!("unmounted {mount_point:?}"))
+    let kernel = Kernel::default();
+    let served = serve(pool, &service, &kernel, &mount_point, request.options, signals, ready);
+    let closed = service.close();
+    kernel.disconnect();
+    closed.and(served).inspect(|()| log::info!("unmounted {mount_point:?}"))
 }
 
 fn serve(
     pool: &PoolDir,
     service: &Service,
+    kernel: &Kernel,
     mount_point: &Path,
     options: MountOptions,
     mut signals: Signals,
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
+    let fs = &service.shared.fs;
+    // The kernel follows these options only for writes.
+    if options.flags.iter().any(|flag| [MountOption::Sync, MountOption::DirSync].contains(flag)) {
+        fs.sync_each_change();
+    }
     let mut config = Config::default();
     config.mount_options = options.flags;
     config.mount_options.extend([
@@ -68,8 +77,9 @@ fn serve(
     ]);
     (config.acl, config.n_threads) = (options.users, Some(FUSE_THREADS));
     let status = service.shared.status()?;
-    let mut session = Session::new(Adapter(service.shared.fs.clone()), mount_point, &config)
+    let mut session = Session::new(Adapter::new(fs.clone(), kernel)?, mount_point, &config)
         .with_context(|| format!("cannot mount at {mount_point:?} (this needs /dev/fuse, and fusermount3 unless you are root)"))?;
+    kernel.connect(session.notifier());
     let mut unmounter = session.unmount_callable();
 
     let (ended, events) = crossbeam_channel::bounded(2);
@@ -95,9 +105,14 @@ fn serve(
     }
 }
 
-fn take_over(pool: &PoolDir) -> Result<Lock> {
+fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<Lock> {
     let started = Instant::now();
     loop {
+        if Lock::is_holder_killed(pool.path())
+            && mount_table::pool_at(mount_point)?.is_some_and(|other| other == pool.path())
+        {
+            mount_table::clear(mount_point)?;
+        }
         let client = match pool.reach()? {
             Reach::Locked(lock) => return Ok(lock),
             Reach::Served(client) => client,
@@ -119,7 +134,7 @@ fn check_mount_point(pool: &PoolDir, mount_point: &Path) -> Result<()> {
             mount_table::is_dead(mount_point),
             "{other:?} is already mounted at {mount_point:?}"
         );
-        mount_table::unmount(mount_point, true)?;
+        mount_table::clear(mount_point)?;
     }
     ensure!(mount_point.is_dir(), "the mount point {mount_point:?} is not a directory");
     for path in pool.disk_paths().chain([pool.path().join(super::pool::INDEX)]) {

@@ -6,10 +6,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 pub const SUBTYPE: &str = "coopfs";
+const CONNECTIONS: &str = "/sys/fs/fuse/connections";
 
 /// The canonical path of a mount point, found without asking the filesystem mounted there.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
@@ -56,16 +58,28 @@ pub fn is_dead(mount_point: &Path) -> bool {
     rustix::fs::statvfs(mount_point).err() == Some(Errno::NOTCONN)
 }
 
-/// A `lazy` unmount succeeds even while files are open.
-pub fn unmount(mount_point: &Path, lazy: bool) -> Result<()> {
-    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+pub fn unmount(mount_point: &Path) -> Result<()> {
+    unmount_with(mount_point, UnmountFlags::empty(), "-u")
+}
+
+/// Removes the mount of a process that was killed, even while files are open. Its requests are
+/// failed too: if one of its threads waits for mapped pages, only that lets it end.
+pub fn clear(mount_point: &Path) -> Result<()> {
+    // Forcing does the same, but is for root alone.
+    if let Ok(root) = statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {
+        let _ = std::fs::write(format!("{CONNECTIONS}/{}/abort", root.stx_dev_minor), "1");
+    }
+    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH, "-uz")
+}
+
+fn unmount_with(mount_point: &Path, flags: UnmountFlags, fusermount_flags: &str) -> Result<()> {
     match rustix::mount::unmount(mount_point, flags) {
         Err(Errno::BUSY) => {
             bail!("{mount_point:?} is busy: close the files open there, and leave it")
         }
         Err(Errno::PERM) => {
             let mut command = super::process::fusermount();
-            command.arg(if lazy { "-uz" } else { "-u" }).arg("--").arg(mount_point);
+            command.arg(fusermount_flags).arg("--").arg(mount_point);
             let output = command.output().context("cannot run fusermount3; install fuse3")?;
             ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
             Ok(())

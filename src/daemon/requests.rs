@@ -86,7 +86,7 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
     let pool = pool.with_context(|| format!("no pool is mounted at {mount_point:?}"))?;
     // The mount of a process that was killed and cannot end would leave the question unanswered.
     if Lock::is_holder_killed(&pool) || mount_table::is_dead(&mount_point) {
-        return mount_table::unmount(&mount_point, true);
+        return mount_table::clear(&mount_point);
     }
     let stays = "the last changes cannot be made durable, so the pool stays mounted; \
                  bring back its disks or make room on them, or give those changes up with \
@@ -95,7 +95,7 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
     let Ok(mut client) = client else {
         // The mount itself can still be asked to commit.
         File::open(&mount_point).and_then(|root| root.sync_all()).context(stays)?;
-        return mount_table::unmount(&mount_point, false);
+        return mount_table::unmount(&mount_point);
     };
     client.send(&Request::Unmount)?;
     let pid = match client.receive(None).context(stays)? {
@@ -103,7 +103,7 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
         other => return unexpected(&other),
     };
     let process = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
-    mount_table::unmount(&mount_point, false)?;
+    mount_table::unmount(&mount_point)?;
     let elsewhere = "it is unmounted here, but the pool seems to be mounted elsewhere too";
     client.receive(Some(ANSWER_PATIENCE)).context(elsewhere)?;
     client.receive(None)?;

@@ -58,7 +58,7 @@ impl Name<'_> {
         if self.find(txn)?.is_some() {
             return Err(FsError::Exists);
         }
-        let mut directory = self.load_directory(txn)?;
+        let mut directory = Inode::load_directory(txn, self.directory)?;
         let cookie = cookie.unwrap_or_else(|| {
             directory.last_cookie += 1;
             Cookie(directory.last_cookie)
@@ -78,23 +78,15 @@ impl Name<'_> {
     }
 
     pub(super) fn remove(self, txn: &mut Txn, entry: Named) -> Result<()> {
-        let mut directory = self.load_directory(txn)?;
+        let mut directory = Inode::load_directory(txn, self.directory)?;
         directory.size = directory.size.saturating_sub(1);
-        directory.links -= u32::from(entry.kind == Kind::Directory);
+        directory.links = directory.links.saturating_sub((entry.kind == Kind::Directory).into());
         directory.mark_modified();
         txn.put(keys::inode(self.directory), &directory);
         txn.delete(keys::named(self.directory, self.name));
         txn.delete(keys::listed(self.directory, entry.cookie));
         txn.delete(keys::parent(entry.ino, self.directory, entry.cookie));
         Ok(())
-    }
-
-    pub(super) fn load_directory(self, view: &View) -> Result<Inode> {
-        match Inode::load(view, self.directory)? {
-            Inode { links: 0, .. } => Err(FsError::NotFound),
-            directory @ Inode { kind: Kind::Directory, .. } => Ok(directory),
-            _ => Err(FsError::NotDirectory),
-        }
     }
 }
 

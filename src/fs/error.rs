@@ -24,6 +24,18 @@ pub enum FsError {
     NotPermitted,
     #[error("invalid argument")]
     Invalid,
+    #[error("not supported")]
+    Unsupported,
+    #[error("the offset is at or past the end")]
+    PastEnd,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the name or the result is too long")]
+    OutOfRange,
+    #[error("the attribute is too large")]
+    AttributeTooLarge,
+    #[error("the file has no room for more attributes")]
+    AttributesFull,
     #[error("the filesystem is shutting down")]
     Closed,
     #[error(transparent)]

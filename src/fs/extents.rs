@@ -51,14 +51,14 @@ pub fn at_or_before(view: &View, ino: Ino, offset: u64) -> Result<Option<Extent>
     Ok(Some(Extent { start: key.number()?, location }))
 }
 
-/// The extents that reach into `range`, whole and in order.
-pub fn overlapping(view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>> {
+/// The first `limit` extents that reach into `range`, whole and in order.
+pub fn overlapping(view: &View, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     let first = at_or_before(view, ino, range.start)?.filter(|extent| extent.end() > range.start);
     let mut extents = Vec::from_iter(first);
     let next = first.map_or(range.start, Extent::end);
     if next < range.end {
         let prefix = keys::extents(ino);
-        for entry in view.scan(&prefix, &prefix.clone().number(next)) {
+        for entry in view.scan(&prefix, &prefix.clone().number(next)).take(limit - extents.len()) {
             let (mut key, location) = entry?;
             match key.number()? {
                 start if start < range.end => extents.push(Extent { start, location }),
@@ -69,11 +69,17 @@ pub fn overlapping(view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<Exten
     Ok(extents)
 }
 
-/// Makes `range` a hole.
-pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-    overlapping(txn, ino, range.clone())?
-        .into_iter()
-        .try_for_each(|extent| cut(txn, ino, inode, extent, range.clone()))
+/// Makes a hole from the start of `range`, through at most `limit` extents. Returns its end.
+pub fn punch(
+    txn: &mut Txn,
+    ino: Ino,
+    inode: &mut Inode,
+    range: Range<u64>,
+    limit: usize,
+) -> Result<u64> {
+    let extents = overlapping(txn, ino, range.clone(), limit)?;
+    extents.iter().try_for_each(|&extent| cut(txn, ino, inode, extent, range.clone()))?;
+    Ok(extents.get(limit - 1).map_or(range.end, |last| last.end().min(range.end)))
 }
 
 fn cut(
@@ -95,7 +101,7 @@ fn cut(
 /// Maps newly written bytes, over whatever was there.
 pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, new: Extent) -> Result<()> {
     if new.start < inode.size {
-        punch(txn, ino, inode, new.start..new.end())?;
+        punch(txn, ino, inode, new.start..new.end(), usize::MAX)?;
     }
     let Location { stripe, offset, len } = new.location;
     txn.add_usage(stripe, len.into())?;

@@ -13,6 +13,10 @@ const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// A file that is appended to beyond this size gets stripes of its own.
 const STREAMS_FROM: u64 = 1 << 20;
 
+pub fn check_size(size: u64) -> Result<()> {
+    if size > MAX_FILE_SIZE { Err(FsError::TooLarge) } else { Ok(()) }
+}
+
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
         self.meta.read(|view| Inode::load(view, ino))
@@ -33,7 +37,7 @@ impl Fs {
                 .then(|| Source::Copied(vec![0; (gap.end - gap.start) as usize].into()))
         };
         let (mut sources, mut at) = (Vec::new(), range.start);
-        for extent in extents::overlapping(view, ino, range.clone())? {
+        for extent in extents::overlapping(view, ino, range.clone(), usize::MAX)? {
             let Some(extent) = extent.clip(at..range.end) else { continue };
             sources.extend(hole(at..extent.start));
             sources.push(self.meta.source(view, extent.location, sources.last())?);
@@ -45,9 +49,7 @@ impl Fs {
 
     /// Returns how much was written, which is less than all only if the rest failed.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
-        if offset.saturating_add(data.len() as u64) > MAX_FILE_SIZE {
-            return Err(FsError::TooLarge);
-        }
+        check_size(offset.saturating_add(data.len() as u64))?;
         let streams = offset >= STREAMS_FROM && offset >= self.attributes(ino)?.size;
         let lane = if streams { Lane::Stream(StreamId(ino.0)) } else { Lane::Shared };
         let mut done = 0;
@@ -82,9 +84,7 @@ impl Fs {
     /// Truncating a file of very many extents takes several batches, so a crash can leave it at a
     /// size in between.
     pub fn update(&self, ino: Ino, update: Update) -> Result<Inode> {
-        if update.size > Some(MAX_FILE_SIZE) {
-            return Err(FsError::TooLarge);
-        }
+        update.size.map_or(Ok(()), check_size)?;
         let cost = if update.size.is_some() { Cost::Frees } else { Cost::Alters };
         loop {
             let (inode, finished) = self.change(cost, |txn| {

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use super::{FsError, Result, keys};
-use crate::meta::View;
+use crate::meta::{Txn, View};
 
 /// Stable across mounts, and never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -119,14 +119,29 @@ impl Inode {
         }
     }
 
+    pub(super) fn load_directory(view: &View, ino: Ino) -> Result<Self> {
+        match Self::load(view, ino)? {
+            Self { links: 0, .. } => Err(FsError::NotFound),
+            directory @ Self { kind: Kind::Directory, .. } => Ok(directory),
+            _ => Err(FsError::NotDirectory),
+        }
+    }
+
     pub(super) fn mark_modified(&mut self) {
         self.modified = Time::now();
         self.changed = self.modified;
     }
 }
 
+/// Counts an inode that was made, or with -1 one that was freed.
+pub fn count(txn: &mut Txn, change: i64) -> Result<()> {
+    let count = txn.get(&keys::inode_count())?.unwrap_or(0).saturating_add_signed(change);
+    txn.put(keys::inode_count(), &count);
+    Ok(())
+}
+
 /// The attributes that a call sets.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Update {
     pub permissions: Option<u16>,
     pub uid: Option<u32>,

@@ -1,6 +1,7 @@
 //! The filesystem's keys. All of one inode's are adjacent, so they share pages of the index.
 
 use super::directory::{Cookie, Listed, Named};
+use super::xattr::Totals;
 use super::{Ino, Inode};
 use crate::disk::StripeId;
 use crate::meta::{Key, Location, Table};
@@ -44,6 +45,14 @@ pub fn extents(ino: Ino) -> Key<Location> {
     of(ino, 5)
 }
 
+pub fn xattr_totals(ino: Ino) -> Key<Totals> {
+    of(ino, 6)
+}
+
+pub fn xattr(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
+    of(ino, 7).bytes(name)
+}
+
 /// Followed by the inode and the offset of each extent in the stripe.
 pub fn back_references(stripe: StripeId) -> Key<()> {
     Key::new(Table::BackReference).stripe(stripe)
@@ -62,6 +71,11 @@ pub fn orphan(ino: Ino) -> Key<()> {
     orphans().number(ino.0)
 }
 
+pub fn inode_count() -> Key<u64> {
+    Key::new(Table::InodeCount)
+}
+
+/// No number from this one on has been handed out.
 pub fn next_inode() -> Key<Ino> {
     Key::new(Table::NextInode)
 }

@@ -1,5 +1,8 @@
 //! Inodes, directories and extents, by POSIX's rules. Usable without a mount.
 
+mod acl;
+mod copy;
+mod create;
 mod directory;
 mod error;
 mod extents;
@@ -7,21 +10,32 @@ mod file;
 mod inode;
 mod keys;
 mod namespace;
+mod numbers;
+mod privileges;
 mod reclaim;
 mod relocate;
 mod room;
+mod sparse;
+mod xattr;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+#[cfg(any(test, fuzzing))]
+pub use acl::Acl;
+pub use copy::Position;
+pub use create::New;
 pub use directory::{Cookie, MAX_NAME, Name};
 pub use error::{FsError, Result};
 pub use inode::{Ino, Inode, Kind, Owner, Time, Update};
-pub use namespace::{Clash, New};
+pub use namespace::Clash;
+pub use privileges::Caller;
 use room::Cost;
+pub use sparse::Size;
+pub use xattr::Expect;
 
-use crate::meta::{Meta, MetaError, Txn};
+use crate::meta::{Meta, MetaError, Space, Txn};
 
 /// Bounds how long one batch of a large delete keeps other operations waiting.
 const EXTENTS_PER_BATCH: usize = 256;
@@ -29,18 +43,11 @@ const EXTENTS_PER_BATCH: usize = 256;
 pub struct Fs {
     pub meta: Meta,
     held: reclaim::Held,
+    numbers: numbers::Numbers,
     closed: AtomicBool,
+    syncs_each_change: AtomicBool,
     /// Two at once would copy the same bytes.
     compacting: Mutex<()>,
-}
-
-/// In users' bytes.
-#[derive(Clone, Copy, Debug)]
-pub struct Usage {
-    pub used: u64,
-    pub free: u64,
-    /// Inode numbers handed out so far.
-    pub inodes: u64,
 }
 
 impl Fs {
@@ -52,7 +59,7 @@ impl Fs {
             }
             txn.put(keys::inode(Ino::ROOT), &Inode::new(Kind::Directory, 0o755, owner));
             txn.put(keys::next_inode(), &Ino(Ino::ROOT.0 + 1));
-            Ok(())
+            inode::count(txn, 1)
         })?;
         Ok(meta.close()?)
     }
@@ -60,8 +67,8 @@ impl Fs {
     pub fn open(meta: Meta) -> Result<Self> {
         let root = meta.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
         root.ok_or(MetaError::Damaged("there is no root directory"))?;
-        let (held, closed, compacting) = Default::default();
-        Ok(Self { meta, held, closed, compacting })
+        let (held, numbers, closed, syncs_each_change, compacting) = Default::default();
+        Ok(Self { meta, held, numbers, closed, syncs_each_change, compacting })
     }
 
     /// Makes all that can be seen durable.
@@ -69,15 +76,17 @@ impl Fs {
         Ok(self.meta.sync_all_seen()?)
     }
 
-    pub fn usage(&self) -> Result<Usage> {
-        self.meta.read(|view| {
-            let inodes = view.get(&keys::next_inode())?.map_or(0, |next| next.0 - 1);
-            Ok(Usage {
-                used: self.meta.used_bytes(view)?,
-                free: self.meta.free_bytes(view),
-                inodes,
-            })
-        })
+    /// From now on, a change to anything but a file's bytes is durable when it returns.
+    pub fn sync_each_change(&self) {
+        self.syncs_each_change.store(true, Ordering::Relaxed);
+    }
+
+    pub fn space(&self) -> Result<Space> {
+        Ok(self.meta.read(|view| self.meta.space(view))?)
+    }
+
+    pub fn inode_count(&self) -> Result<u64> {
+        Ok(self.meta.read(|view| view.get(&keys::inode_count()))?.unwrap_or(0))
     }
 
     /// Fails every later change, so that none is accepted after the last commit.
@@ -89,19 +98,23 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         self.refuse_changes();
         self.held.clear();
-        if let Err(error) = self.reclaim(|| false) {
-            log::warn!("deleted files are left for the next mount to free: {error}");
+        if let Err(error) = self.reclaim(|| false).and(self.return_numbers()) {
+            log::warn!("some tidying is left for the next mount: {error}");
         }
         Ok(self.meta.close()?)
     }
 
     fn change<T>(&self, cost: Cost, batch: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        self.with_room(|| {
+        let result = self.with_room(|| {
             self.meta.write(|txn| {
                 self.check_open().and_then(|()| self.check_room(txn, cost))?;
                 batch(txn)
             })
-        })
+        })?;
+        if self.syncs_each_change.load(Ordering::Relaxed) {
+            self.sync()?;
+        }
+        Ok(result)
     }
 
     fn check_open(&self) -> Result<()> {

@@ -1,22 +1,11 @@
 //! Operations on names. Each is one atomic batch. The kernel has checked permissions.
 
 use super::directory::{Named, ancestry};
-use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Owner, Result, Time, keys};
-use crate::meta::{MetaError, Txn};
+use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Result, Time, keys};
+use crate::meta::Txn;
 
-const SET_GID: u16 = 0o2000;
-const MAX_TARGET: usize = 4095;
-
-/// What to create.
-#[derive(Clone, Copy, Debug)]
-pub struct New<'a> {
-    pub kind: Kind,
-    pub permissions: u16,
-    pub owner: Owner,
-    pub device: u32,
-    /// For a symlink.
-    pub target: &'a [u8],
-}
+/// As on ext4, so that any tree can be copied back there.
+const MAX_LINKS: u32 = 65_000;
 
 /// What a rename does about an entry that has the new name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,40 +24,19 @@ impl Fs {
         })
     }
 
-    pub fn create(&self, name: Name, new: New) -> Result<(Ino, Inode)> {
-        if new.target.len() > MAX_TARGET {
-            return Err(FsError::NameTooLong);
-        }
-        self.change(Cost::Adds, |txn| {
-            let ino =
-                txn.get(&keys::next_inode())?.ok_or(MetaError::Damaged("no inode counter"))?;
-            txn.put(keys::next_inode(), &Ino(ino.0 + 1));
-            let mut inode =
-                Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
-            let directory = name.load_directory(txn)?;
-            if directory.permissions & SET_GID != 0 {
-                inode.owner.gid = directory.owner.gid;
-                inode.permissions |= if new.kind == Kind::Directory { SET_GID } else { 0 };
-            }
-            if new.kind == Kind::Symlink {
-                inode.size = new.target.len() as u64;
-                txn.put(keys::symlink_target(ino), &new.target.to_vec());
-            }
-            name.add(txn, ino, new.kind, None)?;
-            txn.put(keys::inode(ino), &inode);
-            self.held.hold(ino);
-            Ok((ino, inode))
-        })
-    }
-
+    /// Also gives a first name to a file that was made with none.
     pub fn link(&self, ino: Ino, name: Name) -> Result<(Ino, Inode)> {
         self.change(Cost::Adds, |txn| {
             let mut inode = Inode::load(txn, ino)?;
-            inode.links = match inode {
+            match inode {
                 Inode { kind: Kind::Directory, .. } => return Err(FsError::NotPermitted),
+                Inode { links: MAX_LINKS.., .. } => return Err(FsError::TooManyLinks),
+                Inode { links: 0, .. } if self.held.holds(ino) => txn.delete(keys::orphan(ino)),
+                // It may be partly freed.
                 Inode { links: 0, .. } => return Err(FsError::NotFound),
-                Inode { links, .. } => links.checked_add(1).ok_or(FsError::TooManyLinks)?,
-            };
+                _ => {}
+            }
+            inode.links += 1;
             inode.changed = Time::now();
             name.add(txn, ino, inode.kind, None)?;
             txn.put(keys::inode(ino), &inode);

@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 
 use parking_lot::Mutex;
 
-use super::{EXTENTS_PER_BATCH, Fs, Ino, Inode, Result, extents, keys};
+use super::{EXTENTS_PER_BATCH, Fs, Ino, Inode, Kind, Result, extents, inode, keys, xattr};
 use crate::meta::{Txn, View};
 
 /// How often each inode was handed out and not yet forgotten. The kernel's inode cache bounds it.
@@ -16,6 +16,10 @@ impl Held {
     /// To be called under the metadata's lock, or a delete could slip in before it.
     pub fn hold(&self, ino: Ino) {
         *self.0.lock().entry(ino).or_default() += 1;
+    }
+
+    pub fn holds(&self, ino: Ino) -> bool {
+        self.0.lock().contains_key(&ino)
     }
 
     pub fn clear(&self) {
@@ -51,7 +55,7 @@ impl Fs {
     fn next_unheld(&self, view: &View, start: Ino) -> Result<Option<Ino>> {
         for entry in view.scan(&keys::orphans(), &keys::orphan(start)) {
             let ino = Ino(entry?.0.number()?);
-            if !self.held.0.lock().contains_key(&ino) {
+            if !self.held.holds(ino) {
                 return Ok(Some(ino));
             }
         }
@@ -63,16 +67,19 @@ impl Fs {
         let mut budget = EXTENTS_PER_BATCH;
         while let Some(ino) = self.next_unheld(txn, start)?.filter(|_| budget > 0) {
             let mut inode = Inode::load(txn, ino)?;
+            if inode.kind == Kind::Symlink {
+                txn.note_shed(std::mem::take(&mut inode.size) as usize);
+                txn.delete(keys::symlink_target(ino));
+            }
             if !extents::shrink(txn, ino, &mut inode, 0, &mut budget)? {
                 txn.put(keys::inode(ino), &inode);
                 return Ok(ino);
             }
-            if inode.kind == super::Kind::Symlink {
-                txn.delete(keys::symlink_target(ino));
-            }
+            let xattrs = xattr::remove_all(txn, ino)?;
+            inode::count(txn, -1)?;
             txn.delete(keys::inode(ino));
             txn.delete(keys::orphan(ino));
-            (start, budget) = (Ino(ino.0 + 1), budget.saturating_sub(1));
+            (start, budget) = (Ino(ino.0 + 1), budget.saturating_sub(1 + xattrs));
         }
         Ok(start)
     }

@@ -41,14 +41,7 @@ impl Fs {
             return result;
         }
         let meta = &self.meta;
-        meta.tend_index()?;
-        // The kernel lets go of a file just after deleting it, and the first commit gives it time.
-        let _ = self.settle();
-        self.reclaim(|| false).and_then(|()| self.settle())?;
-        if let Err(error) = meta.checkpoint_if(Urgency::WhenFull) {
-            log::debug!("cannot make room by a checkpoint: {error}");
-        }
-        meta.store.members.survey(meta.store.deadline() / 30);
+        self.free_deleted()?;
         result = change();
         for stripe in meta.read(|view| view.most_dead(CANDIDATES))? {
             if !is_full(&result) || !meta.index_has_room() {
@@ -58,6 +51,32 @@ impl Fs {
             result = change();
         }
         result
+    }
+
+    /// Fails unless `bytes` more could be written, if need be after compacting.
+    pub(super) fn check_fits(&self, bytes: u64) -> Result<()> {
+        if self.space()?.available < bytes {
+            self.meta.check_quorum()?;
+            self.free_deleted()?;
+            if self.space()?.available < bytes {
+                return Err(MetaError::from(StoreError::Full).into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives back all the room that takes no copying of data.
+    fn free_deleted(&self) -> Result<()> {
+        let meta = &self.meta;
+        meta.tend_index()?;
+        // The kernel lets go of a file just after deleting it, and the first commit gives it time.
+        let _ = self.settle();
+        self.reclaim(|| false).and_then(|()| self.settle())?;
+        if let Err(error) = meta.checkpoint_if(Urgency::WhenFull) {
+            log::debug!("cannot make room by a checkpoint: {error}");
+        }
+        meta.store.members.survey(meta.store.deadline() / 30);
+        Ok(())
     }
 
     /// Deletes the shards that pending changes free.

@@ -1,8 +1,11 @@
 //! Between the filesystem's types and the kernel's. Errors meet errno here and nowhere else.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
-use crate::fs::{FsError, Ino, Inode, Kind, Time};
+use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+
+use crate::fs::{Caller, Clash, Expect, FsError, Ino, Inode, Kind, Name, New, Owner, Size, Time};
 use crate::meta::MetaError;
 use crate::store::StoreError;
 
@@ -21,6 +24,12 @@ pub fn errno(error: FsError) -> Errno {
         FsError::TooLarge => Errno::EFBIG,
         FsError::NotPermitted => Errno::EPERM,
         FsError::Invalid => Errno::EINVAL,
+        FsError::Unsupported => Errno::EOPNOTSUPP,
+        FsError::PastEnd => Errno::ENXIO,
+        FsError::NoAttribute => Errno::ENODATA,
+        FsError::OutOfRange => Errno::ERANGE,
+        FsError::AttributeTooLarge => Errno::E2BIG,
+        FsError::AttributesFull => Errno::ENOSPC,
         FsError::Closed => Errno::ENOTCONN,
         FsError::Meta(MetaError::Store(StoreError::Full)) => Errno::ENOSPC,
         FsError::Meta(
@@ -41,7 +50,7 @@ pub fn sync_errno(error: FsError) -> Errno {
     if errno == Errno::ENOSPC { errno } else { Errno::EIO }
 }
 
-pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
+pub fn attributes((ino, inode): (Ino, Inode)) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: inode.size,
@@ -85,8 +94,55 @@ pub fn node_kind(mode: u32) -> Result<Kind, FsError> {
     }
 }
 
-pub fn permissions(mode: u32) -> u16 {
+pub fn mode(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+pub fn name(parent: INodeNo, name: &OsStr) -> Name<'_> {
+    Name { directory: Ino(parent.0), name: name.as_bytes() }
+}
+
+pub fn new(kind: Kind, permissions: u32, umask: u32, owner: fuser::Owner) -> New<'static> {
+    let owner = Owner { uid: owner.uid, gid: owner.gid };
+    New { umask: mode(umask), ..New::of(kind, mode(permissions), owner) }
+}
+
+/// An id that the kernel withholds is nobody's.
+pub fn caller(request: &Request) -> Caller {
+    let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
+    Caller { uid, gid, pid: request.pid() }
+}
+
+pub fn clash(flags: RenameFlags) -> Result<Clash, FsError> {
+    match flags.bits() {
+        0 => Ok(Clash::Replace),
+        libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
+        libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn expectation(flags: i32) -> Result<Expect, FsError> {
+    match flags {
+        0 => Ok(Expect::Anything),
+        libc::XATTR_CREATE => Ok(Expect::Absent),
+        libc::XATTR_REPLACE => Ok(Expect::Present),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub enum Allocation {
+    Plain,
+    Zeros,
+}
+
+pub fn allocation(mode: i32) -> Result<(Allocation, Size), FsError> {
+    let size = if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { Size::Extend } else { Size::Keep };
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok((Allocation::Plain, size)),
+        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation::Zeros, size)),
+        _ => Err(FsError::Unsupported),
+    }
 }
 
 pub fn time(time: TimeOrNow) -> Time {

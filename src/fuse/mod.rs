@@ -1,114 +1,108 @@
 //! Translates the kernel's requests to calls on [`Fs`]. No rule of the filesystem lives here.
+//!
+//! The kernel checks permissions and keeps locks by itself. Writes are not cached there, so each
+//! gets its ENOSPC at once.
 
+mod cache;
 mod convert;
+mod listing;
+mod reply;
+mod seek;
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::*;
 
-use crate::fs::{self, Clash, Cookie, Fs, FsError, Ino, Inode, Kind, Name, New, Update};
-use convert::{attributes, errno};
+pub use cache::Kernel;
 
-/// Every change comes through the kernel, so what it has cached stays right.
-const TTL: Duration = Duration::from_secs(3600);
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+use crate::fs::{Caller, Fs, Ino, Inode, Kind, New, Position, Result, Update};
+use convert::{Allocation, caller, name, new};
+use reply::Answer;
+
 const MAX_WRITE: u32 = 1 << 20;
-const STATFS_BLOCK: u32 = 4096;
-/// Inodes take no fixed room. For `df -i`, one is assumed to take this much.
-const BYTES_PER_INODE: u64 = 256;
-/// A listing's offsets 1 and 2 are `.` and `..`, and cookies follow.
-const DOTS: u64 = 2;
-const SMALLEST_DIRENT: usize = 32;
+/// The most that Linux moves in one call.
+const MAX_COPY: u64 = 0x7fff_f000;
 
-pub struct Adapter(pub Arc<Fs>);
-
-fn name(parent: INodeNo, name: &OsStr) -> Name<'_> {
-    Name { directory: Ino(parent.0), name: name.as_bytes() }
-}
-
-fn new(kind: Kind, mode: u32, Owner { uid, gid }: Owner) -> New<'static> {
-    let (permissions, owner) = (convert::permissions(mode), fs::Owner { uid, gid });
-    New { kind, permissions, owner, device: 0, target: &[] }
-}
-
-fn reply_entry(reply: ReplyEntry, result: fs::Result<(Ino, Inode)>) {
-    match result {
-        Ok((ino, inode)) => reply.entry(&TTL, &attributes(ino, &inode), Generation(0)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_attr(reply: ReplyAttr, ino: INodeNo, result: fs::Result<Inode>) {
-    match result {
-        Ok(inode) => reply.attr(&TTL, &attributes(Ino(ino.0), &inode)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_data(reply: ReplyData, result: fs::Result<impl AsRef<[u8]>>) {
-    match result {
-        Ok(bytes) => reply.data(bytes.as_ref()),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn reply_empty(reply: ReplyEmpty, result: Result<(), Errno>) {
-    match result {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
+pub struct Adapter {
+    fs: Arc<Fs>,
+    cache: cache::Cache,
+    listings: listing::Listings,
 }
 
 impl Adapter {
-    fn fill_listing(&self, ino: Ino, offset: u64, reply: &mut ReplyDirectory) -> fs::Result<()> {
-        if offset < DOTS {
-            let dots = [(1, ino, "."), (2, self.0.parent_of(ino)?, "..")];
-            for (next, ino, name) in dots.into_iter().skip(offset as usize) {
-                if reply.add(INodeNo(ino.0), next, FileType::Directory, name) {
-                    return Ok(());
-                }
-            }
-        }
-        let (after, limit) =
-            (Cookie(offset.saturating_sub(DOTS)), reply.remaining_capacity() / SMALLEST_DIRENT);
-        for (cookie, entry) in self.0.list(ino, after, limit)? {
-            let (kind, name) = (convert::file_type(entry.kind), OsStr::from_bytes(&entry.name));
-            if reply.add(INodeNo(entry.ino.0), cookie.0 + DOTS, kind, name) {
-                break;
-            }
+    pub fn new(fs: Arc<Fs>, kernel: &Kernel) -> io::Result<Self> {
+        Ok(Self { fs, cache: cache::Cache::new(kernel)?, listings: Default::default() })
+    }
+
+    fn attributes(&self, INodeNo(ino): INodeNo) -> Result<(Ino, Inode)> {
+        Ok((Ino(ino), self.fs.attributes(Ino(ino))?))
+    }
+
+    fn drop_privileges(&self, ino: Ino, caller: Option<Caller>) -> Result<()> {
+        // Or the kernel would go on running the file as setuid.
+        if self.fs.drop_privileges(ino, caller)? {
+            self.cache.drop_attributes(ino);
         }
         Ok(())
+    }
+
+    /// For requests in which the kernel does not say whether setuid and setgid must go.
+    fn drop_privileges_unless_root(&self, ino: Ino, request: &Request) -> Result<()> {
+        self.drop_privileges(ino, Some(caller(request)).filter(|caller| !caller.is_root()))
+    }
+
+    fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<(Ino, Inode)>) {
+        reply.answer(made.inspect(|&(ino, _)| self.cache.note_open(ino, OpenFlags(flags))));
     }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // These only add speed, so a kernel may refuse them.
+        // A kernel that refuses one of these is slower, or has no ACLs.
         let _ = config.set_max_write(MAX_WRITE);
-        let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
+        for wanted in [
+            InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK,
+            // Without it, the kernel asks for a file's capabilities before every write.
+            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+        ] {
+            let _ = config.add_capabilities(wanted);
+        }
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        reply_entry(reply, self.0.lookup(name(parent, entry)));
+        reply.answer(self.fs.lookup(name(parent, entry)));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.0.forget(Ino(ino.0), count);
+        self.fs.forget(Ino(ino.0), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply_attr(reply, ino, self.0.attributes(Ino(ino.0)));
+        reply.answer(self.attributes(ino));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _flags: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        reply.answer(self.attributes(ino));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -122,17 +116,35 @@ impl Filesystem for Adapter {
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _kill_suid_gid: bool,
+        kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let permissions = mode.map(convert::permissions);
+        let (ino, caller, permissions) = (Ino(ino.0), caller(request), mode.map(convert::mode));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let update = Update { permissions, uid, gid, size, accessed, modified };
-        reply_attr(reply, ino, self.0.update(Ino(ino.0), update));
+        // chown(-1, -1) arrives with nothing set, and with no check of who asks.
+        let may_chown = |inode: Inode| caller.is_root() || caller.uid == inode.owner.uid;
+        let kills = kill_suid_gid
+            || update == Update::default() && self.fs.attributes(ino).is_ok_and(may_chown);
+        if (kills || size.is_some())
+            && let Err(error) = self.drop_privileges(ino, kills.then_some(caller))
+        {
+            return reply.answer(Err(error));
+        }
+        let fs = self.fs.clone();
+        let apply = move || reply.answer(fs.update(ino, update).map(|inode| (ino, inode)));
+        // Pages written later would move the time on. None can be written during a truncation.
+        if modified.is_none() || size.is_some() {
+            return apply();
+        }
+        self.cache.with_pages(ino, |write_back| {
+            write_back(0..u64::MAX);
+            apply();
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        reply_data(reply, self.0.read_link(Ino(ino.0)));
+        reply.answer(self.fs.read_link(Ino(ino.0)).map(Into::into));
     }
 
     fn mknod(
@@ -141,13 +153,13 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
-        _umask: u32,
+        umask: u32,
         device: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = convert::node_kind(mode).map(|kind| New { device, ..new(kind, mode, owner) });
-        reply_entry(reply, node.and_then(|node| self.0.create(name(parent, entry), node)));
+        let node = convert::node_kind(mode).map(|k| New { device, ..new(k, mode, umask, owner) });
+        reply.answer(node.and_then(|node| self.fs.create(name(parent, entry), node)));
     }
 
     fn mkdir(
@@ -156,11 +168,11 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
-        _umask: u32,
+        umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        reply_entry(reply, self.0.create(name(parent, entry), new(Kind::Directory, mode, owner)));
+        reply.answer(self.fs.create(name(parent, entry), new(Kind::Directory, mode, umask, owner)));
     }
 
     fn symlink(
@@ -172,9 +184,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let link =
-            New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0o777, owner) };
-        reply_entry(reply, self.0.create(name(parent, entry), link));
+        let target = target.as_os_str().as_bytes();
+        let link = New { target, ..new(Kind::Symlink, 0o777, 0, owner) };
+        reply.answer(self.fs.create(name(parent, entry), link));
     }
 
     fn create(
@@ -183,30 +195,41 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
-        _umask: u32,
-        _flags: i32,
+        umask: u32,
+        flags: i32,
         _kill_suid_gid: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        match self.0.create(name(parent, entry), new(Kind::File, mode, owner)) {
-            Ok((ino, inode)) => {
-                reply.created(&TTL, &attributes(ino, &inode), Generation(0), FileHandle(0), OPENED)
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        let file = new(Kind::File, mode, umask, owner);
+        self.reply_created(reply, flags, self.fs.create(name(parent, entry), file));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _kill_suid_gid: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let file = new(Kind::File, mode, umask, owner);
+        self.reply_created(reply, flags, self.fs.create_unnamed(Ino(parent.0), file));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        reply_entry(reply, self.0.link(Ino(ino.0), name(parent, entry)));
+        reply.answer(self.fs.link(Ino(ino.0), name(parent, entry)));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.0.unlink(name(parent, entry)).map_err(errno));
+        reply.answer(self.fs.unlink(name(parent, entry)));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.0.remove_directory(name(parent, entry)).map_err(errno));
+        reply.answer(self.fs.remove_directory(name(parent, entry)));
     }
 
     fn rename(
@@ -220,18 +243,13 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let clash = match flags.bits() {
-            0 => Ok(Clash::Replace),
-            libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
-            libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
-            _ => Err(FsError::Invalid),
-        };
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
-        reply_empty(reply, clash.and_then(|clash| self.0.rename(from, to, clash)).map_err(errno));
+        reply.answer(convert::clash(flags).and_then(|clash| self.fs.rename(from, to, clash)));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _kill_suid_gid: bool, reply: ReplyOpen) {
-        reply.opened(FileHandle(0), OPENED);
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
+        self.cache.note_open(Ino(ino.0), flags);
+        reply.answer(Ok(()));
     }
 
     fn read(
@@ -245,25 +263,83 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        reply_data(reply, self.0.read(Ino(ino.0), offset, size));
+        reply.answer(self.fs.read(Ino(ino.0), offset, size));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
         data: &[u8],
-        _: WriteFlags,
+        flags: WriteFlags,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.0.write(Ino(ino.0), offset, data) {
-            Ok(written) => reply.written(written as u32),
-            Err(error) => reply.error(errno(error)),
-        }
+        let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        // Mapped pages may be older than the privileges, and Linux takes none away for them.
+        let dropped = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => Ok(()),
+            false => self.drop_privileges(ino, kills.then(|| caller(request))),
+        };
+        reply.answer(dropped.and_then(|()| self.fs.write(ino, offset, data)).map(|len| len as u32));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
+        reply.answer(convert::allocation(mode).and_then(|(allocation, size)| {
+            self.drop_privileges_unless_root(ino, request)?;
+            match allocation {
+                Allocation::Plain => self.fs.preallocate(ino, range, size),
+                Allocation::Zeros => self.fs.zero(ino, range, size),
+            }
+        }));
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let (fs, ino) = (self.fs.clone(), Ino(ino.0));
+        self.cache.with_pages(ino, move |write_back| {
+            reply.answer(seek::seek(&fs, ino, offset, whence, write_back));
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let from = Position { ino: Ino(from.0), offset: from_offset };
+        let to = Position { ino: Ino(to.0), offset: to_offset };
+        let dropped = self.drop_privileges_unless_root(to.ino, request);
+        let copied = dropped.and_then(|()| self.fs.copy(from, to, len.min(MAX_COPY)));
+        reply.answer(copied.map(|len| len as u32));
     }
 
     fn release(
@@ -276,59 +352,73 @@ impl Filesystem for Adapter {
         _flush: bool,
         reply: ReplyEmpty,
     ) {
+        self.cache.note_release(Ino(ino.0), flags);
         if flags.acc_mode() != OpenAccMode::O_RDONLY {
-            self.0.end_writing(Ino(ino.0));
+            self.fs.end_writing(Ino(ino.0));
         }
         reply.ok();
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        reply_empty(reply, self.0.sync().map_err(convert::sync_errno));
+        match self.fs.sync() {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(convert::sync_errno(error)),
+        }
     }
 
-    fn fsyncdir(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        handle: FileHandle,
-        data_only: bool,
-        reply: ReplyEmpty,
-    ) {
-        self.fsync(request, ino, handle, data_only, reply);
+    fn fsyncdir(&self, by: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.fsync(by, ino, handle, false, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
     fn readdir(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        match self.fill_listing(Ino(ino.0), offset, &mut reply) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        let filled = self.listings.fill(&self.fs, Ino(ino.0), handle, offset, &mut reply);
+        reply.answer(filled);
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.release(fh);
+        reply.ok();
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let fs::Usage { used, free, inodes } = match self.0.usage() {
-            Ok(usage) => usage,
-            Err(error) => return reply.error(errno(error)),
-        };
-        let block = u64::from(STATFS_BLOCK);
-        let (free_blocks, free_inodes) = (free / block, free / BYTES_PER_INODE);
-        let (blocks, inodes) = (used.div_ceil(block) + free_blocks, inodes + free_inodes);
-        let max_name = fs::MAX_NAME as u32;
-        reply.statfs(
-            blocks,
-            free_blocks,
-            free_blocks,
-            inodes,
-            free_inodes,
-            STATFS_BLOCK,
-            max_name,
-            STATFS_BLOCK,
-        );
+        reply.answer(self.fs.space().and_then(|space| Ok((space, self.fs.inode_count()?))));
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _position: u32,
+        reply: ReplyEmpty,
+    ) {
+        reply.answer(convert::expectation(flags).and_then(|expect| {
+            self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(request))
+        }));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, room)));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        reply.answer(self.fs.xattr_names(Ino(ino.0), caller(request)).map(|names| (names, room)));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply.answer(self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
     }
 }

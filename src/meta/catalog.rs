@@ -25,6 +25,30 @@ pub struct Census {
     pub bytes: u64,
 }
 
+/// Bytes in stripes that no file refers to any more.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dead {
+    pub all: u64,
+    /// Those that a full pool would get back by compacting.
+    pub reclaimable: u64,
+}
+
+impl Dead {
+    pub fn of(len: u64, usage: u64) -> Self {
+        let all = len.saturating_sub(usage);
+        let is_dented = is_below(usage, len, MIN_LIVE_PERCENT_WHEN_FULL);
+        Self { all, reclaimable: if is_dented { all } else { 0 } }
+    }
+
+    pub fn combine(self, other: Self, by: fn(u64, u64) -> u64) -> Self {
+        Self { all: by(self.all, other.all), reclaimable: by(self.reclaimable, other.reclaimable) }
+    }
+}
+
+fn is_below(usage: u64, len: u64, percent: u64) -> bool {
+    usage < len * percent / 100
+}
+
 pub(super) fn record_key(id: StripeId) -> Key<StripeRecord> {
     Key::new(Table::Stripe).stripe(id)
 }
@@ -66,6 +90,11 @@ impl View {
     /// Bytes of the stripe that files still refer to.
     pub fn usage(&self, id: StripeId) -> Result<u64> {
         Ok(self.get(&usage_key(id))?.unwrap_or(0))
+    }
+
+    /// In all sealed stripes.
+    pub(super) fn dead(&self) -> Result<Dead> {
+        Ok(self.get(&Key::new(Table::Dead))?.unwrap_or_default())
     }
 
     pub fn census(&self) -> Result<Vec<(Placement, Census)>> {
@@ -172,12 +201,13 @@ impl Txn<'_> {
     }
 
     pub fn drop_usage(&mut self, id: StripeId, len: u64) -> Result<()> {
-        match self.usage(id)?.checked_sub(len) {
+        let before = self.usage(id)?;
+        match before.checked_sub(len) {
             Some(0) => self.delete(usage_key(id)),
             Some(usage) => self.put(usage_key(id), &usage),
             None => return Err(MetaError::Damaged("a stripe's usage is below zero")),
         }
-        self.review_usage(id)
+        self.review_usage(id, before)
     }
 
     pub(super) fn add_files_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
@@ -185,18 +215,26 @@ impl Txn<'_> {
         if record.len < self.staging.capacity / TINY_PART {
             self.put(tiny_key(id), &());
         }
-        self.review_usage(id)
+        self.review_usage(id, record.len as u64)
     }
 
-    /// Frees a sealed stripe that is unused, and lists one that is wasteful.
-    fn review_usage(&mut self, id: StripeId) -> Result<()> {
+    /// Frees a sealed stripe that is unused, lists one that is wasteful, and counts what has died
+    /// since its usage was `before`.
+    fn review_usage(&mut self, id: StripeId, before: u64) -> Result<()> {
         let Some(record) = self.stripe(id)? else { return Ok(()) };
-        let below = |usage: u64, percent: u64| usage < record.len as u64 * percent / 100;
-        match self.usage(id)? {
-            0 => self.free_stripe(id)?,
-            usage if below(usage, MIN_LIVE_PERCENT) => self.put(wasteful_key(id), &()),
-            usage if below(usage, MIN_LIVE_PERCENT_WHEN_FULL) => self.put(dented_key(id), &()),
-            _ => {}
+        let (len, usage) = (record.len as u64, self.usage(id)?);
+        let dead = if usage == 0 { Dead::default() } else { Dead::of(len, usage) };
+        if usage == 0 {
+            self.free_stripe(id)?;
+        } else if is_below(usage, len, MIN_LIVE_PERCENT) {
+            self.put(wasteful_key(id), &());
+        } else if dead.reclaimable > 0 {
+            self.put(dented_key(id), &());
+        }
+        let counted = Dead::of(len, before);
+        if dead != counted {
+            let others = self.dead()?.combine(counted, u64::saturating_sub);
+            self.put(Key::new(Table::Dead), &others.combine(dead, u64::saturating_add));
         }
         Ok(())
     }

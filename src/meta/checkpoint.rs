@@ -4,6 +4,7 @@
 //! that is itself beyond repair, of which the index is then the only copy.
 
 use std::mem;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::changes;
@@ -48,6 +49,11 @@ enum Source {
     Index,
 }
 
+/// The journal and shed bytes above which a full pool makes a checkpoint.
+pub fn worthwhile_when_full(live: &Live) -> u64 {
+    (live.checkpoint_bytes() / 256).max(FULL_JOURNAL_BYTES)
+}
+
 impl Meta {
     /// What the journal may grow by and still leave room for deletions and for the checkpoint that
     /// ends it, or `None` if a disk has no room for that checkpoint even now.
@@ -60,7 +66,8 @@ impl Meta {
         let live = self.live.get();
         let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
         let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
-        let worthwhile = journal > (size / 8).max(QUIET_JOURNAL_BYTES);
+        let gain = journal.saturating_add(self.shed.load(Ordering::Relaxed));
+        let worthwhile = gain > (size / 8).max(QUIET_JOURNAL_BYTES);
         let cramped = journal > self.journal_room().unwrap_or(0).max(QUIET_JOURNAL_BYTES);
         if journal > 2 * bound || cramped {
             Urgency::Overdue
@@ -68,7 +75,7 @@ impl Meta {
             Urgency::Due
         } else if worthwhile || live.segments.len() > QUIET_SEGMENTS {
             Urgency::WhenQuiet
-        } else if journal > (size / 256).max(FULL_JOURNAL_BYTES) {
+        } else if gain > worthwhile_when_full(&live) {
             Urgency::WhenFull
         } else {
             Urgency::None
@@ -169,6 +176,7 @@ impl Meta {
         if !self.is_truth_damaged()? && !self.checkpoint_fits()? {
             return Err(StoreError::Full.into());
         }
+        let shed = self.shed.load(Ordering::Relaxed);
         let live = self.cut_journal()?;
         log::debug!("writing a checkpoint");
         let mut pins = Vec::new();
@@ -190,6 +198,7 @@ impl Meta {
             self.store.delete(&pins.iter().map(|pin| pin.id).collect::<Vec<_>>());
         }
         switched?;
+        self.shed.fetch_sub(shed, Ordering::Relaxed);
         self.commit()?;
         self.tidy();
         // The next one may be due at once, and needs the room of the last.

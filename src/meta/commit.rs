@@ -3,6 +3,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::changes::{Changes, Packed};
@@ -126,6 +127,7 @@ impl Meta {
             self.staging_changed.raise();
         }
         let (pending, changes, tails, version) = taken?;
+        self.shed.fetch_add(pending.shed, Ordering::Relaxed);
         if version > committer.version {
             let entry = committer.journal.next_entry(pending.root, Packed::of(&changes), tails);
             committer.unfinished = Some(Commit { entry, changes, freed: pending.freed, version });

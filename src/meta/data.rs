@@ -61,32 +61,6 @@ impl Meta {
         }
     }
 
-    /// What writers may still add. Stripes in memory have a claim on their space, and so has the
-    /// next checkpoint.
-    pub fn free_bytes(&self, view: &View) -> u64 {
-        let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes();
-        let free = self.store.members.free_bytes().saturating_sub(claimed);
-        if self.index.has_room() { free } else { 0 }
-    }
-
-    /// Like [`Self::free_bytes`], less what changes to the metadata have yet to take. A keeper gets
-    /// all of the pending ones, and two checkpoints will hold those in the journal.
-    pub fn room(&self, view: &View) -> u64 {
-        let k = self.store.geometry.k() as u64;
-        let beyond_journal = 2_u64.saturating_sub(k) * self.live.get().journal_bytes();
-        self.free_bytes(view).saturating_sub(k.max(2) * view.pending.memory as u64 + beyond_journal)
-    }
-
-    /// Whether the journal could take more, and still take deletions afterwards.
-    pub fn has_journal_room(&self, view: &View) -> bool {
-        self.journal_room() > Some(view.pending.memory as u64 / 4)
-    }
-
-    pub fn used_bytes(&self, view: &View) -> Result<u64> {
-        Ok(view.staging.bytes()
-            + view.census()?.iter().map(|(_, census)| census.bytes).sum::<u64>())
-    }
-
     /// Lets another stream go on filling this one's open stripe.
     pub fn end_stream(&self, stream: StreamId) {
         self.state.write().staging.end_stream(stream);

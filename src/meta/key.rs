@@ -19,6 +19,8 @@ pub enum Table {
     BackReference = b'B',
     Census = b'C',
     Dented = b'D',
+    InodeCount = b'F',
+    Dead = b'G',
     Inode = b'I',
     Location = b'L',
     Member = b'M',

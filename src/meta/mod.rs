@@ -18,11 +18,13 @@ mod ledger;
 mod open;
 mod orphans;
 mod signal;
+mod space;
 mod staging;
 mod stamps;
 mod view;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
@@ -33,6 +35,7 @@ pub use error::{MetaError, Result};
 pub use index::is_panic_contained;
 pub use key::{Key, Suffix, Table};
 pub use ledger::{Baselines, RepairTotals};
+pub use space::Space;
 pub use staging::{Lane, Location, StreamId};
 pub use view::{Txn, View};
 
@@ -69,6 +72,8 @@ pub struct Meta {
     committer: Mutex<commit::Committer>,
     checkpointing: Mutex<checkpoint::Checkpointing>,
     live: journal::Published,
+    /// Roughly the bytes of large values that have gone since the last checkpoint.
+    shed: AtomicU64,
     deletable: Mutex<Vec<StripeId>>,
     /// Lets a writer who needs the room wait for deletions that are under way.
     deleting: Mutex<()>,

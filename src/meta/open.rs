@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::checkpoint;
 use super::commit::Committer;
 use super::index::Index;
 use super::journal::{self, Journal, Live};
@@ -48,6 +49,8 @@ impl Meta {
             store,
             access,
             index,
+            // What the live journal has shed is not known, so a full pool gets to find out.
+            shed: checkpoint::worthwhile_when_full(&live.get()).into(),
             live,
             state: RwLock::new(view),
             committer: Mutex::new(Committer::new(loaded.journal)),

@@ -117,8 +117,12 @@ impl Staging {
         self.stripes.get(&id).map(Unsealed::data)
     }
 
+    pub fn lengths(&self) -> impl Iterator<Item = (StripeId, u64)> {
+        self.stripes.iter().map(|(&id, stripe)| (id, stripe.data().len() as u64))
+    }
+
     pub fn bytes(&self) -> u64 {
-        self.stripes.values().map(|stripe| stripe.data().len() as u64).sum()
+        self.lengths().map(|(_, len)| len).sum()
     }
 
     /// Appends as much as fits in one stripe, or nothing if the caller must wait for a seal.

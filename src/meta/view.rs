@@ -37,6 +37,8 @@ pub struct Pending {
     pub memory: usize,
     /// Stripes to delete once these changes are durable.
     pub freed: Vec<StripeId>,
+    /// Bytes of large values that these changes do away with.
+    pub shed: u64,
     pub root: Option<Root>,
     pub since: Option<std::time::Instant>,
 }
@@ -160,6 +162,12 @@ impl Txn<'_> {
 
     pub fn delete<T>(&mut self, key: Key<T>) {
         self.change(key.0, None);
+    }
+
+    /// Says that a value which may be large is going. The journal shows only its key, so nothing
+    /// else tells how much a checkpoint would give back.
+    pub fn note_shed(&mut self, bytes: usize) {
+        self.view.pending.shed = self.view.pending.shed.saturating_add(bytes as u64);
     }
 
     fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {

@@ -31,7 +31,7 @@ fn random_op(model: &mut Model) -> Op {
     let scale = *[10, 5_000, 5_000, 60_000, 700_000].choose(rng).unwrap();
     let (len, offset) =
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
-    match rng.random_range(0..44) {
+    match rng.random_range(0..46) {
         0..8 if size < 1_200_000 => Op::Append { file, len },
         0..16 => Op::Write { file, offset, len },
         16..18 => Op::Truncate { file, size: offset },
@@ -44,6 +44,7 @@ fn random_op(model: &mut Model) -> Op {
         36..38 => Op::Compact,
         38..41 => Op::Reclaim,
         41..43 => Op::Restamp,
+        43..45 => Op::Punch { file, offset, len },
         _ => Op::Scrub,
     }
 }

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod history;
+mod holes;
 mod index;
 mod model;
 mod names;
@@ -10,3 +11,4 @@ mod pool;
 mod scrubs;
 mod shards;
 mod space;
+mod xattrs;

@@ -8,7 +8,7 @@ use rand::prelude::*;
 use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::StripeId;
-use crate::fs::{Clash, Fs, Ino, Kind, Result, Update};
+use crate::fs::{Clash, Fs, Ino, Kind, Result, Size, Update};
 
 type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
@@ -19,6 +19,7 @@ pub enum Op {
     Append { file: u8, len: usize },
     Read { file: u8, offset: usize, len: usize },
     Truncate { file: u8, size: usize },
+    Punch { file: u8, offset: usize, len: usize },
     Rename { from: u8, to: u8 },
     Unlink { file: u8 },
     Sync,
@@ -93,6 +94,13 @@ impl Model {
                 let ino = self.open(fs, file)?;
                 self.expect_content(file, |content| content.resize(size, 0));
                 fs.update(ino, Update { size: Some(size as u64), ..Update::default() })?;
+            }
+            Op::Punch { file, offset, len } => {
+                let ino = self.open(fs, file)?;
+                self.expect_content(file, |content| {
+                    content.iter_mut().skip(offset).take(len).for_each(|byte| *byte = 0);
+                });
+                fs.zero(ino, offset as u64..(offset + len) as u64, Size::Keep)?;
             }
             Op::Rename { from, to } => {
                 self.open(fs, from)?;
@@ -200,6 +208,11 @@ impl Model {
 pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
     names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
     fs.close().expect(context);
+    let left = fs.meta.read(|view| view.stripes_from(StripeId::default(), 9)).expect(context);
+    let checkpoint = left.iter().map(|(_, record)| record.len as u64).sum();
+    let space = fs.space().expect(context);
+    assert_eq!((space.used, space.free), (checkpoint, space.available), "{context}");
+    assert_eq!(fs.inode_count().expect(context), 1, "{context}");
     for disk in 0..pool.geometry.n() {
         assert!(pool.stripes_on(disk).len() <= 1, "{context}: disk {disk} leaks");
     }

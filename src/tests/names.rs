@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::pool::*;
-use crate::fs::{Clash, Cookie, FsError, Ino, Kind, Time, Update};
+use crate::fs::{Clash, Cookie, FsError, Ino, Kind, New, Time, Update};
 
 #[test]
 fn a_refused_operation_changes_nothing() {
@@ -85,6 +85,48 @@ fn a_deleted_file_lives_while_it_is_held_and_not_past_a_crash() {
     fs.close().unwrap();
     assert!(matches!(fs.attributes(ino), Err(FsError::NotFound)));
     assert!(pool.stripes_on(0).is_empty());
+}
+
+#[test]
+fn an_unnamed_file_lasts_only_if_it_is_linked() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    let [linked, left] =
+        [(); 2].map(|()| fs.create_unnamed(Ino::ROOT, New::of(Kind::File, 0, OWNER)).unwrap().0);
+    fs.write(linked, 0, b"kept").unwrap();
+    assert_eq!(fs.link(linked, top("file")).unwrap().1.links, 1);
+    fs.sync().unwrap();
+    drop(fs);
+
+    let fs = pool.open();
+    assert!(matches!(fs.link(left, top("late")), Err(FsError::NotFound)));
+    assert_eq!(fs.inode_count().unwrap(), 3);
+    fs.reclaim(|| false).unwrap();
+    assert_eq!((fs.inode_count().unwrap(), read_file(&fs, "file").unwrap()), (2, b"kept".into()));
+}
+
+#[test]
+fn a_number_is_not_reused_after_a_crash_nor_skipped_after_an_unmount() {
+    let mut pool = TestPool::new(DEFAULT);
+    let create = |fs: &crate::fs::Fs| {
+        let ino = make(fs, top("file"), Kind::File).unwrap();
+        fs.unlink(top("file")).map(|()| ino).unwrap()
+    };
+    let mut last = Ino::ROOT;
+    for count in [1, 1, 70_000, 1] {
+        let fs = pool.open();
+        // A crash may have come between the two steps.
+        let _ = fs.unlink(top("file"));
+        for _ in 0..count {
+            let ino = create(&fs);
+            assert!(std::mem::replace(&mut last, ino) < ino);
+        }
+    }
+    let fs = pool.open();
+    let last = create(&fs);
+    fs.close().unwrap();
+    drop(fs);
+    assert_eq!(create(&pool.open()), Ino(last.0 + 1));
 }
 
 #[test]

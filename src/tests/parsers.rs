@@ -64,6 +64,7 @@ fn parsers() -> Vec<Parser> {
         ("shard", fuzz::shard, shards),
         ("journal", fuzz::journal, journal),
         ("checkpoint", fuzz::checkpoint, vec![checkpoint.concat()]),
+        ("acl", fuzz::acl, vec![super::xattrs::acl([7, 6, 5, 7, 0])]),
         ("control", fuzz::control, control.map(Result::unwrap).into()),
     ]
 }

@@ -137,8 +137,9 @@ pub fn top(name: &str) -> Name<'_> {
 
 /// The inode is not held afterwards, as with `find`.
 pub fn make(fs: &Fs, name: Name, kind: Kind) -> Result<Ino> {
-    let new = New { kind, permissions: 0o644, owner: OWNER, device: 0, target: b"" };
-    fs.create(name, new).map(|(ino, _)| ino).inspect(|&ino| fs.forget(ino, 1))
+    fs.create(name, New::of(kind, 0o644, OWNER))
+        .map(|(ino, _)| ino)
+        .inspect(|&ino| fs.forget(ino, 1))
 }
 
 pub fn find(fs: &Fs, name: Name) -> Result<Ino> {

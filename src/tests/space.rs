@@ -2,7 +2,7 @@
 
 use super::pool::*;
 use crate::disk::{Object, StripeId};
-use crate::fs::{Fs, FsError, Kind, New, Update};
+use crate::fs::{Fs, FsError, Ino, Kind, New, Size, Update};
 use crate::meta::MetaError;
 use crate::store::StoreError;
 
@@ -31,12 +31,50 @@ fn scattered_overwrites_are_compacted_into_one_run() {
     assert_eq!(fs.meta.read(|view| view.wasteful(StripeId::default(), 9)).unwrap().len(), 4);
 
     compact(&fs, &Vec::from_iter(pool.stripes_on(0)));
-    assert_eq!((fs.usage().unwrap().used, pool.stripes_on(0).len()), (300 * 4096, 1));
+    assert_eq!((fs.space().unwrap().used, pool.stripes_on(0).len()), (300 * 4096, 1));
     let (id, record) =
         fs.meta.read(|view| view.stripes_from(StripeId::default(), 1)).unwrap().remove(0);
     let mut pieces = Vec::new();
     fs.meta.store.read(id, &record, 0..record.len, &mut pieces).unwrap();
     assert!(pieces.concat() == content && read_file(&fs, "file").unwrap() == content);
+}
+
+#[test]
+fn dead_bytes_are_free_and_available_once_they_are_worth_compacting() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    let used_and_stranded = || fs.space().map(|s| (s.used, s.free - s.available)).unwrap();
+    write_file(&fs, "file", &random_bytes(1, 1_000_000));
+    let ino = find(&fs, top("file")).unwrap();
+    fs.zero(ino, 0..10_000, Size::Keep).unwrap();
+    assert_eq!(used_and_stranded(), (990_000, 10_000));
+    fs.meta.seal_all().unwrap();
+    assert_eq!(used_and_stranded(), (990_000, 10_000));
+    fs.write(ino, 10_000, &[1; 20_000]).unwrap();
+    assert_eq!(used_and_stranded(), (990_000, 30_000));
+    let before = fs.space().unwrap();
+    fs.zero(ino, 100_000..400_000, Size::Keep).unwrap();
+    assert_eq!(used_and_stranded(), (690_000, 0));
+    assert_eq!(fs.space().unwrap().free, before.free + 300_000);
+    compact(&fs, &Vec::from_iter(pool.stripes_on(0)));
+    assert_eq!(used_and_stranded(), (690_000, 0));
+}
+
+#[test]
+fn a_preallocation_fails_if_it_would_not_fit_even_without_deleted_files() {
+    let mut pool = TestPool::new((3, 2, 2, 1));
+    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(40 << 20));
+    let fs = pool.open();
+    write_file(&fs, "large", &random_bytes(1, 40 << 20));
+    let (large, new) =
+        (find(&fs, top("large")).unwrap(), make(&fs, top("new"), Kind::File).unwrap());
+    fs.preallocate(large, 0..50 << 20, Size::Keep).unwrap();
+    assert!(is_full(fs.preallocate(large, 40 << 20..80 << 20, Size::Keep).unwrap_err()));
+    assert!(is_full(fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap_err()));
+    assert_eq!(fs.attributes(new).unwrap().size, 0);
+    fs.unlink(top("large")).unwrap();
+    fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap();
+    assert_eq!(fs.attributes(new).map(|new| (new.size, new.allocated)).unwrap(), (40 << 20, 0));
 }
 
 #[test]
@@ -73,8 +111,7 @@ fn is_full(error: FsError) -> bool {
 
 /// Adds a symlink, whose long target makes metadata grow quickly.
 fn add_link(fs: &Fs, number: usize) -> crate::fs::Result<()> {
-    let new =
-        New { kind: Kind::Symlink, permissions: 0, owner: OWNER, device: 0, target: &[1; 4000] };
+    let new = New { target: &[1; 4000], ..New::of(Kind::Symlink, 0, OWNER) };
     fs.create(top(&number.to_string()), new).map(|(ino, _)| fs.forget(ino, 1))
 }
 
@@ -102,6 +139,27 @@ fn fill_change_and_empty(params: Params) {
     (0..count).for_each(|number| fs.unlink(top(&number.to_string())).unwrap());
     write_file(&fs, "large", &random_bytes(1, 15 << 20));
     fs.close().unwrap();
+}
+
+#[test]
+fn the_room_of_large_attributes_comes_back_also_after_a_remount() {
+    for remounts in [false, true] {
+        let mut pool = TestPool::new((3, 2, 2, 1));
+        pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(30 << 20));
+        let mut fs = pool.open();
+        let add = |number: usize| {
+            let ino = make(&fs, top(&number.to_string()), Kind::File)?;
+            super::xattrs::set(&fs, ino, "user.large", &[1; 60_000])
+        };
+        assert!(is_full((0..).find_map(|number| add(number).err()).unwrap()));
+        fs.meta.checkpoint().unwrap();
+        names_in(&fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).unwrap());
+        if remounts {
+            fs.reclaim(|| false).and_then(|()| Ok(fs.meta.commit()?)).unwrap();
+            fs = pool.open();
+        }
+        write_file(&fs, "large", &random_bytes(1, 30 << 20));
+    }
 }
 
 #[test]
@@ -133,7 +191,7 @@ fn a_file_that_takes_nine_tenths_of_the_pool_can_be_overwritten_for_ever() {
     pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(40 << 20));
     let fs = pool.open();
     const BLOCK: usize = 256 << 10;
-    let blocks = fs.usage().unwrap().free as usize * 9 / 10 / BLOCK;
+    let blocks = fs.space().unwrap().available as usize * 9 / 10 / BLOCK;
     let mut content = random_bytes(1, blocks * BLOCK);
     write_file(&fs, "file", &content);
     let ino = find(&fs, top("file")).unwrap();

@@ -5,6 +5,10 @@ shopt -s inherit_errexit
 export LC_ALL=C
 
 COOPFS=$(realpath "${COOPFS:?set COOPFS to the coopfs binary}")
+TESTS=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
+# Where scripts/test.sh installs them.
+SUITES=$(realpath --canonicalize-missing "$(dirname "$COOPFS")/../suites/bin")
+export TESTS SUITES
 WORK=$(realpath "$(mktemp -d)")
 children=()
 frozen=()

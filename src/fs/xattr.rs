@@ -1,0 +1,178 @@
+//! Extended attributes, and how the two that hold ACLs are tied to a file's mode.
+
+use serde::{Deserialize, Serialize};
+
+use super::acl::{Acl, RIGHTS};
+use super::privileges::SET_GID;
+use super::{Caller, Cost, Fs, FsError, Ino, Inode, Kind, Result, Time, keys};
+use crate::meta::{MetaError, Txn, View};
+
+pub const CAPABILITIES: &[u8] = b"security.capability";
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+const TRUSTED: &[u8] = b"trusted.";
+const NAMESPACES: [&[u8]; 3] = [b"user.", TRUSTED, b"security."];
+
+const MAX_NAME: usize = 255;
+const MAX_VALUE: usize = 64 << 10;
+/// The kernel can list no more names than this, and the values must fit in one batch.
+const MAX_TOTALS: Totals = Totals { names: 64 << 10, values: 1 << 20 };
+
+/// Bytes in all of one inode's attributes. A name counts with the NUL that ends it in a list.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    names: usize,
+    values: usize,
+}
+
+/// What setting an attribute demands of the one that is there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    Anything,
+    Absent,
+    Present,
+}
+
+impl Fs {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
+        self.meta.read(|view| {
+            let value = view.get(&keys::xattr(ino, name))?.ok_or(FsError::NoAttribute)?;
+            if name != ACCESS_ACL {
+                return Ok(value);
+            }
+            // The mode overrules the entries that it mirrors, so chmod need not rewrite them.
+            Ok(stored_acl(&value)?.with_mode(Inode::load(view, ino)?.permissions).to_bytes())
+        })
+    }
+
+    /// The names that `caller` may know of, each ended by a NUL.
+    pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Result<Vec<u8>> {
+        let names = self.meta.read(|view| names(view, ino))?.into_iter();
+        let shown = names.filter(|name| caller.is_root() || !name.starts_with(TRUSTED));
+        Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
+    }
+
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: &[u8],
+        expect: Expect,
+        caller: Caller,
+    ) -> Result<()> {
+        check_name(name)?;
+        if value.len() > MAX_VALUE {
+            return Err(FsError::AttributeTooLarge);
+        }
+        let acl = is_acl(name).then(|| Acl::parse(value).ok_or(FsError::Invalid)).transpose()?;
+        let access = acl.filter(|_| name == ACCESS_ACL);
+        let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
+        self.change(if value.is_some() { Cost::Adds } else { Cost::Alters }, |txn| {
+            let mut inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
+            match (expect, txn.get(&keys::xattr(ino, name))?) {
+                (Expect::Absent, Some(_)) => return Err(FsError::Exists),
+                (Expect::Present, None) => return Err(FsError::NoAttribute),
+                _ => {}
+            }
+            if let Some(acl) = &access {
+                inode.permissions = inode.permissions & !RIGHTS | acl.mode();
+                if inode.permissions & SET_GID != 0 && !caller.may_keep_set_gid(inode.owner.gid) {
+                    inode.permissions &= !SET_GID;
+                }
+            }
+            txn.put(keys::inode(ino), &inode);
+            store(txn, ino, name, value)
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_name(name)?;
+        self.change(Cost::Frees, |txn| {
+            // Every file has an ACL, if only its mode.
+            if !is_acl(name) && txn.get(&keys::xattr(ino, name))?.is_none() {
+                return Err(FsError::NoAttribute);
+            }
+            let inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
+            txn.put(keys::inode(ino), &inode);
+            store(txn, ino, name, None)
+        })
+    }
+}
+
+fn is_acl(name: &[u8]) -> bool {
+    [ACCESS_ACL, DEFAULT_ACL].contains(&name)
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        None if is_acl(name) => Ok(()),
+        None => Err(FsError::Unsupported),
+        Some(_) if name.len() > MAX_NAME => Err(FsError::OutOfRange),
+        Some(rest) if rest.is_empty() || rest.contains(&0) => Err(FsError::Invalid),
+        Some(_) => Ok(()),
+    }
+}
+
+fn stored_acl(value: &[u8]) -> Result<Acl> {
+    Ok(Acl::parse(value).ok_or(MetaError::Damaged("a bad ACL"))?)
+}
+
+fn names(view: &View, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    let all = keys::xattr(ino, b"");
+    view.scan(&all, &all).map(|entry| Ok(entry?.0.rest().to_vec())).collect()
+}
+
+/// Sets an attribute, or with `None` removes it if it is there.
+pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let key = keys::xattr(ino, name);
+    let mut totals = txn.get(&keys::xattr_totals(ino))?.unwrap_or_default();
+    if let Some(old) = txn.get(&key)? {
+        totals.names = totals.names.saturating_sub(name.len() + 1);
+        totals.values = totals.values.saturating_sub(old.len());
+        txn.note_shed(old.len());
+    }
+    match value {
+        Some(value) => {
+            totals.names = totals.names.saturating_add(name.len() + 1);
+            totals.values = totals.values.saturating_add(value.len());
+            if totals.names > MAX_TOTALS.names || totals.values > MAX_TOTALS.values {
+                return Err(FsError::AttributesFull);
+            }
+            txn.put(key, &value.to_vec());
+        }
+        None => txn.delete(key),
+    }
+    match totals.names {
+        0 => txn.delete(keys::xattr_totals(ino)),
+        _ => txn.put(keys::xattr_totals(ino), &totals),
+    }
+    Ok(())
+}
+
+/// Returns how many there were.
+pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
+    let Some(totals) = txn.get(&keys::xattr_totals(ino))? else { return Ok(0) };
+    txn.note_shed(totals.values);
+    let names = names(txn, ino)?;
+    names.iter().for_each(|name| txn.delete(keys::xattr(ino, name)));
+    txn.delete(keys::xattr_totals(ino));
+    Ok(names.len())
+}
+
+/// Limits a new inode's permissions by its directory's default ACL, or by `umask` if there is none.
+pub fn inherit(txn: &mut Txn, from: Ino, ino: Ino, inode: &mut Inode, umask: u16) -> Result<()> {
+    let Some(default) = txn.get(&keys::xattr(from, DEFAULT_ACL))? else {
+        inode.permissions &= !(umask & RIGHTS);
+        return Ok(());
+    };
+    let acl = stored_acl(&default)?;
+    inode.permissions &= acl.mode() | !RIGHTS;
+    if acl.is_extended() {
+        store(txn, ino, ACCESS_ACL, Some(&default))?;
+    }
+    if inode.kind == Kind::Directory {
+        store(txn, ino, DEFAULT_ACL, Some(&default))?;
+    }
+    Ok(())
+}

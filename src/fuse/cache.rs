@@ -1,0 +1,104 @@
+//! The kernel's cache, where it knows more or less than the filesystem does.
+//!
+//! Bytes stored through a shared mapping stay in the kernel until it chooses to write them. A
+//! request whose answer depends on them first has them written, which takes other requests. So it
+//! waits on a thread of its own, and never occupies one that those need.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crossbeam_channel::Sender;
+use fuser::{INodeNo, Notifier, OpenAccMode, OpenFlags};
+use parking_lot::{Mutex, RwLock};
+
+use crate::fs::Ino;
+
+/// Each is a program's thread that waits. Any more get EIO.
+const MAX_WAITING: usize = 4096;
+
+/// The way to the kernel, for as long as requests are served.
+#[derive(Clone, Default)]
+pub struct Kernel(Arc<RwLock<Option<Notifier>>>);
+
+impl Kernel {
+    pub fn connect(&self, notifier: Notifier) {
+        *self.0.write() = Some(notifier);
+    }
+
+    /// Must come before the process ends, which it cannot while it waits for its own answer.
+    pub fn disconnect(&self) {
+        *self.0.write() = None;
+    }
+
+    /// A negative offset leaves all pages alone, and a length of 0 reaches to the end.
+    fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
+        let notifier = self.0.read_recursive();
+        if let Some(Err(error)) =
+            notifier.as_ref().map(|n| n.inval_inode(INodeNo(ino.0), offset, len))
+        {
+            log::warn!("cannot refresh the kernel's copy of inode {}: {error}", ino.0);
+        }
+    }
+}
+
+/// Has the kernel write, and drop, the pages that it holds in a range of one file.
+pub type WriteBack<'a> = &'a dyn Fn(Range<u64>);
+type Waiting = (Ino, Box<dyn FnOnce(WriteBack) + Send>);
+
+pub struct Cache {
+    kernel: Kernel,
+    /// How often each file is open in the mode that a writable mapping needs. A mapping keeps its
+    /// file open, and so do its pages until they are written.
+    mappable: Mutex<HashMap<Ino, usize>>,
+    waiting: Sender<Waiting>,
+}
+
+impl Cache {
+    pub fn new(kernel: &Kernel) -> io::Result<Self> {
+        let (waiting, requests) = crossbeam_channel::bounded::<Waiting>(MAX_WAITING);
+        let cache = Self { kernel: kernel.clone(), mappable: Mutex::default(), waiting };
+        let kernel = kernel.clone();
+        std::thread::Builder::new().name("pages".into()).spawn(move || {
+            for (ino, request) in requests {
+                request(&|range| {
+                    let [start, end] = [range.start, range.end].map(|at| at.min(i64::MAX as u64));
+                    if start < end {
+                        kernel.invalidate(ino, start as i64, (end - start) as i64);
+                    }
+                });
+            }
+        })?;
+        Ok(cache)
+    }
+
+    pub fn note_open(&self, ino: Ino, flags: OpenFlags) {
+        if flags.acc_mode() == OpenAccMode::O_RDWR {
+            *self.mappable.lock().entry(ino).or_default() += 1;
+        }
+    }
+
+    pub fn note_release(&self, ino: Ino, flags: OpenFlags) {
+        if flags.acc_mode() == OpenAccMode::O_RDWR {
+            let mut mappable = self.mappable.lock();
+            if let Some(count @ 2..) = mappable.remove(&ino) {
+                mappable.insert(ino, count - 1);
+            }
+        }
+    }
+
+    /// Runs `request` where it may wait for pages of this file.
+    pub fn with_pages(&self, ino: Ino, request: impl FnOnce(WriteBack) + Send + 'static) {
+        if !self.mappable.lock().contains_key(&ino) {
+            request(&drop);
+        } else if self.waiting.try_send((ino, Box::new(request))).is_err() {
+            log::warn!("too many requests wait for mapped pages, so one is refused");
+        }
+    }
+
+    /// For a change that the kernel did not ask for.
+    pub fn drop_attributes(&self, ino: Ino) {
+        self.kernel.invalidate(ino, -1, 0);
+    }
+}

@@ -1,0 +1,77 @@
+//! Sends a call's result to the kernel.
+
+use std::time::Duration;
+
+use fuser::*;
+
+use super::convert::{attributes, errno};
+use crate::fs::{FsError, Ino, Inode, MAX_NAME, Result};
+use crate::meta::Space;
+
+/// Every change comes through the kernel, so what it has cached stays right.
+const TTL: Duration = Duration::from_secs(3600);
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+const STATFS_BLOCK: u32 = 4096;
+/// Inodes take no fixed room. For `df -i`, one is assumed to take this much.
+const BYTES_PER_INODE: u64 = 256;
+
+pub trait Answer<T> {
+    fn answer(self, result: Result<T>);
+}
+
+/// fuser's replies each have an `error` method, but share no trait for it.
+macro_rules! answers {
+    ($($reply_type:ty: |$reply:ident, $value:pat_param| $value_type:ty => $send:expr;)*) => {$(
+        impl Answer<$value_type> for $reply_type {
+            fn answer(self, result: Result<$value_type>) {
+                match (self, result) {
+                    ($reply, Ok($value)) => $send,
+                    (reply, Err(error)) => reply.error(errno(error)),
+                }
+            }
+        }
+    )*};
+}
+
+answers! {
+    ReplyEmpty: |reply, ()| () => reply.ok();
+    ReplyDirectory: |reply, ()| () => reply.ok();
+    ReplyData: |reply, bytes| bytes::Bytes => reply.data(&bytes);
+    ReplyWrite: |reply, len| u32 => reply.written(len);
+    ReplyLseek: |reply, offset| u64 => reply.offset(offset.cast_signed());
+    ReplyOpen: |reply, ()| () => reply.opened(FileHandle(0), OPENED);
+    ReplyAttr: |reply, found| (Ino, Inode) => reply.attr(&TTL, &attributes(found));
+    ReplyStatx: |reply, found| (Ino, Inode) => statx(reply, attributes(found));
+    ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), Generation(0));
+    ReplyCreate: |reply, made| (Ino, Inode) =>
+        reply.created(&TTL, &attributes(made), Generation(0), FileHandle(0), OPENED);
+    ReplyXattr: |reply, (bytes, room)| (Vec<u8>, u32) => xattr(reply, &bytes, room);
+    ReplyStatfs: |reply, (space, inodes)| (Space, u64) => statfs(reply, space, inodes);
+}
+
+fn statx(reply: ReplyStatx, attributes: FileAttr) {
+    reply.statx(&TTL, &StatxAttr { btime: Some(attributes.crtime), ..attributes.into() });
+}
+
+/// With no `room`, the caller asks how much it needs.
+fn xattr(reply: ReplyXattr, bytes: &[u8], room: u32) {
+    match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(errno(FsError::OutOfRange)),
+        _ => reply.data(bytes),
+    }
+}
+
+fn statfs(reply: ReplyStatfs, Space { used, free, available }: Space, inodes: u64) {
+    let (block, free_inodes) = (u64::from(STATFS_BLOCK), available / BYTES_PER_INODE);
+    reply.statfs(
+        used.div_ceil(block) + free / block,
+        free / block,
+        available / block,
+        inodes.saturating_add(free_inodes),
+        free_inodes,
+        STATFS_BLOCK,
+        MAX_NAME as u32,
+        STATFS_BLOCK,
+    );
+}

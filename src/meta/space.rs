@@ -1,0 +1,56 @@
+//! How much the pool holds and can still take, in users' bytes.
+
+use super::catalog::Dead;
+use super::{Meta, Result, View};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Space {
+    /// Files' bytes, and the checkpoint of the metadata.
+    pub used: u64,
+    pub free: u64,
+    /// The part of `free` that writers can have. The rest is dead bytes not worth compacting.
+    pub available: u64,
+}
+
+impl Meta {
+    /// What writers may still add. Stripes in memory have a claim on their space, and so has the
+    /// next checkpoint.
+    pub fn free_bytes(&self, view: &View) -> u64 {
+        let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes();
+        let free = self.store.members.free_bytes().saturating_sub(claimed);
+        if self.index.has_room() { free } else { 0 }
+    }
+
+    /// Like [`Self::free_bytes`], less what changes to the metadata have yet to take. A keeper gets
+    /// all of the pending ones, and two checkpoints will hold those in the journal.
+    pub fn room(&self, view: &View) -> u64 {
+        let k = self.store.geometry.k() as u64;
+        let beyond_journal = 2_u64.saturating_sub(k) * self.live.get().journal_bytes();
+        self.free_bytes(view).saturating_sub(k.max(2) * view.pending.memory as u64 + beyond_journal)
+    }
+
+    /// Whether the journal could take more, and still take deletions afterwards.
+    pub fn has_journal_room(&self, view: &View) -> bool {
+        self.journal_room() > Some(view.pending.memory as u64 / 4)
+    }
+
+    /// Dead bytes count as free, since a writer who finds no room compacts.
+    pub fn space(&self, view: &View) -> Result<Space> {
+        let mut stored: u64 = view.census()?.iter().map(|(_, census)| census.bytes).sum();
+        let mut dead = view.dead()?;
+        for (id, len) in view.staging.lengths() {
+            stored += len;
+            dead = dead.combine(Dead::of(len, view.usage(id)?), u64::saturating_add);
+        }
+        let free = self.free_bytes(view);
+        Ok(Space {
+            used: stored.saturating_sub(dead.all),
+            free: free.saturating_add(dead.all),
+            available: if self.index.has_room() {
+                free.saturating_add(dead.reclaimable)
+            } else {
+                0
+            },
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! Making, finding and copying holes.
+
+use rand::prelude::*;
+
+use super::pool::*;
+use crate::fs::{Fs, FsError, Ino, Kind, Position, Size};
+
+const BLOCK: usize = 4096;
+const TIB: u64 = 1 << 40;
+
+/// A file's bytes, with `None` in its holes.
+type Content = Vec<Option<u8>>;
+
+fn check(fs: &Fs, ino: Ino, content: &Content, rng: &mut StdRng) {
+    let (inode, size) = (fs.attributes(ino).unwrap(), content.len());
+    assert_eq!(inode.allocated, content.iter().flatten().count() as u64);
+    let bytes = fs.read(ino, 0, u32::MAX).unwrap();
+    assert!(bytes.iter().copied().eq(content.iter().map(|byte| byte.unwrap_or(0))));
+    let has_data: Vec<_> = content.chunks(BLOCK).map(|b| b.iter().any(Option::is_some)).collect();
+    for _ in 0..20 {
+        let start = rng.random_range(0..=size);
+        let end = if rng.random() { size } else { rng.random_range(start..=size) };
+        let first = |data| (start..end).find(|at| has_data[at / BLOCK] == data).unwrap_or(end);
+        let range = start as u64..end as u64;
+        assert_eq!(fs.next_data(ino, range.clone()).unwrap(), first(true) as u64, "{range:?}");
+        assert_eq!(fs.next_hole(ino, range.clone()).unwrap(), first(false) as u64, "{range:?}");
+    }
+}
+
+#[test]
+fn holes_are_where_a_model_has_them() {
+    for seed in 0..4 {
+        let (fs, mut rng) = (TestPool::new(DEFAULT).open(), StdRng::seed_from_u64(seed));
+        let (ino, mut content) = (make(&fs, top("file"), Kind::File).unwrap(), Content::new());
+        for _ in 0..150 {
+            let unit = *[1, BLOCK].choose(&mut rng).unwrap();
+            let most = *[BLOCK, 3 * BLOCK, 10 * BLOCK].choose(&mut rng).unwrap();
+            let start = rng.random_range(0..30 * BLOCK / unit) * unit;
+            let end = start + rng.random_range(1..=most / unit) * unit;
+            let size = *[Size::Keep, Size::Extend].choose(&mut rng).unwrap();
+            let (range, before) = (start as u64..end as u64, content.len());
+            content.resize(before.max(end), None);
+            match rng.random_range(0..8) {
+                0..3 => {
+                    let bytes = random_bytes(rng.random(), end - start);
+                    fs.write(ino, range.start, &bytes).unwrap();
+                    content.splice(start..end, bytes.into_iter().map(Some));
+                }
+                step => {
+                    if step == 3 {
+                        fs.preallocate(ino, range, size).unwrap();
+                        fs.meta.seal_all().unwrap();
+                    } else {
+                        fs.zero(ino, range, size).unwrap();
+                        content[start..end].fill(None);
+                    }
+                    content.truncate(if size == Size::Keep { before } else { usize::MAX });
+                }
+            }
+            check(&fs, ino, &content, &mut rng);
+        }
+    }
+}
+
+#[test]
+fn more_extents_than_a_batch_holds_are_walked_and_punched() {
+    let fs = TestPool::new(DEFAULT).open();
+    let ino = make(&fs, top("file"), Kind::File).unwrap();
+    for offset in (0..3000).map(|number| 10 * number).chain([TIB]) {
+        fs.write(ino, offset, b"ab").unwrap();
+    }
+    assert_eq!(fs.next_hole(ino, 0..TIB).unwrap(), 32_768);
+    fs.zero(ino, 1..TIB + 1, Size::Keep).unwrap();
+    assert_eq!(fs.attributes(ino).unwrap().allocated, 2);
+    assert_eq!(fs.next_data(ino, 4096..TIB + 2).unwrap(), TIB);
+    assert_eq!(fs.read(ino, TIB, 9).unwrap(), &b"\0b"[..]);
+}
+
+#[test]
+fn a_copy_keeps_holes_and_replaces_what_was_under_them() {
+    let fs = TestPool::new(DEFAULT).open();
+    let [from, to] = ["from", "to"].map(|name| make(&fs, top(name), Kind::File).unwrap());
+    let bytes = random_bytes(1, 3 << 20);
+    fs.write(from, TIB, &bytes).unwrap();
+    fs.zero(from, 2 * TIB - 1..2 * TIB, Size::Extend).unwrap();
+    fs.write(to, 0, b"kept, replaced").unwrap();
+
+    let (from, to) = (Position { ino: from, offset: 0 }, Position { ino: to, offset: 4 });
+    assert_eq!(fs.copy(from, to, u64::MAX).unwrap(), 2 * TIB);
+    let copy = fs.attributes(to.ino).unwrap();
+    assert_eq!((copy.size, copy.allocated), (2 * TIB + 4, bytes.len() as u64 + 4));
+    assert_eq!(fs.read(to.ino, 0, 8).unwrap(), &b"kept\0\0\0\0"[..]);
+    assert!(fs.read(to.ino, TIB + 4, 3 << 20).unwrap() == bytes);
+    assert_eq!(fs.copy(Position { offset: 2 * TIB, ..from }, to, 1).unwrap(), 0);
+    let far = Position { offset: i64::MAX as u64, ..to };
+    assert!(matches!(fs.copy(from, far, 1), Err(FsError::TooLarge)));
+}
