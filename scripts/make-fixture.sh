@@ -25,6 +25,11 @@ mkdir -p mnt/source/deep/er
     mkfifo fifo
     chown 12:34 sparse
     chmod 4751 sparse
+    setfattr --name user.colour --value 0x00ff0a numbers
+    setfacl --modify u:56:r,d:g:78:rx deep
+    touch deep/heir
+    chmod g-r deep/heir
+    fallocate --punch-hole --offset 100 --length 9000 numbers
     touch --date='1969-07-20 20:17:40.123456789' numbers
 )
 

@@ -141,8 +141,15 @@ fn cost(bytes: u64, rebuilt: u64) -> String {
     format!("{:>10}  {:>8.2}", size(bytes), bytes as f64 / rebuilt as f64)
 }
 
-/// Users' text cannot move the cursor or start a line of its own.
+/// Users' text cannot move the cursor, start a line of its own or reorder what is shown.
 fn printable(text: &str) -> String {
-    let escaped = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    let steers = |c: char| {
+        let breaks_or_reorders = matches!(
+            c,
+            '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+        );
+        c.is_control() || breaks_or_reorders
+    };
+    let escaped = |c: char| if steers(c) { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escaped).collect()
 }

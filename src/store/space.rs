@@ -86,7 +86,13 @@ impl Store {
     pub fn reserve(&self, writer: Writer, bytes: u64) -> Result<()> {
         let needed = self.reserve_for(writer, bytes);
         let target = needed.next_multiple_of(RESERVE_STEP).max(STANDING_RESERVE);
-        let least = self.resize_reserves(target, |held| held < needed);
+        if self.resize_reserves(target, |held| held < needed) >= needed {
+            return Ok(());
+        }
+        // Disks that share a filesystem may be holding each other's room.
+        let target = self.reserve_for(Writer::User, bytes);
+        self.resize_reserves(target, |held| held > target);
+        let least = self.resize_reserves(needed, |held| held < needed);
         if least < needed { Err(StoreError::Full) } else { Ok(()) }
     }
 
@@ -116,13 +122,16 @@ impl Store {
 
 impl Table {
     pub fn recount_space(&mut self) {
-        let sharing = self.bays.iter().filter_map(|bay| bay.space).counts_by(|space| space.device);
+        let spaces = self.bays.iter().filter_map(|bay| bay.space);
+        let reserves = spaces.map(|space| (space.device, space.reserved)).into_group_map();
         let online = self.bays.iter().filter(|bay| matches!(bay.health, Health::Online(_)));
         let rooms = online.filter_map(|bay| bay.space).map(|space| {
-            let share = sharing[&space.device] as u64;
+            let sharing = &reserves[&space.device];
+            let share = sharing.len() as u64;
+            let pooled = sharing.iter().fold(space.free, |sum, &held| sum.saturating_add(held));
             let in_all = (space.free / share).saturating_add(space.reserved);
             let kept = STANDING_RESERVE + HEADROOM.min(space.total / share / 32);
-            let for_users = in_all.saturating_sub(kept);
+            let for_users = (pooled / share).saturating_sub(kept);
             Room { for_users, in_all, reserved: space.reserved }
         });
         let least = |a: Room, b: Room| Room {

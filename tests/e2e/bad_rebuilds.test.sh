@@ -55,6 +55,11 @@ lose "$slot"
 coopfs mount pool mnt --repair-delay 0 2>/dev/null
 exits 4 /victim coopfs scrub pool
 holds '.state == "damaged" and .damaged_files == ["/victim"] and .stripes_to_repair == 0'
+# An odd name is shown whole, and cannot steer a terminal.
+mv mnt/victim mnt/$'\xff\\xff\n\e[2J"\xc3\xa9\xe2\x80\xae'
+holds '.damaged_files == ["/\\xff\\\\xff\n\u001b[2J\"\u00e9\u202e"]'
+exits 4 '/\xff\\xff\n\u{1b}[2J"é\u{202e}' coopfs status pool
+mv mnt/$'\xff'* mnt/victim
 exits 1 'Input/output error' cp mnt/victim salvaged
 exits 0 'Input/output error' dd if=mnt/victim of=salvaged bs=4K conv=noerror,sync
 truncate --reference victim salvaged

@@ -133,6 +133,8 @@ random_file() { head -c "$2" /dev/urandom >"$1"; }
 manifest() (
     cd "$1"
     find . -mindepth 1 -printf '%p %y %m %U %G %T@ %l\n' | sort
+    find . -mindepth 1 -print0 | sort --zero-terminated |
+        xargs -0 --no-run-if-empty getfattr --no-dereference --dump --match - --encoding hex
     find . -type f -print0 | sort --zero-terminated | xargs -0 --no-run-if-empty cksum
 )
 
