@@ -10,7 +10,8 @@ use crate::meta::{Lane, Source, StreamId, View};
 use crate::store::Writer;
 
 const MAX_FILE_SIZE: u64 = i64::MAX as u64;
-/// A file that is appended to beyond this size gets stripes of its own.
+/// A file that is appended to beyond this size gets stripes of its own. So does one that was given
+/// its size first and is filled in order.
 const STREAMS_FROM: u64 = 1 << 20;
 
 pub fn check_size(size: u64) -> Result<()> {
@@ -50,7 +51,10 @@ impl Fs {
     /// Returns how much was written, which is less than all only if the rest failed.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
         check_size(offset.saturating_add(data.len() as u64))?;
-        let streams = offset >= STREAMS_FROM && offset >= self.attributes(ino)?.size;
+        let streams = offset >= STREAMS_FROM && {
+            let Inode { size, allocated, .. } = self.attributes(ino)?;
+            offset >= size || offset == allocated
+        };
         let lane = if streams { Lane::Stream(StreamId(ino.0)) } else { Lane::Shared };
         let mut done = 0;
         while done < data.len() {

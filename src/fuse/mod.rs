@@ -56,6 +56,19 @@ impl Adapter {
         self.drop_privileges(ino, Some(caller(request)).filter(|caller| !caller.is_root()))
     }
 
+    /// Writes mapped pages, for which Linux takes no privileges away. The kernel would count a short
+    /// write as a whole one, and only a later `fsync` tells the program of an error.
+    fn write_pages(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let mut done = 0;
+        while done < data.len() {
+            done +=
+                self.fs.write(ino, offset + done as u64, &data[done..]).inspect_err(|error| {
+                    log::error!("mapped pages of inode {} cannot be written: {error}", ino.0);
+                })?;
+        }
+        Ok(done)
+    }
+
     fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<(Ino, Inode)>) {
         reply.answer(made.inspect(|&(ino, _)| self.cache.note_open(ino, OpenFlags(flags))));
     }
@@ -279,12 +292,13 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        // Mapped pages may be older than the privileges, and Linux takes none away for them.
-        let dropped = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            true => Ok(()),
-            false => self.drop_privileges(ino, kills.then(|| caller(request))),
+        let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => self.write_pages(ino, offset, data),
+            false => self
+                .drop_privileges(ino, kills.then(|| caller(request)))
+                .and_then(|()| self.fs.write(ino, offset, data)),
         };
-        reply.answer(dropped.and_then(|()| self.fs.write(ino, offset, data)).map(|len| len as u32));
+        reply.answer(written.map(|len| len as u32));
     }
 
     fn fallocate(

@@ -77,6 +77,20 @@ fn more_extents_than_a_batch_holds_are_walked_and_punched() {
 }
 
 #[test]
+fn preallocated_files_that_are_filled_in_turns_get_stripes_of_their_own() {
+    let fs = TestPool::new(DEFAULT).open();
+    let files = ["a", "b"].map(|name| make(&fs, top(name), Kind::File).unwrap());
+    files.iter().for_each(|&ino| fs.preallocate(ino, 0..4 << 20, Size::Extend).unwrap());
+    for (mib, ino) in itertools::iproduct!(0..4, files) {
+        fs.write(ino, mib << 20, &[1; 1 << 20]).unwrap();
+    }
+    fs.meta.seal_all().unwrap();
+    let stripes = fs.meta.read(|view| view.stripes_from(Default::default(), 9)).unwrap();
+    let users = stripes.iter().map(|&(id, _)| fs.files_in(id, 9).unwrap().len());
+    assert_eq!(Vec::from_iter(users), [2, 1, 1]);
+}
+
+#[test]
 fn a_copy_keeps_holes_and_replaces_what_was_under_them() {
     let fs = TestPool::new(DEFAULT).open();
     let [from, to] = ["from", "to"].map(|name| make(&fs, top(name), Kind::File).unwrap());

@@ -48,7 +48,9 @@ same "$(stat -c '%h %h' mnt/source/hard) $(stat -c %h mnt/source)" '2 2 5'
 same "$(stat -c %b mnt/source/a/sparse)" 14
 exits 1 'not empty' rmdir mnt/source/a
 exits 1 'too long' touch "mnt/$(printf 'x%.0s' {1..256})"
-(($(used_kib) > 35000 && $(used_kib) < 50000)) || fail "df says $(used_kib) KiB are used"
+# What was overwritten or cut off does not count.
+live_kib=$(((20000003 + 15728641 + 7000) / 1024))
+(($(used_kib) >= live_kib && $(used_kib) < live_kib + 16)) || fail "df says $(used_kib) KiB are used"
 
 # A deleted file lasts as long as it is open.
 exec 3<mnt/source/a/data

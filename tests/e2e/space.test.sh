@@ -53,6 +53,15 @@ df_is used "$held" "$MIB"
 near "$(du --block-size=1 mnt/first | cut -f 1)" "$held" 512
 df_is size "$size" $((5 * MIB))
 
+# A mapping cannot be refused its stores, so msync must tell.
+exits 1 'No space left' python3 -c "
+import mmap
+file = open('mnt/sparse', 'r+b')
+memory = mmap.mmap(file.fileno(), 20 << 20)
+memory[::4096] = b'x' * 5120
+memory.flush()"
+truncate --size 0 mnt/sparse
+
 # A fifth of each stripe dies. That is too little for the compactor, until the room is wanted.
 punched=0
 for ((offset = 0; offset + MIB < held; offset += 5 * MIB)); do
