@@ -339,7 +339,8 @@ class Holes(Case):
         fd = self.open()
         for number in range(1, 20):
             os.pwrite(fd, b"odd" * number, number * 100_003)
-        run("tar", "--create", "--sparse", "--file", "archive", "file")
+        run("tar", "--create", "--sparse", "--file", "archive", "file", "file")
+        self.assertEqual(run("tar", "--list", "--file", "archive"), "file\nfile\n")
         os.rename("file", "original")
         run("tar", "--extract", "--file", "archive")
         self.assertTrue(get("file") == get("original"))

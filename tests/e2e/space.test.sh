@@ -19,6 +19,8 @@ flood() {
     echo "df promised $((promised / MIB)) MiB, and $((taken / MIB)) MiB were taken"
     ((taken > promised - 3 * MIB && taken < promised + 10 * MIB))
     df_is avail 0 $((3 * MIB))
+    # No disk has taken the room that another needed for its shard.
+    same "$(grep 'lacks its shard' pool/coopfs.log || true)" ''
 }
 
 # ext4 would let root write more than it says is available.

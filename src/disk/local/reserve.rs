@@ -1,11 +1,13 @@
 //! Space that is really set aside, in a file that gives way when a write finds the disk full.
 
+use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::{fs, io};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
@@ -14,6 +16,10 @@ use crate::disk::{DiskError, Result};
 
 /// What a write may take beyond its bytes: an inode, a directory, a block of extents.
 const OVERHEAD: u64 = 256 << 10;
+
+/// A lock for each filesystem that is being written. Room that a reserve gives up is for its own
+/// write, so other disks on that filesystem take none meanwhile.
+static TURNS: Mutex<BTreeMap<u64, Weak<RwLock<()>>>> = Mutex::new(BTreeMap::new());
 
 pub struct Reserve {
     path: PathBuf,
@@ -36,7 +42,8 @@ impl Reserve {
 
     /// Shrinks to `bytes`, or grows towards that by no more than is `free`.
     pub fn resize(&self, bytes: u64, free: u64) -> Result<()> {
-        let _resizing = self.resizing.lock();
+        let turn = self.turn();
+        let (_shared, _resizing) = (turn.read(), self.resizing.lock());
         let held = self.held();
         let target = bytes.min(held.saturating_add(free.saturating_sub(OVERHEAD)));
         if target == held {
@@ -57,12 +64,31 @@ impl Reserve {
 
     /// Runs a write of `len` bytes, giving way to it for as long as more than `kept` is held.
     pub fn spend<T>(&self, len: u64, kept: u64, write: impl Fn() -> Result<T>) -> Result<T> {
-        loop {
-            match write() {
-                Err(DiskError::Full) if self.give(len + OVERHEAD, kept).unwrap_or(false) => {}
-                result => return result,
+        let turn = self.turn();
+        let shared = turn.read();
+        let mut result = write();
+        drop(shared);
+        let is_full = |result: &Result<T>| matches!(result, Err(DiskError::Full));
+        if is_full(&result) {
+            let _alone = turn.write();
+            // The writes of others may have held room only for a moment.
+            result = write();
+            while is_full(&result) && self.give(len + OVERHEAD, kept).unwrap_or(false) {
+                result = write();
             }
         }
+        result
+    }
+
+    fn turn(&self) -> Arc<RwLock<()>> {
+        let Some(Ok(home)) = self.path.parent().map(fs::metadata) else { return Arc::default() };
+        let mut turns = TURNS.lock();
+        turns.get(&home.dev()).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let turn = Arc::default();
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            turns.insert(home.dev(), Arc::downgrade(&turn));
+            turn
+        })
     }
 
     fn give(&self, bytes: u64, kept: u64) -> io::Result<bool> {
