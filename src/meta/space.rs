@@ -13,12 +13,17 @@ pub struct Space {
 }
 
 impl Meta {
-    /// What writers may still add. Stripes in memory have a claim on their space, and so has the
-    /// next checkpoint.
+    /// What writers may still add.
     pub fn free_bytes(&self, view: &View) -> u64 {
+        self.free_bytes_with(view, 0)
+    }
+
+    /// The same, once `dead` bytes have been given back. Stripes in memory have a claim on their
+    /// space, and so has the next checkpoint.
+    fn free_bytes_with(&self, view: &View, dead: u64) -> u64 {
         let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes();
-        let free = self.store.members.free_bytes().saturating_sub(claimed);
-        if self.index.has_room() { free } else { 0 }
+        let free = self.store.members.free_bytes() + i128::from(dead) - i128::from(claimed);
+        if self.index.has_room() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 }
     }
 
     /// Like [`Self::free_bytes`], less what changes to the metadata have yet to take. A keeper gets
@@ -42,15 +47,10 @@ impl Meta {
             stored += len;
             dead = dead.combine(Dead::of(len, view.usage(id)?), u64::saturating_add);
         }
-        let free = self.free_bytes(view);
         Ok(Space {
             used: stored.saturating_sub(dead.all),
-            free: free.saturating_add(dead.all),
-            available: if self.index.has_room() {
-                free.saturating_add(dead.reclaimable)
-            } else {
-                0
-            },
+            free: self.free_bytes_with(view, dead.all),
+            available: self.free_bytes_with(view, dead.reclaimable),
         })
     }
 }

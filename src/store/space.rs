@@ -30,15 +30,16 @@ pub enum Writer {
 /// The least that any online disk has.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Room {
-    for_users: u64,
+    /// Below zero if something has eaten into what is kept back.
+    for_users: i128,
     in_all: u64,
     reserved: u64,
 }
 
 impl Members {
     /// The bytes of data that new stripes can hold. The fullest disk sets the limit.
-    pub fn free_bytes(&self) -> u64 {
-        self.table.read().room.for_users.saturating_mul(self.geometry.k() as u64)
+    pub fn free_bytes(&self) -> i128 {
+        self.table.read().room.for_users * self.geometry.k() as i128
     }
 
     /// The bytes that the fullest disk can take, its reserve included.
@@ -90,8 +91,10 @@ impl Store {
             return Ok(());
         }
         // Disks that share a filesystem may be holding each other's room.
-        let target = self.reserve_for(Writer::User, bytes);
-        self.resize_reserves(target, |held| held > target);
+        let bays = self.members.bays();
+        if !bays.iter().filter_map(|bay| Some(bay.space?.device)).all_unique() {
+            self.resize_reserves(needed, |held| held > needed);
+        }
         let least = self.resize_reserves(needed, |held| held < needed);
         if least < needed { Err(StoreError::Full) } else { Ok(()) }
     }
@@ -131,7 +134,7 @@ impl Table {
             let pooled = sharing.iter().fold(space.free, |sum, &held| sum.saturating_add(held));
             let in_all = (space.free / share).saturating_add(space.reserved);
             let kept = STANDING_RESERVE + HEADROOM.min(space.total / share / 32);
-            let for_users = (pooled / share).saturating_sub(kept);
+            let for_users = i128::from(pooled / share) - i128::from(kept);
             Room { for_users, in_all, reserved: space.reserved }
         });
         let least = |a: Room, b: Room| Room {

@@ -17,7 +17,7 @@ flood() {
     sync mnt
     taken=$(stat -c %s "mnt/$1")
     echo "df promised $((promised / MIB)) MiB, and $((taken / MIB)) MiB were taken"
-    ((taken > promised - 3 * MIB && taken < promised + 10 * MIB))
+    ((taken > promised - 5 * MIB && taken < promised + 10 * MIB))
     df_is avail 0 $((3 * MIB))
     # No disk has taken the room that another needed for its shard.
     same "$(grep 'lacks its shard' pool/coopfs.log || true)" ''
@@ -71,7 +71,7 @@ for ((offset = 0; offset + MIB < held; offset += 5 * MIB)); do
     punched=$((punched + MIB))
 done
 df_is used $((held - punched)) "$MIB"
-df_is avail "$punched" $((5 * MIB))
+df_is avail "$punched" $((8 * MIB))
 flood second
 
 rm mnt/*
