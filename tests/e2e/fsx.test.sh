@@ -36,7 +36,7 @@ evict() {
     done 2>/dev/null
 }
 
-# phase COMMAND...: runs it on an empty cache, and checks all files once more after it.
+# phase COMMAND...: runs it, and checks all files once more on a mount that leaves lost disks alone.
 phase() {
     evict &
     children+=($!)
@@ -65,7 +65,7 @@ while_rebuilding() {
     local seed=7
     touch rebuilds
     until [[ -e exercised ]]; do
-        exits 0 '' coopfs repair pool
+        await_healthy
         echo >>rebuilds
         lose $(($(wc -l <rebuilds) % 8)) $((($(wc -l <rebuilds) + 3) % 8))
     done &
@@ -78,7 +78,7 @@ while_rebuilding() {
 }
 
 coopfs format pool --disks 8 >/dev/null
-coopfs mount pool mnt -o allow_other --no-repair
+coopfs mount pool mnt -o allow_other
 phase in_parallel 1 2 3
 (($(du --block-size=1M mnt/[0-9]* | sort -n | awk 'END {print $1}') > 30)) ||
     fail "no file holds two stripes' worth: $(du -h mnt/*)"
@@ -87,6 +87,7 @@ lose 1 6
 phase in_parallel 4 5 6
 holds '.state == "degraded" and .tolerance == 1'
 
+remount -o allow_other --repair-delay 0.2 2>/dev/null
 phase while_rebuilding
 exits 0 healthy coopfs repair pool
 moved cooperative 7 3
