@@ -65,8 +65,13 @@ pub fn unmount(mount_point: &Path) -> Result<()> {
 /// Removes the mount of a process that was killed, even while files are open. Its requests are
 /// failed too: if one of its threads waits for mapped pages, only that lets it end.
 pub fn clear(mount_point: &Path) -> Result<()> {
+    let root = statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+    // If someone else has just cleared it, that was the filesystem below.
+    if pool_at(mount_point)?.is_none() {
+        return Ok(());
+    }
     // Forcing does the same, but is for root alone.
-    if let Ok(root) = statx(CWD, mount_point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()) {
+    if let Ok(root) = root {
         let _ = std::fs::write(format!("{CONNECTIONS}/{}/abort", root.stx_dev_minor), "1");
     }
     unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH, "-uz")

@@ -32,4 +32,12 @@ NO_COLOR=1 "$SUITES/pjdfstest" -c pjdfstest.toml -p "$WORK/mnt" -s "$WORK/ext4" 
     fail "$(grep -v ' ok$' log)"
 echo "pjdfstest: $(tail -n 1 log)"
 grep -q ' 0 failed, 14 skipped, 384 passed' log
+
+# Setuid programs and devices work only when asked for.
+install --mode 4755 --owner daemon "$(command -v id)" mnt/id
+mknod mnt/zero c 1 5
+same "$(mnt/id --user --name)" root
+exits 1 'Permission denied' head -c 1 mnt/zero
+remount -o allow_other,suid,dev
+same "$(mnt/id --user --name) $(head -c 1 mnt/zero | od -An -tu1 | xargs)" 'daemon 0'
 exits 0 'errors: 0' coopfs scrub pool
