@@ -91,6 +91,7 @@ fn serve(
         signals.forever().for_each(drop);
     })?;
     log::info!("mounted at {mount_point:?}, with the {} kernel", Code::kernel_name());
+    log::logger().flush();
     ready(&status);
 
     match events.recv()? {
