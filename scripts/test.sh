@@ -7,12 +7,10 @@ need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs \
     acl attr libacl1-dev git python3 rsync sqlite3
-# Outside suites, built while a core is idle. Optimising them would take longer than it saves.
-suites=${CARGO_TARGET_DIR:-target}/suites
-nice cargo install --quiet --locked --debug --root "$suites" --target-dir "$suites/build" \
-    pjdfstest@0.2.2 fsx@0.3.2 &
-trap 'jobs -p | xargs --no-run-if-empty kill' EXIT
 cargo test --locked
 build
-wait $!
+# Outside suites. Optimising them would take longer than it saves.
+suites=$(dirname "$COOPFS")/../suites
+cargo install --quiet --locked --debug --root "$suites" --target-dir "$suites/build" \
+    pjdfstest@0.2.2 fsx@0.3.2
 as_root tests/e2e/run.sh "$COOPFS"

@@ -77,4 +77,4 @@ flood second
 rm mnt/*
 eventually df_is used 0 "$MIB"
 eventually df_is avail "$size" $((3 * MIB))
-same "$(df_says iused)" 1
+eventually df_is iused 1 0
