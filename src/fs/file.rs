@@ -5,7 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::extents::{self, Extent};
-use super::{Cost, EXTENTS_PER_BATCH, Fs, FsError, Ino, Inode, Result, Time, Update, keys};
+use super::sparse::store_modified;
+use super::{Cost, EXTENTS_PER_BATCH, Fs, FsError, Ino, Inode, Result, Size, Update, keys};
 use crate::meta::{Lane, Source, StreamId, View};
 use crate::store::Writer;
 
@@ -65,9 +66,7 @@ impl Fs {
                     let (mut inode, extent) =
                         (Inode::load_file(txn, ino)?, Extent { start, location });
                     extents::insert(txn, ino, &mut inode, extent)?;
-                    inode.size = inode.size.max(extent.end());
-                    inode.mark_modified();
-                    txn.put(keys::inode(ino), &inode);
+                    store_modified(txn, ino, inode, Size::Extend, extent.end());
                     Ok(())
                 })
             });
@@ -94,7 +93,7 @@ impl Fs {
             let (inode, finished) = self.change(cost, |txn| {
                 let mut finished = true;
                 let mut inode = match update.size {
-                    None => Inode { changed: Time::now(), ..Inode::load(txn, ino)? },
+                    None => Inode::load_changed(txn, ino)?,
                     Some(size) => {
                         let (mut inode, mut budget) =
                             (Inode::load_file(txn, ino)?, EXTENTS_PER_BATCH);

@@ -110,6 +110,11 @@ impl Inode {
         view.get(&keys::inode(ino))?.ok_or(FsError::NotFound)
     }
 
+    /// For a caller who will store it again: its time of change is now.
+    pub(super) fn load_changed(view: &View, ino: Ino) -> Result<Self> {
+        Ok(Self { changed: Time::now(), ..Self::load(view, ino)? })
+    }
+
     pub(super) fn load_file(view: &View, ino: Ino) -> Result<Self> {
         let inode = Self::load(view, ino)?;
         match inode.kind {
@@ -131,6 +136,12 @@ impl Inode {
         self.modified = Time::now();
         self.changed = self.modified;
     }
+}
+
+pub fn mark_changed(txn: &mut Txn, ino: Ino) -> Result<()> {
+    let inode = Inode::load_changed(txn, ino)?;
+    txn.put(keys::inode(ino), &inode);
+    Ok(())
 }
 
 /// Counts an inode that was made, or with -1 one that was freed.

@@ -1,7 +1,8 @@
 //! Operations on names. Each is one atomic batch. The kernel has checked permissions.
 
 use super::directory::{Named, ancestry};
-use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Result, Time, keys};
+use super::inode::mark_changed;
+use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Result, keys};
 use crate::meta::Txn;
 
 /// As on ext4, so that any tree can be copied back there.
@@ -27,7 +28,7 @@ impl Fs {
     /// Also gives a first name to a file that was made with none.
     pub fn link(&self, ino: Ino, name: Name) -> Result<(Ino, Inode)> {
         self.change(Cost::Adds, |txn| {
-            let mut inode = Inode::load(txn, ino)?;
+            let mut inode = Inode::load_changed(txn, ino)?;
             match inode {
                 Inode { kind: Kind::Directory, .. } => return Err(FsError::NotPermitted),
                 Inode { links: MAX_LINKS.., .. } => return Err(FsError::TooManyLinks),
@@ -37,7 +38,6 @@ impl Fs {
                 _ => {}
             }
             inode.links += 1;
-            inode.changed = Time::now();
             name.add(txn, ino, inode.kind, None)?;
             txn.put(keys::inode(ino), &inode);
             self.held.hold(ino);
@@ -91,7 +91,7 @@ impl Fs {
 
 /// Removes an entry and its link. An inode with none left is reclaimed once nobody holds it.
 fn remove(txn: &mut Txn, name: Name, entry: Named, expect_directory: bool) -> Result<()> {
-    let mut inode = Inode::load(txn, entry.ino)?;
+    let mut inode = Inode::load_changed(txn, entry.ino)?;
     inode.links = match (inode.kind == Kind::Directory, expect_directory) {
         (true, false) => return Err(FsError::IsDirectory),
         (false, true) => return Err(FsError::NotDirectory),
@@ -99,7 +99,6 @@ fn remove(txn: &mut Txn, name: Name, entry: Named, expect_directory: bool) -> Re
         (true, true) => 0,
         (false, false) => inode.links.saturating_sub(1),
     };
-    inode.changed = Time::now();
     txn.put(keys::inode(entry.ino), &inode);
     if inode.links == 0 {
         txn.put(keys::orphan(entry.ino), &());
@@ -111,10 +110,4 @@ fn check_not_into_itself(txn: &Txn, moved: Named, directory: Ino) -> Result<()> 
     let inside = moved.kind == Kind::Directory
         && (directory == moved.ino || ancestry(txn, directory)?.iter().any(|up| up.0 == moved.ino));
     if inside { Err(FsError::Invalid) } else { Ok(()) }
-}
-
-fn mark_changed(txn: &mut Txn, ino: Ino) -> Result<()> {
-    let inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
-    txn.put(keys::inode(ino), &inode);
-    Ok(())
 }

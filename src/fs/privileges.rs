@@ -1,7 +1,7 @@
 //! The privileges that a file loses when it is changed: setuid, setgid and capabilities.
 
 use super::xattr::{self, CAPABILITIES};
-use super::{Cost, Fs, Ino, Inode, Kind, Result, Time, keys};
+use super::{Cost, Fs, Ino, Inode, Kind, Result, keys};
 
 const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
@@ -31,11 +31,11 @@ impl Caller {
         }
     }
 
-    /// What is left of the permissions once this caller has changed the file.
-    fn leaves(self, &Inode { permissions, owner, .. }: &Inode) -> u16 {
-        let keeps_set_gid = permissions & SET_GID == 0
-            || permissions & GROUP_EXECUTES == 0 && self.may_keep_set_gid(owner.gid);
-        permissions & !if keeps_set_gid { SET_UID } else { SET_UID | SET_GID }
+    /// The bits of its permissions that the file loses when this caller changes it.
+    fn takes(self, &Inode { permissions, owner, .. }: &Inode) -> u16 {
+        let takes_set_gid = permissions & SET_GID != 0
+            && (permissions & GROUP_EXECUTES != 0 || !self.may_keep_set_gid(owner.gid));
+        permissions & if takes_set_gid { SET_UID | SET_GID } else { SET_UID }
     }
 }
 
@@ -46,14 +46,14 @@ impl Fs {
         let (inode, is_capable) = self.meta.read(|view| -> Result<_> {
             Ok((Inode::load(view, ino)?, view.get(&keys::xattr(ino, CAPABILITIES))?.is_some()))
         })?;
-        let lost = caller.map_or(0, |caller| inode.permissions & !caller.leaves(&inode));
+        let lost = caller.map_or(0, |caller| caller.takes(&inode));
         if inode.kind == Kind::Directory || (lost == 0 && !is_capable) {
             return Ok(false);
         }
         self.change(Cost::Frees, |txn| {
-            let inode = Inode::load(txn, ino)?;
-            let permissions = inode.permissions & !lost;
-            txn.put(keys::inode(ino), &Inode { permissions, changed: Time::now(), ..inode });
+            let mut inode = Inode::load_changed(txn, ino)?;
+            inode.permissions &= !lost;
+            txn.put(keys::inode(ino), &inode);
             xattr::store(txn, ino, CAPABILITIES, None).map(|()| true)
         })
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::file::check_size;
 use super::{Cost, EXTENTS_PER_BATCH, Fs, Ino, Inode, Result, extents, keys};
+use crate::meta::Txn;
 
 /// Holes are reported in whole blocks, though extents may end anywhere. Programs count on that:
 /// GNU tar would write a broken archive.
@@ -19,6 +20,15 @@ pub enum Size {
 
 fn block_start(offset: u64) -> u64 {
     offset - offset % BLOCK
+}
+
+/// Ends a change to a range that reaches up to `end`.
+pub fn store_modified(txn: &mut Txn, ino: Ino, mut inode: Inode, size: Size, end: u64) {
+    if size == Size::Extend {
+        inode.size = inode.size.max(end);
+    }
+    inode.mark_modified();
+    txn.put(keys::inode(ino), &inode);
 }
 
 impl Fs {
@@ -59,11 +69,7 @@ impl Fs {
             range.start = self.change(cost, |txn| {
                 let mut inode = Inode::load_file(txn, ino)?;
                 let done = extents::punch(txn, ino, &mut inode, range.clone(), EXTENTS_PER_BATCH)?;
-                if size == Size::Extend {
-                    inode.size = inode.size.max(done);
-                }
-                inode.mark_modified();
-                txn.put(keys::inode(ino), &inode);
+                store_modified(txn, ino, inode, size, done);
                 Ok(done)
             })?;
         }
@@ -79,12 +85,8 @@ impl Fs {
         let filled = inode.allocated.min(inode.size.saturating_sub(range.start));
         self.check_fits((range.end - range.start).saturating_sub(filled))?;
         self.change(Cost::Alters, |txn| {
-            let mut inode = Inode::load_file(txn, ino)?;
-            if size == Size::Extend {
-                inode.size = inode.size.max(range.end);
-            }
-            inode.mark_modified();
-            txn.put(keys::inode(ino), &inode);
+            let inode = Inode::load_file(txn, ino)?;
+            store_modified(txn, ino, inode, size, range.end);
             Ok(())
         })
     }

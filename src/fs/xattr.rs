@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::acl::{Acl, RIGHTS};
+use super::inode::mark_changed;
 use super::privileges::SET_GID;
-use super::{Caller, Cost, Fs, FsError, Ino, Inode, Kind, Result, Time, keys};
+use super::{Caller, Cost, Fs, FsError, Ino, Inode, Kind, Result, keys};
 use crate::meta::{MetaError, Txn, View};
 
 pub const CAPABILITIES: &[u8] = b"security.capability";
@@ -69,7 +70,7 @@ impl Fs {
         let access = acl.filter(|_| name == ACCESS_ACL);
         let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
         self.change(if value.is_some() { Cost::Adds } else { Cost::Alters }, |txn| {
-            let mut inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
+            let mut inode = Inode::load_changed(txn, ino)?;
             match (expect, txn.get(&keys::xattr(ino, name))?) {
                 (Expect::Absent, Some(_)) => return Err(FsError::Exists),
                 (Expect::Present, None) => return Err(FsError::NoAttribute),
@@ -93,8 +94,7 @@ impl Fs {
             if !is_acl(name) && txn.get(&keys::xattr(ino, name))?.is_none() {
                 return Err(FsError::NoAttribute);
             }
-            let inode = Inode { changed: Time::now(), ..Inode::load(txn, ino)? };
-            txn.put(keys::inode(ino), &inode);
+            mark_changed(txn, ino)?;
             store(txn, ino, name, None)
         })
     }
