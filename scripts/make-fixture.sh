@@ -6,6 +6,7 @@
 source "$(dirname "$0")/lib.sh"
 
 fixture=$PWD/tests/fixtures/${1:?usage: make-fixture.sh NAME}.tar.gz
+install_packages acl attr fuse3 jq
 build
 # shellcheck source=tests/e2e/lib.sh
 source tests/e2e/lib.sh

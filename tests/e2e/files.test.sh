@@ -32,7 +32,7 @@ operate() (
 )
 disk_kib() { du -skc --exclude reserve pool/disk* 2>/dev/null | awk 'END {print $1}'; }
 disks_below() { (($(disk_kib) < $1)); }
-used_kib() { df --output=used -k mnt | tail -n 1; }
+used_kib() { echo $(($(df_says used) / 1024)); }
 
 coopfs format pool --disks 8 >/dev/null
 coopfs mount pool mnt

@@ -7,7 +7,7 @@ crash() {
     kill_daemon
     coopfs mount pool mnt "$@"
 }
-inodes_are() { (($(df --output=iused mnt | tail -n 1) == $1)); }
+inodes_are() { (($(df_says iused) == $1)); }
 has_no_large_shard() { [[ -z $(find pool/disk* -path '*/shards-*' -type f -size +100k) ]]; }
 
 coopfs format pool --disks 8 >/dev/null

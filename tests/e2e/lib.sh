@@ -125,6 +125,9 @@ flip() {
         dd of="$1" bs=1 seek="$2" conv=notrunc status=none
 }
 
+# df_says COLUMN: of ./mnt, in bytes or inodes.
+df_says() { df --block-size=1 --output="$1" mnt | awk 'END {print $1}'; }
+
 swap() { mv "$1" held && mv "$2" "$1" && mv held "$2"; }
 
 random_file() { head -c "$2" /dev/urandom >"$1"; }

@@ -4,7 +4,6 @@
 source "$(dirname "$0")/images.sh"
 
 readonly MIB=$((1 << 20)) TIB=$((1 << 40))
-df_says() { df --block-size=1 --output="$1" mnt | awk 'END {print $1}'; }
 # near ACTUAL EXPECTED SLACK
 near() { (($1 >= $2 - $3 && $1 <= $2 + $3)); }
 df_is() { near "$(df_says "$1")" "$2" "$3"; }
