@@ -3,13 +3,15 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 21;
 /// More than the last-level cache that one core usually has.
 const EVICTION_BYTES: usize = 64 << 20;
-const CACHE_LINE: usize = 64;
 
 /// Runs some work once, checks the result if asked to, and returns the time of each phase.
 pub type Contender<'a> = &'a mut dyn FnMut(bool) -> Vec<Duration>;
+
+/// Times by contender and phase.
+type Round = Vec<Vec<Duration>>;
 
 #[derive(Clone, Copy)]
 enum Cache {
@@ -48,39 +50,41 @@ impl Timer {
     pub fn compare(&self, phases: &[&str], ours: Contender, isal: Option<Contender>) {
         let mut contenders: Vec<Contender> = vec![ours];
         contenders.extend(isal.map(|isal| isal as Contender));
-        let medians = [Cache::Warm, Cache::Cold].map(|cache| self.medians(cache, &mut contenders));
+        let samples = [Cache::Warm, Cache::Cold].map(|cache| self.sample(cache, &mut contenders));
         for (phase, name) in phases.iter().enumerate() {
-            let cells = medians.iter().map(|medians| {
-                let ours = medians[0][phase];
-                let beside = medians.get(1).and_then(|isal| isal.get(phase));
-                let beside =
-                    beside.map(|isal| format!("{isal:10.1}{:7.2}{:7.2}", isal / ours, ours / isal));
-                format!("{ours:12.1}{:24}", beside.unwrap_or_default())
+            let cells = samples.iter().map(|rounds| {
+                let micros = |round: &Round, who: usize| round[who][phase].as_secs_f64() * 1e6;
+                let ours = median(rounds, |round| micros(round, 0));
+                if phase > 0 || contenders.len() == 1 {
+                    return format!("{ours:12.1}{:24}", "");
+                }
+                // Dividing within a round cancels the drift of a shared machine.
+                let speed = median(rounds, |round| micros(round, 1) / micros(round, 0));
+                let isal = median(rounds, |round| micros(round, 1));
+                format!("{ours:12.1}{isal:10.1}{speed:7.2}{:7.2}", 1.0 / speed)
             });
             println!("{name:28}{}", cells.collect::<String>().trim_end());
         }
     }
 
-    /// Microseconds, by contender and phase.
-    fn medians(&self, cache: Cache, contenders: &mut [Contender]) -> Vec<Vec<f64>> {
-        let mut samples = vec![Vec::new(); contenders.len()];
-        for round in 1..=ROUNDS {
-            for (contender, samples) in contenders.iter_mut().zip(&mut samples) {
-                match cache {
-                    Cache::Warm => drop(contender(false)),
-                    Cache::Cold => self.evict(),
-                }
-                samples.push(contender(round == ROUNDS));
+    fn sample(&self, cache: Cache, contenders: &mut [Contender]) -> Vec<Round> {
+        let turn = |contender: &mut Contender, check| {
+            match cache {
+                Cache::Warm => drop(contender(false)),
+                Cache::Cold => self.evict(),
             }
-        }
-        let median = |samples: &[Vec<Duration>], phase: usize| {
-            let mut times: Vec<_> = samples.iter().map(|phases| phases[phase]).collect();
-            times.select_nth_unstable(ROUNDS / 2).1.as_secs_f64() * 1e6
+            contender(check)
         };
-        samples.iter().map(|s| (0..s[0].len()).map(|phase| median(s, phase)).collect()).collect()
+        let round = |round| contenders.iter_mut().map(|c| turn(c, round == ROUNDS)).collect();
+        (1..=ROUNDS).map(round).collect()
     }
 
     fn evict(&self) {
-        black_box(self.unrelated.iter().step_by(CACHE_LINE).fold(0, |sum, byte| sum ^ byte));
+        black_box(self.unrelated.iter().fold(0, |sum, byte| sum ^ byte));
     }
+}
+
+fn median(rounds: &[Round], figure: impl Fn(&Round) -> f64) -> f64 {
+    let mut figures: Vec<f64> = rounds.iter().map(figure).collect();
+    *figures.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1
 }
