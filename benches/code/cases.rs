@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use coopfs::code::{Code, Message};
 use itertools::Itertools;
+use memmap2::MmapMut;
 use rand::prelude::*;
 
 use crate::isal::Isal;
@@ -16,20 +17,20 @@ const READ_BYTES: usize = 4096;
 pub struct Cases<'a> {
     code: Code,
     timer: &'a Timer,
-    data: Vec<u8>,
-    parity: Vec<u8>,
+    data: MmapMut,
+    parity: MmapMut,
     /// The library, and its own parity of the same data.
-    isal: Option<(&'a Isal, Vec<u8>)>,
+    isal: Option<(&'a Isal, MmapMut)>,
 }
 
 impl<'a> Cases<'a> {
     pub fn new(code: Code, isal: Option<&'a Isal>, timer: &'a Timer) -> Self {
         let (n, k, len) = (code.geometry().n(), code.geometry().k(), code.shard_len());
-        let (mut data, mut parity) = (vec![0; k * len], vec![0; (n - k) * len]);
+        let (mut data, mut parity) = (pages(k * len), pages((n - k) * len));
         StdRng::seed_from_u64(1).fill_bytes(&mut data);
         code.encode(&data, &mut parity).unwrap();
         let isal = isal.map(|isal| {
-            let mut parity = vec![0; parity.len()];
+            let mut parity = pages(parity.len());
             isal.encoder(n, k).apply(&data.chunks(len).collect_vec(), &mut parity);
             (isal, parity)
         });
@@ -58,9 +59,9 @@ impl<'a> Cases<'a> {
         let isal = self.isal.as_ref().map(|(isal, parity)| {
             let (tables, data) = (isal.encoder(n, k), self.data.chunks(self.code.shard_len()));
             let data = data.collect_vec();
-            filling(parity.clone(), move |parity| tables.apply(&data, parity))
+            filling(parity.to_vec(), move |parity| tables.apply(&data, parity))
         });
-        self.compare(&["encode"], &mut filling(self.parity.clone(), ours), isal);
+        self.compare(&["encode"], &mut filling(self.parity.to_vec(), ours), isal);
     }
 
     fn decode(&self, lost: &[usize]) {
@@ -170,16 +171,21 @@ impl<'a> Cases<'a> {
     }
 }
 
+/// Zeros that are aligned, as the filesystem's stripes are.
+fn pages(len: usize) -> MmapMut {
+    MmapMut::map_anon(len).unwrap()
+}
+
 /// A contender that must fill a buffer, the same one each time, with `expected`.
 fn filling(
     expected: Vec<u8>,
     mut work: impl FnMut(&mut [u8]),
 ) -> impl FnMut(bool) -> Vec<Duration> {
-    let mut output = vec![0xEE; expected.len()];
+    let mut output = pages(expected.len());
     move |check| {
         let mut time = Duration::ZERO;
         timed(&mut time, || work(&mut output));
-        assert!(!check || output == expected, "wrong shards");
+        assert!(!check || *output == *expected, "wrong shards");
         vec![time]
     }
 }

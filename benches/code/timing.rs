@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-const ROUNDS: usize = 21;
+const ROUNDS: usize = 19;
 /// More than the last-level cache that one core usually has.
 const EVICTION_BYTES: usize = 64 << 20;
 

@@ -76,22 +76,45 @@ impl Code {
         known.iter().try_for_each(|(_, bytes)| check_len(bytes.len(), len))?;
         wanted.iter().try_for_each(|(_, bytes)| check_len(bytes.len(), len))?;
 
-        for start in (0..len).step_by(instance_len) {
+        let sources: Vec<&[u8]> = known.iter().map(|(_, bytes)| *bytes).collect();
+        let known = (&known_nodes[..], &sources[..]);
+        let mut targets: Vec<&mut [u8]> = wanted.iter_mut().map(|(_, t)| &mut **t).collect();
+        match unknown[..] {
+            _ if targets.is_empty() => {}
+            _ if self.is_direct(&unknown) => self.solve_directly(known, &unknown, &mut targets),
+            [first, second, third] if self.geometry.radix() == 2 => {
+                let mut unwanted: Vec<_> = (targets.len()..3).map(|_| vec![0; len]).collect();
+                let mut all = targets.into_iter().chain(unwanted.iter_mut().map(|t| &mut t[..]));
+                let all = [(); 3].map(|()| all.next().expect("it was filled up to three"));
+                self.solve_three(known, [first, second, third], all);
+            }
+            _ => self.solve_generally(known, &unknown, &mut targets),
+        }
+        Ok(())
+    }
+
+    fn solve_generally(
+        &self,
+        (known, sources): (&[usize], &[&[u8]]),
+        unknown: &[usize],
+        targets: &mut [&mut [u8]],
+    ) {
+        for start in (0..sources[0].len()).step_by(self.instance_len()) {
             let known: Vec<Known> = known
                 .iter()
-                .map(|&(node, bytes)| Known {
+                .zip(sources)
+                .map(|(&node, bytes)| Known {
                     operator: self.operator(node),
                     weight: Gf::ONE,
                     bytes: &bytes[start..],
                 })
                 .collect();
-            solve(self, Positions::All, &known, &self.operators(&unknown), |which, at, bytes| {
-                if let Some((_, target)) = wanted.get_mut(which) {
+            solve(self, Positions::All, &known, &self.operators(unknown), |which, at, bytes| {
+                if let Some(target) = targets.get_mut(which) {
                     target[start + at..][..bytes.len()].copy_from_slice(bytes);
                 }
             });
         }
-        Ok(())
     }
 
     pub(super) fn operator(&self, node: usize) -> Operator {

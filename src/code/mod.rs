@@ -48,6 +48,7 @@
 //! ```
 
 mod codec;
+mod direct;
 mod error;
 mod field;
 mod geometry;
@@ -56,6 +57,9 @@ mod operator;
 mod recipe;
 mod repair;
 mod solve;
+#[cfg(test)]
+mod tests;
+mod three;
 
 pub use codec::Code;
 pub use error::CodeError;

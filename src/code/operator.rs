@@ -5,6 +5,11 @@
 
 use super::field::Gf;
 
+/// A node's cᵢ.
+pub fn constant(node: usize) -> Gf {
+    Gf::generator_to(node + 1)
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Operator {
     node: usize,
@@ -30,7 +35,7 @@ impl Operator {
 
     /// cᵢ, which is also Xᵢ to the power of the radix.
     pub fn constant(self) -> Gf {
-        Gf::generator_to(self.node + 1)
+        constant(self.node)
     }
 
     pub fn digit(self, position: usize) -> usize {
@@ -43,7 +48,13 @@ impl Operator {
     }
 
     /// `(factor, source)` such that `(Xᵢ^exponent v)[position] = factor · v[source]`.
+    #[inline]
     pub fn power(self, exponent: usize, position: usize) -> (Gf, usize) {
+        // Divisions would cost more than the work on a short symbol.
+        if (self.radix, exponent) == (2, 1) {
+            let factor = if position & self.stride == 0 { self.constant() } else { Gf::ONE };
+            return (factor, position ^ self.stride);
+        }
         if exponent == 0 {
             return (Gf::ONE, position);
         }

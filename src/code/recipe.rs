@@ -1,11 +1,15 @@
 //! Partial decoding: one lost symbol, from just the symbols that it depends on.
 //!
 //! By Lagrange's formula, unknown node z is `Π (x + Xⱼ) / (X_z + Xⱼ)` over the other unknown
-//! nodes, with the syndrome S[t] in the place of xᵗ. One row of that operator is the recipe.
+//! nodes, with the syndrome S[t] in the place of xᵗ. One row of that operator is the recipe,
+//! unless so few nodes are unknown that the same symbol of the others will do.
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
+
 use super::Code;
+use super::direct::share;
 use super::error::{CodeError, check_len};
 use super::field::Gf;
 use super::kernel::Kernel;
@@ -37,17 +41,23 @@ impl Recipe {
 
 impl Code {
     /// Plans to decode symbol number `symbol` of `node` from at least `k` `available` nodes.
-    /// The more nodes are available, the fewer symbols of each it takes.
+    /// The more nodes are available, the fewer symbols of each it takes, down to one.
     pub fn plan_symbol(
         &self,
         node: usize,
         symbol: usize,
         available: &[usize],
     ) -> Result<Recipe, CodeError> {
-        let unknown = self.operators(&self.unknown_nodes(&[node], available)?);
+        let unknown = self.unknown_nodes(&[node], available)?;
         if symbol >= self.geometry().shard_symbols() {
             return Err(CodeError::Symbol(symbol));
         }
+        if self.is_direct(&unknown) {
+            let term = |&known| ((known, symbol), share(known, node, &unknown));
+            let (sources, factors) = available.iter().sorted().map(term).unzip();
+            return Ok(Recipe { kernel: self.kernel, sources, factors });
+        }
+        let unknown = self.operators(&unknown);
         let group = Group::new(&unknown);
         let digits = || unknown.iter().zip(&group.operators).map(|(x, g)| (x.digit(symbol), x, g));
         let member: usize = digits().map(|(digit, _, local)| digit * local.stride()).sum();

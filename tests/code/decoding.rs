@@ -14,6 +14,12 @@ fn check(stripe: &Stripe, lost: &[usize], rng: &mut StdRng) {
         lost.iter().copied().zip(filled.iter_mut().map(|s| &mut **s)).collect();
     code.fill_in(&known, &mut wanted).unwrap();
 
+    // The lost nodes that are not wanted are eliminated, never computed.
+    let mut some = vec![vec![0xEE; code.shard_len()]; rng.random_range(0..=lost.len())];
+    let mut wanted: Vec<_> = lost.iter().copied().zip(some.iter_mut().map(|s| &mut **s)).collect();
+    code.fill_in(&known, &mut wanted).unwrap();
+    assert!(filled.starts_with(&some), "{} without {lost:?}", code.geometry());
+
     for (&node, shard) in lost.iter().zip(&filled) {
         assert!(*shard == stripe.shards[node], "{} without {lost:?}", code.geometry());
 
@@ -62,6 +68,32 @@ fn a_symbol_takes_a_few_symbols_and_not_the_stripe() {
         let one_lost = code.plan_symbol(1, symbol, &[0, 2, 3, 4, 5, 6, 7]).unwrap();
         assert_eq!(one_lost.sources(), [0, 2, 3, 4, 5, 6, 7].map(|node| (node, symbol)));
         let two_lost = code.plan_symbol(1, symbol, &[0, 2, 3, 4, 5, 7]).unwrap();
-        assert_eq!(two_lost.sources().len(), 6 * 4);
+        assert_eq!(two_lost.sources(), [0, 2, 3, 4, 5, 7].map(|node| (node, symbol)));
+    }
+}
+
+/// The size decides how the work is cut into tiles, runs and vectors.
+#[test]
+fn every_column_is_encoded_and_decoded_alike_whatever_the_symbol_size() {
+    let mut rng = StdRng::seed_from_u64(7);
+    let geometries = [(8, 5, 6, 2), (5, 2, 3, 2), (10, 7, 8, 2), (6, 4, 4, 2), (20, 16, 16, 2)];
+    let sizes = [37, 64, 128, 192, 256, 1000, 4096, 5000, 40_000];
+    for (params @ (n, k, ..), size) in geometries.into_iter().cartesian_product(sizes) {
+        let narrow = crate::stripe::code(params, 1);
+        if narrow.shard_len() * size > 4 << 20 {
+            continue;
+        }
+        let stripe = Stripe::random(params, size);
+        for column in [0, rng.random_range(0..size), size - 1] {
+            let bytes = stripe.shards.iter().flat_map(|shard| shard[column..].iter().step_by(size));
+            let bytes = bytes.copied().collect_vec();
+            let (data, expected) = bytes.split_at(k * narrow.shard_len());
+            let mut parity = vec![0; expected.len()];
+            narrow.encode(data, &mut parity).unwrap();
+            assert!(parity == expected, "{params:?} with {size}-byte symbols");
+        }
+        for count in 1..=n - k {
+            check(&stripe, &rand::seq::index::sample(&mut rng, n, count).into_vec(), &mut rng);
+        }
     }
 }

@@ -1,16 +1,22 @@
-//! The one bulk operation of the code: `target = Σ factor · source`.
+//! The bulk operation of the code, `target = Σ factor · source`, and some fused forms of it.
 
 #[cfg(target_arch = "x86_64")]
 #[expect(unsafe_code, reason = "SIMD intrinsics")]
 mod avx2;
 mod scalar;
+#[cfg(test)]
+mod tests;
 
 use super::field::Gf;
 
 pub type Term<'a> = (Gf, &'a [u8]);
 
-/// Terms summed in one pass over the target.
+/// Terms of each kind, plain and weighted, that are summed in one pass over the target.
 const BATCH: usize = 8;
+/// Bytes of each buffer that are worked on together: enough for the CPU to fetch ahead, and few
+/// enough to stay in its cache for the next pass.
+pub const TILE: usize = 32 << 10;
+pub const CACHE_LINE: usize = 64;
 
 /// Per factor, its products with each low nibble and with each high nibble.
 static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
@@ -52,65 +58,104 @@ impl Kernel {
 
     /// Overwrites `target` with the sum of `terms`, whose sources are all as long as it.
     pub fn combine<'a>(self, target: &mut [u8], terms: impl IntoIterator<Item = Term<'a>>) {
-        let mut batch: [Term; BATCH] = [(Gf::ZERO, &[]); BATCH];
-        let (mut count, mut accumulate) = (0, false);
+        let (mut plain, mut weighted) = ([&[][..]; BATCH], [(Gf::ZERO, &[][..]); BATCH]);
+        let (mut plains, mut weighteds, mut accumulate) = (0, 0, false);
         for term in terms {
-            if count == BATCH {
-                self.sum(target, &batch, accumulate);
-                (count, accumulate) = (0, true);
+            if plains.max(weighteds) == BATCH {
+                self.sum(target, &plain[..plains], &weighted[..weighteds], accumulate);
+                (plains, weighteds, accumulate) = (0, 0, true);
             }
-            batch[count] = term;
-            count += 1;
+            match term {
+                (Gf::ONE, source) => (plain[plains], plains) = (source, plains + 1),
+                _ => (weighted[weighteds], weighteds) = (term, weighteds + 1),
+            }
         }
-        self.sum(target, &batch[..count], accumulate);
+        self.sum(target, &plain[..plains], &weighted[..weighteds], accumulate);
     }
 
-    fn sum(self, target: &mut [u8], terms: &[Term], accumulate: bool) {
-        assert!(terms.iter().all(|(_, source)| source.len() == target.len()));
+    /// Adds the sum of `terms`, which is `len` bytes long, to the end of `bytes`.
+    pub fn append<'a, I>(self, bytes: &mut Vec<u8>, len: usize, terms: I)
+    where
+        I: Iterator<Item = Term<'a>> + Clone,
+    {
+        // Zeroing all of it first would be one more pass over memory.
+        for start in (0..len).step_by(TILE) {
+            let (end, width) = (bytes.len(), TILE.min(len - start));
+            bytes.resize(end + width, 0);
+            let tiles = terms.clone().map(|(factor, source)| (factor, &source[start..][..width]));
+            self.combine(&mut bytes[end..], tiles);
+        }
+    }
+
+    /// Overwrites `second` with the sum of the k `sources` by their `factors`, and `first` with that
+    /// plus their plain sum. A `scale` promises that factor j is `scale`·(2ᵏ + 2ʲ).
+    pub fn pair(
+        self,
+        [first, second]: [&mut [u8]; 2],
+        sources: &[&[u8]],
+        factors: &[Gf],
+        scale: Option<Gf>,
+    ) {
         let done = match self {
             Self::Scalar => 0,
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(avx2) => avx2.sum_whole_vectors(target, terms, accumulate),
+            Self::Avx2(avx2) => avx2.pair([first, second], sources, factors, scale),
+        };
+        if done < first.len() {
+            let tails = sources.iter().map(|source| &source[done..]);
+            self.combine(&mut second[done..], factors.iter().copied().zip(tails.clone()));
+            let plain = tails.chain([&second[done..]]).map(|tail| (Gf::ONE, tail));
+            self.combine(&mut first[done..], plain);
+        }
+    }
+
+    /// Overwrites `third` with the sum of `terms`. Adds `share` times that to `first`, and
+    /// `share`+1 times that to `second`.
+    pub fn third(self, [first, second, third]: [&mut [u8]; 3], terms: [Term; 3], share: Gf) {
+        let done = match self {
+            Self::Scalar => 0,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(avx2) => avx2.third([first, second, third], terms, share),
+        };
+        if done < third.len() {
+            let third = &mut third[done..];
+            self.combine(third, terms.map(|(factor, source)| (factor, &source[done..])));
+            self.sum(&mut first[done..], &[], &[(share, third)], true);
+            self.sum(&mut second[done..], &[], &[(share + Gf::ONE, third)], true);
+        }
+    }
+
+    /// Adds `source` to `target` with each two runs of `run` bytes swapped, and the one that then
+    /// comes first times `factor`. That is a node's operator at radix 2.
+    pub fn add_swapped(self, target: &mut [u8], source: &[u8], run: usize, factor: Gf) {
+        let done = match self {
+            Self::Scalar => 0,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(avx2) => avx2.add_swapped(target, source, run, factor),
+        };
+        for (target, source) in
+            target[done..].chunks_mut(2 * run).zip(source[done..].chunks(2 * run))
+        {
+            self.sum(&mut target[..run], &[], &[(factor, &source[run..])], true);
+            self.sum(&mut target[run..], &[&source[..run]], &[], true);
+        }
+    }
+
+    fn sum(self, target: &mut [u8], plain: &[&[u8]], weighted: &[Term], accumulate: bool) {
+        let done = match self {
+            Self::Scalar => 0,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(avx2) => avx2.sum(target, plain, weighted, accumulate),
         };
         if done < target.len() {
-            scalar::sum_from(done, target, terms, accumulate);
+            scalar::sum_from(done, target, plain, weighted, accumulate);
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use rand::prelude::*;
-
-    #[test]
-    fn kernels_agree_with_each_other_and_the_field_on_odd_lengths() {
-        let mut rng = StdRng::seed_from_u64(1);
-        for len in (0..300).chain([1023, 4095, 4097]) {
-            let count = len % (2 * BATCH + 3);
-            // The first byte is skipped, so that sources are misaligned.
-            let sources: Vec<(Gf, Vec<u8>)> = (0..count)
-                .map(|term| {
-                    let factor = if term % 3 == 2 { 1 } else { (len + term) as u8 };
-                    (Gf(factor), (0..=len).map(|_| rng.random()).collect())
-                })
-                .collect();
-            let terms = || sources.iter().map(|(factor, bytes)| (*factor, &bytes[1..]));
-            let expected: Vec<u8> = (0..len)
-                .map(|at| terms().fold(0, |sum, (f, bytes)| sum ^ (f * Gf(bytes[at])).0))
-                .collect();
-            for kernel in [Kernel::Scalar, Kernel::detect()] {
-                let mut target = vec![0xA5; len];
-                kernel.combine(&mut target, terms());
-                assert_eq!(target, expected, "{} at length {len}", kernel.name());
-            }
-        }
-    }
-
-    #[test]
-    #[cfg(target_arch = "x86_64")]
-    fn avx2_is_chosen_where_the_cpu_has_it() {
-        let chosen = Kernel::detect().name() == "avx2";
-        assert_eq!(chosen, is_x86_feature_detected!("avx2"));
-    }
+/// Room for `len` bytes in `buffer`, in which no vector straddles two cache lines.
+pub fn aligned(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    buffer.resize(len + CACHE_LINE, 0);
+    let skipped = buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
+    &mut buffer[skipped..][..len]
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use itertools::Itertools;
 
 use super::plan::{Part, RepairPlan};
-use super::{Message, grow, take};
+use super::{Message, take};
 use crate::code::error::{CodeError, check_len};
 use crate::code::field::Gf;
 
@@ -29,11 +29,11 @@ impl Helper {
     pub fn send(&self, mut read: &[u8]) -> Result<Vec<Message>, CodeError> {
         check_len(read.len(), self.reads().iter().map(Range::len).sum())?;
         let plan = &self.plan;
-        let mut messages: Vec<Message> = plan
-            .newcomers()
-            .iter()
-            .map(|&to| Message { from: self.node, to, payload: Vec::new() })
-            .collect();
+        let message = |&to: &usize| {
+            let len = plan.parts.iter().map(|&part| plan.download_len(part, self.node, to)).sum();
+            Message { from: self.node, to, payload: Vec::with_capacity(len) }
+        };
+        let mut messages: Vec<Message> = plan.newcomers().iter().map(message).collect();
         for &part in &plan.parts {
             let shared = match part {
                 Part::Cooperative { instances } => {
@@ -44,7 +44,7 @@ impl Helper {
             for Message { to, payload, .. } in &mut messages {
                 let len = plan.download_len(part, self.node, *to);
                 match shared {
-                    Some(instances) => self.sum_for(*to, instances, grow(payload, len)),
+                    Some(instances) => self.sum_for(*to, instances, payload),
                     None => payload.extend_from_slice(take(&mut read, len)),
                 }
             }
@@ -75,19 +75,19 @@ impl Helper {
     }
 
     /// The paper's sum: the newcomer's instances, each shifted one step further along its digit.
-    fn sum_for(&self, newcomer: usize, instances: &[u8], sum: &mut [u8]) {
+    fn sum_for(&self, newcomer: usize, instances: &[u8], sum: &mut Vec<u8>) {
         let code = &self.plan.code;
         let operator = code.operator(newcomer);
         let owned = self.plan.owned_instances(newcomer);
         // Positions that differ only in lower digits are neighbours and shift together.
         let run = operator.stride() * code.symbol_size();
-        for (number, target) in sum.chunks_mut(run).enumerate() {
+        for number in 0..code.instance_len() / run {
             let terms = owned.iter().enumerate().map(|(shift, instance)| {
                 let source = operator.raise(number * operator.stride(), shift);
                 let start = instance * code.instance_len() + source * code.symbol_size();
                 (Gf::ONE, &instances[start..][..run])
             });
-            code.kernel.combine(target, terms);
+            code.kernel.append(sum, run, terms);
         }
     }
 }

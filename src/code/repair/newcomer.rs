@@ -40,10 +40,11 @@ impl Newcomer {
             let received = next_part(&mut inbox, |helper| len_of(part, helper));
             match part {
                 Part::Cooperative { .. } => {
-                    let sums = Others::solve(code, node, Positions::All, &received);
+                    let mut sums = Others::solve(code, node, Positions::All, &received);
                     recover::owned(code, node, &plan.owned_instances(node), &sums, &mut shard);
                     for message in &mut outbox {
-                        message.payload.extend_from_slice(sums.of(message.to));
+                        // This part comes first.
+                        message.payload = sums.take(message.to);
                     }
                 }
                 Part::Single { instance } => {

@@ -87,6 +87,8 @@ impl RepairPlan {
         newcomers.sort_unstable();
 
         let (together, rest_singly, helpers) = match method {
+            // With a radix of one, all three methods send the same bytes.
+            _ if radix == 1 => (0, false, k),
             Method::Cooperative => (radix - 1 + count, count * d < radix * (k + count - 1), d),
             Method::Single => (0, true, d),
             Method::Decode => (0, false, k),

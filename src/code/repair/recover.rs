@@ -36,20 +36,31 @@ impl<'a> Others<'a> {
         let strangers: Vec<usize> = (0..code.geometry().n())
             .filter(|&node| node != newcomer && received.iter().all(|(from, _)| *from != node))
             .collect();
-        let mut found = vec![vec![0; received[0].1.len()]; strangers.len()];
-        solve(code, positions, &known, &code.operators(&strangers), |which, at, bytes| {
-            let term = (weight(strangers[which]).inverse(), bytes);
-            code.kernel.combine(&mut found[which][at..][..bytes.len()], [term]);
-        });
+        let (len, mut found) = (received[0].1.len(), vec![Vec::new(); strangers.len()]);
+        if let ([stranger], [sum]) = (&strangers[..], &mut found[..]) {
+            let scale = weight(*stranger).inverse();
+            sum.reserve_exact(len);
+            code.kernel.append(
+                sum,
+                len,
+                known.iter().map(|node| (node.weight * scale, node.bytes)),
+            );
+        } else {
+            found.iter_mut().for_each(|sum| sum.resize(len, 0));
+            solve(code, positions, &known, &code.operators(&strangers), |which, at, bytes| {
+                let term = (weight(strangers[which]).inverse(), bytes);
+                code.kernel.combine(&mut found[which][at..][..bytes.len()], [term]);
+            });
+        }
         let sent = received.iter().map(|&(node, bytes)| (node, Cow::Borrowed(bytes)));
         let all = sent.chain(strangers.into_iter().zip(found.into_iter().map(Cow::Owned)));
         let nodes = all.map(|(node, bytes)| (node, code.operator(node), bytes)).collect();
         Self { positions, symbol_size: code.symbol_size(), nodes }
     }
 
-    pub fn of(&self, node: usize) -> &[u8] {
-        let found = self.nodes.iter().find(|(other, ..)| *other == node);
-        &found.expect("every node but the newcomer is here").2
+    pub fn take(&mut self, node: usize) -> Vec<u8> {
+        let found = self.nodes.iter().position(|(other, ..)| *other == node);
+        self.nodes.remove(found.expect("every node but the newcomer is here")).2.into_owned()
     }
 
     /// The others' side of check `exponent` at `position`, times `scale`.
@@ -74,15 +85,22 @@ pub fn owned(code: &Code, newcomer: usize, owned: &[usize], sums: &Others, shard
             code.kernel.combine(check, sums.check(exponent, lowered, Gf::ONE));
         }
         // Two successive checks differ in the factor of just one of the newcomer's symbols.
-        for (shift, instance) in owned.iter().enumerate() {
-            let target = operator.raise(position, shift);
-            let next = operator.digit(target);
+        let place = |shift| {
+            let start =
+                owned[shift] * code.instance_len() + operator.raise(position, shift) * symbol;
+            start..start + symbol
+        };
+        for shift in 0..radix - 1 {
+            let next = operator.digit(operator.raise(position, shift));
             let wrap = if next == 0 { operator.constant() } else { Gf::ONE };
             let terms =
                 [(scale, &*checks[(next + radix - 1) % radix]), (scale * wrap, &checks[next])];
-            let start = instance * code.instance_len() + target * symbol;
-            code.kernel.combine(&mut shard[start..][..symbol], terms);
+            code.kernel.combine(&mut shard[place(shift)], terms);
         }
+        // The first check is the sum of them all.
+        let (earlier, last) = shard.split_at_mut(place(radix - 1).start);
+        let others = (0..radix - 1).map(|shift| &earlier[place(shift)]).chain([&*checks[0]]);
+        code.kernel.combine(&mut last[..symbol], others.map(|bytes| (Gf::ONE, bytes)));
     }
 }
 
