@@ -49,9 +49,9 @@ pub fn pool_file(bytes: &[u8]) -> bool {
 struct File<'a>(&'a [u8]);
 
 impl Source for File<'_> {
-    fn read_shard(&self, _: StripeId, ranges: &[Range<usize>]) -> disk::Result<Vec<u8>> {
+    fn read_shard(&self, _: StripeId, ranges: &[Range<usize>]) -> disk::Result<Bytes> {
         let pieces: Option<Vec<_>> = ranges.iter().map(|range| self.0.get(range.clone())).collect();
-        Ok(pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat())
+        Ok(pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat().into())
     }
 }
 

@@ -15,10 +15,8 @@ use super::service::{Service, Timing};
 use super::status::Status;
 use super::{MountOptions, requests};
 use crate::code::Code;
-use crate::fuse::{Adapter, Kernel};
+use crate::fuse::{self, Adapter, Kernel};
 
-/// A request that waits for a disk occupies one.
-const FUSE_THREADS: usize = 16;
 /// After a plain `umount`, the old process takes a moment to notice.
 const HANDOVER: Duration = Duration::from_secs(2);
 /// After a signal, how long programs that still have files open may go on using them.
@@ -75,11 +73,11 @@ fn serve(
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
     ]);
-    (config.acl, config.n_threads) = (options.users, Some(FUSE_THREADS));
+    (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = service.shared.status()?;
     let mut session = Session::new(Adapter::new(fs.clone(), kernel)?, mount_point, &config)
         .with_context(|| format!("cannot mount at {mount_point:?} (this needs /dev/fuse, and fusermount3 unless you are root)"))?;
-    kernel.connect(session.notifier());
+    kernel.connect(&session)?;
     let mut unmounter = session.unmount_callable();
 
     let (ended, events) = crossbeam_channel::bounded(2);

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
@@ -12,6 +13,7 @@ use rustix::mount::UnmountFlags;
 
 pub const SUBTYPE: &str = "coopfs";
 const CONNECTIONS: &str = "/sys/fs/fuse/connections";
+const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The canonical path of a mount point, found without asking the filesystem mounted there.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
@@ -58,8 +60,15 @@ pub fn is_dead(mount_point: &Path) -> bool {
     rustix::fs::statvfs(mount_point).err() == Some(Errno::NOTCONN)
 }
 
+/// A program that looks at every mount, as `df` does, keeps each busy for a moment.
 pub fn unmount(mount_point: &Path) -> Result<()> {
-    unmount_with(mount_point, UnmountFlags::empty(), "-u")
+    let started = Instant::now();
+    loop {
+        match unmount_with(mount_point, UnmountFlags::empty(), "-u") {
+            Err(_) if started.elapsed() < BUSY_PATIENCE => std::thread::sleep(BUSY_PATIENCE / 20),
+            result => return result,
+        }
+    }
 }
 
 /// Removes the mount of a process that was killed, even while files are open. Its requests are

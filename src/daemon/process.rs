@@ -12,18 +12,21 @@ const FUSERMOUNT: &str = "FUSERMOUNT_PATH";
 static SEARCH_PATH: OnceLock<Option<OsString>> = OnceLock::new();
 
 pub fn prepare_process() {
-    share_one_arena();
+    tune_allocator();
     hide_programs();
 }
 
-/// glibc gives each thread an arena and keeps what is freed there. Stripe buffers pass between
-/// dozens of threads, so that triples the memory of a streaming write.
+/// glibc gives each thread an arena and keeps what is freed there, which triples the memory of work
+/// that passes between dozens of threads. It also returns large blocks to the system at once, so a
+/// rebuild would spend its time on fresh pages.
 #[cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "a thin wrapper of a libc call"))]
-fn share_one_arena() {
+fn tune_allocator() {
     // SAFETY: mallopt takes two integers and only changes the allocator's settings.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 64 << 20);
     }
 }
 

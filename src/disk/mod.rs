@@ -1,5 +1,6 @@
 //! One disk: the narrow interface that all I/O crosses, and the formats of what it stores.
 
+mod buffer;
 mod durable;
 mod error;
 #[cfg(test)]
@@ -15,6 +16,9 @@ mod stamp;
 
 use std::ops::Range;
 
+use bytes::Bytes;
+
+pub use buffer::Buffer;
 pub use error::{DiskError, Holder, Result};
 pub use frame::{FORMAT_VERSION, FrameError, Framed};
 pub use ids::{DiskId, Epoch, Generation, Object, PoolId, SegmentId, Slot, StripeId};
@@ -95,11 +99,11 @@ pub trait Disk: Send + Sync {
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()>;
 
     /// Adds to a segment that is `offset` bytes long. A back end that cannot append may keep each
-    /// addition as an object of its own.
+    /// addition as an object of its own. Reads may find a few more bytes after it, and then zeros.
     fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()>;
 
     /// The bytes of `ranges`, end to end.
-    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Vec<u8>>;
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes>;
 
     /// The object, or its first `limit` bytes.
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>>;

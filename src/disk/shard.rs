@@ -28,8 +28,10 @@ impl CrcTable {
     pub fn sum(&self) -> TableSum {
         TableSum(xxhash_rust::xxh3::xxh3_64(&self.0).to_le_bytes())
     }
+}
 
-    pub fn as_bytes(&self) -> &[u8] {
+impl AsRef<[u8]> for CrcTable {
+    fn as_ref(&self) -> &[u8] {
         &self.0
     }
 }
@@ -44,16 +46,17 @@ pub struct Shard {
 
 /// Where a shard's unverified bytes come from.
 pub trait Source {
-    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Vec<u8>>;
+    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Bytes>;
 }
 
 impl<D: Disk + ?Sized> Source for D {
-    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Vec<u8>> {
+    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> Result<Bytes> {
         self.read(Object::Shard(stripe), ranges)
     }
 }
 
 /// Verified whole blocks of a shard.
+#[derive(Clone)]
 pub struct Blocks {
     /// Each run's offset in the shard and in `bytes`.
     runs: Vec<(usize, usize)>,
@@ -75,7 +78,7 @@ impl Blocks {
 impl Shard {
     pub fn read_table(self, disk: &(impl Source + ?Sized)) -> Result<CrcTable> {
         let range = self.len..self.len + self.len.div_ceil(BLOCK) * CRC_LEN;
-        let table = CrcTable(disk.read_shard(self.stripe, &[range])?.into());
+        let table = CrcTable(disk.read_shard(self.stripe, &[range])?);
         if table.sum() != self.table_sum {
             return Err(DiskError::Corrupt("its checksums are not this shard's"));
         }
@@ -98,7 +101,7 @@ impl Shard {
                 false => Err((a, b)),
             })
             .collect();
-        let bytes = Bytes::from(disk.read_shard(self.stripe, &wanted)?);
+        let bytes = disk.read_shard(self.stripe, &wanted)?;
         let (mut runs, mut at) = (Vec::with_capacity(wanted.len()), 0);
         for range in wanted {
             let run =
@@ -120,6 +123,6 @@ impl Shard {
         if table.sum() != self.table_sum {
             return Err(DiskError::Corrupt("the rebuilt shard is not the recorded one"));
         }
-        disk.put(Object::Shard(self.stripe), &[payload, table.as_bytes()])
+        disk.put(Object::Shard(self.stripe), &[payload, table.as_ref()])
     }
 }

@@ -110,19 +110,26 @@ pub fn ancestry(view: &View, ino: Ino) -> Result<Vec<(Ino, Cookie)>> {
 }
 
 impl Fs {
-    /// Up to `limit` entries after `cookie`, without `.` and `..`. Cookies start at 1.
+    /// Offers the entries after a cookie, without `.` and `..`, until `take` declines one. Those
+    /// that it takes are held, as by a lookup. Cookies start at 1.
     pub fn list(
         &self,
         directory: Ino,
         after: Cookie,
-        limit: usize,
-    ) -> Result<Vec<(Cookie, Listed)>> {
+        mut take: impl FnMut(Cookie, &[u8], (Ino, Inode)) -> bool,
+    ) -> Result<()> {
+        let mut taken = Vec::new();
         self.meta.read(|view| {
             let start = keys::listed(directory, Cookie(after.0.saturating_add(1)));
-            let entries = view.scan(&keys::listing(directory), &start).take(limit);
-            entries
-                .map(|entry| Ok(entry.and_then(|(mut key, e)| Ok((Cookie(key.number()?), e)))?))
-                .collect()
+            for entry in view.scan(&keys::listing(directory), &start) {
+                let (mut key, Listed { ino, name, .. }) = entry?;
+                if !take(Cookie(key.number()?), &name, (ino, Inode::load(view, ino)?)) {
+                    break;
+                }
+                taken.push(ino);
+            }
+            taken.into_iter().for_each(|ino| self.held.hold(ino));
+            Ok(())
         })
     }
 

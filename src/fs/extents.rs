@@ -17,6 +17,10 @@ impl Extent {
         self.start.saturating_add(self.location.len.into())
     }
 
+    pub fn range(self) -> Range<u64> {
+        self.start..self.end()
+    }
+
     /// The part within `range`, if any.
     pub fn clip(self, range: Range<u64>) -> Option<Self> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
@@ -31,8 +35,13 @@ impl Extent {
             .filter_map(move |number| self.clip(number * unit..(number + 1).saturating_mul(unit)))
     }
 
-    fn put(self, txn: &mut Txn, ino: Ino) {
+    /// For an extent that is there with another length.
+    fn resize(self, txn: &mut Txn, ino: Ino) {
         txn.put(keys::extents(ino).number(self.start), &self.location);
+    }
+
+    fn put(self, txn: &mut Txn, ino: Ino) {
+        self.resize(txn, ino);
         txn.put(keys::back_reference(self.location.stripe, ino, self.start), &());
     }
 
@@ -42,13 +51,17 @@ impl Extent {
     }
 }
 
-/// The last extent that starts at or before `offset`.
-pub fn at_or_before(view: &View, ino: Ino, offset: u64) -> Result<Option<Extent>> {
+/// The extents that start at or before `offset`, from the last one down.
+fn back_from(view: &View, ino: Ino, offset: u64) -> impl Iterator<Item = Result<Extent>> {
     let prefix = keys::extents(ino);
-    let Some((mut key, location)) = view.floor(&prefix, &prefix.clone().number(offset))? else {
-        return Ok(None);
-    };
-    Ok(Some(Extent { start: key.number()?, location }))
+    view.scan_back(&prefix, &prefix.clone().number(offset)).map(|entry| {
+        let (mut key, location) = entry?;
+        Ok(Extent { start: key.number()?, location })
+    })
+}
+
+fn at_or_before(view: &View, ino: Ino, offset: u64) -> Result<Option<Extent>> {
+    back_from(view, ino, offset).next().transpose()
 }
 
 /// The first `limit` extents that reach into `range`, whole and in order.
@@ -90,9 +103,12 @@ fn cut(
     range: Range<u64>,
 ) -> Result<()> {
     let Some(gone) = extent.clip(range.clone()) else { return Ok(()) };
-    extent.delete(txn, ino);
-    for kept in [0..range.start, range.end..u64::MAX].into_iter().filter_map(|r| extent.clip(r)) {
-        kept.put(txn, ino);
+    match extent.clip(0..range.start) {
+        Some(head) => head.resize(txn, ino),
+        None => extent.delete(txn, ino),
+    }
+    if let Some(tail) = extent.clip(range.end..u64::MAX) {
+        tail.put(txn, ino);
     }
     inode.allocated = inode.allocated.saturating_sub(gone.location.len.into());
     Ok(txn.drop_usage(gone.location.stripe, gone.location.len.into())?)
@@ -100,9 +116,17 @@ fn cut(
 
 /// Maps newly written bytes, over whatever was there.
 pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, new: Extent) -> Result<()> {
-    if new.start < inode.size {
-        punch(txn, ino, inode, new.start..new.end(), usize::MAX)?;
+    // One walk finds those that are overwritten, and the one before them.
+    let mut near = Vec::new();
+    for extent in
+        (inode.allocated > 0).then(|| back_from(txn, ino, new.end() - 1)).into_iter().flatten()
+    {
+        near.push(extent?);
+        if near[near.len() - 1].start < new.start {
+            break;
+        }
     }
+    near.iter().try_for_each(|&extent| cut(txn, ino, inode, extent, new.range()))?;
     let Location { stripe, offset, len } = new.location;
     txn.add_usage(stripe, len.into())?;
     inode.allocated += u64::from(len);
@@ -113,13 +137,10 @@ pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, new: Extent) -> Result
             && location.stripe == stripe
             && location.range().end == offset as usize
     };
-    let before = if new.start == 0 { None } else { at_or_before(txn, ino, new.start)? };
-    match before.filter(continued) {
+    match near.pop().filter(continued) {
         Some(Extent { start, location }) => {
-            txn.put(
-                keys::extents(ino).number(start),
-                &Location { len: location.len + len, ..location },
-            );
+            Extent { start, location: Location { len: location.len + len, ..location } }
+                .resize(txn, ino);
         }
         None => new.put(txn, ino),
     }

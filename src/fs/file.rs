@@ -26,11 +26,13 @@ impl Fs {
 
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
-        let sources = self.meta.read(|view| {
+        let (range, sources) = self.meta.read(|view| {
             let end = offset.saturating_add(len.into()).min(Inode::load_file(view, ino)?.size);
-            self.sources(view, ino, offset..end)
+            self.sources(view, ino, offset..end).map(|sources| (offset..end, sources))
         })?;
-        Ok(self.meta.fetch(sources)?)
+        self.scattered.note_read(ino, &range, sources.len());
+        self.read_ahead(ino, range)?;
+        Ok(self.meta.fetch(&sources)?)
     }
 
     fn sources(&self, view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<Source>> {
@@ -65,6 +67,9 @@ impl Fs {
                     self.check_open()?;
                     let (mut inode, extent) =
                         (Inode::load_file(txn, ino)?, Extent { start, location });
+                    if start < inode.size && inode.size >= STREAMS_FROM {
+                        self.scattered.note_overwrite(ino, extent);
+                    }
                     extents::insert(txn, ino, &mut inode, extent)?;
                     store_modified(txn, ino, inode, Size::Extend, extent.end());
                     Ok(())
@@ -77,6 +82,11 @@ impl Fs {
             }
         }
         Ok(done)
+    }
+
+    /// Says that someone who may have read the file has closed it.
+    pub fn end_reading(&self, ino: Ino) {
+        self.streams.end(ino);
     }
 
     /// Says that a writer has closed the file.

@@ -1,20 +1,24 @@
 //! Inodes, directories and extents, by POSIX's rules. Usable without a mount.
 
 mod acl;
+mod ahead;
 mod copy;
 mod create;
 mod directory;
 mod error;
+mod evacuate;
 mod extents;
 mod file;
 mod inode;
 mod keys;
+mod load;
 mod namespace;
 mod numbers;
 mod privileges;
 mod reclaim;
 mod relocate;
 mod room;
+mod scattered;
 mod sparse;
 mod xattr;
 
@@ -29,6 +33,7 @@ pub use create::New;
 pub use directory::{Cookie, MAX_NAME, Name};
 pub use error::{FsError, Result};
 pub use inode::{Ino, Inode, Kind, Owner, Time, Update};
+pub use load::Busy;
 pub use namespace::Clash;
 pub use privileges::Caller;
 use room::Cost;
@@ -42,8 +47,11 @@ const EXTENTS_PER_BATCH: usize = 256;
 
 pub struct Fs {
     pub meta: Meta,
+    pub load: load::Load,
     held: reclaim::Held,
     numbers: numbers::Numbers,
+    streams: ahead::Streams,
+    scattered: scattered::Scattered,
     closed: AtomicBool,
     syncs_each_change: AtomicBool,
     /// Two at once would copy the same bytes.
@@ -67,8 +75,19 @@ impl Fs {
     pub fn open(meta: Meta) -> Result<Self> {
         let root = meta.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
         root.ok_or(MetaError::Damaged("there is no root directory"))?;
-        let (held, numbers, closed, syncs_each_change, compacting) = Default::default();
-        Ok(Self { meta, held, numbers, closed, syncs_each_change, compacting })
+        let (load, held, numbers, streams, scattered) = Default::default();
+        let (closed, syncs_each_change, compacting) = Default::default();
+        Ok(Self {
+            meta,
+            load,
+            held,
+            numbers,
+            streams,
+            scattered,
+            closed,
+            syncs_each_change,
+            compacting,
+        })
     }
 
     /// Makes all that can be seen durable.

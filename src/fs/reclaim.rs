@@ -52,6 +52,10 @@ impl Fs {
         Ok(())
     }
 
+    pub(super) fn awaits_reclaim(&self, view: &View, ino: Ino) -> Result<bool> {
+        Ok(view.get(&keys::orphan(ino))?.is_some() && !self.held.holds(ino))
+    }
+
     fn next_unheld(&self, view: &View, start: Ino) -> Result<Option<Ino>> {
         for entry in view.scan(&keys::orphans(), &keys::orphan(start)) {
             let ino = Ino(entry?.0.number()?);

@@ -1,104 +1,118 @@
-//! Goes from a stripe to the files in it: to name them, or to move their bytes elsewhere.
+//! Moves bytes of files to new stripes, while the files stay in use.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use bytes::Bytes;
 
 use super::extents::{self, Extent};
-use super::{Fs, Ino, Inode, Result, keys};
-use crate::disk::StripeId;
-use crate::meta::{Lane, MetaError, StreamId, View};
-use crate::store::{StoreError, Writer, join};
+use super::{EXTENTS_PER_BATCH, Fs, Ino, Inode, Result};
+use crate::meta::{Lane, MetaError, StreamId, Txn};
+use crate::store::{StoreError, Writer};
 
 /// No file has inode 0, so moved bytes get a stream of their own.
 const COMPACTOR: Lane = Lane::Stream(StreamId(0));
+/// Written as one.
 const CHUNK: u64 = 1 << 20;
 /// What is saved or left as one, of a chunk that cannot be read whole.
 const PAGE: u64 = 4096;
+/// Read from the disks together.
+const LOAD_BYTES: u64 = 8 << 20;
+const LOAD_EXTENTS: usize = 2048;
 
-/// The first extent in `stripe` at or after `(ino, offset)`.
-fn next_user(
-    view: &View,
-    stripe: StripeId,
-    (ino, offset): (Ino, u64),
-) -> Result<Option<(Ino, u64)>> {
-    let start = keys::back_reference(stripe, ino, offset);
-    let found = view.scan(&keys::back_references(stripe), &start).next().transpose()?;
-    let Some((mut key, ())) = found else { return Ok(None) };
-    Ok(Some((Ino(key.number()?), key.number()?)))
-}
+pub type Piece = (Ino, Extent);
 
 impl Fs {
-    /// Up to `limit` files that have bytes in `stripe`.
-    pub fn files_in(&self, stripe: StripeId, limit: usize) -> Result<Vec<Ino>> {
-        self.meta.read(|view| {
-            let (mut files, mut start) = (Vec::new(), Ino(0));
-            while let Some((ino, _)) =
-                next_user(view, stripe, (start, 0))?.filter(|_| files.len() < limit)
-            {
-                files.push(ino);
-                start = Ino(ino.0 + 1);
+    /// Copies these extents in order. Bytes that change meanwhile, or cannot be read, stay where
+    /// they are.
+    pub(super) fn relocate(
+        &self,
+        extents: impl Iterator<Item = Result<Piece>>,
+        stop: &impl Fn() -> bool,
+    ) -> Result<()> {
+        let (mut load, mut bytes) = (Vec::new(), 0);
+        for found in extents {
+            let (ino, extent) = found?;
+            for chunk in extent.pieces(CHUNK) {
+                if bytes >= LOAD_BYTES || load.len() >= LOAD_EXTENTS {
+                    if stop() {
+                        return Ok(());
+                    }
+                    self.move_load(&std::mem::take(&mut load), stop)?;
+                    bytes = 0;
+                }
+                load.push((ino, chunk));
+                bytes += u64::from(chunk.location.len);
             }
-            Ok(files)
-        })
+        }
+        self.move_load(&load, stop)
     }
 
-    /// Copies the live bytes out of sealed stripes, in file order, which frees them. Bytes that
-    /// cannot be read stay where they are, so a stripe beyond repair is left with only those.
-    pub fn evacuate(&self, stripes: &[StripeId], stop: impl Fn() -> bool) -> Result<()> {
-        let mut queue: BinaryHeap<_> =
-            stripes.iter().map(|&id| Reverse(((Ino(0), 0), id))).collect();
-        while let Some(Reverse((start, stripe))) = queue.pop().filter(|_| !stop()) {
-            let next = self.meta.read(|view| -> Result<_> {
-                let Some((ino, offset)) = next_user(view, stripe, start)? else { return Ok(None) };
-                let extent = extents::at_or_before(view, ino, offset)?
-                    .filter(|extent| (extent.start, extent.location.stripe) == (offset, stripe))
-                    .ok_or(MetaError::Damaged("a back-reference has no extent"))?;
-                Ok(Some((ino, extent)))
-            })?;
-            let Some((ino, extent)) = next else { continue };
-            if queue.peek().is_some_and(|Reverse((other, _))| *other < (ino, extent.start)) {
-                queue.push(Reverse(((ino, extent.start), stripe)));
-                continue;
+    fn move_load(&self, load: &[Piece], stop: &impl Fn() -> bool) -> Result<()> {
+        if stop() {
+            return Ok(());
+        }
+        let (kept, mut bytes) = match (self.fetch_load(load), load) {
+            (Err(MetaError::Store(StoreError::Unreadable(_))), &[(ino, extent)]) => {
+                let mut pages = extent.pieces(PAGE).filter(|&page| page != extent);
+                return pages.try_for_each(|page| self.move_load(&[(ino, page)], stop));
             }
-            for chunk in extent.pieces(CHUNK).take_while(|_| !stop()) {
-                if !self.move_if_readable(ino, chunk)? {
-                    for page in chunk.pieces(PAGE).take_while(|_| !stop()) {
-                        self.move_if_readable(ino, page)?;
-                    }
-                }
+            (Err(MetaError::Store(StoreError::Unreadable(_))), _) => {
+                return load.iter().try_for_each(|&piece| self.move_load(&[piece], stop));
             }
-            queue.push(Reverse(((ino, extent.end()), stripe)));
+            (fetched, _) => fetched?,
+        };
+        let adjoins = |(ino, before): &Piece, (next, after): &Piece| {
+            ino == next && before.end() == after.start && !after.start.is_multiple_of(CHUNK)
+        };
+        for run in kept.chunk_by(adjoins).flat_map(|run| run.chunks(EXTENTS_PER_BATCH)) {
+            let len = run.iter().map(|(_, extent)| extent.location.len as usize).sum();
+            self.move_run(run, &bytes.split_to(len))?;
         }
         Ok(())
     }
 
-    /// Returns false if some of the bytes are beyond repair.
-    fn move_if_readable(&self, ino: Ino, old: Extent) -> Result<bool> {
-        let (id, store) = (old.location.stripe, &self.meta.store);
-        let (_pin, mut pieces) = (store.pins.pin(id), Vec::new());
-        let Some(record) = self.meta.read(|view| view.stripe(id))? else { return Ok(true) };
-        match store.read(id, &record, old.location.range(), &mut pieces) {
-            Err(StoreError::Unreadable(_)) => return Ok(false),
-            result => result.map_err(MetaError::from)?,
-        }
-        let (bytes, mut done) = (join(pieces), 0);
-        while let Some(rest) = old.clip(old.start + done as u64..old.end()) {
-            done += self.move_bytes(ino, rest, &bytes[done..])?;
-        }
-        Ok(true)
+    /// Those of `load` whose stripes are still there, and their bytes.
+    fn fetch_load(&self, load: &[Piece]) -> Result<(Vec<Piece>, Bytes), MetaError> {
+        let (mut kept, mut sources) = (Vec::new(), Vec::new());
+        self.meta.read(|view| {
+            load.iter().try_for_each(|&piece| {
+                match self.meta.source(view, piece.1.location, sources.last()) {
+                    Err(MetaError::NoRecord(_)) => return Ok(()),
+                    source => sources.push(source?),
+                }
+                kept.push(piece);
+                Ok::<_, MetaError>(())
+            })
+        })?;
+        Ok((kept, self.meta.fetch(&sources)?))
     }
 
-    /// Remaps a leading part of `old` to a copy of its `bytes`, unless the file has changed there.
-    fn move_bytes(&self, ino: Ino, old: Extent, bytes: &[u8]) -> Result<usize> {
-        self.meta.write_data(Writer::Compactor, COMPACTOR, bytes, |txn, location| {
-            let new = Extent { start: old.start, location };
-            let now = extents::at_or_before(txn, ino, new.start)?;
-            let range = || new.start..new.end();
-            if now.and_then(|extent| extent.clip(range())) == old.clip(range()) {
-                let mut inode = Inode::load(txn, ino)?;
-                extents::insert(txn, ino, &mut inode, new)?;
-            }
-            Ok(())
-        })
+    /// `run` is neighbours in one file.
+    fn move_run(&self, run: &[Piece], bytes: &[u8]) -> Result<()> {
+        let (&(ino, first), mut done) = (&run[0], 0);
+        while done < bytes.len() {
+            let start = first.start + done as u64;
+            done +=
+                self.meta.write_data(Writer::Compactor, COMPACTOR, &bytes[done..], |txn, to| {
+                    remap(txn, ino, run, Extent { start, location: to })
+                })?;
+        }
+        Ok(())
     }
+}
+
+/// Maps the file to `copy` wherever it still has the `old` bytes that were copied.
+fn remap(txn: &mut Txn, ino: Ino, old: &[Piece], copy: Extent) -> Result<()> {
+    let is_unchanged = |now: &Extent| {
+        let covering = old.get(old.partition_point(|(_, old)| old.end() <= now.start));
+        covering.and_then(|(_, old)| old.clip(now.range())) == Some(*now)
+    };
+    let now = extents::overlapping(txn, ino, copy.range(), 2 * EXTENTS_PER_BATCH)?;
+    let now = now.into_iter().filter_map(|extent| extent.clip(copy.range()));
+    let unchanged: Vec<Extent> = now.filter(is_unchanged).collect();
+    for run in unchanged.chunk_by(|before, after| before.end() == after.start) {
+        if let Some(new) = copy.clip(run[0].start..run[run.len() - 1].end()) {
+            let mut inode = Inode::load(txn, ino)?;
+            extents::insert(txn, ino, &mut inode, new)?;
+        }
+    }
+    Ok(())
 }

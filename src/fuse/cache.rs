@@ -7,41 +7,16 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
 use crossbeam_channel::Sender;
-use fuser::{INodeNo, Notifier, OpenAccMode, OpenFlags};
-use parking_lot::{Mutex, RwLock};
+use fuser::{OpenAccMode, OpenFlags};
+use parking_lot::Mutex;
 
+use super::Kernel;
 use crate::fs::Ino;
 
 /// Each is a program's thread that waits. Any more get EIO.
 const MAX_WAITING: usize = 4096;
-
-/// The way to the kernel, for as long as requests are served.
-#[derive(Clone, Default)]
-pub struct Kernel(Arc<RwLock<Option<Notifier>>>);
-
-impl Kernel {
-    pub fn connect(&self, notifier: Notifier) {
-        *self.0.write() = Some(notifier);
-    }
-
-    /// Must come before the process ends, which it cannot while it waits for its own answer.
-    pub fn disconnect(&self) {
-        *self.0.write() = None;
-    }
-
-    /// A negative offset leaves all pages alone, and a length of 0 reaches to the end.
-    fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
-        let notifier = self.0.read_recursive();
-        if let Some(Err(error)) =
-            notifier.as_ref().map(|n| n.inval_inode(INodeNo(ino.0), offset, len))
-        {
-            log::warn!("cannot refresh the kernel's copy of inode {}: {error}", ino.0);
-        }
-    }
-}
 
 /// Has the kernel write, and drop, the pages that it holds in a range of one file.
 pub type WriteBack<'a> = &'a dyn Fn(Range<u64>);

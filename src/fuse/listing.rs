@@ -1,19 +1,21 @@
 //! Directories that are open, and the part of a listing that fits in one reply.
+//!
+//! Entries come with their attributes, which cost far less here than in a lookup each.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use fuser::{FileHandle, FileType, INodeNo, ReplyDirectory};
+use fuser::{FileHandle, Generation, INodeNo, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 
-use super::convert;
-use crate::fs::{Cookie, Fs, Ino, Result};
+use super::convert::attributes;
+use super::reply::TTL;
+use crate::fs::{Cookie, Fs, Ino, Inode, Result};
 
 /// A listing's offsets 1 and 2 are `.` and `..`, and cookies follow.
 const DOTS: u64 = 2;
-const SMALLEST_DIRENT: usize = 32;
 
 #[derive(Default)]
 pub struct Listings {
@@ -38,27 +40,27 @@ impl Listings {
         ino: Ino,
         handle: FileHandle,
         offset: u64,
-        reply: &mut ReplyDirectory,
+        reply: &mut ReplyDirectoryPlus,
     ) -> Result<()> {
+        let directory = fs.attributes(ino)?;
         let known = self.ends.lock().get(&handle).copied().filter(|_| offset > 0);
-        let end = known.map_or_else(|| fs.attributes(ino).map(|d| Cookie(d.last_cookie)), Ok)?;
+        let end = known.unwrap_or(Cookie(directory.last_cookie));
         self.ends.lock().insert(handle, end);
+        let mut add = |next, name: &[u8], found: (Ino, Inode)| {
+            let (ino, name) = (INodeNo(found.0.0), OsStr::from_bytes(name));
+            !reply.add(ino, next, name, &TTL, &attributes(found), Generation(0))
+        };
         if offset < DOTS {
+            // The kernel takes only the number and the kind of these two.
             let dots = [(1, ino, "."), (2, fs.parent_of(ino)?, "..")];
             for (next, ino, name) in dots.into_iter().skip(offset as usize) {
-                if reply.add(INodeNo(ino.0), next, FileType::Directory, name) {
+                if !add(next, name.as_bytes(), (ino, directory)) {
                     return Ok(());
                 }
             }
         }
-        let (after, limit) =
-            (Cookie(offset.saturating_sub(DOTS)), reply.remaining_capacity() / SMALLEST_DIRENT);
-        for (cookie, entry) in fs.list(ino, after, limit)? {
-            let (kind, name) = (convert::file_type(entry.kind), OsStr::from_bytes(&entry.name));
-            if cookie.0 > end.0 || reply.add(INodeNo(entry.ino.0), cookie.0 + DOTS, kind, name) {
-                break;
-            }
-        }
-        Ok(())
+        fs.list(ino, Cookie(offset.saturating_sub(DOTS)), |cookie, name, found| {
+            cookie.0 <= end.0 && add(cookie.0 + DOTS, name, found)
+        })
     }
 }

@@ -5,6 +5,8 @@
 
 mod cache;
 mod convert;
+mod crew;
+mod kernel;
 mod listing;
 mod reply;
 mod seek;
@@ -18,25 +20,45 @@ use std::time::SystemTime;
 
 use fuser::*;
 
-pub use cache::Kernel;
+pub use crew::THREADS;
+pub use kernel::Kernel;
 
-use crate::fs::{Caller, Fs, Ino, Inode, Kind, New, Position, Result, Update};
+use crate::fs::{Busy, Caller, Fs, FsError, Ino, Inode, Kind, New, Position, Result, Update};
 use convert::{Allocation, caller, name, new};
+use crew::Origin;
 use reply::Answer;
 
 const MAX_WRITE: u32 = 1 << 20;
+/// Reads ahead and writes of mapped pages that the kernel may have under way.
+const MAX_BACKGROUND: u16 = 64;
+/// A longer read is taken for the kernel reading ahead.
+const MAX_LONE_READ: u32 = 64 << 10;
 /// The most that Linux moves in one call.
 const MAX_COPY: u64 = 0x7fff_f000;
 
 pub struct Adapter {
     fs: Arc<Fs>,
     cache: cache::Cache,
+    crew: crew::Crew,
     listings: listing::Listings,
 }
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, kernel: &Kernel) -> io::Result<Self> {
-        Ok(Self { fs, cache: cache::Cache::new(kernel)?, listings: Default::default() })
+        let (cache, crew) = (cache::Cache::new(kernel)?, crew::Crew::new(kernel));
+        Ok(Self { fs, cache, crew, listings: Default::default() })
+    }
+
+    /// To be held until the request has been answered.
+    fn turn(&self, request: &Request) -> (Busy<'_>, crew::Turn<'_>) {
+        self.turn_of(match request.pid() {
+            0 => Origin::Kernel,
+            id => Origin::Caller(id),
+        })
+    }
+
+    fn turn_of(&self, origin: Origin) -> (Busy<'_>, crew::Turn<'_>) {
+        (self.fs.load.begin(), self.crew.begin(origin))
     }
 
     fn attributes(&self, INodeNo(ino): INodeNo) -> Result<(Ino, Inode)> {
@@ -78,7 +100,10 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // A kernel that refuses one of these is slower, or has no ACLs.
         let _ = config.set_max_write(MAX_WRITE);
+        let _ = config.set_max_background(MAX_BACKGROUND);
         for wanted in [
+            InitFlags::FUSE_DO_READDIRPLUS,
+            InitFlags::FUSE_CACHE_SYMLINKS,
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK,
             // Without it, the kernel asks for a file's capabilities before every write.
@@ -89,27 +114,39 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        reply.answer(self.fs.lookup(name(parent, entry)));
+    fn lookup(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turn(request);
+        match self.fs.lookup(name(parent, entry)) {
+            Err(FsError::NotFound) => reply::absent(reply),
+            found => reply.answer(found),
+        }
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+    fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
+        let _turn = self.turn(request);
         self.fs.forget(Ino(ino.0), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn batch_forget(&self, request: &Request, nodes: &[Forget]) {
+        let _turn = self.turn(request);
+        nodes.iter().for_each(|node| self.fs.forget(Ino(node.ino().0), node.nlookup()));
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.turn(request);
         reply.answer(self.attributes(ino));
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _flags: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let _turn = self.turn(request);
         reply.answer(self.attributes(ino));
     }
 
@@ -132,6 +169,7 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.turn(request);
         let (ino, caller, permissions) = (Ino(ino.0), caller(request), mode.map(convert::mode));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let update = Update { permissions, uid, gid, size, accessed, modified };
@@ -156,13 +194,14 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.read_link(Ino(ino.0)).map(Into::into));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -171,13 +210,14 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turn(request);
         let node = convert::node_kind(mode).map(|k| New { device, ..new(k, mode, umask, owner) });
         reply.answer(node.and_then(|node| self.fs.create(name(parent, entry), node)));
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -185,18 +225,20 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.create(name(parent, entry), new(Kind::Directory, mode, umask, owner)));
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         entry: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turn(request);
         let target = target.as_os_str().as_bytes();
         let link = New { target, ..new(Kind::Symlink, 0o777, 0, owner) };
         reply.answer(self.fs.create(name(parent, entry), link));
@@ -204,7 +246,7 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -214,13 +256,14 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turn(request);
         let file = new(Kind::File, mode, umask, owner);
         self.reply_created(reply, flags, self.fs.create(name(parent, entry), file));
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -229,25 +272,36 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turn(request);
         let file = new(Kind::File, mode, umask, owner);
         self.reply_created(reply, flags, self.fs.create_unnamed(Ino(parent.0), file));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        entry: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.link(Ino(ino.0), name(parent, entry)));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.unlink(name(parent, entry)));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.remove_directory(name(parent, entry)));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         entry: &OsStr,
         new_parent: INodeNo,
@@ -256,18 +310,27 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turn(request);
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
         reply.answer(convert::clash(flags).and_then(|clash| self.fs.rename(from, to, clash)));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
+    fn open(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        flags: OpenFlags,
+        _kill: bool,
+        reply: ReplyOpen,
+    ) {
+        let _turn = self.turn(request);
         self.cache.note_open(Ino(ino.0), flags);
         reply.answer(Ok(()));
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -276,6 +339,10 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = match size {
+            ..=MAX_LONE_READ => self.turn(request),
+            _ => self.turn_of(Origin::Batch),
+        };
         reply.answer(self.fs.read(Ino(ino.0), offset, size));
     }
 
@@ -291,6 +358,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.turn(request);
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             true => self.write_pages(ino, offset, data),
@@ -311,6 +379,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turn(request);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
         reply.answer(convert::allocation(mode).and_then(|(allocation, size)| {
             self.drop_privileges_unless_root(ino, request)?;
@@ -323,13 +392,14 @@ impl Filesystem for Adapter {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _turn = self.turn(request);
         let (fs, ino) = (self.fs.clone(), Ino(ino.0));
         self.cache.with_pages(ino, move |write_back| {
             reply.answer(seek::seek(&fs, ino, offset, whence, write_back));
@@ -349,6 +419,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.turn(request);
         let from = Position { ino: Ino(from.0), offset: from_offset };
         let to = Position { ino: Ino(to.0), offset: to_offset };
         let dropped = self.drop_privileges_unless_root(to.ino, request);
@@ -358,7 +429,7 @@ impl Filesystem for Adapter {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         flags: OpenFlags,
@@ -366,14 +437,24 @@ impl Filesystem for Adapter {
         _flush: bool,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turn(request);
         self.cache.note_release(Ino(ino.0), flags);
+        self.fs.end_reading(Ino(ino.0));
         if flags.acc_mode() != OpenAccMode::O_RDONLY {
             self.fs.end_writing(Ino(ino.0));
         }
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _data_only: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turn(request);
         match self.fs.sync() {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(convert::sync_errno(error)),
@@ -384,28 +465,39 @@ impl Filesystem for Adapter {
         self.fsync(by, ino, handle, false, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turn(request);
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
-    fn readdir(
+    fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.turn(request);
         let filled = self.listings.fill(&self.fs, Ino(ino.0), handle, offset, &mut reply);
         reply.answer(filled);
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turn(request);
         self.listings.release(fh);
         reply.ok();
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.space().and_then(|space| Ok((space, self.fs.inode_count()?))));
     }
 
@@ -419,20 +511,31 @@ impl Filesystem for Adapter {
         _position: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turn(request);
         reply.answer(convert::expectation(flags).and_then(|expect| {
             self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(request))
         }));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, room)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.xattr_names(Ino(ino.0), caller(request)).map(|names| (names, room)));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turn(request);
         reply.answer(self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
     }
 }

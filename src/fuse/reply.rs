@@ -5,11 +5,11 @@ use std::time::Duration;
 use fuser::*;
 
 use super::convert::{attributes, errno};
-use crate::fs::{FsError, Ino, Inode, MAX_NAME, Result};
+use crate::fs::{FsError, Ino, Inode, Kind, MAX_NAME, Owner, Result};
 use crate::meta::Space;
 
 /// Every change comes through the kernel, so what it has cached stays right.
-const TTL: Duration = Duration::from_secs(3600);
+pub const TTL: Duration = Duration::from_secs(3600);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
 /// Inodes take no fixed room. For `df -i`, one is assumed to take this much.
@@ -35,7 +35,7 @@ macro_rules! answers {
 
 answers! {
     ReplyEmpty: |reply, ()| () => reply.ok();
-    ReplyDirectory: |reply, ()| () => reply.ok();
+    ReplyDirectoryPlus: |reply, ()| () => reply.ok();
     ReplyData: |reply, bytes| bytes::Bytes => reply.data(&bytes);
     ReplyWrite: |reply, len| u32 => reply.written(len);
     ReplyLseek: |reply, offset| u64 => reply.offset(offset.cast_signed());
@@ -47,6 +47,11 @@ answers! {
         reply.created(&TTL, &attributes(made), Generation(0), FileHandle(0), OPENED);
     ReplyXattr: |reply, (bytes, room)| (Vec<u8>, u32) => xattr(reply, &bytes, room);
     ReplyStatfs: |reply, (space, inodes)| (Space, u64) => statfs(reply, space, inodes);
+}
+
+/// Inode 0 lets the kernel remember that the name is not there.
+pub fn absent(reply: ReplyEntry) {
+    reply.answer(Ok((Ino(0), Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 }))));
 }
 
 fn statx(reply: ReplyStatx, attributes: FileAttr) {
@@ -62,7 +67,7 @@ fn xattr(reply: ReplyXattr, bytes: &[u8], room: u32) {
     }
 }
 
-fn statfs(reply: ReplyStatfs, Space { used, free, available }: Space, inodes: u64) {
+fn statfs(reply: ReplyStatfs, Space { used, free, available, .. }: Space, inodes: u64) {
     let (block, free_inodes) = (u64::from(STATFS_BLOCK), available / BYTES_PER_INODE);
     reply.statfs(
         used.div_ceil(block) + free / block,

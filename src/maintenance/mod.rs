@@ -3,6 +3,7 @@
 
 mod audit;
 mod compactor;
+mod pace;
 mod pass;
 mod scrubber;
 mod verifier;
@@ -15,10 +16,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use pace::Pacer;
 pub use scrubber::Scrubber;
 pub use verifier::{Findings, Verification, Verifier};
 pub use worker::Stop;
 
+use crate::disk::Buffer;
 use crate::fs::{Fs, Result};
 use crate::meta::{Access, Urgency};
 
@@ -27,7 +30,9 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// For work that costs a flush each time.
 const SLOW_TICK: Duration = Duration::from_secs(5);
 const SLOW_BACKOFF: Duration = Duration::from_secs(300);
-const SEALERS: usize = 2;
+/// Each spends most of its time waiting for flushes.
+const SEALERS: usize = 4;
+const RECLAIM_REST_FACTOR: u32 = 7;
 /// An idle pool does not touch its journal, so it would not notice a copy going.
 const JOURNAL_CHECK: Duration = Duration::from_secs(60);
 
@@ -77,6 +82,7 @@ impl Workers {
         let mut flush = Every::new(SLOW_TICK);
         workers.add("indexer", SLOW_BACKOFF, move |fs, _| {
             if flush.is_due() {
+                Buffer::release_spares();
                 fs.meta.flush_index()?;
             }
             fs.meta.tend_index()?;
@@ -110,7 +116,9 @@ impl Workers {
         }
         workers.add("reclaimer", SLOW_TICK, |fs, stop| {
             fs.meta.delete_freed();
-            fs.reclaim(|| stop.is_set()).map(|()| TICK)
+            // Each batch locks users out, and a scattered file takes thousands.
+            let pacer = Pacer::new(fs, RECLAIM_REST_FACTOR);
+            fs.reclaim(|| pacer.rest(stop)).map(|()| TICK)
         })?;
 
         let mut quiet_since = Instant::now();
@@ -122,7 +130,7 @@ impl Workers {
             fs.meta.checkpoint_if(if quiet { Urgency::WhenQuiet } else { Urgency::Due })?;
             Ok(PROBE_INTERVAL)
         })?;
-        let mut compactor = compactor::Compactor::default();
+        let mut compactor = compactor::Compactor::new(fs);
         workers.add("compactor", SLOW_BACKOFF, move |fs, stop| compactor.step(fs, stop))?;
         let mut auditor = audit::Auditor::default();
         workers.add("auditor", SLOW_BACKOFF, move |fs, stop| {

@@ -6,14 +6,19 @@ use std::thread;
 use parking_lot::Mutex;
 
 use super::Stop;
+use super::pace::Watch;
 use crate::disk::StripeId;
 use crate::fs::{Fs, FsError, Result};
 use crate::meta::{Meta, MetaError};
 use crate::store::{Attachment, Placement, Purpose, Scheme, StoreError, stripe_capacity};
 
 const STRIPES_PER_STEP: usize = 16;
+/// While users are busy, a repair takes short steps, and rests this many times as long as they
+/// were busy during each. It never rests for a stripe that has no redundancy left.
+const BUSY_STRIPES_PER_STEP: usize = 2;
+const REST_FACTOR: u32 = 3;
 /// Stripes in flight hold about this much data, and take about three times that in memory.
-const BYTES_IN_FLIGHT: usize = 32 << 20;
+const BYTES_IN_FLIGHT: usize = 64 << 20;
 const MAX_IN_FLIGHT: usize = 4;
 const MAX_HOPELESS: usize = 65_536;
 
@@ -21,6 +26,8 @@ const MAX_HOPELESS: usize = 65_536;
 pub struct Pass {
     /// For each placement, the first stripe not yet tried.
     cursors: Vec<(Placement, StripeId)>,
+    /// Whether users left the last step alone.
+    undisturbed: bool,
     pub repaired: u64,
     pub failure: Option<StoreError>,
 }
@@ -45,8 +52,8 @@ impl Pass {
         if hopeless.members != members {
             *hopeless = Hopeless { members, stripes: BTreeSet::new() };
         }
-        let mut stripes = self.next_stripes(&fs.meta)?;
-        let any = !stripes.is_empty();
+        let Some((mut stripes, is_urgent)) = self.next_stripes(&fs.meta)? else { return Ok(false) };
+        let watch = Watch::start(fs);
         stripes.retain(|id| !hopeless.stripes.contains(id));
         for (id, result) in rebuild_all(&fs.meta, &stripes, scheme, stop) {
             let result = match result {
@@ -66,21 +73,32 @@ impl Pass {
                 Err(error) => return Err(error),
             }
         }
-        Ok(any)
+        self.undisturbed = !watch.was_busy(fs);
+        if !is_urgent {
+            watch.rest(fs, REST_FACTOR, stop);
+        }
+        Ok(true)
     }
 
-    fn next_stripes(&mut self, meta: &Meta) -> Result<Vec<StripeId>> {
+    /// Also says whether one more loss would be too many for them.
+    fn next_stripes(&mut self, meta: &Meta) -> Result<Option<(Vec<StripeId>, bool)>> {
         for (placement, _) in backlog(meta)? {
             let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
             let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
-            let stripes = meta.read(|view| view.placed(&placement, start, STRIPES_PER_STEP))?;
+            let is_urgent = placement.margin(&meta.store.members.readers()) == Some(0);
+            let count = if self.undisturbed || is_urgent {
+                STRIPES_PER_STEP
+            } else {
+                BUSY_STRIPES_PER_STEP
+            };
+            let stripes = meta.read(|view| view.placed(&placement, start, count))?;
             if let Some(last) = stripes.last() {
                 self.cursors.retain(|(seen, _)| *seen != placement);
                 self.cursors.push((placement, last.next()));
-                return Ok(stripes);
+                return Ok(Some((stripes, is_urgent)));
             }
         }
-        Ok(Vec::new())
+        Ok(None)
     }
 }
 

@@ -30,7 +30,7 @@ impl Stop {
         if self.is_set() { Err(MetaError::Interrupted) } else { Ok(()) }
     }
 
-    fn rest(&self, limit: Duration) {
+    pub(super) fn rest(&self, limit: Duration) {
         self.0.1.wait_while_for(&mut self.0.0.lock(), |set| !*set, limit);
     }
 }

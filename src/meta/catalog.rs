@@ -11,7 +11,7 @@ use crate::disk::StripeId;
 use crate::store::{Placement, StripeRecord};
 
 /// A stripe with a smaller share of live bytes is compacted.
-const MIN_LIVE_PERCENT: u64 = 70;
+const MIN_LIVE_PERCENT: u64 = 75;
 /// The same, for a pool that has run out of room.
 const MIN_LIVE_PERCENT_WHEN_FULL: u64 = 95;
 /// Stripes of less than this part of a full one are merged.
@@ -224,11 +224,12 @@ impl Txn<'_> {
         let Some(record) = self.stripe(id)? else { return Ok(()) };
         let (len, usage) = (record.len as u64, self.usage(id)?);
         let dead = if usage == 0 { Dead::default() } else { Dead::of(len, usage) };
+        let fell_below = |percent| is_below(usage, len, percent) && !is_below(before, len, percent);
         if usage == 0 {
             self.free_stripe(id)?;
-        } else if is_below(usage, len, MIN_LIVE_PERCENT) {
+        } else if fell_below(MIN_LIVE_PERCENT) {
             self.put(wasteful_key(id), &());
-        } else if dead.reclaimable > 0 {
+        } else if fell_below(MIN_LIVE_PERCENT_WHEN_FULL) {
             self.put(dented_key(id), &());
         }
         let counted = Dead::of(len, before);

@@ -5,9 +5,12 @@ use std::iter;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
+/// Most keys fit inline, so comparing them follows no pointer.
+pub type KeyBytes = SmallVec<[u8; 24]>;
 /// A value of `None` deletes its key.
-pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub type Changes = BTreeMap<KeyBytes, Option<Vec<u8>>>;
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
 pub fn borrowed(changes: &Changes) -> impl Iterator<Item = Change<'_>> {

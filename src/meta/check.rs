@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 
+use super::changes::KeyBytes;
 use super::journal::{Copy, Live};
 use super::{Meta, MetaError, Result};
 use crate::disk::{DiskError, Object};
@@ -80,12 +81,12 @@ impl Meta {
                 differences.add(extra)?;
                 next = entries.next().transpose()?;
             }
-            let found = next.take_if(|(indexed, _)| indexed == key);
+            let found = next.take_if(|(indexed, _)| &indexed[..] == key);
             if found.is_some() {
                 next = entries.next().transpose()?;
             }
             if found.is_none_or(|(_, indexed)| indexed != value) {
-                differences.add(key.to_vec())?;
+                differences.add(key.into())?;
             }
             if stop() { Err(MetaError::Interrupted) } else { Ok(()) }
         })?;
@@ -100,11 +101,11 @@ impl Meta {
 struct Differences<'a> {
     meta: &'a Meta,
     since: &'a Live,
-    keys: BTreeSet<Vec<u8>>,
+    keys: BTreeSet<KeyBytes>,
 }
 
 impl Differences<'_> {
-    fn add(&mut self, key: Vec<u8>) -> Result<()> {
+    fn add(&mut self, key: KeyBytes) -> Result<()> {
         self.keys.insert(key);
         if self.keys.len() < MAX_DIFFERENCES { Ok(()) } else { self.explain() }
     }

@@ -17,6 +17,8 @@ use crate::store::{Padded, Pin, Purpose, StoreError, StripeRecord, stripe_capaci
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=256 << 20;
 /// A quiet pool has time for an early checkpoint, which frees space and speeds up the next mount.
 const QUIET_JOURNAL_BYTES: u64 = 1 << 20;
+/// A mount reads the whole journal, so a quiet pool keeps no more than this, however large it is.
+const MAX_QUIET_JOURNAL_BYTES: u64 = 16 << 20;
 const FULL_JOURNAL_BYTES: u64 = 64 << 10;
 const QUIET_SEGMENTS: usize = 16;
 /// More than any one key and value.
@@ -67,7 +69,7 @@ impl Meta {
         let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
         let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
         let gain = journal.saturating_add(self.shed.load(Ordering::Relaxed));
-        let worthwhile = gain > (size / 8).max(QUIET_JOURNAL_BYTES);
+        let worthwhile = gain > (size / 8).clamp(QUIET_JOURNAL_BYTES, MAX_QUIET_JOURNAL_BYTES);
         let cramped = journal > self.journal_room().unwrap_or(0).max(QUIET_JOURNAL_BYTES);
         if journal > 2 * bound || cramped {
             Urgency::Overdue
@@ -215,10 +217,10 @@ impl Meta {
         pins: &mut Vec<Pin>,
     ) -> Result<Vec<(StripeId, StripeRecord)>> {
         let (mut stripes, mut bytes) = (Vec::new(), Vec::new());
-        let mut seal = |bytes| -> Result<()> {
+        let mut seal = |bytes: Vec<u8>| -> Result<()> {
             let id = self.state.write().staging.new_id().ok_or(MetaError::ReadOnly)?;
             pins.push(self.store.pins.pin(id));
-            let data = Padded::new(self.store.geometry, bytes);
+            let data = Padded::new(self.store.geometry, bytes.into());
             stripes.push((id, self.store.seal(id, Purpose::Checkpoint, &data)?));
             Ok(())
         };

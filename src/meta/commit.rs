@@ -9,12 +9,13 @@ use std::time::Duration;
 use super::changes::{Changes, Packed};
 use super::journal::{Entry, Journal, Live, Tail};
 use super::view::Pending;
-use super::{Meta, MetaError, Result};
+use super::{Meta, MetaError, PENDING_MEMORY, Result};
 use crate::disk::StripeId;
 
 /// A commit journals up to this much of an open stripe, and seals one that has more.
 const MAX_TAIL: usize = 512 << 10;
 const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
+const EARLY_COMMIT: Duration = Duration::from_secs(4);
 
 /// Whoever holds this is the only one who writes to the journal.
 pub struct Committer {
@@ -87,14 +88,30 @@ impl Meta {
         self.with_retries(|| self.commit_locked(&mut self.committer.lock(), None))
     }
 
-    /// Commits if changes have waited long enough, or if space waits on them.
+    /// Commits if changes have waited long enough, if space waits on them, or if a writer would
+    /// soon have to.
     pub fn commit_if_due(&self) -> Result<()> {
         let due = self.read(|view| {
-            let Pending { since, freed, .. } = &view.pending;
+            let Pending { freed, memory, .. } = &view.pending;
             let retry = !view.committing.is_empty();
-            retry || !freed.is_empty() || since.is_some_and(|at| at.elapsed() >= COMMIT_INTERVAL)
+            retry || !freed.is_empty() || *memory > PENDING_MEMORY.end() / 2
         });
+        let due = due || self.has_waited(COMMIT_INTERVAL);
         if due && self.is_writable() { self.commit() } else { Ok(()) }
+    }
+
+    /// For a writer who has just filled a stripe. A timed commit would cut its next one short, and
+    /// short stripes cost more to repair. If this fails, the timed one tries again.
+    pub(super) fn commit_between_stripes(&self) {
+        if self.has_waited(EARLY_COMMIT)
+            && let Err(error) = self.commit()
+        {
+            log::warn!("cannot commit yet: {error}");
+        }
+    }
+
+    fn has_waited(&self, time: Duration) -> bool {
+        self.read(|view| view.pending.since.is_some_and(|since| since.elapsed() >= time))
     }
 
     /// Starts this writer's epoch. Its first record buries whatever was never acknowledged.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use itertools::Itertools;
 
 use super::staging::{Lane, Location, StreamId};
 use super::{Meta, MetaError, Result, Txn, View};
-use crate::store::{Pin, Purpose, StoreError, StripeRecord, Writer, join};
+use crate::store::{Early, Pin, Purpose, Run, StoreError, StripeRecord, Writer, join};
 
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
 const RECHECK: Duration = Duration::from_millis(250);
@@ -16,6 +17,13 @@ const RECHECK: Duration = Duration::from_millis(250);
 pub enum Source {
     Copied(Bytes),
     Sealed { pin: Pin, record: Arc<StripeRecord>, location: Location },
+}
+
+impl Source {
+    fn run(&self) -> Option<Run<'_>> {
+        let Self::Sealed { pin, record, location } = self else { return None };
+        Some(Run { id: pin.id, record, range: location.range() })
+    }
 }
 
 impl Meta {
@@ -51,6 +59,7 @@ impl Meta {
                 drop(state);
                 if closed {
                     self.staging_changed.raise();
+                    self.commit_between_stripes();
                 }
                 return result.map(|()| location.len as usize);
             }
@@ -85,17 +94,29 @@ impl Meta {
         Ok(Source::Sealed { pin: self.store.pins.pin(id), record, location })
     }
 
-    pub fn fetch(&self, sources: Vec<Source>) -> Result<Bytes> {
-        let mut pieces = Vec::with_capacity(sources.len());
+    /// Their bytes end to end.
+    pub fn fetch(&self, sources: &[Source]) -> Result<Bytes> {
+        let runs: Vec<Run> = sources.iter().filter_map(Source::run).collect();
+        let (mut read, mut pieces) = (self.store.read(&runs)?.into_iter(), Vec::new());
         for source in sources {
             match source {
-                Source::Copied(bytes) => pieces.push(bytes),
-                Source::Sealed { pin, record, location } => {
-                    self.store.read(pin.id, &record, location.range(), &mut pieces)?;
-                }
+                Source::Copied(bytes) => pieces.push(bytes.clone()),
+                Source::Sealed { .. } => pieces.extend(read.next().unwrap_or_default()),
             }
         }
         Ok(join(pieces))
+    }
+
+    /// Starts to fetch these bytes, for the reads that come while the result is held.
+    pub fn read_ahead(&self, locations: impl Iterator<Item = Location>) -> Result<Vec<Arc<Early>>> {
+        let (mut sealed, mut runs) = (Vec::new(), Vec::new());
+        for (id, within) in locations.into_group_map_by(|location| location.stripe) {
+            sealed.extend(self.read(|view| view.stripe(id))?.map(|record| (id, record, within)));
+        }
+        for &(id, ref record, ref within) in &sealed {
+            runs.extend(within.iter().map(|location| Run { id, record, range: location.range() }));
+        }
+        Ok(self.store.read_ahead(&runs))
     }
 
     /// Seals one closed stripe, and returns whether there was one. Any thread may call this, so

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::changes::KeyBytes;
 use super::{MetaError, Result};
 use crate::disk::{Epoch, StripeId};
 
@@ -36,19 +37,17 @@ pub enum Table {
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.
-pub struct Key<T>(pub(super) Vec<u8>, PhantomData<fn() -> T>);
+pub struct Key<T>(pub(super) KeyBytes, PhantomData<fn() -> T>);
 
 impl<T> Clone for Key<T> {
     fn clone(&self) -> Self {
-        Self(self.0.clone(), PhantomData)
+        Self(KeyBytes::from_slice(&self.0), PhantomData)
     }
 }
 
 impl<T> Key<T> {
     pub fn new(table: Table) -> Self {
-        let mut bytes = Vec::with_capacity(24);
-        bytes.push(table as u8);
-        Self(bytes, PhantomData)
+        Self(KeyBytes::from_slice(&[table as u8]), PhantomData)
     }
 
     /// A length and then the significant bytes, which sorts as the numbers do.
@@ -70,7 +69,7 @@ impl<T> Key<T> {
 
 /// What follows the prefix in a key that a scan found.
 pub struct Suffix {
-    pub(super) key: Vec<u8>,
+    pub(super) key: KeyBytes,
     pub(super) at: usize,
 }
 
@@ -117,6 +116,6 @@ mod tests {
         let keys = numbers.map(|number| Key::<()>::new(Table::Inode).number(number).0);
         assert!(keys.is_sorted_by(|a, b| a < b));
         assert_eq!(keys.map(|key| Suffix { key, at: 1 }.number().unwrap()), numbers);
-        assert!(Suffix { key: vec![2, 1], at: 0 }.number().is_err());
+        assert!(Suffix { key: [2, 1][..].into(), at: 0 }.number().is_err());
     }
 }

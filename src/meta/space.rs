@@ -10,6 +10,8 @@ pub struct Space {
     pub free: u64,
     /// The part of `free` that writers can have. The rest is dead bytes not worth compacting.
     pub available: u64,
+    /// The part of `free` that is still in stripes.
+    pub dead: u64,
 }
 
 impl Meta {
@@ -51,6 +53,7 @@ impl Meta {
             used: stored.saturating_sub(dead.all),
             free: self.free_bytes_with(view, dead.all),
             available: self.free_bytes_with(view, dead.reclaimable),
+            dead: dead.all,
         })
     }
 }

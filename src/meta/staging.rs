@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::Tail;
 use crate::code::Geometry;
-use crate::disk::{Epoch, StripeId};
+use crate::disk::{Buffer, Epoch, StripeId};
 use crate::store::{Padded, stripe_capacity};
 
 const MEMORY_BUDGET: usize = 96 << 20;
@@ -61,7 +61,7 @@ enum Body {
     /// With no lane, the stripe's stream has ended and the next one may go on filling it.
     Open {
         lane: Option<Lane>,
-        bytes: Vec<u8>,
+        bytes: Buffer,
         written: Instant,
     },
     Closed {
@@ -109,7 +109,7 @@ impl Staging {
     /// Takes back a stripe whose bytes the journal kept.
     pub fn restore(&mut self, id: StripeId, bytes: Vec<u8>) {
         let journaled = bytes.len();
-        let body = Body::Closed { data: Padded::new(self.geometry, bytes), sealing: false };
+        let body = Body::Closed { data: Padded::new(self.geometry, bytes.into()), sealing: false };
         self.stripes.insert(id, Unsealed { body, journaled });
     }
 
@@ -169,7 +169,7 @@ impl Staging {
             return None;
         }
         let id = self.new_id()?;
-        let bytes = Vec::with_capacity(self.capacity);
+        let bytes = Buffer::with_capacity(self.capacity);
         let body = Body::Open { lane: Some(wanted), bytes, written: Instant::now() };
         self.stripes.insert(id, Unsealed { body, journaled: 0 });
         Some(id)

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Result;
-use super::changes::Changes;
+use super::changes::{Changes, KeyBytes};
 use super::index::{Entry, Index};
 use super::journal::Root;
 use super::key::{Key, Suffix, decode, encode};
@@ -58,7 +58,6 @@ impl View {
         start: &Key<T>,
     ) -> impl Iterator<Item = Result<(Suffix, T)>> + use<'_, T> {
         let range = (Bound::Included(&start.0[..]), Bound::Unbounded);
-        let within = |prefix: Vec<u8>| move |(key, _): &(&Vec<u8>, _)| key.starts_with(&prefix);
         let [pending, committing] = [&self.pending.changes, &self.committing]
             .map(|changes| changes.range::<[u8], _>(range).take_while(within(prefix.0.clone())));
         let wanted = prefix.0.clone();
@@ -68,24 +67,28 @@ impl View {
         parse(prefix.0.len(), overlay(pending, overlay(committing, indexed, false), false))
     }
 
-    /// The greatest key under `prefix` that is at most `last`.
-    pub fn floor<T: DeserializeOwned>(
+    /// The keys under `prefix`, from `last` down.
+    pub fn scan_back<T: DeserializeOwned>(
         &self,
         prefix: &Key<T>,
         last: &Key<T>,
-    ) -> Result<Option<(Suffix, T)>> {
-        let range = (Bound::Included(&prefix.0[..]), Bound::Included(&last.0[..]));
-        let [pending, committing] = [&self.pending.changes, &self.committing]
-            .map(|changes| changes.range::<[u8], _>(range).rev());
+    ) -> impl Iterator<Item = Result<(Suffix, T)>> + use<'_, T> {
+        let range = (Bound::Unbounded, Bound::Included(&last.0[..]));
+        let [pending, committing] = [&self.pending.changes, &self.committing].map(|changes| {
+            changes.range::<[u8], _>(range).rev().take_while(within(prefix.0.clone()))
+        });
         let indexed = self.index.falling(&prefix.0, &last.0);
-        let merged = overlay(pending, overlay(committing, indexed, true), true);
-        parse(prefix.0.len(), merged).next().transpose()
+        parse(prefix.0.len(), overlay(pending, overlay(committing, indexed, true), true))
     }
+}
+
+fn within(prefix: KeyBytes) -> impl Fn(&(&KeyBytes, &Option<Vec<u8>>)) -> bool {
+    move |(key, _)| key.starts_with(&prefix)
 }
 
 /// Applies `changes` to `base`. Both run in key order, or both against it.
 fn overlay<'a>(
-    changes: impl Iterator<Item = (&'a Vec<u8>, &'a Option<Vec<u8>>)>,
+    changes: impl Iterator<Item = (&'a KeyBytes, &'a Option<Vec<u8>>)>,
     base: impl Iterator<Item = Result<Entry>>,
     reversed: bool,
 ) -> impl Iterator<Item = Result<Entry>> {
@@ -97,7 +100,7 @@ fn overlay<'a>(
     merged.filter_map(|either| match either {
         EitherOrBoth::Right(entry) => Some(entry),
         EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-            value.clone().map(|value| Ok((key.clone(), value)))
+            value.as_deref().map(|value| Ok((key[..].into(), value.into())))
         }
     })
 }
@@ -119,7 +122,7 @@ pub struct Txn<'a> {
 }
 
 struct Undo {
-    key: Vec<u8>,
+    key: KeyBytes,
     /// What was pending for the key, if anything was.
     before: Option<Option<Vec<u8>>>,
 }
@@ -170,13 +173,13 @@ impl Txn<'_> {
         self.view.pending.shed = self.view.pending.shed.saturating_add(bytes as u64);
     }
 
-    fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+    fn change(&mut self, key: KeyBytes, value: Option<Vec<u8>>) {
         let cost = |value: &Option<Vec<u8>>| {
             key.len() + value.as_ref().map_or(0, Vec::len) + CHANGE_OVERHEAD
         };
         let pending = &mut self.view.pending;
         pending.memory += cost(&value);
-        let before = pending.changes.insert(key.clone(), value);
+        let before = pending.changes.insert(key[..].into(), value);
         pending.memory -= before.as_ref().map_or(0, cost);
         self.undo.push(Undo { key, before });
     }

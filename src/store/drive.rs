@@ -13,8 +13,9 @@ use crate::disk::{Disk, DiskError, Result};
 
 /// Past this, a disk is passed over if others can do its work.
 pub const SLOW: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_micros(400);
 const MAX_THREADS: usize = 16;
-const MAX_QUEUED: usize = 256;
+const MAX_QUEUED: usize = 1024;
 const IDLE_EXIT: Duration = Duration::from_secs(10);
 
 type Task = Box<dyn FnOnce() + Send>;
@@ -67,6 +68,14 @@ impl<T> Job<T> {
                     return Err(DiskError::Timeout);
                 }
             }
+        }
+    }
+
+    /// A fast disk answers a small read in about the time that it takes to wake a thread, so this
+    /// waits a moment without sleeping.
+    pub fn poll(&self) {
+        while self.result.is_empty() && self.started.elapsed() < POLL {
+            thread::yield_now();
         }
     }
 

@@ -55,7 +55,13 @@ impl<T> Call<'_, T> {
 
     /// For a caller who can do without a slow disk, which is not faulted for that.
     pub fn wait_briefly(self) -> disk::Result<T> {
+        self.job.poll();
         self.job.wait_at_most(SLOW).unwrap_or(Err(DiskError::Timeout))
+    }
+
+    /// For a caller who may never wait.
+    pub(super) fn detach(self) -> Job<T> {
+        self.job
     }
 }
 

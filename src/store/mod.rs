@@ -5,6 +5,8 @@
 
 mod drive;
 mod error;
+mod fetch;
+mod gather;
 mod history;
 mod members;
 mod pins;
@@ -26,6 +28,8 @@ use parking_lot::Mutex;
 
 pub use drive::Drive;
 pub use error::{Result, StoreError};
+pub use fetch::Early;
+pub use gather::Run;
 pub use history::{History, Lineage};
 pub use members::{Members, Settings};
 pub use pins::Pin;
@@ -46,7 +50,8 @@ pub struct Store {
     pub members: Arc<Members>,
     pub pins: Arc<pins::Pins>,
     pub suspects: suspects::Suspects,
-    caches: read::Caches,
+    fetcher: fetch::Fetcher,
+    decoded: read::Decoded,
     round: Mutex<history::Round>,
 }
 
@@ -61,8 +66,8 @@ impl Store {
         let members = Members::new(pool, geometry, disks, settings);
         members.survey(settings.deadline);
         members.refuse_if_not_ours().inspect_err(|_| members.release_all())?;
-        let (pins, suspects, round) = Default::default();
-        Ok(Self { geometry, members, pins, suspects, caches: read::Caches::new(), round })
+        let (pins, suspects, fetcher, decoded, round) = Default::default();
+        Ok(Self { geometry, members, pins, suspects, fetcher, decoded, round })
     }
 
     pub fn deadline(&self) -> Duration {

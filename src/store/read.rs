@@ -1,79 +1,37 @@
-//! Reads a stripe's data, decoding around shards that are missing or wrong.
+//! Reads part of one shard, decoding around shards that are missing or wrong.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
+use quick_cache::OptionsBuilder;
 use quick_cache::sync::{Cache, DefaultLifecycle};
-use quick_cache::{OptionsBuilder, Weighter};
 
+use super::fetch::ByLength;
 use super::{Member, Result, Store, StoreError, StripeRecord};
 use crate::code::CodeError;
-use crate::disk::{BLOCK, Blocks, CrcTable, Shard, StripeId};
+use crate::disk::{BLOCK, Blocks, Buffer, Shard, StripeId};
 
-const TABLE_CACHE_BYTES: u64 = 16 << 20;
 const DECODED_CACHE_BYTES: u64 = 32 << 20;
 /// Up to here a degraded read is taken for a random one, and fetches only the symbols it needs.
 /// Longer ones decode whole instances, which the reads after them find in the cache.
 const SMALL_READ: usize = 4 * BLOCK;
 
-pub struct Caches {
-    tables: Arc<Cache<Shard, CrcTable, ByLength>>,
-    decoded: Cache<(Shard, usize), Bytes, ByLength>,
-}
+/// Instances of lost shards.
+pub struct Decoded(Cache<(Shard, usize), Bytes, ByLength>);
 
-#[derive(Clone)]
-struct ByLength;
-
-const ENTRY_OVERHEAD: u64 = 128;
-
-impl Weighter<Shard, CrcTable> for ByLength {
-    fn weight(&self, _: &Shard, table: &CrcTable) -> u64 {
-        table.as_bytes().len() as u64 + ENTRY_OVERHEAD
-    }
-}
-
-impl Weighter<(Shard, usize), Bytes> for ByLength {
-    fn weight(&self, _: &(Shard, usize), instance: &Bytes) -> u64 {
-        instance.len() as u64 + ENTRY_OVERHEAD
-    }
-}
-
-impl Caches {
-    pub fn new() -> Self {
-        // One shard, or an instance could be larger than its shard's part of the budget.
+impl Default for Decoded {
+    fn default() -> Self {
+        // One shard, or an instance could be larger than its shard's part of the budget. Most
+        // entries are used once and soon, so new ones get half of the room.
         let mut options = OptionsBuilder::new();
         options.shards(1).estimated_items_capacity(64).weight_capacity(DECODED_CACHE_BYTES);
-        let options = options.build().expect("all options are set");
-        Self {
-            tables: Arc::new(Cache::with_weighter(4096, TABLE_CACHE_BYTES, ByLength)),
-            decoded: Cache::with_options(
-                options,
-                ByLength,
-                <_>::default(),
-                DefaultLifecycle::default(),
-            ),
-        }
+        let options = options.hot_allocation(0.5).build().expect("all options are set");
+        Self(Cache::with_options(options, ByLength, <_>::default(), DefaultLifecycle::default()))
     }
 }
 
 impl Store {
-    /// Appends the bytes of `range` to `pieces`. The caller keeps the stripe pinned.
-    pub fn read(
-        &self,
-        id: StripeId,
-        record: &StripeRecord,
-        range: Range<usize>,
-        pieces: &mut Vec<Bytes>,
-    ) -> Result<()> {
-        if range.end > record.len {
-            return Err(StoreError::Unreadable(id));
-        }
-        split(range, record.code.shard_len())
-            .try_for_each(|(node, within)| self.read_shard(id, record, node, within, pieces))
-    }
-
     /// Appends part of a data shard to `pieces`.
     pub(super) fn read_shard(
         &self,
@@ -107,7 +65,10 @@ pub fn join(mut pieces: Vec<Bytes>) -> Bytes {
 }
 
 /// Cuts `range` at multiples of `unit`, giving each unit's number and the range within it.
-fn split(range: Range<usize>, unit: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+pub(super) fn split(
+    range: Range<usize>,
+    unit: usize,
+) -> impl Iterator<Item = (usize, Range<usize>)> {
     (range.start / unit..range.end.div_ceil(unit)).map(move |number| {
         let start = number * unit;
         (number, range.start.max(start) - start..range.end.min(start + unit) - start)
@@ -182,7 +143,7 @@ impl Reader<'_> {
         let small = range.len() <= SMALL_READ.min(4 * code.symbol_size());
         let mut pieces = Vec::new();
         for (instance, within) in split(range, code.instance_len()) {
-            let (cache, key) = (&self.store.caches.decoded, (self.shard(node), instance));
+            let (cache, key) = (&self.store.decoded.0, (self.shard(node), instance));
             pieces.push(if small && !cache.contains_key(&key) {
                 let start = instance * code.instance_len();
                 self.decode_symbols(node, start + within.start..start + within.end, sources)?
@@ -241,16 +202,18 @@ impl Reader<'_> {
             return Err(Failure::TooFew);
         }
         let range = instance * len..(instance + 1) * len;
-        let needs = sources.keys().map(|&source| (source, vec![range.clone()])).collect();
+        // More would make the solve cheaper, but the disks are what a reader waits for. These are
+        // the ones that are read ahead.
+        let needs = sources.keys().take(k).map(|&source| (source, vec![range.clone()])).collect();
         let fetched = self.fetch(needs, sources)?;
         let inputs: Vec<Bytes> = fetched.values().map(|blocks| blocks.get(range.clone())).collect();
         let known: Vec<_> = fetched.keys().copied().zip(inputs.iter().map(|b| &b[..])).collect();
         let ahead = (node..k).filter(|lost| !sources.contains_key(lost));
-        let mut decoded: Vec<(usize, Vec<u8>)> = ahead.map(|lost| (lost, vec![0; len])).collect();
+        let mut decoded: Vec<_> = ahead.map(|lost| (lost, Buffer::to_overwrite(len))).collect();
         let mut wanted: Vec<_> = decoded.iter_mut().map(|(lost, b)| (*lost, &mut b[..])).collect();
         code.fill_in(&known, &mut wanted)?;
         for (lost, bytes) in decoded.drain(1..) {
-            self.store.caches.decoded.insert((self.shard(lost), instance), bytes.into());
+            self.store.decoded.0.insert((self.shard(lost), instance), bytes.into());
         }
         Ok(decoded.remove(0).1.into())
     }
@@ -261,21 +224,13 @@ impl Reader<'_> {
         needs: BTreeMap<usize, Vec<Range<usize>>>,
         sources: &Sources,
     ) -> Result<BTreeMap<usize, Blocks>, Failure> {
-        let start = |(node, ranges): (usize, Vec<Range<usize>>)| {
-            let (shard, tables) = (self.shard(node), self.store.caches.tables.clone());
-            let call = self.store.members.start(sources[&node], move |disk| {
-                let table = match tables.get(&shard) {
-                    Some(table) => table,
-                    None => shard.read_table(disk).inspect(|t| tables.insert(shard, t.clone()))?,
-                };
-                shard.read(disk, &table, &ranges)
-            });
-            (node, call)
+        let start = |(node, ranges)| {
+            (node, self.store.start_fetch(sources[&node], self.shard(node), ranges))
         };
-        let calls: Vec<_> = needs.into_iter().map(start).collect();
+        let fetches: Vec<_> = needs.into_iter().map(start).collect();
         let (mut fetched, mut failed) = (BTreeMap::new(), Vec::new());
-        for (node, call) in calls {
-            match if self.effort == Effort::Prompt { call.wait_briefly() } else { call.wait() } {
+        for (node, fetch) in fetches {
+            match fetch.wait(self.effort != Effort::Prompt) {
                 Ok(blocks) => drop(fetched.insert(node, blocks)),
                 Err(error) => {
                     self.store.suspects.report(self.id, sources[&node], &error);

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::record::ShardRecord;
 use super::{Purpose, Result, Store, StoreError, StripeRecord};
 use crate::code::{Code, Geometry};
-use crate::disk::{BLOCK, CrcTable, DiskError, Generation, Object, Slot, StripeId};
+use crate::disk::{BLOCK, Buffer, CrcTable, DiskError, Generation, Object, Slot, StripeId};
 
 const FULL_SHARD: usize = 3 << 20;
 /// Wide stripes get smaller shards, since stripes are filled in memory.
@@ -31,11 +31,11 @@ pub struct Padded {
 }
 
 impl Padded {
-    pub fn new(geometry: Geometry, mut data: Vec<u8>) -> Self {
+    pub fn new(geometry: Geometry, mut data: Buffer) -> Self {
         let (len, symbols) = (data.len(), geometry.k() * geometry.shard_symbols());
         let least = len.div_ceil(symbols).max(1);
         let symbol = least.next_multiple_of(if least < ALIGN_FROM { 1 } else { SYMBOL_ALIGN });
-        data.resize(symbol * symbols, 0);
+        data.pad_to(symbol * symbols);
         let code = Code::new(geometry, symbol).expect("the data is already in memory");
         Self { code, len, bytes: data.into() }
     }
@@ -59,7 +59,7 @@ impl Store {
             let shard = ShardRecord { slot, holder: Generation::NONE, table_sum: table.sum() };
             let call = roster.get(slot).map(|member| {
                 let call = self.members.start(member, move |disk| {
-                    let put = || disk.put(Object::Shard(id), &[&payload, table.as_bytes()]);
+                    let put = || disk.put(Object::Shard(id), &[&payload, table.as_ref()]);
                     // A passing error should not leave the stripe short of a shard.
                     put().or_else(|_| put())?;
                     Ok(disk.space().ok())
@@ -73,7 +73,7 @@ impl Store {
         // The data shards are on their way while the parity is computed.
         let mut writes: Vec<_> =
             (0..k).map(|node| start(node, shard_of(&data.bytes, node))).collect();
-        let mut parity = vec![0; (n - k) * shard_len];
+        let mut parity = Buffer::to_overwrite((n - k) * shard_len);
         code.encode(&data.bytes, &mut parity)?;
         let parity = Bytes::from(parity);
         writes.extend((k..n).map(|node| start(node, shard_of(&parity, node - k))));
@@ -114,7 +114,7 @@ mod tests {
             ((254, 251, 251, 2), 131_072),
         ] {
             let geometry = Geometry::new(n, k, d, h).unwrap();
-            let padded = Padded::new(geometry, vec![0; stripe_capacity(geometry)]);
+            let padded = Padded::new(geometry, vec![0; stripe_capacity(geometry)].into());
             assert_eq!((padded.code.symbol_size(), padded.bytes.len()), (symbol, padded.len));
         }
     }
@@ -123,7 +123,7 @@ mod tests {
     fn short_stripes_have_little_padding() {
         let geometry = Geometry::new(8, 5, 6, 2).unwrap();
         for len in [1, 3840, 3841, 100_000, 3_932_161, 15_728_639] {
-            let padding = Padded::new(geometry, vec![1; len]).bytes.len() - len;
+            let padding = Padded::new(geometry, vec![1; len].into()).bytes.len() - len;
             assert!(padding < 3840.max(len / 16), "{padding} bytes pad {len}");
         }
     }

@@ -1,7 +1,7 @@
 //! Checks what the media hold of one stripe: every block's checksum, and parity against data.
 
 use super::{Result, Store, StripeRecord};
-use crate::disk::{CrcTable, StripeId};
+use crate::disk::{Buffer, CrcTable, StripeId};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Verified {
@@ -40,7 +40,7 @@ impl Store {
         }
         if data.len() == k {
             let known: Vec<_> = data.iter().map(|blocks| blocks.all()).enumerate().collect();
-            let mut parity = vec![0; (n - k) * code.shard_len()];
+            let mut parity = Buffer::to_overwrite((n - k) * code.shard_len());
             let mut wanted: Vec<_> = (k..n).zip(parity.chunks_mut(code.shard_len())).collect();
             code.fill_in(&known, &mut wanted)?;
             verified.wrong_parity = wanted

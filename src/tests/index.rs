@@ -58,6 +58,27 @@ fn a_sound_index_is_used_again() {
 }
 
 #[test]
+fn an_index_that_is_behind_catches_up_from_the_journal() {
+    let (mut pool, fs) = filled();
+    (0..FILES).step_by(2).for_each(|number| fs.unlink(top(&number.to_string())).unwrap());
+    fs.sync().unwrap();
+    drop(fs);
+    // A writer with no index of its own leaves this one behind.
+    let (before, kept) = (databases(&pool), pool.index.take());
+    for numbers in [0..FILES / 2, FILES / 2..FILES] {
+        let fs = pool.open();
+        for name in numbers.filter(|number| number % 2 == 0).map(|number| number.to_string()) {
+            write_file(&fs, &name, name.as_bytes());
+            fs.sync().unwrap();
+        }
+    }
+    pool.index = kept;
+    let fs = pool.open();
+    assert_whole(&fs, "caught up");
+    assert_eq!((fs.meta.check_index(|| false).unwrap(), databases(&pool)), (0, before));
+}
+
+#[test]
 fn no_damage_to_its_files_changes_what_is_read() {
     let (mut pool, mut fs) = filled();
     let mut rng = StdRng::seed_from_u64(1);

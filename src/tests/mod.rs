@@ -1,10 +1,12 @@
 //! Tests of the filesystem and the layers below it together, on disks in memory and with no mount.
 
+mod ahead;
 mod crashes;
 mod history;
 mod holes;
 mod index;
 mod model;
+mod moves;
 mod names;
 mod parsers;
 mod pool;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::prelude::*;
 
@@ -125,6 +126,7 @@ impl Model {
                 stripes.sort_unstable();
                 stripes.dedup();
                 fs.compact(&stripes, || false)?;
+                fs.defragment(Duration::ZERO, || false)?;
             }
             Op::Reclaim => fs.reclaim(|| false).map(|()| fs.meta.delete_freed())?,
             Op::Restamp => fs.meta.restamp_if_behind(),

@@ -57,8 +57,7 @@ fn a_listing_resumes_in_place_while_entries_come_and_go() {
     }
     fs.sync().unwrap();
     let (mut seen, mut cookie) = (Vec::new(), Cookie(0));
-    while let Some((next, entry)) = fs.list(Ino::ROOT, cookie, 1).unwrap().pop() {
-        let name = String::from_utf8(entry.name).unwrap();
+    while let Some((next, name)) = list(&fs, Ino::ROOT, cookie, 1).pop() {
         write_file(&fs, "new", b"");
         fs.rename(top("new"), top(&name), Clash::Replace).unwrap();
         fs.unlink(top(&(name.parse::<u32>().unwrap() + 1).to_string())).unwrap();
@@ -151,4 +150,18 @@ fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
             assert_eq!(SystemTime::from(Time::from(time)), time);
         }
     }
+}
+
+#[test]
+fn a_listing_holds_the_entries_that_were_taken_and_no_others() {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    let names = ["taken", "declined"];
+    let [taken, declined] = names.map(|name| make(&fs, top(name), Kind::File).unwrap());
+    fs.list(Ino::ROOT, Cookie(0), |_, _, (ino, _)| ino == taken).unwrap();
+    names.iter().for_each(|name| fs.unlink(top(name)).unwrap());
+    let exists = |ino| fs.reclaim(|| false).and_then(|()| fs.attributes(ino)).is_ok();
+    assert_eq!([taken, declined].map(exists), [true, false]);
+    fs.forget(taken, 1);
+    assert!(!exists(taken));
 }

@@ -44,7 +44,7 @@ fn parsers() -> Vec<Parser> {
             pool.disks[record.shards[0].slot.index()].lock().objects[&Object::Shard(id)].clone();
         shards.push([postcard::to_stdvec(&record).unwrap(), file].concat());
         if record.purpose == Purpose::Checkpoint {
-            fs.meta.store.read(id, &record, 0..record.len, &mut checkpoint).unwrap();
+            checkpoint.push(fs.meta.store.read_stripe(id, &record).unwrap());
         }
     }
     let pool_file = br#"{"version": 1, "id": "67e55044-10b1-426f-9247-bb680e5fe0c8",

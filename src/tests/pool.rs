@@ -28,7 +28,7 @@ pub struct TestPool {
     pub disks: Vec<Arc<Mutex<Platter>>>,
     pub life: Arc<Life>,
     /// With none, the index is in memory, and so is rebuilt at every opening.
-    index: Option<TempDir>,
+    pub index: Option<TempDir>,
 }
 
 impl TestPool {
@@ -155,9 +155,21 @@ pub fn read_file(fs: &Fs, name: &str) -> Result<Vec<u8>> {
     Ok(fs.read(find(fs, top(name))?, 0, u32::MAX)?.into())
 }
 
+/// Up to `limit` entries after `cookie`, which are not held afterwards.
+pub fn list(fs: &Fs, directory: Ino, cookie: Cookie, limit: usize) -> Vec<(Cookie, String)> {
+    let mut entries = Vec::new();
+    let take = |cookie, name: &[u8], (ino, _)| {
+        entries.push((cookie, String::from_utf8(name.to_vec()).unwrap(), ino));
+        entries.len() <= limit
+    };
+    fs.list(directory, cookie, take).unwrap();
+    entries.truncate(limit);
+    entries.iter().for_each(|&(.., ino)| fs.forget(ino, 1));
+    entries.into_iter().map(|(cookie, name, _)| (cookie, name)).collect()
+}
+
 pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
-    let entries = fs.list(directory, Cookie(0), usize::MAX).unwrap();
-    entries.into_iter().map(|(_, entry)| String::from_utf8(entry.name).unwrap()).collect()
+    list(fs, directory, Cookie(0), usize::MAX).into_iter().map(|(_, name)| name).collect()
 }
 
 pub fn repair(fs: &Arc<Fs>) -> Result<()> {

@@ -74,7 +74,7 @@ fn parity_that_was_sealed_wrong_is_found_by_encoding_again() {
     let (len, disk) = (record.code.shard_len(), record.shards[6].slot.index());
     let wrong = random_bytes(2, len);
     let table = CrcTable::of(&wrong);
-    pool.disks[disk].lock().objects.insert(Object::Shard(id), [&wrong, table.as_bytes()].concat());
+    pool.disks[disk].lock().objects.insert(Object::Shard(id), [&wrong, table.as_ref()].concat());
     record.shards[6].table_sum = table.sum();
     let put = fs.meta.write(|txn| {
         txn.put(Key::new(Table::Stripe).stripe(id), &record);

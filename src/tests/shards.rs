@@ -55,8 +55,8 @@ fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
         pool.bytes_read();
         assert!(fs.read(ino, offset as u64, 4096).unwrap() == bytes[offset..][..4096]);
         let read = pool.bytes_read();
-        assert!(read <= 24 * 4096 + 6 * 3072, "{read} bytes at {offset}");
-        decoded += usize::from(read >= 24 * 4096);
+        assert!(read <= 6 * 4096 + 6 * 3072, "{read} bytes at {offset}");
+        decoded += usize::from(read >= 6 * 4096);
     }
     assert!(decoded >= 6);
 }

@@ -34,9 +34,8 @@ fn scattered_overwrites_are_compacted_into_one_run() {
     assert_eq!((fs.space().unwrap().used, pool.stripes_on(0).len()), (300 * 4096, 1));
     let (id, record) =
         fs.meta.read(|view| view.stripes_from(StripeId::default(), 1)).unwrap().remove(0);
-    let mut pieces = Vec::new();
-    fs.meta.store.read(id, &record, 0..record.len, &mut pieces).unwrap();
-    assert!(pieces.concat() == content && read_file(&fs, "file").unwrap() == content);
+    let stripe = fs.meta.store.read_stripe(id, &record).unwrap();
+    assert!(stripe == content && read_file(&fs, "file").unwrap() == content);
 }
 
 #[test]

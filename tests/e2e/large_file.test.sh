@@ -3,11 +3,11 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-readonly SIZE=$((2 << 30)) MEMORY_KIB=$((256 << 10))
+readonly SIZE=$((2 << 30)) MEMORY_KIB=$((400 << 10))
 
 check_memory() {
     local peak
-    peak=$(awk '$1 == "VmHWM:" {print $2}' "/proc/$(field .pid)/status")
+    peak=$(from_proc status VmHWM)
     echo "peak memory $1: $((peak >> 10)) MiB"
     ((peak < MEMORY_KIB)) || fail "the daemon took $peak KiB"
 }

@@ -71,6 +71,9 @@ is() { [[ $(field "$1") == true ]]; }
 holds() { is "$1" || fail "$1 is not true of $(field .)"; }
 await_healthy() { eventually is '.state == "healthy"'; }
 
+# from_proc FILE FIELD: a number that the kernel keeps about the daemon of ./pool.
+from_proc() { awk -v field="$2:" '$1 == field {print $2}' "/proc/$(field .pid)/$1"; }
+
 # moved METHOD NUMERATOR DENOMINATOR: checks the exact bytes moved per byte rebuilt, and prints them.
 moved() {
     holds ".repair.$1 | .stripes > 0 and

@@ -1,7 +1,7 @@
 #!/bin/bash
 # One lost disk moves three shards per shard, not five.
-# shellcheck source=tests/e2e/lib.sh
-source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/images.sh
+source "$(dirname "$0")/images.sh"
 
 coopfs format pool --disks 8 >/dev/null
 coopfs mount pool mnt
@@ -21,3 +21,19 @@ lose 4
 exits 0 healthy coopfs repair pool --scheme decode
 moved decode 5 1
 survives 1 2 3
+
+# Nor does the kernel read more of full stripes, as it would if it read ahead into the gaps.
+rm -r pool
+new_image home 400M
+ln -s home/pool pool
+coopfs format home/pool --disks 8 >/dev/null
+coopfs mount pool mnt
+# The first MiB of a file goes to the stripe that small files share.
+random_file mnt/big $(((8 * 15 + 1) << 20))
+coopfs umount mnt
+lose 3
+reattach home
+coopfs mount pool mnt --no-repair 2>/dev/null
+before=$(from_proc io read_bytes)
+exits 0 healthy coopfs repair pool
+holds "($(from_proc io read_bytes) - $before) / .repair.single.rebuilt_bytes | . >= 2.9 and . < 4"

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use platter::{Platter, Skipped};
@@ -223,14 +224,14 @@ impl Disk for FaultyDisk {
         }
     }
 
-    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Vec<u8>> {
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
         let mut platter = self.reach(false)?;
         let file = platter.objects.get(&object).ok_or(DiskError::Missing)?;
         let pieces: Option<Vec<&[u8]>> =
             ranges.iter().map(|range| file.get(range.clone())).collect();
         let bytes = pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat();
         platter.bytes_read += bytes.len();
-        Ok(bytes)
+        Ok(bytes.into())
     }
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {

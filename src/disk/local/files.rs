@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use rustix::fs::{AtFlags, StatxFlags, statx};
+
 use crate::disk::{DiskError, Holder, Result};
 
 /// The names in `directory` that `parse` accepts, sorted.
@@ -17,8 +19,10 @@ pub fn list<T: Ord>(directory: &Path, parse: impl Fn(&str) -> Option<T>) -> Resu
     Ok(found)
 }
 
+/// Asks for no times, which would cost the next flush a write of the inode.
 pub fn still_linked(file: &File) -> Result<()> {
-    if file.metadata()?.nlink() == 0 { Err(DiskError::Missing) } else { Ok(()) }
+    let found = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK).map_err(io::Error::from)?;
+    if found.stx_nlink == 0 { Err(DiskError::Missing) } else { Ok(()) }
 }
 
 /// Whether the call did anything; an error of `kind` means that it did not need to.

@@ -9,8 +9,10 @@ mod files;
 mod names;
 mod probe;
 mod reserve;
+mod segment;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod writer;
 
 use std::fs::{self, File, TryLockError};
@@ -20,6 +22,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 pub use anchor::{Anchor, mount_point_of};
@@ -87,13 +90,18 @@ impl LocalDisk {
         Ok(())
     }
 
-    fn check_claim(&self) -> Result<()> {
+    /// Returns whether the disk has had its label.
+    fn check_home(&self) -> Result<bool> {
         let claim = self.claim.lock().as_ref().map(|claim| (claim.inode, claim.labelled));
         let (inode, labelled) = claim.ok_or(DiskError::Gone)?;
         let in_place = self.names.home.metadata().is_ok_and(|now| (now.dev(), now.ino()) == inode);
+        if in_place { Ok(labelled) } else { Err(DiskError::Gone) }
+    }
+
+    fn check_claim(&self) -> Result<()> {
         // Either may be the first to go in an `rm -rf`, which new files would make fail.
         let whole = || [Object::Label, Object::Stamp].iter().all(|&o| self.names.path(o).exists());
-        if in_place && (!labelled || whole()) { Ok(()) } else { Err(DiskError::Gone) }
+        if !self.check_home()? || whole() { Ok(()) } else { Err(DiskError::Gone) }
     }
 
     /// Waits while someone else is deleting shards, then sees whether the disk is still there.
@@ -196,22 +204,16 @@ impl Disk for LocalDisk {
         if offset == 0 {
             return self.put(Object::Segment(segment), &[bytes]);
         }
-        self.check_claim()?;
+        self.check_home()?;
         let writer = Writer { disk: self, polite: false };
         let append = || durable::append(&writer, Object::Segment(segment), offset, bytes);
-        still_linked(&self.reserve.spend(bytes.len() as u64, 0, append)?.file)?;
-        self.check_claim()
+        let written = self.reserve.spend(bytes.len() as u64, 0, append);
+        self.check_claim()?;
+        still_linked(&written?.file)
     }
 
-    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Vec<u8>> {
-        let file = File::open(self.names.path(object))?;
-        let mut bytes = vec![0; ranges.iter().map(Range::len).sum()];
-        let mut at = 0;
-        for range in ranges {
-            file.read_exact_at(&mut bytes[at..][..range.len()], range.start as u64)?;
-            at += range.len();
-        }
-        Ok(bytes)
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
+        Ok(transfer::read(&File::open(self.names.path(object))?, ranges)?)
     }
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {

@@ -1,9 +1,13 @@
+use std::collections::BTreeSet;
+
+use itertools::Itertools;
+use rand::prelude::*;
 use tempfile::TempDir;
 use uuid::Uuid;
 
 use super::*;
 use crate::code::Geometry;
-use crate::disk::{DiskId, Epoch, Features, Framed, Generation, Identity, Label, Slot};
+use crate::disk::{Buffer, DiskId, Epoch, Features, Framed, Generation, Identity, Label, Slot};
 
 const SEGMENT: SegmentId = SegmentId { epoch: Epoch(1), first: 1 };
 
@@ -83,4 +87,63 @@ fn only_others_deletions_make_writes_stand_back() {
     assert!(!disk.buckets.lock().is_calm());
     disk.put(Object::Shard(stripe(3)), &[b"x"]).unwrap();
     assert_eq!(disk.list_shards(stripe(0)).unwrap(), [stripe(3)]);
+}
+
+#[test]
+fn a_padded_segment_takes_records_only_at_their_end() {
+    let (_scratch, disk) = labelled(Features::default());
+    let (object, mut records) = (Object::Segment(SEGMENT), Vec::new());
+    let (mut rng, mut lengths) = (StdRng::seed_from_u64(1), BTreeSet::new());
+    for round in 1..=200 {
+        let room = disk.read_up_to(object, usize::MAX).map_or(0, |file| file.len()) - records.len();
+        // Some end just before, at and after the end of the file, where the mark does not fit.
+        let len = match round % 50 {
+            0 => (room + round / 50 * 8).saturating_sub(24).max(1),
+            _ => rng.random_range(1..3000),
+        };
+        let (record, end) = (vec![round as u8; len], records.len() as u64);
+        for wrong in [end.saturating_sub(1), end + 1].into_iter().filter(|_| end > 1) {
+            assert!(disk.append(SEGMENT, wrong, &record).is_err(), "{wrong} for {end}");
+        }
+        disk.append(SEGMENT, end, &record).unwrap();
+        records.extend(record);
+
+        let file = disk.read_up_to(object, usize::MAX).unwrap();
+        let mark = [&b"CFSE"[..], &(records.len() as u64).to_le_bytes()].concat();
+        let rest = file.strip_prefix(&records[..]).unwrap();
+        assert!(rest.is_empty() || rest.strip_prefix(&mark[..]).unwrap().iter().all(|&b| b == 0));
+        lengths.insert(file.len());
+    }
+    assert!(lengths.len() < 30, "most appends should not grow the file: {lengths:?}");
+}
+
+#[test]
+fn an_old_copy_of_a_padded_segment_is_not_appended_to() {
+    let (_scratch, disk) = labelled(Features::default());
+    let path = disk.names.path(Object::Segment(SEGMENT));
+    (0..3).for_each(|number| disk.append(SEGMENT, number * 20_000, &[1; 20_000]).unwrap());
+    let old = fs::read(&path).unwrap();
+    disk.append(SEGMENT, 60_000, &[2; 100]).unwrap();
+    assert_eq!(fs::read(&path).unwrap().len(), old.len());
+    fs::write(&path, old).unwrap();
+    assert!(matches!(disk.append(SEGMENT, 60_100, &[3]), Err(DiskError::Corrupt(_))));
+}
+
+#[test]
+fn large_objects_come_back_whole_however_they_are_aligned() {
+    let (_scratch, disk) = labelled(Features::default());
+    let (object, mut bytes) = (Object::Shard(stripe(0)), Buffer::to_overwrite(3 << 20));
+    StdRng::seed_from_u64(1).fill_bytes(&mut bytes);
+    for written in [0..2 << 20, 0..(2 << 20) + 77, 13..(3 << 20) - 5] {
+        let expected = [&bytes[written.clone()], b"table"].concat();
+        disk.put(object, &[&bytes[written], b"table"]).unwrap();
+        assert!(disk.read_up_to(object, usize::MAX).unwrap() == expected);
+        let ends = [(0, 1 << 20), (3 << 19, 2 << 20), (7, 1 << 20), (4096, expected.len())];
+        for ranges in ends.map(|(start, end)| start..end).into_iter().powerset() {
+            let pieces = ranges.iter().map(|range| &expected[range.clone()]).collect_vec();
+            assert!(disk.read(object, &ranges).unwrap() == pieces.concat(), "{ranges:?}");
+        }
+        let beyond = 2 << 20..4 << 20;
+        assert!(matches!(disk.read(object, &[beyond]), Err(DiskError::Corrupt(_))));
+    }
 }

@@ -1,13 +1,11 @@
 //! The steps of a durable write, on a real filesystem.
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
 use super::files::{private_file, sync_dir};
-use super::{LocalDisk, buckets};
+use super::{LocalDisk, buckets, segment, transfer};
 use crate::disk::durable::Files;
 use crate::disk::{DiskError, Object, Result};
 
@@ -36,18 +34,14 @@ impl Files for Writer<'_> {
         let number = self.disk.temporaries.fetch_add(1, Ordering::Relaxed);
         let path = self.disk.names.home.join(format!("{}{number}", self.disk.temporary_prefix));
         let file = private_file().create_new(true).open(&path)?;
-        let mut written = Written { file, temporary: Some(path) };
-        parts.iter().try_for_each(|part| written.file.write_all(part))?;
+        let written = Written { file, temporary: Some(path) };
+        transfer::write(&written.file, parts)?;
         Ok(written)
     }
 
     fn extend(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<Written> {
-        let file = private_file().open(self.disk.names.path(object))?;
-        if file.metadata()?.len() != offset {
-            return Err(DiskError::Corrupt("the journal has the wrong length"));
-        }
-        // A part that was written must not stand in the way of another attempt.
-        file.write_all_at(bytes, offset).inspect_err(|_| drop(file.set_len(offset)))?;
+        let file = private_file().read(true).open(self.disk.names.path(object))?;
+        segment::append(&file, offset, bytes)?;
         Ok(Written { file, temporary: None })
     }
 

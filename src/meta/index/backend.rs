@@ -5,10 +5,12 @@ use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use sled::InlineArray;
+
 use super::memory::Memory;
 use super::tree::Tree;
 use crate::disk::Position;
-use crate::meta::changes::Change;
+use crate::meta::changes::{Change, Changes, KeyBytes, borrowed};
 use crate::meta::journal::{Live, read_checkpoint};
 use crate::meta::{Result, Table, key};
 use crate::store::Store;
@@ -16,19 +18,19 @@ use crate::store::Store;
 /// The key of the last record that the index holds in full. Absent during a replay.
 pub const APPLIED: &[u8] = &[Table::Applied as u8];
 
-pub type Entry = (Vec<u8>, Vec<u8>);
+pub type Entry = (KeyBytes, InlineArray);
 
 /// The keys that a walk has yet to visit.
 #[derive(Clone)]
 pub struct Span {
-    pub low: Bound<Vec<u8>>,
-    pub high: Bound<Vec<u8>>,
+    pub low: Bound<KeyBytes>,
+    pub high: Bound<KeyBytes>,
     pub falling: bool,
 }
 
 impl Span {
     pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
-        (self.low.as_ref().map(Vec::as_slice), self.high.as_ref().map(Vec::as_slice))
+        (self.low.as_ref().map(KeyBytes::as_slice), self.high.as_ref().map(KeyBytes::as_slice))
     }
 
     pub fn first_key(&self) -> Option<&[u8]> {
@@ -40,7 +42,7 @@ impl Span {
 
     pub fn pass(&mut self, key: &[u8]) {
         let front = if self.falling { &mut self.high } else { &mut self.low };
-        *front = Bound::Excluded(key.to_vec());
+        *front = Bound::Excluded(key.into());
     }
 }
 
@@ -56,7 +58,7 @@ fn closed() -> io::Error {
 }
 
 impl Backend {
-    pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<InlineArray>> {
         match self {
             Self::Sled(tree) => tree.get(key),
             Self::Memory(memory) => Ok(memory.get(key)),
@@ -93,8 +95,9 @@ impl Backend {
         Ok(self.get(APPLIED)?.and_then(|value| key::decode(&value).ok()))
     }
 
-    pub fn set_applied(&self, position: Position) -> io::Result<()> {
-        self.apply([(APPLIED, Some(&key::encode(&position)[..]))])
+    /// Applies the last `changes` that it lacks of the record at `position`.
+    pub fn advance(&self, changes: &Changes, position: Position) -> io::Result<()> {
+        self.apply(borrowed(changes).chain([(APPLIED, Some(&key::encode(&position)[..]))]))
     }
 
     /// Fills an empty index.
@@ -105,19 +108,20 @@ impl Backend {
                 return Err(io::Error::other("it fits neither its directory nor memory").into());
             }
         }
-        self.replay(store, live)?;
+        self.replay(store, live, live.root.base)?;
         Ok(self.flush()?)
     }
 
-    /// Applies every live record, also those that the index has already.
-    pub fn replay(&self, store: &Store, live: &Live) -> Result<()> {
-        self.apply([(APPLIED, None)])?;
-        for segment in &live.segments {
+    /// Applies the records after `applied`, of which the index may have any part.
+    pub fn replay(&self, store: &Store, live: &Live, applied: Position) -> Result<()> {
+        for segment in live.segments.iter().filter(|s| s.last.number > applied.number) {
             let entries = segment.fetch(store)?;
+            let newer = entries.iter().filter(|entry| entry.position.number > applied.number);
             let mut latest = BTreeMap::new();
-            entries.iter().for_each(|entry| latest.extend(entry.record.changes.iter()));
+            newer.for_each(|entry| latest.extend(entry.record.changes.iter()));
+            self.apply([(APPLIED, None)])?;
             self.apply(latest)?;
         }
-        Ok(self.set_applied(live.head())?)
+        Ok(self.advance(&Changes::new(), live.head())?)
     }
 }

@@ -39,7 +39,7 @@ impl Memory {
             let mut rest = contents.entries.range::<[u8], _>(span.bounds());
             let (key, value) = if span.falling { rest.next_back() } else { rest.next() }?;
             span.pass(key);
-            Some(Ok((key.to_vec(), value.to_vec())))
+            Some(Ok((key[..].into(), value[..].into())))
         })
     }
 

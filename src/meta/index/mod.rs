@@ -27,7 +27,7 @@ pub use home::Note;
 use tree::Tree;
 pub use tree::is_panic_contained;
 
-use super::changes::{self, Changes};
+use super::changes::Changes;
 use super::journal::{Live, Published};
 use super::{MetaError, Result};
 use crate::disk::Position;
@@ -75,10 +75,9 @@ impl Index {
         let live = index.truth.get();
         let reused = index.reopen().and_then(|backend| {
             let applied = backend.applied().map_err(|error| error.to_string())?;
-            if !applied.is_some_and(|position| history.contains(&position)) {
-                return Err("it is from another point in history".into());
-            }
-            backend.replay(&index.store, &live).map_err(|error| error.to_string())?;
+            let applied = applied.filter(|position| history.contains(position));
+            let applied = applied.ok_or("it is from another point in history")?;
+            backend.replay(&index.store, &live, applied).map_err(|error| error.to_string())?;
             Ok(backend)
         });
         match reused {
@@ -214,7 +213,7 @@ impl Index {
 
     /// Every entry that the journal gave it.
     pub fn all(&self) -> impl Iterator<Item = Result<Entry>> {
-        self.rising(&[]).filter(|entry| !matches!(entry, Ok((key, _)) if key == APPLIED))
+        self.rising(&[]).filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
     }
 
     fn walk(&self, mut span: Span) -> impl Iterator<Item = Result<Entry>> + use<'_> {
@@ -242,9 +241,7 @@ impl Index {
     /// Applies the record at `position`, which the journal has published.
     pub fn apply(&self, changes: &Changes, position: Position) -> Result<()> {
         let (mut attempts, (backend, _)) = (self.writing.lock(), self.current());
-        let applied =
-            backend.apply(changes::borrowed(changes)).and_then(|()| backend.set_applied(position));
-        applied.or_else(|error| self.rebuild(&mut attempts, error))
+        backend.advance(changes, position).or_else(|error| self.rebuild(&mut attempts, error))
     }
 
     pub fn flush(&self) -> Result<()> {

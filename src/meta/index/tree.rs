@@ -58,6 +58,7 @@ impl Tree {
         let config = sled::Config::new()
             .path(folder.path())
             .cache_capacity_bytes(CACHE_BYTES)
+            .zstd_compression_level(1)
             .flush_every_ms(Some(NEVER_MS));
         let db: Db = contain(|| config.open())?;
         let [reader, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
@@ -94,7 +95,7 @@ impl Tree {
                     self.get(&key)?;
                 }
                 count += 1;
-                Ok(Some((key.to_vec(), value.to_vec())))
+                Ok(Some((key[..].into(), value)))
             });
             next.transpose()
         })

@@ -11,7 +11,7 @@ use super::segment::Segment;
 use crate::disk::{Position, StripeId};
 use crate::meta::changes::{Change, Packed};
 use crate::meta::{MetaError, Result};
-use crate::store::{Attachment, Lineage, Store, StripeRecord, join};
+use crate::store::{Attachment, Lineage, Store, StripeRecord};
 
 #[derive(Clone, Default)]
 pub struct Live {
@@ -34,9 +34,7 @@ impl Published {
 }
 
 pub fn read_checkpoint(store: &Store, (id, record): &(StripeId, StripeRecord)) -> Result<Packed> {
-    let mut pieces = Vec::new();
-    store.read(*id, record, 0..record.len, &mut pieces)?;
-    Packed::try_from(join(pieces)).map_err(MetaError::Damaged)
+    Packed::try_from(store.read_stripe(*id, record)?).map_err(MetaError::Damaged)
 }
 
 impl Live {

@@ -25,6 +25,7 @@ pub struct Segment {
 #[derive(Default)]
 pub struct Copy {
     pub entries: Vec<Entry>,
+    /// Without the zeros at its end, which may be padding.
     pub file_len: u64,
 }
 
@@ -42,7 +43,7 @@ impl Copy {
             Err(DiskError::Missing) => return Ok(Self::default()),
             result => result.map_err(|error| StoreError::Disk(member.slot, error))?,
         };
-        let file_len = bytes.len() as u64;
+        let file_len = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1);
         let too_new =
             |why| StoreError::TooNew(member.slot.to_string(), format!("its journal: {why}"));
         Ok(Self { entries: Entry::parse_all(bytes.into()).map_err(too_new)?, file_len })

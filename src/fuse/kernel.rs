@@ -1,0 +1,58 @@
+//! The way to the kernel, for what is not a reply.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fuser::{Filesystem, INodeNo, Notifier, Session};
+use parking_lot::RwLock;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::fs::Ino;
+
+/// Connected for as long as requests are served.
+#[derive(Clone, Default)]
+pub struct Kernel(Arc<RwLock<Option<Connection>>>);
+
+struct Connection {
+    notifier: Notifier,
+    device: OwnedFd,
+}
+
+impl Kernel {
+    pub fn connect(&self, session: &Session<impl Filesystem>) -> io::Result<()> {
+        let device = session.as_fd().try_clone_to_owned()?;
+        *self.0.write() = Some(Connection { notifier: session.notifier(), device });
+        Ok(())
+    }
+
+    /// Must come before the process ends, which it cannot while it waits for its own answer.
+    pub fn disconnect(&self) {
+        *self.0.write() = None;
+    }
+
+    /// A negative offset leaves all pages alone, and a length of 0 reaches to the end.
+    pub(super) fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
+        let connection = self.0.read_recursive();
+        if let Some(Err(error)) =
+            connection.as_ref().map(|c| c.notifier.inval_inode(INodeNo(ino.0), offset, len))
+        {
+            log::warn!("cannot refresh the kernel's copy of inode {}: {error}", ino.0);
+        }
+    }
+
+    /// Waits without sleeping, but lets other threads have the core.
+    pub(super) fn has_request_within(&self, limit: Duration) -> bool {
+        let (connection, started) = (self.0.read_recursive(), Instant::now());
+        let Some(Connection { device, .. }) = &*connection else { return false };
+        while started.elapsed() < limit {
+            if poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
+            {
+                return true;
+            }
+            std::thread::yield_now();
+        }
+        false
+    }
+}

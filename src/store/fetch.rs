@@ -1,0 +1,138 @@
+//! Gets verified blocks of one shard: from its disk, or from a read that was begun ahead of time.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::drive::{Job, SLOW};
+use super::members::Call;
+use super::{Member, Store};
+use crate::disk::{self, Blocks, CrcTable, DiskError, Shard};
+
+const TABLE_CACHE_BYTES: u64 = 16 << 20;
+const EARLY_BYTES: usize = 96 << 20;
+/// A shorter shard counts as this much, which bounds the calls that wait at the disks.
+const LEAST_EARLY_COST: usize = 1 << 20;
+
+pub struct Fetcher {
+    tables: Arc<Cache<Shard, CrcTable, ByLength>>,
+    early: Mutex<HashMap<Shard, Weak<Early>>>,
+}
+
+#[derive(Clone)]
+pub struct ByLength;
+
+impl<K, V: AsRef<[u8]>> Weighter<K, V> for ByLength {
+    fn weight(&self, _: &K, value: &V) -> u64 {
+        const ENTRY_OVERHEAD: u64 = 128;
+        value.as_ref().len() as u64 + ENTRY_OVERHEAD
+    }
+}
+
+impl Default for Fetcher {
+    fn default() -> Self {
+        let tables = Arc::new(Cache::with_weighter(4096, TABLE_CACHE_BYTES, ByLength));
+        Self { tables, early: Mutex::default() }
+    }
+}
+
+/// A whole shard, read ahead of its use. Reads find it for as long as someone holds it.
+pub struct Early(Mutex<Arrival>);
+
+enum Arrival {
+    Awaited(Job<Blocks>),
+    Arrived(Blocks),
+    Failed,
+}
+
+pub struct Fetch<'a> {
+    store: &'a Store,
+    member: &'a Member,
+    shard: Shard,
+    way: Way<'a>,
+}
+
+enum Way<'a> {
+    Call(Call<'a, Blocks>),
+    Early(Arc<Early>, Vec<Range<usize>>),
+}
+
+impl Store {
+    pub(super) fn start_fetch<'a>(
+        &'a self,
+        member: &'a Member,
+        shard: Shard,
+        ranges: Vec<Range<usize>>,
+    ) -> Fetch<'a> {
+        let early = self.fetcher.early.lock().get(&shard).and_then(Weak::upgrade);
+        let way = match early {
+            Some(early) => Way::Early(early, ranges),
+            None => Way::Call(self.ask(member, shard, ranges)),
+        };
+        Fetch { store: self, member, shard, way }
+    }
+
+    /// `None` if too much has been read ahead already.
+    pub(super) fn start_early(&self, member: &Member, shard: Shard) -> Option<Arc<Early>> {
+        let mut all = self.fetcher.early.lock();
+        all.retain(|_, early| early.strong_count() > 0);
+        if let Some(early) = all.get(&shard).and_then(Weak::upgrade) {
+            return Some(early);
+        }
+        let cost = |shard: &Shard| shard.len.max(LEAST_EARLY_COST);
+        (all.keys().map(cost).sum::<usize>() + cost(&shard) <= EARLY_BYTES).then(|| {
+            let whole = 0..shard.len;
+            let job = self.ask(member, shard, vec![whole]).detach();
+            let early = Arc::new(Early(Mutex::new(Arrival::Awaited(job))));
+            all.insert(shard, Arc::downgrade(&early));
+            early
+        })
+    }
+
+    fn ask<'a>(
+        &'a self,
+        member: &'a Member,
+        shard: Shard,
+        ranges: Vec<Range<usize>>,
+    ) -> Call<'a, Blocks> {
+        let tables = self.fetcher.tables.clone();
+        self.members.start(member, move |disk| {
+            let table = match tables.get(&shard) {
+                Some(table) => table,
+                None => shard.read_table(disk).inspect(|t| tables.insert(shard, t.clone()))?,
+            };
+            shard.read(disk, &table, &ranges)
+        })
+    }
+}
+
+impl Fetch<'_> {
+    /// Unless it is `patient`, it gives up on a slow disk, which is not faulted for that.
+    pub fn wait(self, patient: bool) -> disk::Result<Blocks> {
+        let call = match self.way {
+            Way::Call(call) => call,
+            Way::Early(early, ranges) => match early.wait() {
+                Some(Ok(blocks)) => return Ok(blocks),
+                None if !patient => return Err(DiskError::Timeout),
+                // What was wrong with the shard may lie outside these ranges.
+                Some(Err(())) | None => self.store.ask(self.member, self.shard, ranges),
+            },
+        };
+        if patient { call.wait() } else { call.wait_briefly() }
+    }
+}
+
+impl Early {
+    /// `None` if its disk is slow.
+    fn wait(&self) -> Option<Result<Blocks, ()>> {
+        let mut arrival = self.0.lock();
+        if let Arrival::Awaited(job) = &*arrival {
+            *arrival = job.wait_at_most(SLOW)?.map_or(Arrival::Failed, Arrival::Arrived);
+        }
+        Some(if let Arrival::Arrived(blocks) = &*arrival { Ok(blocks.clone()) } else { Err(()) })
+    }
+}
