@@ -1,0 +1,67 @@
+# shellcheck shell=bash
+# Measuring and reporting. Sourcing it builds coopfs and moves to a scratch directory.
+((EUID == 0)) || { echo "benchmarks mount filesystems and drop caches; run them as root" >&2; exit 1; }
+BENCH=$PWD/scripts/bench
+need_fuse_device
+install_packages fio fuse3 jq
+[[ -v COOPFS ]] || build
+# shellcheck source=tests/e2e/lib.sh
+source tests/e2e/lib.sh
+
+# The column that figures go to.
+system=coopfs
+
+check_stages() {
+    local stage
+    for stage; do
+        declare -F "stage_$stage" >/dev/null || fail "there is no stage '$stage'"
+    done
+}
+
+# record NAME EXPRESSION
+record() {
+    jq --null-input --compact-output --arg system "$system" --arg name "$1" \
+        "{\$system, \$name, value: ($2)}" >>"$WORK/figures"
+}
+
+# report COLUMN...: prints a Markdown table, with the ratios of the first column to the others.
+report() {
+    echo "$(nproc) cores of$(grep -m 1 'model name' /proc/cpuinfo | cut -d : -f 2), Linux" \
+        "$(uname -r), on $(findmnt --noheadings --output FSTYPE --target "$WORK")"
+    jq --slurp --raw-output --from-file "$BENCH/report.jq" --args "$@" <"$WORK/figures"
+}
+
+# Empties the kernel's caches, but not those of a daemon.
+chill() {
+    sync
+    echo 3 >/proc/sys/vm/drop_caches
+}
+
+# seconds COMMAND...
+seconds() {
+    local started=$EPOCHREALTIME
+    "$@" >/dev/null
+    jq --null-input "$EPOCHREALTIME - $started"
+}
+
+# job FILTER OPTION...: a figure from one thread of fio on mnt/big, with buffered I/O.
+job() {
+    fio --name=bench --filename=mnt/big --ioengine=psync --fallocate=none --refill_buffers \
+        --randrepeat=0 --output-format=json "${@:2}" | jq --exit-status ".jobs[0] | $1"
+}
+
+# The first two give MiB/s, the others operations a second.
+write_big() { job '.write.bw / 1024' --rw=write --bs=1M --size="${1:-1G}" --create_on_open=1 --end_fsync=1; }
+read_big() { job '.read.bw / 1024' --rw=read --bs=1M; }
+read_at_random() { job .read.iops --rw=randread --bs=4k --runtime="${SECS:-5}" "$@"; }
+write_at_random() { job .write.iops --rw=randwrite --bs=4k --runtime="${SECS:-5}" "$@"; }
+
+# cold NAME COMMAND...: records what the command prints.
+cold() {
+    local value
+    chill
+    value=$("${@:2}")
+    record "$1" "$value"
+}
+
+record_memory() { record "$1" "$(from_proc status VmHWM) / 1024"; }
