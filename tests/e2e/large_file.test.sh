@@ -3,7 +3,7 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-readonly SIZE=$((2 << 30)) MEMORY_KIB=$((400 << 10))
+readonly SIZE=$((2 << 30)) MEMORY_KIB=$((256 << 10))
 
 check_memory() {
     local peak

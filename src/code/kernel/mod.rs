@@ -61,6 +61,7 @@ impl Kernel {
         let (mut plain, mut weighted) = ([&[][..]; BATCH], [(Gf::ZERO, &[][..]); BATCH]);
         let (mut plains, mut weighteds, mut accumulate) = (0, 0, false);
         for term in terms {
+            assert_eq!(term.1.len(), target.len());
             if plains.max(weighteds) == BATCH {
                 self.sum(target, &plain[..plains], &weighted[..weighteds], accumulate);
                 (plains, weighteds, accumulate) = (0, 0, true);
