@@ -38,7 +38,7 @@ impl Gf {
     pub const ZERO: Self = Self(0);
     pub const ONE: Self = Self(1);
 
-    pub const fn generator_to(power: usize) -> Self {
+    pub fn generator_to(power: usize) -> Self {
         Self(EXP[power % ORDER])
     }
 

@@ -8,11 +8,14 @@ use super::{EXTENTS_PER_BATCH, Fs, Ino, Result, keys};
 use crate::disk::StripeId;
 use crate::meta::{MetaError, View};
 
+/// A file, and an offset in it.
+type Place = (Ino, u64);
+
 /// The first `limit` extents in `stripe` at or after `(ino, offset)`.
 fn extents_from(
     view: &View,
     stripe: StripeId,
-    (ino, offset): (Ino, u64),
+    (ino, offset): Place,
     limit: usize,
 ) -> Result<Vec<Piece>> {
     let first = keys::back_reference(stripe, ino, offset);
@@ -55,20 +58,21 @@ impl Fs {
     fn extents_in(&self, stripe: StripeId) -> impl Iterator<Item = Result<Piece>> {
         let mut next = Some((Ino(0), 0));
         let pages = std::iter::from_fn(move || {
-            next?;
-            Some(self.meta.read(|view| self.next_page(view, stripe, &mut next)))
+            let start = next.take()?;
+            let page = self.meta.read(|view| self.page_from(view, stripe, start));
+            next = page.as_ref().ok().and_then(|(_, after)| *after);
+            Some(page.map(|(pieces, _)| pieces))
         });
         pages.flatten_ok()
     }
 
-    /// Leaves out the files that are about to be freed. `next` is `None` after the end or an error.
-    fn next_page(
+    /// Leaves out the files that are about to be freed. Also returns where to go on from.
+    fn page_from(
         &self,
         view: &View,
         stripe: StripeId,
-        next: &mut Option<(Ino, u64)>,
-    ) -> Result<Vec<Piece>> {
-        let Some(start) = next.take() else { return Ok(Vec::new()) };
+        start: Place,
+    ) -> Result<(Vec<Piece>, Option<Place>)> {
         let mut page = extents_from(view, stripe, start, EXTENTS_PER_BATCH)?;
         let mut after = page.last().map(|(ino, extent)| (*ino, extent.end()));
         for ino in page.iter().map(|(ino, _)| *ino).dedup().collect_vec() {
@@ -77,7 +81,6 @@ impl Fs {
                 after = after.max(Some((Ino(ino.0 + 1), 0)));
             }
         }
-        *next = after;
-        Ok(page)
+        Ok((page, after))
     }
 }

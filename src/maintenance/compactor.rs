@@ -1,12 +1,11 @@
 //! Gives back the space of deleted and overwritten bytes, merges tiny stripes, and joins scattered
 //! extents.
 
-use std::cell::Cell;
 use std::mem;
 use std::time::Duration;
 
 use super::Stop;
-use super::pace::{Pacer, Watch};
+use super::pace::{Gauge, Pacer};
 use crate::disk::StripeId;
 use crate::fs::{Fs, Result};
 use crate::meta::Space;
@@ -25,20 +24,12 @@ const REST_FACTOR: u32 = 5;
 
 pub struct Compactor {
     picked: Vec<StripeId>,
-    watch: Cell<Watch>,
-    was_busy: Cell<bool>,
+    users: Gauge,
 }
 
 impl Compactor {
     pub fn new(fs: &Fs) -> Self {
-        Self { picked: Vec::new(), watch: Watch::start(fs).into(), was_busy: false.into() }
-    }
-
-    fn are_users_busy(&self, fs: &Fs) -> bool {
-        let mut watch = self.watch.get();
-        self.was_busy.update(|before| watch.lap(fs).unwrap_or(before));
-        self.watch.set(watch);
-        self.was_busy.get()
+        Self { picked: Vec::new(), users: Gauge::new(fs) }
     }
 
     pub fn step(&mut self, fs: &Fs, stop: &Stop) -> Result<Duration> {
@@ -48,7 +39,7 @@ impl Compactor {
             return Ok(SETTLE);
         }
         // This goes first, since it leaves little of the stripes that it reads to be compacted.
-        if fs.defragment(SETTLE, yields)? && !self.are_users_busy(fs) {
+        if fs.defragment(SETTLE, yields)? && !self.users.is_busy(fs) {
             return Ok(Duration::ZERO);
         }
         let picked = mem::take(&mut self.picked);
@@ -61,7 +52,7 @@ impl Compactor {
         let can_afford_rest = |now: Space| now.dead <= now.used.min(now.free / 2);
         let postpones = || {
             yields()
-                || may_wait && self.are_users_busy(fs)
+                || may_wait && self.users.is_busy(fs)
                 || fs.space().is_ok_and(can_afford_rest) && pacer.rest(stop)
         };
         if !picked.is_empty() && !postpones() {

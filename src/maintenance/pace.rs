@@ -35,11 +35,24 @@ impl Watch {
     pub fn was_busy(self, fs: &Fs) -> bool {
         self.busy_time(fs) > self.started.elapsed().max(LEAST_SAMPLE) / 4
     }
+}
 
-    /// Starts again if it has run long enough to tell, and then says whether users were busy.
-    pub fn lap(&mut self, fs: &Fs) -> Option<bool> {
-        (self.started.elapsed() >= LEAST_SAMPLE)
-            .then(|| std::mem::replace(self, Self::start(fs)).was_busy(fs))
+/// Says whether users have been busy lately, however often it is asked.
+pub struct Gauge {
+    watch: Cell<Watch>,
+    was_busy: Cell<bool>,
+}
+
+impl Gauge {
+    pub fn new(fs: &Fs) -> Self {
+        Self { watch: Watch::start(fs).into(), was_busy: false.into() }
+    }
+
+    pub fn is_busy(&self, fs: &Fs) -> bool {
+        if self.watch.get().started.elapsed() >= LEAST_SAMPLE {
+            self.was_busy.set(self.watch.replace(Watch::start(fs)).was_busy(fs));
+        }
+        self.was_busy.get()
     }
 }
 

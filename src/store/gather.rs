@@ -54,7 +54,7 @@ impl Store {
         }
         let (readers, mut fetched) = (self.available()?, HashMap::new());
         let start = |((id, node), (record, ranges)): (_, (&StripeRecord, _))| {
-            let member = record.holder(node, &readers).filter(|member| !member.is_slow())?;
+            let member = record.prompt_holder(node, &readers)?;
             Some(((id, node), self.start_fetch(member, record.shard(id, node), ranges)))
         };
         for wave in &needs(runs).into_iter().filter_map(start).chunks(WAVE) {
@@ -93,7 +93,7 @@ impl Store {
                 continue;
             }
             let source = |node| {
-                let member = record.holder(node, &readers).filter(|member| !member.is_slow())?;
+                let member = record.prompt_holder(node, &readers)?;
                 Some((member, record.shard(id, node)))
             };
             let sources = match source(node) {

@@ -113,7 +113,7 @@ impl Reader<'_> {
         let (readers, record) = (self.store.available()?, self.record);
         let source = |node: usize| {
             let member = match self.effort {
-                Effort::Prompt => record.holder(node, &readers).filter(|m| !m.is_slow()),
+                Effort::Prompt => record.prompt_holder(node, &readers),
                 Effort::Patient => record.holder(node, &readers),
                 Effort::Hopeful => readers.get(record.shards[node].slot),
             };

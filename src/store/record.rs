@@ -75,6 +75,11 @@ impl StripeRecord {
         roster.holder(self.shards[node].slot, self.shards[node].holder)
     }
 
+    /// The same, for a caller who would rather decode than wait for a slow disk.
+    pub fn prompt_holder<'a>(&self, node: usize, roster: &'a Roster) -> Option<&'a Member> {
+        self.holder(node, roster).filter(|member| !member.is_slow())
+    }
+
     pub fn node_held_by(&self, slot: Slot, holder: Generation) -> Option<usize> {
         self.shards.iter().position(|shard| (shard.slot, shard.holder) == (slot, holder))
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::code::Code;
 use crate::code::field::Gf;
 use crate::code::kernel::Term;
-use crate::code::operator::Operator;
+use crate::code::operator::{Operator, constant};
 use crate::code::solve::{Known, Positions, solve};
 
 /// What every other node sent to a newcomer, or would have sent had it been a helper.
@@ -24,7 +24,7 @@ impl<'a> Others<'a> {
         positions: Positions,
         received: &[(usize, &'a [u8])],
     ) -> Self {
-        let weight = |node| code.operator(node).constant() + code.operator(newcomer).constant();
+        let weight = |node| constant(node) + constant(newcomer);
         let known: Vec<Known> = received
             .iter()
             .map(|&(node, bytes)| Known {
@@ -84,12 +84,12 @@ pub fn owned(code: &Code, newcomer: usize, owned: &[usize], sums: &Others, shard
             let lowered = operator.raise(position, radix - exponent);
             code.kernel.combine(check, sums.check(exponent, lowered, Gf::ONE));
         }
-        // Two successive checks differ in the factor of just one of the newcomer's symbols.
         let place = |shift| {
             let start =
                 owned[shift] * code.instance_len() + operator.raise(position, shift) * symbol;
             start..start + symbol
         };
+        // Two successive checks differ in the factor of just one of the newcomer's symbols.
         for shift in 0..radix - 1 {
             let next = operator.digit(operator.raise(position, shift));
             let wrap = if next == 0 { operator.constant() } else { Gf::ONE };
