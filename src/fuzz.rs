@@ -99,6 +99,7 @@ pub fn control(bytes: &[u8]) -> bool {
     let reply = read_message(bytes, limit).inspect(|reply| {
         if let Reply::Status(status) = reply {
             assert!(crate::cli::Report(status).to_string().starts_with("state:"));
+            assert!(crate::cli::Picture(status).to_string().contains("online"));
         }
     });
     read_message::<Request>(bytes, limit).is_ok() | reply.is_ok()

@@ -1,11 +1,16 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueHint};
+use log::LevelFilter;
 
-use crate::daemon::{MountOptions, Timing};
+use super::values::{duration, limit, timeout};
+use crate::code::{Geometry, GeometryError};
+use crate::daemon::{AlertCommand, MountOptions, Policy};
+use crate::maintenance::{Limit, Routine};
 use crate::store::Scheme;
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
@@ -23,51 +28,138 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// List the sensible geometries for a number of disks, with what their repairs cost
+    #[command(
+        after_help = "Examples:\n  coopfs plan --disks 8\n  coopfs plan --disks 12 -k 8 --json"
+    )]
+    Plan {
+        /// The number of disks
+        #[arg(long, value_name = "N")]
+        disks: usize,
+        #[command(flatten)]
+        shape: Shape,
+        /// Print one line of JSON
+        #[arg(long)]
+        json: bool,
+    },
+
     /// Make a new pool on empty directories, one for each disk
     #[command(after_help = "Examples:\n  coopfs format pool --disks 8\n  \
                             coopfs format /var/lib/pool /mnt/{a,b,c,d,e,f} --data 4")]
     Format(Format),
 
     /// Mount a pool, and return once the mount works
-    #[command(after_help = "Example:\n  coopfs mount pool mnt -o allow_other")]
-    Mount(Mount),
+    #[command(after_help = "Examples:\n  coopfs mount pool mnt -o allow_other\n  \
+                            coopfs mount pool mnt --alert /usr/local/bin/page-me --repair-limit 50M\n\n\
+                            In /etc/fstab, each flag is an option:\n  \
+                            /var/lib/pool /srv/files fuse.coopfs nofail,repair_limit=50M 0 0")]
+    Mount(Box<Mount>),
 
     /// Unmount a pool, and return once all is durable
-    #[command(after_help = "Example:\n  coopfs umount mnt")]
-    Umount { mountpoint: PathBuf },
+    #[command(visible_alias = "unmount", after_help = "Example:\n  coopfs umount mnt")]
+    Umount {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
 
-    /// Show the state of a pool, mounted or not
-    #[command(after_help = "Example:\n  coopfs status pool --json")]
+    /// Show the state of a pool, mounted or not, and what to do next
+    #[command(after_help = "Examples:\n  coopfs status mnt --watch\n  coopfs status pool --json")]
     Status {
-        pool: PathBuf,
+        #[command(flatten)]
+        pool: Pool,
         /// Print one line of JSON
         #[arg(long)]
         json: bool,
-        /// Keep showing it, once a second
+        /// Keep showing it, once a second, with a picture of the disks and their traffic
         #[arg(long)]
         watch: bool,
     },
 
     /// Rebuild lost disks now and wait for the end, mounted or not
-    #[command(after_help = "Example:\n  coopfs repair pool")]
+    #[command(after_help = "Example:\n  coopfs repair pool --limit 50M")]
     Repair {
-        pool: PathBuf,
+        #[command(flatten)]
+        pool: Pool,
+        /// How to rebuild
         #[arg(long, value_enum, default_value_t)]
         scheme: Scheme,
+        /// Rebuild at most this much a second, such as 50M; 0 for no limit
+        #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+        limit: Limit,
     },
 
     /// Read and check all that is stored, and heal what is wrong, mounted or not
-    #[command(after_help = "Example:\n  coopfs scrub pool")]
-    Scrub { pool: PathBuf },
+    #[command(after_help = "Example:\n  coopfs scrub pool --limit 200MiB")]
+    Scrub {
+        #[command(flatten)]
+        pool: Pool,
+        /// Read at most this much a second from all disks together; 0 for no limit
+        #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+        limit: Limit,
+    },
+
+    /// Put new directories in the place of disks, dead or working, mounted or not
+    #[command(
+        override_usage = "coopfs replace [OPTIONS] <POOL> <SLOT|PATH> <NEW> [<SLOT|PATH> <NEW>]...\n       \
+                          coopfs replace <POOL> --cancel <SLOT|PATH>...",
+        after_help = "Examples:\n  coopfs replace pool 3 /mnt/new\n  \
+                      coopfs replace pool /mnt/b /mnt/x /mnt/g /mnt/y\n  coopfs replace pool --cancel 3"
+    )]
+    Replace(Replace),
+
+    /// Add or remove spares, which take over from disks that stay faulted or offline
+    #[command(subcommand, after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
+    Spare(Spare),
 
     /// Remake a pool's directory from its disks, without writing to them
     #[command(after_help = "Example:\n  coopfs recover /var/lib/pool /mnt/{a,b,c,d,e,f}")]
     Recover {
+        /// The pool's directory, which may be gone
         pool: PathBuf,
         /// At least k of the disks in any order, and any empty directories to rebuild others in
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
     },
+
+    /// Print the completions for a shell
+    #[command(after_help = "Example:\n  coopfs completions bash")]
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+
+    /// Write the man pages into a directory
+    #[command(after_help = "Example:\n  coopfs manpages /usr/local/share/man/man1")]
+    Manpages {
+        /// It is made if it is not there
+        directory: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Pool {
+    /// The pool's directory, or its mount point
+    #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
+    pub path: PathBuf,
+}
+
+#[derive(Args, Clone, Copy, Default, PartialEq)]
+pub struct Shape {
+    /// Disks' worth of data; the others may be lost [default: n-3]
+    #[arg(short = 'k', long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Disks that help in a repair [default: k+1]
+    #[arg(short = 'd', long, value_name = "D")]
+    pub helpers: Option<usize>,
+    /// Disks that are repaired together at the least traffic [default: 2]
+    #[arg(long, value_name = "H")]
+    pub repair_group: Option<usize>,
+}
+
+impl Shape {
+    pub fn on(self, disks: usize) -> Result<Geometry, GeometryError> {
+        Geometry::with_defaults(disks, self.data, self.helpers, self.repair_group)
+    }
 }
 
 #[derive(Args)]
@@ -80,39 +172,90 @@ pub struct Format {
     /// Make N simulated disks inside POOL instead
     #[arg(long, value_name = "N", conflicts_with = "paths")]
     pub disks: Option<usize>,
-    /// Disks' worth of data; the others may be lost [default: n-3]
-    #[arg(short = 'k', long, value_name = "K")]
-    pub data: Option<usize>,
-    /// Disks that help in a repair [default: k+1]
-    #[arg(short = 'd', long, value_name = "D")]
-    pub helpers: Option<usize>,
-    /// Disks that are repaired together at the least traffic [default: 2]
-    #[arg(long, value_name = "H")]
-    pub repair_group: Option<usize>,
+    #[command(flatten)]
+    pub shape: Shape,
 }
 
 #[derive(Args)]
+pub struct Replace {
+    #[command(flatten)]
+    pub pool: Pool,
+    /// Pairs of a disk, by its slot or its path, and an empty directory to take its place
+    #[arg(value_name = "DISK", required = true, value_hint = ValueHint::DirPath)]
+    pub disks: Vec<OsString>,
+    /// Copy or rebuild at most this much a second, such as 50M; 0 for no limit
+    #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+    pub limit: Limit,
+    /// Replace a missing disk even though some files can be read only if it comes back
+    #[arg(long)]
+    pub force: bool,
+    /// Give up the unfinished replacements of these disks instead
+    #[arg(long, conflicts_with_all = ["limit", "force"])]
+    pub cancel: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Spare {
+    /// Register empty directories as spares
+    #[command(after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
+    Add(Spares),
+    /// Forget spares
+    #[command(after_help = "Example:\n  coopfs spare remove pool /mnt/spare")]
+    Remove(Spares),
+}
+
+#[derive(Args)]
+pub struct Spares {
+    #[command(flatten)]
+    pub pool: Pool,
+    /// One directory for each spare
+    #[arg(value_name = "DISK", required = true)]
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(args_override_self = true)]
 pub struct Mount {
+    /// The pool's directory
     pub pool: PathBuf,
+    /// A directory to show its files in
     pub mountpoint: PathBuf,
-    /// Stay in the foreground, and log to the terminal too
+    /// Stay in the foreground, log to the terminal too, and notify systemd
     #[arg(long)]
     pub foreground: bool,
     /// Mount options, separated by commas, such as ro or allow_other
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
     options: Vec<String>,
     /// How long the set of lost disks must stay the same before they are rebuilt
-    #[arg(long, value_name = "SECS", default_value = "3", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = duration)]
     repair_delay: Duration,
-    /// Leave lost disks alone until `coopfs repair` is run
+    /// Leave lost disks and spares alone until `coopfs repair` or `coopfs replace` is run
     #[arg(long)]
-    pub no_repair: bool,
+    no_repair: bool,
+    /// Rebuild or copy at most this much a second in the background; 0 for no limit
+    #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+    repair_limit: Limit,
+    /// How long a disk must stay faulted or offline before a spare takes over
+    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = duration)]
+    spare_delay: Duration,
     /// How long after one scrub the next begins; 0 for no periodic scrub
     #[arg(long, value_name = "TIME", default_value = "30d", value_parser = duration)]
     scrub_interval: Duration,
+    /// Read at most this much a second in the periodic scrub; 0 for no limit
+    #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+    scrub_limit: Limit,
     /// How long a disk may take over a call before it is faulted
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     disk_timeout: Duration,
+    /// A program to run on each change of state, with the event as JSON on its standard input
+    #[arg(long, value_name = "COMMAND", value_parser = AlertCommand::parse)]
+    pub alert: Option<AlertCommand>,
+    /// Serve Prometheus metrics at http://HOST:PORT/metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<String>,
+    /// One of off, error, warn, info, debug and trace
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = level)]
+    pub log_level: LevelFilter,
 }
 
 impl Mount {
@@ -121,11 +264,17 @@ impl Mount {
         self.options.join(",").parse().expect("each was checked as it was parsed")
     }
 
-    pub fn timing(&self) -> Timing {
-        Timing {
+    pub fn policy(&self) -> Policy {
+        Policy {
+            may_write: !self.options().is_read_only(),
             repair_delay: (!self.no_repair).then_some(self.repair_delay),
-            scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
+            spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
+            routine: Routine {
+                repair_limit: self.repair_limit,
+                scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
+                scrub_limit: self.scrub_limit,
+            },
         }
     }
 }
@@ -134,13 +283,28 @@ fn checked_options(text: &str) -> Result<String, String> {
     text.parse::<MountOptions>().map(|_| text.to_owned())
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
-    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
-    duration.ok_or("expected a number of seconds, or a time with its unit, such as 0.5, 90s or 7d")
+fn level(text: &str) -> Result<LevelFilter, &'static str> {
+    text.parse().map_err(|_| "expected off, error, warn, info, debug or trace")
 }
 
-fn timeout(text: &str) -> Result<Duration, &'static str> {
-    let sensible = |timeout: &Duration| (1..=3600).contains(&timeout.as_secs());
-    Some(duration(text)?).filter(sensible).ok_or("expected a time from 1s to 1h")
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_that_parses() {
+        let mut commands: Vec<_> = Cli::command().get_subcommands().cloned().collect();
+        while let Some(command) = commands.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<_> = help.lines().filter(|l| l.starts_with("  coopfs ")).collect();
+            assert!(examples.iter().any(|line| line.contains(command.get_name())), "{command}");
+            for example in examples {
+                let words = example.replace("/usr/local/bin/page-me", "/bin/true");
+                Cli::try_parse_from(words.split_whitespace()).map(drop).expect(example);
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
 }

@@ -2,26 +2,35 @@
 
 mod args;
 mod detach;
+mod fstab;
+mod mount;
+mod picture;
+mod plan;
+mod progress;
 mod report;
+mod text;
+mod values;
 
-use std::fmt::Display;
-use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::Result;
-use clap::Parser;
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser};
+use console::Term;
+use itertools::Itertools;
 
-use crate::code::{Geometry, GeometryError};
-use crate::daemon::status::{DiskState, PoolState, Status};
-use crate::daemon::{self, Disks, Failure, Job, MountRequest, PoolDir, logging};
-use crate::maintenance::{Progress, Task};
-use args::{Cli, Command};
+use crate::code::GeometryError;
+use crate::daemon::status::{PoolState, Status};
+use crate::daemon::{self, Disks, Failure, Job, Order, PoolDir, logging};
+use crate::maintenance::Manner;
+use args::{Cli, Command, Spare, Spares};
+#[cfg(any(test, fuzzing))]
+pub use picture::Picture;
 pub use report::Report;
+use text::{print, warn};
 
 const REFRESH: Duration = Duration::from_secs(1);
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(Clone, Copy)]
 enum Exit {
@@ -46,7 +55,8 @@ impl From<PoolState> for Exit {
 
 pub fn run() -> ExitCode {
     daemon::prepare_process();
-    let exit = dispatch(Cli::parse().command).unwrap_or_else(|error| {
+    let cli = Cli::parse_from(fstab::translate(std::env::args_os()));
+    let exit = dispatch(cli.command).unwrap_or_else(|error| {
         let failure = Failure::of(&error);
         warn(&failure);
         match failure.unavailable {
@@ -61,74 +71,55 @@ pub fn run() -> ExitCode {
 fn dispatch(command: Command) -> Result<Exit> {
     let _logger = (!matches!(command, Command::Mount(_))).then(logging::to_stderr).transpose()?;
     match command {
-        Command::Format(args) => format(args),
-        Command::Mount(args) => mount(&args).map(|()| Exit::Done),
-        Command::Umount { mountpoint } => daemon::unmount(&mountpoint).map(|()| Exit::Done),
-        Command::Status { pool, json, watch } => status(&pool, json, watch),
-        Command::Repair { pool, scheme } => run_job(&pool, Job::Repair { scheme }),
-        Command::Scrub { pool } => run_job(&pool, Job::Scrub),
-        Command::Recover { pool, disks } => recover(&pool, &disks),
+        Command::Plan { disks, shape, json } => {
+            let plan = plan::Plan::new(disks, shape)?;
+            print(if json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })?;
+        }
+        Command::Format(args) => format(args)?,
+        Command::Mount(args) => mount::run(&args)?,
+        Command::Umount { mountpoint } => daemon::unmount(&mountpoint)?,
+        Command::Status { pool, json, watch } => return status(&pool.path, json, watch),
+        Command::Repair { pool, scheme, limit } => {
+            let job = Job::Repair(Manner { scheme, limit });
+            return Ok(run_job(&PoolDir::open(&pool.path)?, job)?.state.into());
+        }
+        Command::Scrub { pool, limit } => {
+            return Ok(run_job(&PoolDir::open(&pool.path)?, Job::Scrub(limit))?.state.into());
+        }
+        Command::Replace(args) => return replace(&args),
+        Command::Spare(command) => spare(command)?,
+        Command::Recover { pool, disks } => return recover(&pool, &disks),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "coopfs", &mut script);
+            print(String::from_utf8(script)?)?;
+        }
+        Command::Manpages { directory } => std::fs::create_dir_all(&directory)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
+            .with_context(|| format!("cannot write into {directory:?}; choose another"))?,
     }
+    Ok(Exit::Done)
 }
 
-fn format(args: args::Format) -> Result<Exit> {
+fn format(args: args::Format) -> Result<()> {
     let (n, disks) = match args.disks {
         Some(n) => (n, Disks::Simulated),
         None => (args.paths.len(), Disks::At(args.paths)),
     };
-    let geometry = Geometry::with_defaults(n, args.data, args.helpers, args.repair_group)?;
-    daemon::format(&args.pool, disks, geometry)?;
+    let geometry = args.shape.on(n)?;
+    let warnings = daemon::format(&args.pool, disks, geometry)?;
     let (k, r) = (geometry.k(), geometry.r());
     print(format_args!(
         "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n",
         args.pool,
         100 * k / n
     ))?;
-    Ok(Exit::Done)
+    warn_of(warnings);
+    Ok(())
 }
 
-fn mount(args: &args::Mount) -> Result<()> {
-    if args.foreground {
-        return serve(args, |status| announce(args, status));
-    }
-    if !detach::is_daemon() {
-        return detach::spawn_daemon().map(|status| announce(args, &status));
-    }
-    rustix::process::setsid()?;
-    serve(args, |status| detach::report(Ok(status)))
-        .inspect_err(|e| detach::report(Err(Failure::of(e))))
-}
-
-fn serve(args: &args::Mount, ready: impl FnOnce(&Status)) -> Result<()> {
-    let pool = PoolDir::open(&args.pool)?;
-    let _logger = logging::to_pool(&pool, args.foreground)?;
-    let request = MountRequest {
-        mount_point: args.mountpoint.clone(),
-        options: args.options(),
-        timing: args.timing(),
-    };
-    daemon::mount(&pool, request, ready).inspect_err(|error| {
-        if !args.foreground {
-            log::error!("{error:#}");
-        }
-    })
-}
-
-/// A mount that is not all well says so.
-fn announce(args: &args::Mount, status: &Status) {
-    if status.state != PoolState::Healthy {
-        warn(format_args!("the pool is {}", report::verdict(status)));
-    }
-    if let Some(problem) = &status.problem {
-        warn(problem);
-    }
-    if status.disks.iter().any(|disk| disk.state == DiskState::Lost) {
-        warn(match (args.options().is_read_only(), args.no_repair) {
-            (true, _) => "lost disks are left alone while the pool is mounted with -o ro",
-            (false, true) => "lost disks are left alone until you run `coopfs repair`",
-            (false, false) => "lost disks are about to be recreated and rebuilt",
-        });
-    }
+fn warn_of(warnings: Vec<String>) {
+    warnings.iter().for_each(|warning| warn(format_args!("warning: {warning}")));
 }
 
 fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
@@ -138,10 +129,7 @@ fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
         let listening = match (json, watch) {
             (true, _) => print(serde_json::to_string(&status)? + "\n"),
             (false, false) => print(Report(&status)),
-            (false, true) => {
-                let start = if io::stdout().is_terminal() { CLEAR_SCREEN } else { "\n" };
-                print(format_args!("{start}{}", Report(&status)))
-            }
+            (false, true) => print(picture::screen(&status, &Term::stdout())),
         }?;
         if !watch || !listening {
             return Ok(status.state.into());
@@ -150,42 +138,57 @@ fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
     }
 }
 
-fn run_job(pool: &Path, job: Job) -> Result<Exit> {
-    let mut shown: Option<(Progress, Instant)> = None;
-    let status = daemon::run(&PoolDir::open(pool)?, job, |progress| {
-        let Progress { task, done, total } = progress;
-        let is_due = |(last, at): (Progress, Instant)| {
-            last != progress && (done == total || at.elapsed() >= REFRESH)
-        };
-        if shown.is_none_or(is_due) {
-            shown = Some((progress, Instant::now()));
-            let verb = if task == Task::Scrub { "checked" } else { "repaired" };
-            let _ = writeln!(io::stderr(), "{verb} {done} of {total} stripes");
-        }
-    })?;
+/// Prints the status afterwards.
+fn run_job(pool: &PoolDir, job: Job) -> Result<Status> {
+    let display = progress::Display::default();
+    let status = daemon::run(pool, job, move |progress| display.show(progress))?;
     print(Report(&status))?;
+    Ok(status)
+}
+
+fn replace(args: &args::Replace) -> Result<Exit> {
+    if !args.cancel && !args.disks.len().is_multiple_of(2) {
+        warn("each disk needs a new directory after it, as in `coopfs replace pool 3 /mnt/new`");
+        return Ok(Exit::Usage);
+    }
+    let pool = PoolDir::open(&args.pool.path)?;
+    if args.cancel {
+        let targets = args.disks.iter().map(|disk| values::target(disk)).try_collect()?;
+        run_job(&pool, Job::CancelReplace(targets))?;
+        warn("what was copied stays in the new directories; empty them, or run it again later");
+        return Ok(Exit::Done);
+    }
+    let order = |(old, new): (&std::ffi::OsString, _)| {
+        anyhow::Ok(Order { old: values::target(old)?, new: daemon::resolve(Path::new(new), None)? })
+    };
+    let orders: Vec<_> = args.disks.iter().tuples().map(order).try_collect()?;
+    let new = orders.iter().map(|order| order.new.clone()).collect_vec();
+    let status = run_job(&pool, Job::Replace { orders, limit: args.limit, force: args.force })?;
+    warn_of(pool.warnings_for(&new));
     Ok(status.state.into())
+}
+
+fn spare(command: Spare) -> Result<()> {
+    let (Spare::Add(Spares { pool, disks }) | Spare::Remove(Spares { pool, disks })) = &command;
+    let pool = PoolDir::open(&pool.path)?;
+    if matches!(command, Spare::Remove(_)) {
+        let paths = disks.iter().map(values::absolute).try_collect()?;
+        return run_job(&pool, Job::RemoveSpares(paths)).map(drop);
+    }
+    let paths: Vec<_> = disks.iter().map(|disk| daemon::resolve(disk, None)).try_collect()?;
+    run_job(&pool, Job::AddSpares(paths.clone()))?;
+    warn_of(pool.warnings_for(&paths));
+    Ok(())
 }
 
 /// A pool that is degraded has still been recovered.
 fn recover(pool: &Path, disks: &[PathBuf]) -> Result<Exit> {
-    daemon::recover(pool, disks, warn)?;
+    let display = progress::Display::default();
+    daemon::recover(pool, disks, warn, move |progress| display.show(progress))?;
     let status = daemon::status(&PoolDir::open(pool)?)?;
     print(format_args!("recovered {pool:?}\n{}", Report(&status)))?;
     Ok(match status.state {
         PoolState::Healthy | PoolState::Degraded | PoolState::Repairing => Exit::Done,
         state => state.into(),
     })
-}
-
-/// Returns whether anyone is still reading: a closed pipe is no error.
-fn print(text: impl Display) -> io::Result<bool> {
-    match io::stdout().write_all(text.to_string().as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
-        result => result.map(|()| true),
-    }
-}
-
-fn warn(message: impl Display) {
-    let _ = writeln!(io::stderr(), "coopfs: {message}");
 }

@@ -1,155 +1,202 @@
-//! A pool's status in words.
+//! A pool's status in words, on one screen.
 
 use std::fmt::{self, Display};
 use std::time::{Duration, UNIX_EPOCH};
 
-use bytesize::ByteSize;
+use console::{StyledObject, style};
 
-use crate::daemon::status::{DiskState, PoolState, Scrub, Status};
-use crate::maintenance::Findings;
-use crate::store::Traffic;
+use super::progress::details;
+use super::text::{command_line, per_byte, printable, size, table};
+use crate::daemon::status::{Candidate, DiskState, PoolState, Scrub, Status};
+use crate::maintenance::{Findings, Rebuild, Task};
 
 /// The end of the year 9999, after which no date can be printed.
 const LAST_DATE: u64 = 253_402_300_799;
+const MAX_FILES: usize = 20;
 
 pub struct Report<'a>(pub &'a Status);
 
-/// The first line of a report.
-pub fn verdict(status: &Status) -> String {
-    let state = match status.state {
-        PoolState::Healthy => "healthy",
-        PoolState::Degraded => "degraded",
-        PoolState::Repairing => "repairing",
-        PoolState::Damaged => return "damaged: some data cannot be read".into(),
-        PoolState::Unavailable => return "unavailable: bring back the missing disks".into(),
-    };
-    match status.tolerance {
-        0 => format!("{state}: no more disks may fail"),
-        1 => format!("{state}: 1 more disk may fail"),
-        count => format!("{state}: {count} more disks may fail"),
+/// A report without its tables.
+pub struct Summary<'a>(pub &'a Status);
+
+pub fn painted(state: DiskState, text: String) -> StyledObject<String> {
+    match state {
+        DiskState::Online => style(text).green(),
+        DiskState::Rebuilding => style(text).yellow(),
+        DiskState::Lost | DiskState::Offline | DiskState::Faulted => style(text).red(),
     }
+}
+
+fn line(f: &mut fmt::Formatter, label: impl Display, text: impl Display) -> fmt::Result {
+    let label = label.to_string();
+    writeln!(f, "{:<9} {text}", if label.is_empty() { label } else { label + ":" })
 }
 
 impl Display for Report<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let status = self.0;
-        writeln!(f, "state:    {}", verdict(status))?;
-        if let Some(problem) = &status.problem {
-            writeln!(f, "          {problem}")?;
-        }
-        if status.stripes_to_repair > 0 {
-            writeln!(f, "          stripes left to repair: {}", status.stripes_to_repair)?;
-        }
-        writeln!(f, "geometry: {}", status.geometry)?;
-        match (&status.mount_point, status.pid) {
-            (Some(at), Some(pid)) => {
-                writeln!(f, "mounted:  at {}, by process {pid}", printable(at))?
-            }
-            _ => writeln!(f, "mounted:  no")?,
-        }
-        self.scrubs(f)?;
+        Summary(self.0).fmt(f)?;
         self.disks(f)?;
-        self.repairs(f)?;
-        if !status.damaged_files.is_empty() {
-            writeln!(f, "\ndamaged files:")?;
+        // The rebuild that is under way has its own figures, and needs the room.
+        if self.0.rebuild.is_none() {
+            self.repairs(f)?;
         }
-        status.damaged_files.iter().try_for_each(|path| writeln!(f, "  {}", printable(path)))
+        self.damage(f)
     }
 }
 
-impl Report<'_> {
+impl Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.verdict(f)?;
+        self.facts(f)?;
+        self.scrubs(f)?;
+        self.work(f)
+    }
+}
+
+impl Summary<'_> {
+    fn verdict(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (status, verdict) = (self.0, style(self.0.verdict()).bold());
+        let verdict = match status.state {
+            PoolState::Healthy => verdict.green(),
+            PoolState::Degraded | PoolState::Repairing => verdict.yellow(),
+            PoolState::Damaged | PoolState::Unavailable => verdict.red(),
+        };
+        line(f, "state", verdict)?;
+        if let Some(problem) = &status.problem {
+            line(f, "", printable(problem))?;
+        }
+        if status.stripes_to_repair > 0 {
+            line(f, "", format_args!("stripes left to repair: {}", status.stripes_to_repair))?;
+        }
+        let Some(next) = &status.next else { return line(f, "next", "nothing to do") };
+        line(f, "next", format_args!("{}:", printable(&next.text)))?;
+        line(f, "", style(command_line(&next.command)).bold())
+    }
+
+    fn facts(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let status = self.0;
+        line(f, "pool", format_args!("{} ({})", printable(&status.pool), status.geometry))?;
+        match (&status.mount_point, status.pid) {
+            (Some(at), Some(pid)) => {
+                line(f, "mounted", format_args!("at {}, by process {pid}", printable(at)))?;
+            }
+            _ => line(f, "mounted", "no")?,
+        }
+        let Some(room) = status.capacity else { return Ok(()) };
+        let [total, used, free] =
+            [room.total_bytes, room.used_bytes, room.available_bytes].map(size);
+        line(f, "space", format_args!("{total} usable: {used} used, {free} free"))
+    }
+
     fn scrubs(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Scrub { current, last, last_ended } = self.0.scrub;
         let found = |Findings { stripes, bytes, errors }| {
             format!("{stripes} stripes, {} sound, errors: {errors}", size(bytes))
         };
-        if let Some(findings) = current {
-            writeln!(f, "scrub:    under way; {}", found(findings))?;
-        }
         match last.zip(last_ended) {
             Some((findings, ended)) => {
                 let ended = UNIX_EPOCH + Duration::from_secs(ended.min(LAST_DATE));
-                writeln!(f, "scrubbed: {}; {}", humantime::format_rfc3339(ended), found(findings))
+                let ended = humantime::format_rfc3339(ended);
+                line(f, "scrubbed", format_args!("{ended}; {}", found(findings)))?;
             }
-            None if self.0.state == PoolState::Unavailable => Ok(()),
-            None => writeln!(f, "scrubbed: never"),
+            None if self.0.state == PoolState::Unavailable => {}
+            None => line(f, "scrubbed", "never")?,
         }
+        current.map_or(Ok(()), |so_far| line(f, "", format_args!("under way; {}", found(so_far))))
     }
 
-    fn disks(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        writeln!(f, "\nslot  state       corrupt  unreadable  path")?;
-        for disk in &self.0.disks {
-            let state = match disk.state {
-                DiskState::Online => "online",
-                DiskState::Offline => "offline",
-                DiskState::Lost => "lost",
-                DiskState::Rebuilding => "rebuilding",
-                DiskState::Faulted => "faulted",
-            };
-            let reason = disk.reason.as_ref().map_or(String::new(), |why| format!(" ({why})"));
-            let place = printable(&(disk.path.clone() + &reason));
-            let (slot, corrupt, unreadable) = (disk.slot, disk.checksum_errors, disk.read_errors);
-            writeln!(
-                f,
-                "{slot:>4}  {state:<10}  {corrupt:>7}  {unreadable:>10}  {}",
-                place.trim_start()
-            )?;
+    fn work(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        for progress in &self.0.progress {
+            line(f, progress.task, format_args!("{}%, {}", progress.percent, details(progress)))?;
+            let rebuild = self.0.rebuild.as_ref().filter(|_| progress.task == Task::Repair);
+            let Some(Rebuild { traffic, reed_solomon, .. }) = rebuild else { continue };
+            if traffic.rebuilt_bytes > 0 {
+                let [moved, read, forwards, decodes] = [
+                    traffic.moved_bytes(),
+                    traffic.disk_read_bytes,
+                    reed_solomon.one_forwards_bytes,
+                    reed_solomon.each_decodes_bytes,
+                ]
+                .map(|bytes| per_byte(bytes, traffic.rebuilt_bytes));
+                line(f, "traffic", format_args!("{moved} moved and {read} read per byte rebuilt"))?;
+                let baselines = format!("{forwards} (one forwards) or {decodes} (each decodes)");
+                line(f, "", format_args!("Reed-Solomon would move {baselines}"))?;
+            }
         }
         Ok(())
+    }
+}
+
+impl Report<'_> {
+    fn disks(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let place = |path: &str, note: &Option<String>| {
+            let note = note.as_ref().map_or(String::new(), |why| format!(" ({why})"));
+            printable(format!("{path}{note}").trim_start())
+        };
+        let members = self.0.disks.iter().map(|disk| {
+            let [total, free] =
+                [disk.total_bytes, disk.free_bytes].map(|b| b.map_or("-".into(), size));
+            let [corrupt, unreadable] =
+                [disk.checksum_errors, disk.read_errors].map(|n| n.to_string());
+            let (slot, state) = (disk.slot.to_string(), disk.state.to_string());
+            vec![slot, state, total, free, corrupt, unreadable, place(&disk.path, &disk.reason)]
+        });
+        let outsider = |slot: String, role: &str, Candidate { path, problem }: &Candidate| {
+            let blanks = vec![String::new(); 4];
+            [vec![slot, role.into()], blanks, vec![place(path, problem)]].concat()
+        };
+        let incoming =
+            self.0.replacements.iter().map(|r| outsider(r.slot.to_string(), "incoming", &r.by));
+        let spares = self.0.spares.iter().map(|spare| outsider("-".into(), "spare", spare));
+        let headings = [">slot", "state", ">size", ">free", ">corrupt", ">unreadable", "path"];
+        writeln!(f, "\n{}", table(&headings, members.chain(incoming).chain(spares)))
     }
 
     fn repairs(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Status { repair, reed_solomon, .. } = self.0;
-        let methods = [
-            ("cooperative", repair.cooperative),
-            ("single", repair.single),
-            ("decode", repair.decode),
-        ];
-        let used: Vec<_> = methods.iter().filter(|(_, traffic)| traffic.stripes > 0).collect();
-        if !used.is_empty() {
+        let cost = |bytes, rebuilt| vec![size(bytes), per_byte(bytes, rebuilt)];
+        let mut rows = Vec::new();
+        for (name, traffic) in repair.by_method().into_iter().filter(|(_, all)| all.stripes > 0) {
+            let rebuilt = traffic.rebuilt_bytes;
+            let [moved, read] =
+                [traffic.moved_bytes(), traffic.disk_read_bytes].map(|b| cost(b, rebuilt));
+            rows.push([vec![name.into(), size(rebuilt)], moved, read].concat());
+        }
+        if repair.cooperative.stripes > 0 {
+            let baselines = [
+                ("  RS, one forwards", reed_solomon.one_forwards_bytes),
+                ("  RS, each decodes", reed_solomon.each_decodes_bytes),
+            ];
+            let row = |(how, bytes): (&str, u64)| {
+                [vec![how.into(), String::new()], cost(bytes, repair.cooperative.rebuilt_bytes)]
+                    .concat()
+            };
+            rows.splice(1..1, baselines.map(row));
+        }
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let headings =
+            ["past repairs", ">rebuilt", ">moved", ">per byte", ">disk reads", ">per byte"];
+        writeln!(f, "\n{}", table(&headings, rows))?;
+        if repair.cooperative.stripes > 0 {
             writeln!(
                 f,
-                "\nrepairs      stripes     rebuilt       moved  per byte   disk reads  per byte"
+                "RS is what Reed-Solomon would have moved. The saving is traffic, not disk reads."
             )?;
-        }
-        for (name, traffic) in used {
-            let Traffic { stripes, rebuilt_bytes, disk_read_bytes, .. } = *traffic;
-            let [moved, read] =
-                [traffic.moved_bytes(), disk_read_bytes].map(|b| cost(b, rebuilt_bytes));
-            writeln!(f, "{name:<11}  {stripes:>7}  {:>10}  {moved}   {read}", size(rebuilt_bytes))?;
-        }
-        let rebuilt = repair.cooperative.rebuilt_bytes;
-        if rebuilt > 0 {
-            writeln!(f, "for the cooperative stripes, Reed-Solomon would have moved")?;
-            for (how, bytes) in [
-                ("if one decodes and forwards", reed_solomon.one_forwards_bytes),
-                ("if each new disk decodes", reed_solomon.each_decodes_bytes),
-            ] {
-                writeln!(f, "  {how:<30}  {}", cost(bytes, rebuilt))?;
-            }
-            writeln!(f, "cooperative repair saves traffic between disks, not reads from them")?;
         }
         Ok(())
     }
-}
 
-fn size(bytes: u64) -> String {
-    ByteSize(bytes).display().iec().to_string()
-}
-
-fn cost(bytes: u64, rebuilt: u64) -> String {
-    format!("{:>10}  {:>8.2}", size(bytes), bytes as f64 / rebuilt as f64)
-}
-
-/// Users' text cannot move the cursor, start a line of its own or reorder what is shown.
-fn printable(text: &str) -> String {
-    let steers = |c: char| {
-        let breaks_or_reorders = matches!(
-            c,
-            '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-        );
-        c.is_control() || breaks_or_reorders
-    };
-    let escaped = |c: char| if steers(c) { c.escape_default().to_string() } else { c.into() };
-    text.chars().map(escaped).collect()
+    fn damage(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let files = &self.0.damaged_files;
+        if !files.is_empty() {
+            writeln!(f, "\ndamaged files:")?;
+        }
+        files.iter().take(MAX_FILES).try_for_each(|path| writeln!(f, "  {}", printable(path)))?;
+        match files.len().saturating_sub(MAX_FILES) {
+            0 => Ok(()),
+            more => writeln!(f, "  and {more} more, which `status --json` lists"),
+        }
+    }
 }

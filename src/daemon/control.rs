@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::Shutdown;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use super::status::Status;
 use super::{Failure, Job, socket};
 use crate::maintenance::Progress;
 
-const MAX_REQUEST: u64 = 4 << 10;
+const MAX_REQUEST: u64 = 1 << 20;
 const MAX_REPLY: u64 = 64 << 20;
 const MAX_CONNECTIONS: usize = 32;
 /// For a client to send its request, or to take a reply.
@@ -93,6 +94,12 @@ impl Client {
         self.0.send(request).context("cannot reach the pool's process")
     }
 
+    /// Calling the result ends a wait in [`Self::receive`].
+    pub fn hang_up_later(&self) -> io::Result<impl FnOnce() + Send + use<>> {
+        let stream = self.0.0.get_ref().try_clone()?;
+        Ok(move || drop(stream.shutdown(Shutdown::Both)))
+    }
+
     pub fn receive(&mut self, patience: Option<Duration>) -> Result<Reply> {
         self.0.0.get_ref().set_read_timeout(patience)?;
         match self.0.receive(MAX_REPLY).context("no answer from the pool's process")? {
@@ -118,12 +125,14 @@ impl Server {
         let mut server = Self { directory: File::open(pool)?, listeners: Vec::new() };
         let address = mount_point.map(|at| socket::mount_address(pool, at)).transpose()?;
         let second = address.and_then(|address| UnixListener::bind_addr(&address).ok());
-        let handle = Arc::new(handle);
+        let (handle, owner) = (Arc::new(handle), server.directory.metadata()?.uid());
         for listener in [socket::listen(&server.directory)?].into_iter().chain(second).map(Arc::new)
         {
             let (accepting, handle) = (listener.clone(), handle.clone());
             let thread = thread::Builder::new().name("control".into());
-            server.listeners.push((listener, thread.spawn(move || accept(&accepting, &handle))?));
+            server
+                .listeners
+                .push((listener, thread.spawn(move || accept(&accepting, owner, &handle))?));
         }
         Ok(server)
     }
@@ -131,11 +140,12 @@ impl Server {
 
 fn accept(
     listener: &UnixListener,
+    owner: u32,
     handle: &Arc<impl Fn(Request, Channel) + Send + Sync + 'static>,
 ) {
     loop {
         match listener.accept() {
-            Ok((stream, _)) if socket::is_trusted(&stream, None) => serve(stream, handle),
+            Ok((stream, _)) if socket::is_trusted(&stream, Some(owner)) => serve(stream, handle),
             Ok(_) => {}
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => break,
             Err(_) => thread::sleep(Duration::from_millis(100)),
@@ -155,7 +165,7 @@ fn serve(stream: UnixStream, handle: &Arc<impl Fn(Request, Channel) + Send + Syn
     };
     // Each connection's thread holds a clone.
     if Arc::strong_count(handle) > MAX_CONNECTIONS {
-        return refuse(&mut channel, "the pool's process has too many clients".into());
+        return refuse(&mut channel, "the pool's process has too many clients; try again".into());
     }
     let handle = handle.clone();
     let _ = thread::Builder::new().name("control".into()).spawn(move || {

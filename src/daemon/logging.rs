@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use crossbeam_channel::Sender;
 use flexi_logger::{Cleanup, Criterion, DeferredNow, Duplicate, FileSpec, Logger, Naming};
-use log::{Level, Log, Metadata, Record};
+use log::{Level, LevelFilter, Log, Metadata, Record};
 
 use super::PoolDir;
 
@@ -29,10 +29,10 @@ impl Drop for Logging {
 }
 
 /// A mount logs to its pool's directory, and to the terminal too unless it is detached.
-pub fn to_pool(pool: &PoolDir, also_to_stderr: bool) -> Result<Logging> {
+pub fn to_pool(pool: &PoolDir, level: LevelFilter, also_to_stderr: bool) -> Result<Logging> {
     let naming =
         Naming::TimestampsCustomFormat { current_infix: Some(""), format: "%Y-%m-%d_%H-%M-%S" };
-    let logger = logger("coopfs=info, error")?
+    let logger = logger(&format!("coopfs={level}, {}", level.min(LevelFilter::Error)))?
         .log_to_file(
             FileSpec::default().directory(pool.path()).basename("coopfs").suppress_timestamp(),
         )

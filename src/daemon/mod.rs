@@ -1,29 +1,41 @@
 //! A pool as processes see it: its directory, its lock, its control socket, and its mount.
 
+mod advice;
+mod busy;
 mod control;
+mod devices;
+mod directories;
 mod format;
+mod jobs;
 mod layout;
 pub mod logging;
+mod monitor;
 mod mount;
 mod mount_options;
 mod mount_table;
+mod owner;
 mod pool;
 mod pool_file;
 mod process;
 mod recover;
+mod replace;
 mod requests;
 mod service;
 mod socket;
 pub mod status;
 
+pub use directories::resolve;
 pub use format::{Disks, format};
+pub use jobs::Job;
+pub use monitor::AlertCommand;
 pub use mount::{MountRequest, mount};
 pub use mount_options::MountOptions;
 pub use pool::PoolDir;
 pub use process::{prepare_process, program};
 pub use recover::recover;
+pub use replace::{Order, Target};
 pub use requests::{run, status, unmount};
-pub use service::{Job, Timing};
+pub use service::Policy;
 
 #[cfg(any(test, fuzzing))]
 pub mod parsers {

@@ -1,17 +1,21 @@
 //! Serves a mount from start to end.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use fuser::{Config, MountOption, Session};
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::monitor::{AlertCommand, Exporter, Monitor};
 use super::mount_table::{self, SUBTYPE};
+use super::owner::as_self;
 use super::pool::{Lock, PoolDir, Reach};
-use super::service::{Service, Timing};
+use super::service::{Policy, Service};
 use super::status::Status;
 use super::{MountOptions, requests};
 use crate::code::Code;
@@ -25,7 +29,12 @@ const GRACE: Duration = Duration::from_secs(3);
 pub struct MountRequest {
     pub mount_point: PathBuf,
     pub options: MountOptions,
-    pub timing: Timing,
+    pub policy: Policy,
+    pub alert: Option<AlertCommand>,
+    /// Where to serve them.
+    pub metrics: Option<String>,
+    /// Whether systemd may be waiting for this process.
+    pub is_supervised: bool,
 }
 
 enum Event {
@@ -35,18 +44,30 @@ enum Event {
 
 /// Calls `ready` once the mount works, and returns once it has ended and all is durable.
 pub fn mount(pool: &PoolDir, request: MountRequest, ready: impl FnOnce(&Status)) -> Result<()> {
-    let mount_point = mount_table::resolve(&request.mount_point)?;
+    let MountRequest { mount_point, options, policy, alert, metrics, is_supervised } = request;
+    let mount_point = as_self(|| mount_table::resolve(&mount_point))?;
     let lock = take_over(pool, &mount_point)?;
-    check_mount_point(pool, &mount_point)?;
+    as_self(|| check_mount_point(pool, &mount_point))?;
+    let exporter = metrics.as_deref().map(Exporter::bind).transpose()?;
     std::env::set_current_dir("/")?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
-    let may_write = !request.options.is_read_only();
-    let service = Service::start(pool, lock, may_write, request.timing, Some(&mount_point))?;
-    let kernel = Kernel::default();
-    let served = serve(pool, &service, &kernel, &mount_point, request.options, signals, ready);
+    let monitor = Arc::new(Monitor::new(alert, is_supervised)?);
+    let started = Service::start(pool, lock, policy, Some(&mount_point), &monitor);
+    let service = started.inspect_err(|_| monitor.finish_alerts())?;
+    let (kernel, shared) = (Kernel::default(), service.shared.clone());
+    let exported = exporter.map_or(Ok(()), |to| to.serve(move || Ok(shared.last_known()?)));
+    let ready = |status: &Status| {
+        ready(status);
+        monitor.notify(&[NotifyState::Ready, NotifyState::Status(&status.verdict())]);
+    };
+    let served = exported
+        .map_err(Into::into)
+        .and_then(|()| serve(pool, &service, &kernel, &mount_point, options, signals, ready));
+    monitor.notify(&[NotifyState::Stopping]);
     let closed = service.close();
     kernel.disconnect();
+    monitor.finish_alerts();
     closed.and(served).inspect(|()| log::info!("unmounted {mount_point:?}"))
 }
 
@@ -75,8 +96,14 @@ fn serve(
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = service.shared.status()?;
-    let mut session = Session::new(Adapter::new(fs.clone(), kernel)?, mount_point, &config)
-        .with_context(|| format!("cannot mount at {mount_point:?} (this needs /dev/fuse, and fusermount3 unless you are root)"))?;
+    let adapter = Adapter::new(fs.clone(), kernel)?;
+    let mut session =
+        as_self(|| Session::new(adapter, mount_point, &config)).with_context(|| {
+            format!(
+                "cannot mount at {mount_point:?} (this needs /dev/fuse; unless you are root, also \
+             fusermount3 and a mount point of your own)"
+            )
+        })?;
     kernel.connect(&session)?;
     let mut unmounter = session.unmount_callable();
 
@@ -95,7 +122,8 @@ fn serve(
     match events.recv()? {
         Event::Unmounted(result) => result.context("the FUSE session failed"),
         Event::Signal => {
-            unmounter.unmount().with_context(|| format!("cannot unmount {mount_point:?}"))?;
+            as_self(|| unmounter.unmount())
+                .with_context(|| format!("cannot unmount {mount_point:?}"))?;
             if events.recv_timeout(GRACE).is_err() {
                 log::warn!("files are still open; their programs will get errors");
             }
@@ -110,7 +138,7 @@ fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<Lock> {
         if Lock::is_holder_killed(pool.path())
             && mount_table::pool_at(mount_point)?.is_some_and(|other| other == pool.path())
         {
-            mount_table::clear(mount_point)?;
+            as_self(|| mount_table::clear(mount_point))?;
         }
         let client = match pool.reach()? {
             Reach::Locked(lock) => return Ok(lock),
@@ -118,9 +146,10 @@ fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<Lock> {
         };
         if started.elapsed() > HANDOVER {
             let Status { pid, mount_point, .. } = requests::ask_status(client)?;
-            let what = mount_point.map_or("is repairing or scrubbing it".into(), |at| {
-                format!("has it mounted at {at:?}")
-            });
+            let what = mount_point
+                .map_or("is working on it; wait for it, or stop it".into(), |at| {
+                    format!("has it mounted at {at:?}; unmount that first")
+                });
             bail!("the pool is in use: process {} {what}", pid.unwrap_or_default());
         }
         thread::sleep(HANDOVER / 20);
@@ -131,11 +160,11 @@ fn check_mount_point(pool: &PoolDir, mount_point: &Path) -> Result<()> {
     if let Some(other) = mount_table::pool_at(mount_point)? {
         ensure!(
             mount_table::is_dead(mount_point),
-            "{other:?} is already mounted at {mount_point:?}"
+            "{other:?} is already mounted at {mount_point:?}; unmount it, or choose another"
         );
         mount_table::clear(mount_point)?;
     }
-    ensure!(mount_point.is_dir(), "the mount point {mount_point:?} is not a directory");
+    ensure!(mount_point.is_dir(), "the mount point {mount_point:?} is not a directory; choose one");
     for path in pool.disk_paths().chain([pool.path().join(super::pool::INDEX)]) {
         // The daemon would wait on itself to reach its own files.
         let overlaps = path.starts_with(mount_point) || mount_point.starts_with(&path);

@@ -5,7 +5,12 @@ use std::str::FromStr;
 use fuser::{MountOption, SessionACL};
 
 const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, \
-                     sync, async, dirsync, noatime, default_permissions, defaults";
+                     sync, async, dirsync, noatime, defaults, noauto, nofail, _netdev, user";
+/// Every mount is like this, or keeps fewer access times than any of these would.
+const WITHOUT_EFFECT: &str = "defaults default_permissions noatime nodiratime atime diratime \
+                              relatime norelatime strictatime lazytime nolazytime acl user_xattr";
+/// These are for mount(8) and systemd, which pass some of them on.
+const FOR_FSTAB: &str = "auto noauto nofail _netdev user nouser users owner group comment";
 
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
@@ -44,15 +49,28 @@ impl FromStr for MountOptions {
                     options.users = if all { SessionACL::All } else { SessionACL::RootAndOwner };
                     continue;
                 }
-                // Every mount is like this.
-                "noatime" | "default_permissions" | "defaults" | "" => continue,
-                _ => return Err(format!("unknown mount option {name:?}; the options are {KNOWN}")),
+                _ if is_passed_over(name) => continue,
+                _ => {
+                    return Err(format!(
+                        "unknown mount option {name:?}; the options are {KNOWN}, and the flags of \
+                         `coopfs mount`, as in repair_delay=10s"
+                    ));
+                }
             };
             options.flags.retain(|other| *other != flag && *other != opposite);
             options.flags.push(flag);
         }
         Ok(options)
     }
+}
+
+fn is_passed_over(option: &str) -> bool {
+    let name = option.split_once('=').map_or(option, |(name, _)| name);
+    option.is_empty()
+        || option.starts_with("x-")
+        || option.starts_with("X-")
+        || WITHOUT_EFFECT.split(' ').any(|known| known == option)
+        || FOR_FSTAB.split(' ').any(|known| known == name)
 }
 
 #[cfg(test)]
@@ -64,6 +82,7 @@ mod tests {
         let read_only = |text: &str| text.parse::<MountOptions>().map(|o| o.is_read_only());
         assert_eq!(read_only(KNOWN), Ok(false));
         assert_eq!(read_only("rw,noatime,ro,"), Ok(true));
+        assert_eq!(read_only("ro,relatime,x-systemd.requires=a.mount,user=ann"), Ok(true));
         assert!(read_only("ro,bogus").unwrap_err().contains("\"bogus\""));
     }
 }

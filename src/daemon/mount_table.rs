@@ -26,22 +26,46 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
             }
             _ => Err(error),
         });
-    resolved.with_context(|| format!("cannot use the mount point {path:?}"))
+    resolved.with_context(|| format!("the mount point {path:?} must be a directory that exists"))
+}
+
+pub struct Mount {
+    /// As `major:minor`.
+    pub device: String,
+    pub target: PathBuf,
+    pub source: PathBuf,
+    is_ours: bool,
+}
+
+/// Those that hide others come later.
+pub fn all() -> Result<Vec<Mount>> {
+    Ok(parse(&std::fs::read("/proc/self/mountinfo").context("cannot list the mounts")?))
+}
+
+fn parse(table: &[u8]) -> Vec<Mount> {
+    let mount = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        let (device, target) = (fields.nth(2)?, fields.nth(1)?);
+        let mut rest = fields.skip_while(|field| *field != b"-");
+        let (kind, source) = (rest.nth(1)?, rest.next()?);
+        Some(Mount {
+            device: String::from_utf8_lossy(device).into(),
+            target: unescape(target),
+            source: unescape(source),
+            is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
+        })
+    };
+    table.split(|&byte| byte == b'\n').filter_map(mount).collect()
 }
 
 /// The directory of the pool that is mounted at `mount_point`, if one is.
 pub fn pool_at(mount_point: &Path) -> Result<Option<PathBuf>> {
-    Ok(find(&std::fs::read("/proc/self/mounts").context("cannot list the mounts")?, mount_point))
+    Ok(find(all()?, mount_point))
 }
 
-fn find(table: &[u8], mount_point: &Path) -> Option<PathBuf> {
-    let topmost = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let (source, target, kind) = (fields.next()?, fields.next()?, fields.next()?);
-        (unescape(target) == mount_point).then_some((source, kind))
-    });
-    let ours = |(_, kind): &(_, &[u8])| kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes());
-    topmost.filter(ours).map(|(source, _)| unescape(source))
+fn find(mounts: Vec<Mount>, mount_point: &Path) -> Option<PathBuf> {
+    let topmost = mounts.into_iter().rfind(|mount| mount.target == mount_point);
+    topmost.filter(|mount| mount.is_ours).map(|mount| mount.source)
 }
 
 /// The kernel writes a space, a tab, a newline or a backslash as `\` and three octal digits.
@@ -64,9 +88,12 @@ pub fn is_dead(mount_point: &Path) -> bool {
 pub fn unmount(mount_point: &Path) -> Result<()> {
     let started = Instant::now();
     loop {
-        match unmount_with(mount_point, UnmountFlags::empty(), "-u") {
-            Err(_) if started.elapsed() < BUSY_PATIENCE => std::thread::sleep(BUSY_PATIENCE / 20),
-            result => return result,
+        match unmount_with(mount_point, UnmountFlags::empty(), "-u")? {
+            Outcome::Done => return Ok(()),
+            Outcome::Busy if started.elapsed() >= BUSY_PATIENCE => {
+                bail!(super::busy::explain(mount_point))
+            }
+            Outcome::Busy => std::thread::sleep(BUSY_PATIENCE / 20),
         }
     }
 }
@@ -83,23 +110,30 @@ pub fn clear(mount_point: &Path) -> Result<()> {
     if let Ok(root) = root {
         let _ = std::fs::write(format!("{CONNECTIONS}/{}/abort", root.stx_dev_minor), "1");
     }
-    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH, "-uz")
+    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH, "-uz").map(drop)
 }
 
-fn unmount_with(mount_point: &Path, flags: UnmountFlags, fusermount_flags: &str) -> Result<()> {
-    match rustix::mount::unmount(mount_point, flags) {
-        Err(Errno::BUSY) => {
-            bail!("{mount_point:?} is busy: close the files open there, and leave it")
-        }
+enum Outcome {
+    Done,
+    Busy,
+}
+
+fn unmount_with(at: &Path, flags: UnmountFlags, fusermount_flags: &str) -> Result<Outcome> {
+    match rustix::mount::unmount(at, flags) {
+        Err(Errno::BUSY) => return Ok(Outcome::Busy),
         Err(Errno::PERM) => {
             let mut command = super::process::fusermount();
-            command.arg(fusermount_flags).arg("--").arg(mount_point);
+            command.env("LC_ALL", "C").arg(fusermount_flags).arg("--").arg(at);
             let output = command.output().context("cannot run fusermount3; install fuse3")?;
-            ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-            Ok(())
+            let complaint = String::from_utf8_lossy(&output.stderr);
+            if complaint.trim().ends_with("resource busy") {
+                return Ok(Outcome::Busy);
+            }
+            ensure!(output.status.success(), "{}", complaint.trim());
         }
-        result => result.with_context(|| format!("cannot unmount {mount_point:?}")),
+        result => result.with_context(|| format!("cannot unmount {at:?}"))?,
     }
+    Ok(Outcome::Done)
 }
 
 #[cfg(test)]
@@ -108,9 +142,10 @@ mod tests {
 
     #[test]
     fn only_the_topmost_mount_counts_and_escapes_are_undone() {
-        let table = b"/my\\040pool /a\\134b fuse.coopfs rw 0 0\n/p /c fuse.coopfs rw 0 0\nx /c tmpfs rw 0 0\n";
-        assert_eq!(find(table, Path::new("/a\\b")), Some("/my pool".into()));
-        assert_eq!(find(table, Path::new("/c")), None);
-        assert_eq!(find(table, Path::new("/d")), None);
+        let table = b"1 0 0:9 / /a\\134b rw shared:1 - fuse.coopfs /my\\040pool rw\n\
+            2 0 0:8 / /c rw - fuse.coopfs /p rw\n3 2 0:7 / /c rw - tmpfs x rw\n";
+        assert_eq!(find(parse(table), Path::new("/a\\b")), Some("/my pool".into()));
+        assert_eq!(find(parse(table), Path::new("/c")), None);
+        assert_eq!(find(parse(table), Path::new("/d")), None);
     }
 }

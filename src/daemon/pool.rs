@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::control::Client;
 use super::pool_file::{self, PoolFile};
+use super::{devices, mount_table, owner};
 use crate::fs::Fs;
 use crate::meta::{Access, Meta};
 use crate::store::{Settings, Store};
@@ -36,14 +37,35 @@ pub enum Reach {
 }
 
 impl PoolDir {
+    /// Takes the pool's directory, or its mount point.
     pub fn open(path: &Path) -> Result<Self> {
+        let mounted = mount_table::resolve(path).and_then(|at| mount_table::pool_at(&at));
+        let mounted = mounted.ok().flatten();
+        let path = mounted.as_deref().unwrap_or(path);
         let path = match path.canonicalize() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("the pool {path:?} does not exist; {}", pool_file::WAYS)
             }
             result => result.with_context(|| format!("cannot open the pool {path:?}"))?,
         };
+        owner::act_for(&path.metadata()?);
         Ok(Self { file: PoolFile::read(&path)?, path })
+    }
+
+    /// Whoever had the lock before may have replaced disks.
+    pub(super) fn current_file(&self, _: &Lock) -> Result<PoolFile> {
+        PoolFile::read(&self.path)
+    }
+
+    /// Names the disks that share a device with any of `new`.
+    pub fn warnings_for(&self, new: &[PathBuf]) -> Vec<String> {
+        let file = PoolFile::read(&self.path).unwrap_or_else(|_| self.file.clone());
+        let placed = file.entries().filter_map(|entry| {
+            Some((entry.place(&self.path)?, self.path.join(entry.mount_point.as_ref()?)))
+        });
+        let mut warnings = devices::warnings(&placed.collect::<Vec<_>>());
+        warnings.retain(|text| new.iter().any(|path| text.contains(&format!("{path:?}"))));
+        warnings
     }
 
     pub fn path(&self) -> &Path {
@@ -51,7 +73,7 @@ impl PoolDir {
     }
 
     pub(super) fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.file.disks.iter().filter_map(|disk| disk.place(&self.path))
+        self.file.entries().filter_map(|disk| disk.place(&self.path))
     }
 
     /// Locks the pool, or connects to the process that has.
@@ -79,8 +101,8 @@ impl PoolDir {
         }
     }
 
-    pub(super) fn open_store(&self, _: &Lock, settings: Settings) -> Result<Arc<Store>> {
-        self.file.open_store(&self.path, &self.path.join(pool_file::NAME), settings)
+    pub(super) fn open_store(&self, file: &PoolFile, settings: Settings) -> Result<Arc<Store>> {
+        file.open_store(&self.path, &self.path.join(pool_file::NAME), settings)
     }
 
     pub(super) fn open_fs(&self, store: &Arc<Store>, access: Access) -> crate::fs::Result<Arc<Fs>> {

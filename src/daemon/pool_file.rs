@@ -6,29 +6,44 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use crate::code::Geometry;
 use crate::disk::{Anchor, Disk, FORMAT_VERSION, FrameError, LocalDisk, PoolId};
-use crate::disk::{mount_point_of, stored_geometry};
+use crate::disk::{Slot, mount_point_of, stored_geometry};
 use crate::store::{Settings, Store};
 
 pub const NAME: &str = "pool.json";
+const MAX_SPARES: usize = 64;
 const MAX_BYTES: u64 = 4 << 20;
 pub const WAYS: &str =
     "`coopfs recover` remakes a pool from its disks, and `coopfs format` makes a new one";
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct PoolFile {
     pub version: u32,
     pub id: PoolId,
     #[serde(with = "stored_geometry")]
     pub geometry: Geometry,
     pub disks: Vec<DiskEntry>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spares: Vec<DiskEntry>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replacements: Vec<Replacement>,
+}
+
+/// One that was asked for, and has not taken its slot yet.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Replacement {
+    pub slot: Slot,
+    pub by: DiskEntry,
 }
 
 /// Paths inside the pool's directory are relative to it, so that a copy of it uses its own disks.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DiskEntry {
     /// Null for a disk that `recover` was not given and could not place.
@@ -53,14 +68,36 @@ impl DiskEntry {
     pub fn place(&self, pool: &Path) -> Option<PathBuf> {
         self.path.as_ref().map(|path| pool.join(path))
     }
+
+    /// As users know it, or empty if its place is not known.
+    pub fn name(&self, pool: &Path) -> String {
+        self.place(pool).unwrap_or_default().to_string_lossy().into_owned()
+    }
 }
 
 impl PoolFile {
+    pub fn new(id: PoolId, geometry: Geometry, disks: Vec<DiskEntry>) -> Self {
+        let (spares, replacements) = Default::default();
+        Self { version: FORMAT_VERSION, id, geometry, disks, spares, replacements }
+    }
+
+    /// The disks, the spares and the replacements.
+    pub fn entries(&self) -> impl Iterator<Item = &DiskEntry> {
+        self.disks.iter().chain(self.outsiders())
+    }
+
+    pub fn outsiders(&self) -> impl Iterator<Item = &DiskEntry> {
+        self.spares.iter().chain(self.replacements.iter().map(|replacement| &replacement.by))
+    }
+
     pub fn read(pool: &Path) -> Result<Self> {
         let (path, mut bytes) = (pool.join(NAME), Vec::new());
         match File::open(&path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("{pool:?} is not a pool: it has no {NAME}; {WAYS}")
+            }
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("{pool:?} is private; run this as the pool's owner, or as root")
             }
             result => result.with_context(|| format!("cannot read {path:?}"))?,
         };
@@ -82,7 +119,12 @@ impl PoolFile {
         let file: Self = serde_json::from_str(text)?;
         let (listed, n) = (file.disks.len(), file.geometry.n());
         ensure!(listed == n, "it lists {listed} disks, and the pool has {n}");
-        for DiskEntry { path, mount_point } in &file.disks {
+        ensure!(file.spares.len() <= MAX_SPARES, "a pool has at most {MAX_SPARES} spares");
+        ensure!(file.outsiders().all(|entry| entry.path.is_some()), "a new disk needs its path");
+        let mut slots = file.replacements.iter().map(|replacement| replacement.slot.index());
+        let are_sound = slots.clone().all(|slot| slot < n) && slots.all_unique();
+        ensure!(are_sound, "each replacement needs a slot of its own, below {n}");
+        for DiskEntry { path, mount_point } in file.entries() {
             let Some(path) = path else { continue };
             ensure!(path.file_name().is_some(), "{path:?} is no place for a disk");
             ensure!(path.is_relative() || mount_point.is_some(), "{path:?} needs its mount_point");
@@ -90,8 +132,10 @@ impl PoolFile {
         Ok(file)
     }
 
+    /// Writes only what can be read back.
     pub fn write(&self, pool: &Path) -> Result<()> {
         let text = serde_json::to_string_pretty(self).context("paths must be UTF-8")?;
+        Self::parse(text.as_bytes())?;
         let temporary = pool.join(NAME).with_extension("new");
         let mut file = File::create(&temporary)?;
         writeln!(file, "{text}")?;
@@ -108,19 +152,18 @@ impl PoolFile {
         witness: &Path,
         settings: Settings,
     ) -> Result<Arc<Store>> {
-        let disk = |entry: &DiskEntry| {
-            let (path, anchor) = match (entry.place(pool), &entry.mount_point) {
-                (Some(path), Some(mount_point)) => {
-                    (path, Anchor::MountPoint(pool.join(mount_point)))
-                }
-                (Some(path), None) => (path, Anchor::File(witness.to_owned())),
-                (None, _) => (PathBuf::from("/nonexistent"), Anchor::Nowhere),
-            };
-            let name = entry.path.as_ref().map_or("".into(), |_| path.to_string_lossy());
-            (name.into_owned(), Arc::new(LocalDisk::new(&path, self.id, anchor)) as Arc<dyn Disk>)
-        };
+        let disk = |entry: &DiskEntry| (entry.name(pool), self.open_disk(entry, pool, witness));
         let disks = self.disks.iter().map(disk).collect();
         Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
+    }
+
+    pub fn open_disk(&self, entry: &DiskEntry, pool: &Path, witness: &Path) -> Arc<dyn Disk> {
+        let (path, anchor) = match (entry.place(pool), &entry.mount_point) {
+            (Some(path), Some(mount_point)) => (path, Anchor::MountPoint(pool.join(mount_point))),
+            (Some(path), None) => (path, Anchor::File(witness.to_owned())),
+            (None, _) => (PathBuf::from("/nonexistent"), Anchor::Nowhere),
+        };
+        Arc::new(LocalDisk::new(&path, self.id, anchor))
     }
 }
 
@@ -148,6 +191,10 @@ mod tests {
             ("\"path\": \"disk0\"", "", "missing field `path`"),
             ("disk0", "", "no place for a disk"),
             (", \"mount_point\": \"/b\"", "", "needs its mount_point"),
+            ("\"disks", "\"spare\": [], \"disks", "unknown field `spare`"),
+            ("\"disks", "\"spares\": [{\"path\": \"/c\"}], \"disks", "needs its mount_point"),
+            ("\"disks", "\"spares\": [{\"path\": null}], \"disks", "needs its path"),
+            ("\"disks", r#""replacements": [{"slot": 2, "by": {"path": "c"}}], "disks"#, "below 2"),
             ("mount_point", "mountpoint", "unknown field `mountpoint`"),
         ] {
             let error = PoolFile::parse(GOOD.replace(from, to).as_bytes()).unwrap_err().to_string();

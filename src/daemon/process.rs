@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
 
@@ -58,6 +59,12 @@ pub fn program(name: impl AsRef<OsStr>) -> Command {
         None => &mut command,
     };
     command
+}
+
+/// Where a shell would find the program.
+pub(super) fn locate(name: &str) -> which::Result<PathBuf> {
+    let path = SEARCH_PATH.get().cloned().unwrap_or_else(|| env::var_os("PATH"));
+    which::which_in(name, path, env::current_dir().unwrap_or("/".into()))
 }
 
 pub(super) fn fusermount() -> Command {

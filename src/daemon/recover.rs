@@ -2,17 +2,18 @@
 
 use std::cmp::Reverse;
 use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
-use super::format::{check_apart, check_empty, resolve};
-use super::layout;
+use super::directories::{check_apart, check_empty, resolve};
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
-use crate::disk::{FORMAT_VERSION, FrameError, LABEL_NAME, Label, PoolId, papers_at};
+use super::{layout, owner};
+use crate::disk::{FrameError, LABEL_NAME, Label, PoolId, papers_at};
+use crate::maintenance::{Amount, Meter, Progress, Task};
 use crate::meta::{Access, Meta, MetaError};
 use crate::store::{Settings, StoreError};
 
@@ -25,7 +26,12 @@ struct Found {
 }
 
 /// `note` hears of each directory that is passed over.
-pub fn recover(pool: &Path, paths: &[PathBuf], note: impl Fn(String)) -> Result<()> {
+pub fn recover(
+    pool: &Path,
+    paths: &[PathBuf],
+    note: impl Fn(String),
+    report: impl Fn(Progress),
+) -> Result<()> {
     let pool = resolve(pool, None)?;
     let paths: Vec<_> = paths.iter().map(|path| resolve(path, Some(&pool))).try_collect()?;
     check_apart(&pool, &paths)?;
@@ -36,9 +42,15 @@ pub fn recover(pool: &Path, paths: &[PathBuf], note: impl Fn(String)) -> Result<
     if made {
         fs::create_dir(&pool).with_context(|| format!("cannot create {pool:?}"))?;
     }
+    // The pool is whose its disks are, also when root recovers it.
+    let label = members[0].path.join(LABEL_NAME).metadata()?;
+    if rustix::process::geteuid().is_root() && pool.metadata()?.uid() == 0 && label.uid() != 0 {
+        std::os::unix::fs::chown(&pool, Some(label.uid()), Some(label.gid()))?;
+    }
+    owner::act_for(&pool.metadata()?);
     let in_use = || format!("the pool is in use: process {} has {pool:?}", Lock::holder(&pool));
     let _lock = Lock::try_take(&pool)?.with_context(in_use)?;
-    let result = remake(&pool, &members, &blanks);
+    let result = remake(&pool, &members, &blanks, report);
     if result.is_err() && made {
         let _ = fs::remove_dir_all(pool.join(INDEX));
         let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
@@ -66,9 +78,15 @@ fn sort_out(paths: Vec<PathBuf>, note: impl Fn(String)) -> Result<(Vec<Found>, V
             None => blanks.push(path),
         }
     }
-    let first = found.first().context("none of these directories is a disk of a pool")?;
+    let first = found
+        .first()
+        .context("none of these directories is a disk of a pool; mount the disks first")?;
     if let Some(other) = found.iter().find(|other| other.label.pool != first.label.pool) {
-        bail!("{:?} and {:?} are disks of different pools", first.path, other.path);
+        bail!(
+            "{:?} and {:?} are disks of different pools; give those of one",
+            first.path,
+            other.path
+        );
     }
     let geometry = first.label.geometry;
     found.sort_by_key(|disk| {
@@ -96,7 +114,9 @@ fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
         bail!("{disk:?} is a disk; the first argument is the pool's own directory");
     }
     match PoolFile::read(pool) {
-        Ok(file) => ensure!(file.id == id, "{pool:?} is another pool's directory"),
+        Ok(file) => {
+            ensure!(file.id == id, "{pool:?} is another pool's directory; choose a new one")
+        }
         Err(error) if error.is::<FrameError>() => return Err(error),
         Err(_) => check_empty(pool, |entry| {
             let name = entry.file_name().unwrap_or_default().to_string_lossy();
@@ -104,16 +124,22 @@ fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
             starts.iter().any(|start| name.starts_with(start))
                 || disks.iter().any(|disk| disk.starts_with(entry))
                 || entry.join(LABEL_NAME).exists()
+                // A spare, or a disk that was deleted.
+                || entry.is_dir() && disks.iter().any(|disk| disk.starts_with(pool))
         })?,
     }
     Ok(())
 }
 
-fn remake(pool: &Path, members: &[Found], blanks: &[PathBuf]) -> Result<()> {
+fn remake(
+    pool: &Path,
+    members: &[Found],
+    blanks: &[PathBuf],
+    report: impl Fn(Progress),
+) -> Result<()> {
     let Label { pool: id, geometry, .. } = members[0].label;
-    let mut file = PoolFile { version: FORMAT_VERSION, id, geometry, disks: Vec::new() };
+    let mut file = PoolFile::new(id, geometry, vec![DiskEntry::default(); geometry.n()]);
     let given: Vec<_> = members.iter().map(|disk| DiskEntry::of(pool, &disk.path)).try_collect()?;
-    file.disks = vec![DiskEntry::default(); geometry.n()];
     for (disk, entry) in members.iter().zip(&given) {
         let place = file.disks.get_mut(disk.label.slot.index());
         *place.with_context(|| format!("{:?} has a bad label", disk.path))? = entry.clone();
@@ -122,15 +148,26 @@ fn remake(pool: &Path, members: &[Found], blanks: &[PathBuf]) -> Result<()> {
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
     let store = file.open_store(pool, &pool.join(LOCK), Settings::READING)?;
-    let opened = Meta::open(store.clone(), Some(&pool.join(INDEX)), Access::ReadOnly);
-    let recorded = opened.and_then(|meta| layout::recorded(&meta));
+    let (meter, amount) = (Meter::default(), |bytes| Amount { stripes: 0, bytes });
+    let watch = |done, total: u64| {
+        report(meter.set(Task::Recover, amount(done), amount(total.saturating_sub(done))));
+    };
+    let opened =
+        Meta::open_watched(store.clone(), Some(&pool.join(INDEX)), Access::ReadOnly, &watch);
+    let recorded = opened
+        .and_then(|meta| Ok((layout::recorded_disks(&meta)?, layout::recorded_spares(&meta)?)));
     store.members.release_all();
+    let (recorded, spares) = recorded?;
 
+    // Disks that have moved may be copies, which must not take their originals' spares.
+    let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
+    let in_place = given.iter().all(is_recorded);
     let room = geometry.n() - given.len();
-    let others = place_others(pool, &given, blanks, recorded?, room)?;
+    let others = place_others(pool, &given, blanks, recorded, room)?;
     let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());
     vacant.zip(others).for_each(|(place, entry)| *place = entry);
-    PoolFile::parse(&serde_json::to_vec(&file)?).context("the recorded list of disks is bad")?;
+    let is_free = |spare: &DiskEntry| file.disks.iter().all(|disk| disk.path != spare.path);
+    file.spares = spares.into_iter().filter(|spare| in_place && is_free(spare)).collect();
     file.write(pool).with_context(|| format!("cannot write {:?}", pool.join(pool_file::NAME)))
 }
 

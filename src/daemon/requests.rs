@@ -2,9 +2,11 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -12,14 +14,17 @@ use signal_hook::iterator::Signals;
 
 use super::control::{Client, Reply, Request};
 use super::pool::{Lock, PoolDir, Reach};
-use super::service::{Job, Service, Timing};
+use super::replace::Inventory;
+use super::service::{Policy, Service};
 use super::status::Status;
-use super::{Failure, mount_table};
+use super::{Failure, Job, mount_table};
 use crate::maintenance::Progress;
 use crate::meta::Access;
 use crate::store::Settings;
 
 const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+/// For the disks of a pool that is not mounted. It still lets a sleeping one spin up.
+const DISK_PATIENCE: Duration = Duration::from_secs(10);
 const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 pub fn status(pool: &PoolDir) -> Result<Status> {
@@ -37,14 +42,22 @@ pub fn status(pool: &PoolDir) -> Result<Status> {
 }
 
 fn status_here(pool: &PoolDir, lock: &Lock) -> Result<Status> {
-    let store = pool.open_store(lock, Settings::READING)?;
-    let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| Status::of(&fs, false));
+    let file = pool.current_file(lock)?;
+    let store =
+        pool.open_store(&file, Settings { deadline: DISK_PATIENCE, ..Settings::READING })?;
+    let inventory = Inventory::new(pool.path(), file, DISK_PATIENCE);
+    let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| {
+        inventory.look_at_spares(fs.meta.bytes_per_disk()?);
+        Status::of(&fs, false)
+    });
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
         Failure { unavailable: true, message } => Ok(Status::unavailable(&store, Some(message))),
         _ => Err(error),
     });
     store.members.release_all();
-    status
+    let mut status = status?;
+    inventory.describe(&mut status);
+    Ok(status.with_advice())
 }
 
 pub(super) fn ask_status(mut client: Client) -> Result<Status> {
@@ -61,8 +74,21 @@ pub fn run(pool: &PoolDir, job: Job, mut report: impl FnMut(Progress)) -> Result
         Reach::Locked(lock) => lock,
         Reach::Served(mut client) => {
             client.send(&Request::Run(job))?;
+            let interrupted = Arc::new(AtomicBool::new(false));
+            let mut signals = Signals::new([SIGINT])?;
+            let (flag, hang_up) = (interrupted.clone(), client.hang_up_later()?);
+            std::thread::Builder::new().spawn(move || {
+                signals.forever().next();
+                flag.store(true, Ordering::SeqCst);
+                hang_up();
+            })?;
             loop {
-                match client.receive(None)? {
+                let reply = client.receive(None);
+                ensure!(
+                    !interrupted.load(Ordering::SeqCst),
+                    "the pool's process goes on with this; `coopfs status --watch` follows it"
+                );
+                match reply? {
                     Reply::Progress(progress) => report(progress),
                     Reply::Status(status) => return Ok(*status),
                     other => return unexpected(&other),
@@ -71,19 +97,21 @@ pub fn run(pool: &PoolDir, job: Job, mut report: impl FnMut(Progress)) -> Result
         }
     };
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let service = Service::start(pool, lock, true, Timing::ON_REQUEST, None)?;
+    let service = Service::start(pool, lock, Policy::on_request(), None, &Arc::default())?;
     let stop = service.shared.stop.clone();
     std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
     let status = service.shared.run(job, report);
     service.close()?;
-    Ok(Status { pid: None, ..status? })
+    Ok(Status { pid: None, ..status? }.with_advice())
 }
 
 /// Returns once all is durable and the daemon has gone.
 pub fn unmount(mount_point: &Path) -> Result<()> {
     let mount_point = mount_table::resolve(mount_point)?;
     let pool = mount_table::pool_at(&mount_point)?;
-    let pool = pool.with_context(|| format!("no pool is mounted at {mount_point:?}"))?;
+    let pool = pool.with_context(|| {
+        format!("no pool is mounted at {mount_point:?}; `findmnt -t fuse.coopfs` lists the mounts")
+    })?;
     // The mount of a process that was killed and cannot end would leave the question unanswered.
     if Lock::is_holder_killed(&pool) || mount_table::is_dead(&mount_point) {
         return mount_table::clear(&mount_point);

@@ -3,52 +3,67 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 
 use super::control::{Channel, Reply, Request, Server};
+use super::monitor::Monitor;
 use super::pool::{Lock, PoolDir};
-use super::status::{Status, escape};
+use super::replace::{Deputy, Inventory, Replacer};
+use super::status::{Status, Upkeep, escape};
 use super::{Failure, layout};
 use crate::fs::Fs;
-use crate::maintenance::{Progress, Scrubber, Stop, Verifier, Workers};
+use crate::maintenance::{Routine, Scrubber, Stop, Verifier, Workers};
 use crate::meta::{Access, is_panic_contained};
-use crate::store::{Scheme, Settings};
+use crate::store::Settings;
 
 /// How long a status waits for a fresh look at the disks.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_WATCHERS: usize = 32;
+const TICK: Duration = Duration::from_millis(500);
+/// The status of a damaged pool takes a while, so the monitor rests this many times as long.
+const REST_FACTOR: u32 = 20;
+const RETRY: Duration = Duration::from_secs(20);
 
-/// Work that a command waits for.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Job {
-    Repair { scheme: Scheme },
-    Scrub,
-}
-
+/// How an open pool looks after itself.
 #[derive(Clone, Copy)]
-pub struct Timing {
-    /// `None` leaves lost disks alone.
+pub struct Policy {
+    pub may_write: bool,
+    /// `None` leaves lost disks, spares and unfinished replacements alone.
     pub repair_delay: Option<Duration>,
-    /// `None` leaves scrubbing to the command.
-    pub scrub_interval: Option<Duration>,
+    pub spare_delay: Duration,
     pub disk_timeout: Duration,
+    pub routine: Routine,
 }
 
-impl Timing {
+impl Policy {
     /// For a pool that is opened only to run a job.
-    pub(super) const ON_REQUEST: Self =
-        Self { repair_delay: None, scrub_interval: None, disk_timeout: Settings::DEFAULT_DEADLINE };
+    pub(super) fn on_request() -> Self {
+        Self {
+            may_write: true,
+            repair_delay: None,
+            spare_delay: Duration::MAX,
+            disk_timeout: Settings::DEFAULT_DEADLINE,
+            routine: Routine::default(),
+        }
+    }
+
+    fn upkeep(&self) -> Upkeep {
+        match (self.may_write, self.repair_delay) {
+            (false, _) => Upkeep::None,
+            (true, None) => Upkeep::OnRequest,
+            (true, Some(_)) => Upkeep::Automatic,
+        }
+    }
 }
 
 pub struct Service {
     pub shared: Arc<Shared>,
     server: Server,
     workers: Workers,
+    monitor: Arc<Monitor>,
     lock: Lock,
 }
 
@@ -57,11 +72,13 @@ pub struct Shared {
     pub fs: Arc<Fs>,
     /// Interrupts jobs.
     pub stop: Stop,
-    scrubber: Arc<Scrubber>,
-    verifier: Arc<Verifier>,
-    mount_point: Option<String>,
+    pub(super) scrubber: Arc<Scrubber>,
+    pub(super) verifier: Arc<Verifier>,
+    pub(super) replacer: Replacer,
+    pub(super) mount_point: Option<String>,
+    policy: Policy,
     /// Read-locked by each job, so that closing can wait for them.
-    jobs: RwLock<()>,
+    pub(super) jobs: RwLock<()>,
     /// Clients that wait for the end of the mount.
     watchers: Mutex<Vec<Channel>>,
 }
@@ -70,18 +87,24 @@ impl Service {
     pub fn start(
         pool: &PoolDir,
         lock: Lock,
-        may_write: bool,
-        timing: Timing,
+        policy: Policy,
         mount_point: Option<&Path>,
+        monitor: &Arc<Monitor>,
     ) -> Result<Self> {
-        let Timing { repair_delay, scrub_interval, disk_timeout } = timing;
+        let Policy { may_write, repair_delay, disk_timeout, routine, .. } = policy;
         let access = if may_write { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
-        let store = pool.open_store(&lock, Settings { deadline: disk_timeout, may_write })?;
-        let fs =
-            pool.open_fs(&store, access).context("cannot open the pool; see `coopfs status`")?;
+        let file = pool.current_file(&lock)?;
+        let store = pool.open_store(&file, Settings { deadline: disk_timeout, may_write })?;
+        let inventory = Inventory::new(pool.path(), file, disk_timeout);
+        let opened = pool.open_fs(&store, access).inspect_err(|error| {
+            let mut status = Status::unavailable(&store, Some(error.to_string()));
+            inventory.describe(&mut status);
+            monitor.observe(Vec::new(), &status.with_advice());
+        });
+        let fs = opened.context("cannot open the pool; see `coopfs status`")?;
         abort_on_panic();
         if may_write {
-            layout::record(&fs.meta, &pool.file.disks)?;
+            layout::record(&fs.meta, &inventory.file())?;
         }
         // Now, so that a pool that can be written is so from the first request on.
         if let Err(error) = fs.meta.heal() {
@@ -89,11 +112,25 @@ impl Service {
         }
         let scrubber = Arc::new(Scrubber::new(fs.clone()));
         let verifier = Arc::new(Verifier::new(fs.clone(), scrubber.clone()));
-        let workers = Workers::start(&fs, &scrubber, &verifier, scrub_interval)?;
+        let replacer = Replacer::new(fs.clone(), inventory, mount_point);
         let (mount_path, mount_point) =
             (mount_point, mount_point.map(|path| escape(path.as_os_str().as_bytes())));
         let (stop, jobs, watchers) = Default::default();
-        let shared = Arc::new(Shared { fs, stop, scrubber, verifier, mount_point, jobs, watchers });
+        let shared = Arc::new(Shared {
+            fs,
+            stop,
+            scrubber,
+            verifier,
+            replacer,
+            mount_point,
+            policy,
+            jobs,
+            watchers,
+        });
+        // Before any worker can mend what is wrong at the start.
+        shared.show(monitor).unwrap_or_else(|error| log::warn!("no status yet: {error}"));
+        let mut workers = Workers::start(&shared.fs, &shared.scrubber, &shared.verifier, routine)?;
+        shared.add_workers(&mut workers, monitor.clone())?;
         let serving = shared.clone();
         let server = Server::start(pool.path(), mount_path, move |request, channel| {
             serving.answer(request, channel)
@@ -102,13 +139,14 @@ impl Service {
             server: server.context("cannot open the control socket")?,
             shared,
             workers,
+            monitor: monitor.clone(),
             lock,
         })
     }
 
     /// Makes all durable, and tells those who wait for that how it went.
     pub fn close(self) -> Result<()> {
-        let Self { shared, server, workers, lock } = self;
+        let Self { shared, server, workers, monitor, lock } = self;
         drop(server);
         shared.tell_watchers(&Reply::Stopping);
         shared.stop.set();
@@ -119,6 +157,7 @@ impl Service {
             log::warn!("cannot commit yet: {error}");
         }
         drop(workers);
+        let _ = shared.show(&monitor);
         let result = shared.fs.close().context("the last changes could not be made durable");
         shared.tell_watchers(&match &result {
             Ok(()) => Reply::Stopped,
@@ -132,42 +171,53 @@ impl Service {
 }
 
 impl Shared {
+    /// Takes a fresh look at the disks first, but waits for none that hangs.
     pub fn status(&self) -> Result<Status> {
         self.fs.meta.store.members.survey(SURVEY_PATIENCE);
+        Ok(self.last_known()?)
+    }
+
+    pub fn last_known(&self) -> crate::fs::Result<Status> {
         let mut status = Status::of(&self.fs, self.scrubber.is_repairing())?;
         (status.pid, status.mount_point) = (Some(std::process::id()), self.mount_point.clone());
-        Ok(status)
+        status.upkeep = self.policy.upkeep();
+        self.replacer.inventory.describe(&mut status);
+        let (repair, rebuild) = self.scrubber.progress().unzip();
+        let meters = [repair, self.replacer.meter.get(), self.verifier.meter.get()];
+        (status.progress, status.rebuild) = (meters.into_iter().flatten().collect(), rebuild);
+        Ok(status.with_advice())
     }
 
-    pub fn run(&self, job: Job, report: impl FnMut(Progress)) -> Result<Status> {
-        let _running = self.jobs.read();
-        let name = if matches!(job, Job::Scrub) { "scrub" } else { "repair" };
-        let result = self.stop.check().map_err(Into::into).and_then(|()| match job {
-            Job::Repair { scheme } => self.scrubber.repair(scheme, &self.stop, report),
-            Job::Scrub => self.scrub(report),
-        });
-        ensure!(
-            !self.stop.is_set(),
-            "the {name} was interrupted; running it again goes on from here"
-        );
-        result.with_context(|| format!("cannot finish the {name}"))?;
-        self.status()
+    fn show(&self, monitor: &Monitor) -> crate::fs::Result<()> {
+        let departures = self.fs.meta.store.members.take_departures();
+        self.last_known().map(|status| monitor.observe(departures, &status))
     }
 
-    /// What cannot be mended does not end a scrub. The status afterwards shows it.
-    fn scrub(&self, mut report: impl FnMut(Progress)) -> crate::fs::Result<()> {
-        let (meta, stop) = (&self.fs.meta, &self.stop);
-        let complain = |error| log::warn!("cannot repair all that the scrub has found: {error}");
-        meta.store.members.survey(meta.store.deadline());
-        // Nobody else will see to the lost disks of a pool that is not mounted.
-        if self.mount_point.is_none() && !meta.store.members.lost().is_empty() {
-            self.scrubber.repair(Scheme::Cooperative, stop, &mut report).unwrap_or_else(complain);
-        }
-        self.verifier.scrub(stop, report, |report| {
-            if meta.is_writable() {
-                self.scrubber.mend(stop, report).unwrap_or_else(complain);
+    fn add_workers(self: &Arc<Self>, workers: &mut Workers, monitor: Arc<Monitor>) -> Result<()> {
+        let shared = self.clone();
+        workers.add("monitor", RETRY, move |_, _| {
+            let started = Instant::now();
+            shared.show(&monitor).map(|()| TICK.max(started.elapsed() * REST_FACTOR).min(RETRY))
+        })?;
+        let rest_after = |result: Result<()>, stop: &Stop| match result {
+            Err(error) if !stop.is_set() => {
+                log::error!("cannot replace a disk: {error:#}");
+                RETRY
             }
-        })
+            _ => TICK,
+        };
+        let (shared, is_automatic) = (self.clone(), self.policy.upkeep() == Upkeep::Automatic);
+        let mut deputy = Deputy::new(self.policy.spare_delay);
+        workers.add("deputy", RETRY, move |_, stop| {
+            Ok(rest_after(deputy.step(&shared.replacer, is_automatic), stop))
+        })?;
+        if is_automatic {
+            let (shared, limit) = (self.clone(), self.policy.routine.repair_limit);
+            workers.add("replacer", RETRY, move |_, stop| {
+                Ok(rest_after(shared.replacer.resume(limit, stop), stop))
+            })?;
+        }
+        Ok(())
     }
 
     fn answer(&self, request: Request, mut channel: Channel) {

@@ -4,18 +4,22 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Advice;
 use crate::code::Geometry;
 use crate::disk::{Slot, StripeId, stored_geometry};
 use crate::fs::{Fs, Result};
-use crate::maintenance::{Findings, Verification};
-use crate::meta::{Baselines, RepairTotals};
-use crate::store::{Health, Placement, Store, Traffic};
+use crate::maintenance::{Findings, Progress, Rebuild, Verification};
+use crate::meta::{RepairTotals, Space};
+use crate::store::{Baselines, Health, Placement, Store, Traffic};
 
 const VERSION: u32 = 1;
 const MAX_DAMAGED_FILES: usize = 1000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::EnumIter,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum PoolState {
     Healthy,
     Degraded,
@@ -24,8 +28,11 @@ pub enum PoolState {
     Unavailable,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::EnumIter,
+)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum DiskState {
     Online,
     Offline,
@@ -38,6 +45,8 @@ pub enum DiskState {
 pub struct Status {
     pub version: u32,
     pub state: PoolState,
+    /// The pool's directory.
+    pub pool: String,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
     /// Why the pool cannot be written, or read, if it cannot.
@@ -54,6 +63,47 @@ pub struct Status {
     pub abandoned_repair_bytes: u64,
     pub reed_solomon: Baselines,
     pub scrub: Scrub,
+    pub capacity: Option<Capacity>,
+    pub upkeep: Upkeep,
+    pub spares: Vec<Candidate>,
+    pub replacements: Vec<Incoming>,
+    /// One for each kind of work that is under way.
+    pub progress: Vec<Progress>,
+    pub rebuild: Option<Rebuild>,
+    pub next: Option<Advice>,
+}
+
+/// What becomes of a lost disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Upkeep {
+    Automatic,
+    OnRequest,
+    /// The pool is mounted read-only.
+    None,
+}
+
+/// In users' bytes, as `df` gives them.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Capacity {
+    pub total_bytes: u64,
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+}
+
+/// A directory that is to become a disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    pub path: String,
+    /// Why it could not, when it was last tried.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Incoming {
+    pub slot: Slot,
+    #[serde(flatten)]
+    pub by: Candidate,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -73,6 +123,9 @@ pub struct DiskStatus {
     pub reason: Option<String>,
     pub checksum_errors: u64,
     pub read_errors: u64,
+    /// Of the filesystem that it is on, if it is at hand.
+    pub total_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -82,33 +135,73 @@ pub struct Repair {
     pub decode: Traffic,
 }
 
+impl Repair {
+    pub fn by_method(self) -> [(&'static str, Traffic); 3] {
+        [("cooperative", self.cooperative), ("single", self.single), ("decode", self.decode)]
+    }
+}
+
+impl DiskState {
+    /// With the reason.
+    pub fn of(health: &Health) -> (Self, Option<String>) {
+        match health {
+            Health::Online(_) => (Self::Online, None),
+            Health::Unwritable(_, why) => {
+                (Self::Faulted, Some(format!("it can only be read: {why}")))
+            }
+            Health::InUse(by) => (Self::Offline, Some(format!("{by} is using it"))),
+            Health::Lost { .. } => (Self::Lost, None),
+            Health::Offline(why) => (Self::Offline, Some(why.clone())),
+            Health::Faulted(why) => (Self::Faulted, Some(why.clone())),
+        }
+    }
+}
+
 impl Status {
+    pub fn with_advice(self) -> Self {
+        Self { next: Advice::of(&self), ..self }
+    }
+
+    /// The state in plain words.
+    pub fn verdict(&self) -> String {
+        match (self.state, self.tolerance) {
+            (PoolState::Damaged, _) => "damaged: some data cannot be read".into(),
+            (PoolState::Unavailable, _) => "unavailable: bring back the missing disks".into(),
+            (state, 0) => format!("{state}: no more disks may fail"),
+            (state, 1) => format!("{state}: 1 more disk may fail"),
+            (state, count) => format!("{state}: {count} more disks may fail"),
+        }
+    }
+
     /// All that can be said when the metadata cannot be read.
     pub fn unavailable(store: &Store, problem: Option<String>) -> Self {
         let slots = Slot::first(store.geometry.n()).zip(store.members.bays());
         let disks = slots.map(|(slot, bay)| {
-            let (state, reason) = match bay.health {
-                Health::Online(_) if bay.condition.old_copy => {
+            let (state, reason) = match DiskState::of(&bay.health) {
+                (DiskState::Online, _) if bay.condition.old_copy => {
                     (DiskState::Rebuilding, Some("it is an old copy".into()))
                 }
-                Health::Online(_) if bay.condition.flawed => {
+                (DiskState::Online, _) if bay.condition.flawed => {
                     (DiskState::Rebuilding, Some("its label or stamp is damaged".into()))
                 }
-                Health::Online(_) => (DiskState::Online, None),
-                Health::Unwritable(_, why) => {
-                    (DiskState::Faulted, Some(format!("it can only be read: {why}")))
-                }
-                Health::InUse(by) => (DiskState::Offline, Some(format!("{by} is using it"))),
-                Health::Lost { .. } => (DiskState::Lost, None),
-                Health::Offline(why) => (DiskState::Offline, Some(why)),
-                Health::Faulted(why) => (DiskState::Faulted, Some(why)),
+                plain => plain,
             };
-            let path = bay.drive.name.clone();
-            DiskStatus { slot, path, state, reason, checksum_errors: 0, read_errors: 0 }
+            let space = bay.space.filter(|_| bay.health.attachment().is_some());
+            DiskStatus {
+                slot,
+                path: bay.drive.name.clone(),
+                state,
+                reason,
+                checksum_errors: 0,
+                read_errors: 0,
+                total_bytes: space.map(|space| space.total),
+                free_bytes: space.map(|space| space.free),
+            }
         });
         Self {
             version: VERSION,
             state: PoolState::Unavailable,
+            pool: String::new(),
             pid: None,
             mount_point: None,
             problem,
@@ -122,6 +215,13 @@ impl Status {
             abandoned_repair_bytes: 0,
             reed_solomon: Baselines::default(),
             scrub: Scrub::default(),
+            capacity: None,
+            upkeep: Upkeep::OnRequest,
+            spares: Vec::new(),
+            replacements: Vec::new(),
+            progress: Vec::new(),
+            rebuild: None,
+            next: None,
         }
     }
 
@@ -150,6 +250,10 @@ impl Status {
             Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
         };
 
+        let Space { used, free, available, .. } = fs.space()?;
+        let total_bytes = used.saturating_add(free);
+        status.capacity =
+            Some(Capacity { total_bytes, used_bytes: used, available_bytes: available });
         status.problem = match store.check_write_quorum() {
             Err(error) => Some(error.to_string()),
             Ok(()) if !meta.index_has_room() => Some("the index's filesystem is full".into()),

@@ -23,6 +23,8 @@ impl Framed for Label {
 pub struct Identity {
     pub disk: DiskId,
     pub generation: Generation,
+    /// What stripes' records call this disk. A copy that takes a working disk's place keeps it.
+    pub holder: Generation,
 }
 
 /// Bit sets, by what a release that does not know a bit may do. None is defined yet.

@@ -28,7 +28,7 @@ pub use papers::Papers;
 pub use roles::Help;
 #[cfg(any(test, fuzzing))]
 pub use shard::Source;
-pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum};
+pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum, whole_blocks};
 pub use stamp::{Marks, Nonce, Position, Stamp, Term};
 
 use crate::code::{Helper, Message, Newcomer, PartialShard};
@@ -91,6 +91,11 @@ pub trait Disk: Send + Sync {
     fn test_write(&self) -> Result<()>;
 
     fn space(&self) -> Result<Space>;
+
+    /// The bytes that a disk made here could hold, counting what an earlier attempt has left.
+    fn room_when_blank(&self) -> Result<u64> {
+        self.space().map(|space| space.free)
+    }
 
     /// Sets `bytes` aside, or as many as there are, for writes that find the disk full.
     fn reserve(&self, bytes: u64) -> Result<()>;

@@ -75,6 +75,19 @@ impl Blocks {
     }
 }
 
+/// The blocks that `ranges` touch in a shard of `len` bytes, in order and each once.
+pub fn whole_blocks(ranges: &[Range<usize>], len: usize) -> Vec<Range<usize>> {
+    ranges
+        .iter()
+        .map(|r| r.start / BLOCK * BLOCK..r.end.next_multiple_of(BLOCK).min(len))
+        .sorted_by_key(|r| r.start)
+        .coalesce(|a, b| match b.start <= a.end {
+            true => Ok(a.start..a.end.max(b.end)),
+            false => Err((a, b)),
+        })
+        .collect()
+}
+
 impl Shard {
     pub fn read_table(self, disk: &(impl Source + ?Sized)) -> Result<CrcTable> {
         let range = self.len..self.len + self.len.div_ceil(BLOCK) * CRC_LEN;
@@ -92,15 +105,7 @@ impl Shard {
         table: &CrcTable,
         ranges: &[Range<usize>],
     ) -> Result<Blocks> {
-        let wanted: Vec<Range<usize>> = ranges
-            .iter()
-            .map(|r| r.start / BLOCK * BLOCK..r.end.next_multiple_of(BLOCK).min(self.len))
-            .sorted_by_key(|r| r.start)
-            .coalesce(|a, b| match b.start <= a.end {
-                true => Ok(a.start..a.end.max(b.end)),
-                false => Err((a, b)),
-            })
-            .collect();
+        let wanted = whole_blocks(ranges, self.len);
         let bytes = disk.read_shard(self.stripe, &wanted)?;
         let (mut runs, mut at) = (Vec::with_capacity(wanted.len()), 0);
         for range in wanted {

@@ -89,8 +89,7 @@ impl Audit<'_> {
             let mut records = meta.read(|view| view.stripes_from(start, RECORDS_PER_PAGE))?;
             records.retain(|(id, _)| listed.last().is_none_or(|last| id <= last));
             for (id, record) in records.iter().filter(|(id, _)| listed.binary_search(id).is_err()) {
-                let Some(node) = record.node_held_by(member.slot, member.identity.generation)
-                else {
+                let Some(node) = record.node_held_by(member.slot, member.identity.holder) else {
                     continue;
                 };
                 // The shard may be newer than the listing.

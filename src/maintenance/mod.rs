@@ -3,8 +3,10 @@
 
 mod audit;
 mod compactor;
+mod copier;
 mod pace;
 mod pass;
+mod progress;
 mod scrubber;
 mod verifier;
 mod worker;
@@ -14,9 +16,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
+pub use copier::Copier;
+pub use pace::Limit;
 use pace::Pacer;
+pub use pass::Manner;
+pub use progress::{Amount, Meter, Progress, Rebuild, Task};
 pub use scrubber::Scrubber;
 pub use verifier::{Findings, Verification, Verifier};
 pub use worker::Stop;
@@ -36,19 +40,13 @@ const RECLAIM_REST_FACTOR: u32 = 7;
 /// An idle pool does not touch its journal, so it would not notice a copy going.
 const JOURNAL_CHECK: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Task {
-    Repair,
-    Scrub,
-}
-
-/// In stripes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Progress {
-    pub task: Task,
-    pub done: u64,
-    pub total: u64,
+/// What an open pool does unasked.
+#[derive(Clone, Copy, Default)]
+pub struct Routine {
+    pub repair_limit: Limit,
+    /// With none, there is no periodic scrub.
+    pub scrub_interval: Option<Duration>,
+    pub scrub_limit: Limit,
 }
 
 pub struct Workers {
@@ -58,12 +56,11 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// With no `scrub_interval`, there is no periodic scrub.
     pub fn start(
         fs: &Arc<Fs>,
         scrubber: &Arc<Scrubber>,
         verifier: &Arc<Verifier>,
-        scrub_interval: Option<Duration>,
+        Routine { repair_limit, scrub_interval, scrub_limit }: Routine,
     ) -> io::Result<Self> {
         let mut workers = Self { fs: fs.clone(), stop: Stop::default(), threads: Vec::new() };
 
@@ -140,16 +137,21 @@ impl Workers {
         if let Some(delay) = repair_delay {
             let (recreator, scrubber) = (scrubber.clone(), scrubber.clone());
             workers.add("recreator", SLOW_TICK, move |_, _| Ok(recreator.handle_losses(delay)))?;
-            workers.add("scrubber", SLOW_TICK, move |_, stop| scrubber.step(delay, stop))?;
+            workers.add("scrubber", SLOW_TICK, move |_, stop| {
+                scrubber.step(delay, repair_limit, stop)
+            })?;
         }
         if let Some(interval) = scrub_interval {
             let verifier = verifier.clone();
-            workers.add("verifier", SLOW_BACKOFF, move |_, stop| verifier.step(interval, stop))?;
+            workers.add("verifier", SLOW_BACKOFF, move |_, stop| {
+                verifier.step(interval, scrub_limit, stop)
+            })?;
         }
         Ok(workers)
     }
 
-    fn add(
+    /// Runs `step` over and over. It returns how long to rest.
+    pub fn add(
         &mut self,
         name: &'static str,
         max_backoff: Duration,

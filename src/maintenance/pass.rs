@@ -1,12 +1,15 @@
 //! One attempt at each stripe that wants repair, most endangered first.
 
 use std::collections::BTreeSet;
-use std::thread;
+use std::time::Instant;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use super::Stop;
 use super::pace::Watch;
+use super::progress::Tally;
+use super::worker::in_parallel;
+use super::{Amount, Limit, Stop};
 use crate::disk::StripeId;
 use crate::fs::{Fs, FsError, Result};
 use crate::meta::{Meta, MetaError};
@@ -21,6 +24,13 @@ const REST_FACTOR: u32 = 3;
 const BYTES_IN_FLIGHT: usize = 64 << 20;
 const MAX_IN_FLIGHT: usize = 4;
 const MAX_HOPELESS: usize = 65_536;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Manner {
+    pub scheme: Scheme,
+    /// On the bytes rebuilt.
+    pub limit: Limit,
+}
 
 #[derive(Default)]
 pub struct Pass {
@@ -44,18 +54,22 @@ impl Pass {
     pub fn work(
         &mut self,
         fs: &Fs,
-        scheme: Scheme,
+        Manner { scheme, limit }: Manner,
         hopeless: &mut Hopeless,
+        tally: &Mutex<Tally>,
         stop: &Stop,
     ) -> Result<bool> {
         let members = attachments(&fs.meta);
         if hopeless.members != members {
             *hopeless = Hopeless { members, stripes: BTreeSet::new() };
         }
-        let Some((mut stripes, is_urgent)) = self.next_stripes(&fs.meta)? else { return Ok(false) };
-        let watch = Watch::start(fs);
+        let Some((mut stripes, is_urgent)) = self.next_stripes(&fs.meta, limit)? else {
+            return Ok(false);
+        };
+        let (watch, started, before) = (Watch::start(fs), Instant::now(), tally.lock().done);
         stripes.retain(|id| !hopeless.stripes.contains(id));
-        for (id, result) in rebuild_all(&fs.meta, &stripes, scheme, stop) {
+        let rebuild = |id| (id, rebuild(&fs.meta, id, scheme, tally));
+        for (id, result) in in_parallel(&stripes, in_flight(&fs.meta), stop, rebuild) {
             let result = match result {
                 Err(MetaError::Store(StoreError::Unreadable(_))) => {
                     rescue(fs, id, stop).map(|()| {
@@ -77,11 +91,13 @@ impl Pass {
         if !is_urgent {
             watch.rest(fs, REST_FACTOR, stop);
         }
+        let bytes = tally.lock().done.bytes - before.bytes;
+        limit.hold_back(started, bytes, stop);
         Ok(true)
     }
 
     /// Also says whether one more loss would be too many for them.
-    fn next_stripes(&mut self, meta: &Meta) -> Result<Option<(Vec<StripeId>, bool)>> {
+    fn next_stripes(&mut self, meta: &Meta, limit: Limit) -> Result<Option<(Vec<StripeId>, bool)>> {
         for (placement, _) in backlog(meta)? {
             let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
             let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
@@ -91,6 +107,7 @@ impl Pass {
             } else {
                 BUSY_STRIPES_PER_STEP
             };
+            let count = limit.batch(stripe_capacity(meta.store.geometry), count);
             let stripes = meta.read(|view| view.placed(&placement, start, count))?;
             if let Some(last) = stripes.last() {
                 self.cursors.retain(|(seen, _)| *seen != placement);
@@ -106,45 +123,42 @@ pub fn attachments(meta: &Meta) -> Vec<Attachment> {
     meta.store.members.readers().iter().map(|member| member.attachment).collect()
 }
 
-/// The placements that want repair and their stripe counts, most endangered first. Those that seem
+/// The placements that want repair and what they lack, most endangered first. Those that seem
 /// beyond repair come last.
-pub fn backlog(meta: &Meta) -> Result<Vec<(Placement, u64)>> {
+pub fn backlog(meta: &Meta) -> Result<Vec<(Placement, Amount)>> {
     let (roster, readers) = (meta.store.members.roster(), meta.store.members.readers());
     let mut census = meta.read(|view| view.census())?;
     census.retain(|(placement, _)| placement.wants_repair(&roster));
     census.sort_by_key(|(placement, _)| placement.margin(&readers).unwrap_or(usize::MAX));
-    Ok(census.into_iter().map(|(placement, census)| (placement, census.stripes)).collect())
+    let lacking = census.into_iter().map(|(placement, census)| {
+        let shards = placement.lacking(&roster).filter(|&slot| roster.get(slot).is_some()).count();
+        let bytes = placement.shard_bytes(census.bytes) * shards as u64;
+        (placement, Amount { stripes: census.stripes, bytes })
+    });
+    Ok(lacking.collect())
 }
 
-fn rebuild_all(
-    meta: &Meta,
-    stripes: &[StripeId],
-    scheme: Scheme,
-    stop: &Stop,
-) -> Vec<(StripeId, Result<bool, MetaError>)> {
-    let queue = Mutex::new(stripes.iter());
-    let next = || queue.lock().next().filter(|_| !stop.is_set());
-    let run = || std::iter::from_fn(next).map(|&id| (id, rebuild(meta, id, scheme))).collect();
-    let in_flight = match meta.store.members.may_block() {
+/// How many stripes to work on at once.
+pub fn in_flight(meta: &Meta) -> usize {
+    match meta.store.members.may_block() {
         true => (BYTES_IN_FLIGHT / stripe_capacity(meta.store.geometry)).clamp(1, MAX_IN_FLIGHT),
         false => 1,
-    };
-    thread::scope(|scope| {
-        let spawn =
-            |_| thread::Builder::new().name("scrubber".into()).spawn_scoped(scope, run).ok();
-        let others: Vec<_> = (1..in_flight.min(stripes.len())).filter_map(spawn).collect();
-        let mine: Vec<_> = run();
-        others.into_iter().flat_map(|other| other.join().unwrap_or_default()).chain(mine).collect()
-    })
+    }
 }
 
 /// Returns whether any shard was installed.
-fn rebuild(meta: &Meta, id: StripeId, scheme: Scheme) -> Result<bool, MetaError> {
+fn rebuild(
+    meta: &Meta,
+    id: StripeId,
+    scheme: Scheme,
+    tally: &Mutex<Tally>,
+) -> Result<bool, MetaError> {
     let _pin = meta.store.pins.pin(id);
     let Some(record) = meta.read(|view| view.stripe(id))? else { return Ok(false) };
     log::debug!("rebuilding stripe {id}");
     let (rebuilt, result) = meta.store.rebuild(id, &record, scheme);
     meta.note_rebuilt(id, &record, &rebuilt)?;
+    tally.lock().add(record.code, &rebuilt);
     result.inspect_err(|error| log::warn!("cannot repair stripe {id}: {error}"))?;
     Ok(!rebuilt.installed.is_empty())
 }

@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 
 use super::audit::Auditor;
 use super::pass::{Hopeless, Pass, attachments, backlog};
-use super::{Progress, Stop, TICK, Task};
+use super::progress::Tally;
+use super::{Amount, Limit, Manner, Meter, Progress, Rebuild, Stop, TICK, Task};
 use crate::fs::{Fs, Result};
 use crate::meta::MetaError;
-use crate::store::{Attachment, Scheme};
+use crate::store::Attachment;
 
 /// The rest after work that failed and would fail the same way now.
 const RETRY: Duration = Duration::from_secs(20);
@@ -25,6 +26,8 @@ pub struct Scrubber {
     hopeless: Mutex<Hopeless>,
     repairing: AtomicBool,
     losses: Mutex<Losses>,
+    meter: Meter,
+    tally: Mutex<Tally>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -54,16 +57,28 @@ type Circumstances = (Vec<Attachment>, u64);
 
 impl Scrubber {
     pub fn new(fs: Arc<Fs>) -> Self {
-        let (state, hopeless, repairing, losses) = Default::default();
-        Self { fs, state, hopeless, repairing, losses }
+        let (state, hopeless, repairing, losses, meter, tally) = Default::default();
+        Self { fs, state, hopeless, repairing, losses, meter, tally }
     }
 
     pub fn is_repairing(&self) -> bool {
         self.repairing.load(Ordering::Relaxed)
     }
 
+    fn set_repairing(&self, repairing: bool) {
+        if self.repairing.swap(repairing, Ordering::Relaxed) != repairing {
+            self.meter.clear();
+            *self.tally.lock() = Tally::default();
+        }
+    }
+
+    /// The rebuild that is under way, if one is.
+    pub fn progress(&self) -> Option<(Progress, Rebuild)> {
+        Some((self.meter.get()?, self.tally.lock().summary()))
+    }
+
     /// One step of the background repair. Returns how long to rest.
-    pub fn step(&self, delay: Duration, stop: &Stop) -> Result<Duration> {
+    pub fn step(&self, delay: Duration, limit: Limit, stop: &Stop) -> Result<Duration> {
         let Some(mut state) = self.state.try_lock() else { return Ok(TICK) };
         let (mut result, mut losses) = (Ok(()), self.losses.lock());
         let before = *losses;
@@ -74,10 +89,10 @@ impl Scrubber {
         match before {
             Losses::Settling => *state = State::Idle,
             Losses::Recreated => *state = State::Working(Pass::default()),
-            Losses::NothingToDo => result = self.advance(&mut state, delay, stop),
+            Losses::NothingToDo => result = self.advance(&mut state, delay, limit, stop),
         }
         let working = matches!(*state, State::Working(_));
-        self.repairing.store(working, Ordering::Relaxed);
+        self.set_repairing(working);
         result?;
         Ok(if working { Duration::ZERO } else { TICK })
     }
@@ -106,12 +121,13 @@ impl Scrubber {
             .map_or(RETRY, |()| TICK)
     }
 
-    fn advance(&self, state: &mut State, delay: Duration, stop: &Stop) -> Result<()> {
+    fn advance(&self, state: &mut State, delay: Duration, limit: Limit, stop: &Stop) -> Result<()> {
         let meta = &self.fs.meta;
         let has_work = meta.is_writable() && !backlog(meta)?.is_empty();
         match state {
             State::Working(pass) => {
-                if !has_work || !self.work(pass, Scheme::Cooperative, stop)? {
+                let manner = Manner { limit, ..Manner::default() };
+                if !has_work || self.work(pass, manner, stop)?.is_none() {
                     *state = self.conclude(pass)?;
                 }
             }
@@ -144,17 +160,17 @@ impl Scrubber {
     }
 
     fn circumstances(&self) -> Result<Circumstances> {
-        Ok((attachments(&self.fs.meta), self.remaining()?))
+        Ok((attachments(&self.fs.meta), self.remaining()?.stripes))
     }
 
     /// Stripes that a disk which is online lacks its shard of.
-    fn remaining(&self) -> Result<u64> {
-        Ok(backlog(&self.fs.meta)?.iter().map(|(_, stripes)| stripes).sum())
+    fn remaining(&self) -> Result<Amount> {
+        Ok(backlog(&self.fs.meta)?.iter().fold(Amount::default(), |sum, (_, more)| sum + *more))
     }
 
     /// Recreates lost disks, and repairs all that can be repaired, with no delay. Stripes beyond
     /// repair are no error here: the pool's status names their files.
-    pub fn repair(&self, scheme: Scheme, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+    pub fn repair(&self, manner: Manner, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
         let meta = &self.fs.meta;
         self.take_turn(|| {
             meta.store.members.survey(meta.store.deadline());
@@ -165,34 +181,34 @@ impl Scrubber {
             }
             Auditor::default().audit_arrivals(meta, stop)?;
             *self.hopeless.lock() = Hopeless::default();
-            let rebuilt = self.rebuild(scheme, stop, report);
+            let rebuilt = self.rebuild(manner, stop, report);
             recreated.map_err(Into::into).and(rebuilt)
         })
     }
 
     /// Rebuilds the shards that online disks are known to lack.
-    pub fn mend(&self, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
-        self.take_turn(|| self.rebuild(Scheme::Cooperative, stop, report))
+    pub fn mend(&self, limit: Limit, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+        self.take_turn(|| self.rebuild(Manner { limit, ..Manner::default() }, stop, report))
     }
 
     fn take_turn(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut state = self.state.lock();
-        self.repairing.store(true, Ordering::Relaxed);
+        self.set_repairing(true);
         let result = work();
-        self.repairing.store(false, Ordering::Relaxed);
+        self.set_repairing(false);
         *state = State::Idle;
         result
     }
 
-    fn rebuild(&self, scheme: Scheme, stop: &Stop, mut report: impl FnMut(Progress)) -> Result<()> {
-        let (meta, mut repaired) = (&self.fs.meta, 0);
+    fn rebuild(&self, manner: Manner, stop: &Stop, mut report: impl FnMut(Progress)) -> Result<()> {
+        let meta = &self.fs.meta;
         let failure = loop {
             let mut pass = Pass::default();
-            while !stop.is_set() && self.work(&mut pass, scheme, stop)? {
-                let done = repaired + pass.repaired;
-                report(Progress { task: Task::Repair, done, total: done + self.remaining()? });
+            while !stop.is_set()
+                && let Some(progress) = self.work(&mut pass, manner, stop)?
+            {
+                report(progress);
             }
-            repaired += pass.repaired;
             if pass.repaired == 0 {
                 break pass.failure;
             }
@@ -201,7 +217,14 @@ impl Scrubber {
         failure.map_or(Ok(()), |error| Err(MetaError::from(error).into()))
     }
 
-    fn work(&self, pass: &mut Pass, scheme: Scheme, stop: &Stop) -> Result<bool> {
-        pass.work(&self.fs, scheme, &mut self.hopeless.lock(), stop)
+    /// `None` once the pass has tried every stripe.
+    fn work(&self, pass: &mut Pass, manner: Manner, stop: &Stop) -> Result<Option<Progress>> {
+        let measure = || {
+            let done = self.tally.lock().done;
+            Ok(self.meter.set(Task::Repair, done, self.remaining()?))
+        };
+        measure()?;
+        let worked = pass.work(&self.fs, manner, &mut self.hopeless.lock(), &self.tally, stop)?;
+        worked.then(measure).transpose()
     }
 }

@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::audit::Auditor;
-use super::{Progress, Scrubber, Stop, Task, pass};
+use super::{Amount, Limit, Meter, Progress, Scrubber, Stop, Task, pass};
 use crate::disk::StripeId;
 use crate::fs::{Fs, Result};
 use crate::meta::{Key, MetaError, Table, View};
+use crate::store::stripe_capacity;
 
 const STRIPES_PER_STEP: usize = 4;
 /// A periodic scrub rests this many times as long as it works.
@@ -61,11 +62,12 @@ pub struct Verifier {
     scrubber: Arc<Scrubber>,
     /// Held while working, so that a requested scrub and the periodic one take turns.
     turn: Mutex<()>,
+    pub meter: Meter,
 }
 
 impl Verifier {
     pub fn new(fs: Arc<Fs>, scrubber: Arc<Scrubber>) -> Self {
-        Self { fs, scrubber, turn: Mutex::default() }
+        Self { fs, scrubber, turn: Mutex::default(), meter: Meter::default() }
     }
 
     fn update(&self, change: impl FnOnce(&mut Verification)) -> Result<()> {
@@ -80,7 +82,7 @@ impl Verifier {
 
     /// One step of the periodic scrub, which starts `interval` after the last one ended. Returns
     /// how long to rest.
-    pub fn step(&self, interval: Duration, stop: &Stop) -> Result<Duration> {
+    pub fn step(&self, interval: Duration, limit: Limit, stop: &Stop) -> Result<Duration> {
         let (meta, started) = (&self.fs.meta, Instant::now());
         let may_work = meta.is_writable() && !self.scrubber.is_repairing();
         let Some(_turn) = self.turn.try_lock().filter(|_| may_work) else { return Ok(IDLE) };
@@ -94,16 +96,17 @@ impl Verifier {
             Some(_) => return Ok(IDLE),
             None => return self.update(|_| ()).map(|()| IDLE),
         };
-        match self.check_stripes(run, stop)? {
-            Some(_) => Ok(started.elapsed() * REST_FACTOR),
+        match self.check_stripes(run, limit, stop)? {
+            Some((_, worked)) => Ok((worked * (1 + REST_FACTOR)).saturating_sub(started.elapsed())),
             None => self.finish(run, stop).map(|()| IDLE),
         }
     }
 
-    /// Scrubs at full speed, and calls `mend` whenever there may be something to repair. It goes on
+    /// Scrubs with no rests, and calls `mend` whenever there may be something to repair. It goes on
     /// with a scrub that was asked for before, and otherwise starts anew.
     pub fn scrub(
         &self,
+        limit: Limit,
         stop: &Stop,
         mut report: impl FnMut(Progress),
         mut mend: impl FnMut(&mut dyn FnMut(Progress)),
@@ -113,10 +116,9 @@ impl Verifier {
         let mut run = current.filter(|run| run.requested).unwrap_or_default();
         run.requested = true;
         mend(&mut report);
-        while let Some(further) = self.check_stripes(run, stop)? {
-            let (done, census) = (further.findings.stripes, meta.read(|view| view.census())?);
-            let total = census.iter().map(|(_, census)| census.stripes).sum::<u64>().max(done);
-            report(Progress { task: Task::Scrub, done, total });
+        self.meter.clear();
+        while let Some((further, _)) = self.check_stripes(run, limit, stop)? {
+            self.meter.get().into_iter().for_each(&mut report);
             if further.findings.errors > run.findings.errors {
                 mend(&mut |_| ());
             }
@@ -127,12 +129,31 @@ impl Verifier {
         Ok(())
     }
 
-    /// Checks the next few stripes, and returns the run as it is then, unless there were none.
-    fn check_stripes(&self, mut run: Run, stop: &Stop) -> Result<Option<Run>> {
-        let meta = &self.fs.meta;
+    fn measure(&self, Findings { stripes, bytes, .. }: Findings) -> Result<()> {
+        let (meta, done) = (&self.fs.meta, Amount { stripes, bytes });
+        let mut all = Amount::default();
+        for (placement, census) in meta.read(|view| view.census())? {
+            let bytes = placement.shard_bytes(census.bytes) * meta.store.geometry.n() as u64;
+            all += Amount { stripes: census.stripes, bytes };
+        }
+        self.meter.set(Task::Scrub, done, all.less(done));
+        Ok(())
+    }
+
+    /// Checks the next few stripes, unless there are none. Returns the run as it is then, and the
+    /// time spent working.
+    fn check_stripes(
+        &self,
+        mut run: Run,
+        limit: Limit,
+        stop: &Stop,
+    ) -> Result<Option<(Run, Duration)>> {
+        let (meta, started, before) = (&self.fs.meta, Instant::now(), run.findings);
+        self.measure(before)?;
+        let count = limit.batch(2 * stripe_capacity(meta.store.geometry), STRIPES_PER_STEP);
         // Pinned at once, or a stripe that is freed meanwhile would seem to have lost its shards.
         let stripes = meta.read(|view| {
-            let records = view.stripes_from(run.next, STRIPES_PER_STEP)?.into_iter();
+            let records = view.stripes_from(run.next, count)?.into_iter();
             Ok::<Vec<_>, MetaError>(records.map(|(id, r)| (meta.store.pins.pin(id), r)).collect())
         })?;
         if stripes.is_empty() {
@@ -151,7 +172,10 @@ impl Verifier {
             run.findings.errors += verified.bad_shards + u64::from(verified.wrong_parity);
         }
         meta.write_off_suspects()?;
-        self.update(|state| state.current = Some(run)).map(|()| Some(run))
+        self.update(|state| state.current = Some(run))?;
+        let worked = started.elapsed();
+        limit.hold_back(started, run.findings.bytes - before.bytes, stop);
+        self.measure(run.findings).map(|()| Some((run, worked)))
     }
 
     fn finish(&self, Run { mut findings, .. }: Run, stop: &Stop) -> Result<()> {
@@ -162,6 +186,7 @@ impl Verifier {
         meta.write_off_suspects()?;
         let Findings { stripes, errors, .. } = findings;
         log::info!("scrubbed {stripes} stripes and the metadata, and found {errors} errors");
+        self.meter.clear();
         self.update(|state| {
             *state = Verification { since: now(), last: Some(findings), current: None }
         })

@@ -30,7 +30,7 @@ impl Stop {
         if self.is_set() { Err(MetaError::Interrupted) } else { Ok(()) }
     }
 
-    pub(super) fn rest(&self, limit: Duration) {
+    pub fn rest(&self, limit: Duration) {
         self.0.1.wait_while_for(&mut self.0.0.lock(), |set| !*set, limit);
     }
 }
@@ -59,5 +59,24 @@ pub fn spawn(
                 }
             }
         }
+    })
+}
+
+/// Runs `work` on up to `width` of the items at once, until `stop` is set.
+pub fn in_parallel<I: Copy + Sync, T: Send>(
+    items: &[I],
+    width: usize,
+    stop: &Stop,
+    work: impl Fn(I) -> T + Sync,
+) -> Vec<T> {
+    let queue = Mutex::new(items.iter().copied());
+    let next = || queue.lock().next().filter(|_| !stop.is_set());
+    let run = || std::iter::from_fn(next).map(&work).collect();
+    thread::scope(|scope| {
+        let spawn =
+            |_| thread::Builder::new().name("scrubber".into()).spawn_scoped(scope, run).ok();
+        let others: Vec<_> = (1..width.min(items.len())).filter_map(spawn).collect();
+        let mine: Vec<_> = run();
+        others.into_iter().flat_map(|other| other.join().unwrap_or_default()).chain(mine).collect()
     })
 }

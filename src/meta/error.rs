@@ -31,9 +31,14 @@ pub enum MetaError {
         .0.iter().join(" and disk ")
     )]
     OldCopy(Vec<Slot>),
+    #[error(
+        "some files can be read only if disk {0} comes back, and a replaced disk never does; bring \
+         it back, or give those files up with --force (`coopfs status` lists them)"
+    )]
+    StillNeeded(Slot),
     #[error("the work was interrupted")]
     Interrupted,
-    #[error("the pool is open read-only")]
+    #[error("the pool is open read-only; mount it without -o ro")]
     ReadOnly,
 }
 

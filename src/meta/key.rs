@@ -34,6 +34,7 @@ pub enum Table {
     Usage = b'U',
     Verification = b'V',
     Wasteful = b'W',
+    Spare = b'X',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Key, Meta, Result, Table, Txn, View};
 use crate::code::Method;
 use crate::disk::{Generation, Identity, Slot, StripeId};
-use crate::store::{Rebuilt, Store, StripeRecord, Suspect, Traffic};
+use crate::store::{Baselines, Rebuilt, Store, StripeRecord, Suspect, Traffic};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct MemberRecord {
@@ -25,16 +25,8 @@ pub struct RepairTotals {
     pub decode: Traffic,
     /// Moved in attempts that had to be planned again.
     pub abandoned_bytes: u64,
+    /// For the cooperative stripes.
     pub reed_solomon: Baselines,
-}
-
-/// What Reed-Solomon would have moved to repair the cooperative stripes. Computed, not measured.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Baselines {
-    /// Each newcomer fetches `k` shards and decodes.
-    pub each_decodes_bytes: u64,
-    /// One newcomer does, and forwards the others' shards.
-    pub one_forwards_bytes: u64,
 }
 
 fn member_key(slot: Slot) -> Key<MemberRecord> {
@@ -143,10 +135,7 @@ impl RepairTotals {
         match rebuilt.completed {
             Some((Method::Cooperative, traffic)) => {
                 self.cooperative += traffic;
-                let (k, shard) =
-                    (record.code.geometry().k() as u64, record.code.shard_len() as u64);
-                self.reed_solomon.each_decodes_bytes += k * traffic.rebuilt_bytes;
-                self.reed_solomon.one_forwards_bytes += (k - 1) * shard + traffic.rebuilt_bytes;
+                self.reed_solomon.add(record.code, traffic.rebuilt_bytes);
             }
             Some((Method::Single, traffic)) => self.single += traffic,
             Some((Method::Decode, traffic)) => self.decode += traffic,

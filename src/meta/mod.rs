@@ -10,6 +10,7 @@ mod check;
 mod checkpoint;
 mod commit;
 mod data;
+mod enrol;
 mod error;
 mod index;
 mod journal;
@@ -34,7 +35,7 @@ pub use data::Source;
 pub use error::{MetaError, Result};
 pub use index::is_panic_contained;
 pub use key::{Key, Suffix, Table};
-pub use ledger::{Baselines, RepairTotals};
+pub use ledger::RepairTotals;
 pub use space::Space;
 pub use staging::{Lane, Location, StreamId};
 pub use view::{Txn, View};
@@ -199,30 +200,6 @@ impl Meta {
             self.committer.lock().journal.heal(&self.store)?;
         }
         Ok(())
-    }
-
-    pub fn may_recreate(&self) -> bool {
-        self.check_access().is_ok() && self.store.available().is_ok()
-    }
-
-    /// Makes a new, empty member of each lost disk, provided `k` members are here.
-    pub fn recreate_lost(&self) -> Result<()> {
-        self.check_access()?;
-        let mut committer = self.committer.lock();
-        let mut result = Ok(());
-        for slot in self.store.members.lost() {
-            self.store.available()?;
-            let recreated = committer.journal.recreate(&self.store, slot);
-            result = result.and(recreated.inspect(|()| log::info!("disk {slot} is recreated")));
-        }
-        drop(committer);
-        self.heal()?;
-        // Not `commit`, which would wait for this very caller if more disks had just been lost.
-        if self.is_writable() {
-            self.state.write().mark_changed();
-            self.commit_now()?;
-        }
-        result
     }
 
     /// Current members that have the whole live journal.

@@ -13,20 +13,30 @@ use super::journal::{self, Journal, Live};
 use super::staging::Staging;
 use super::{Access, Meta, MetaError, Result, View};
 use crate::disk::{Slot, StripeId};
-use crate::store::Store;
+use crate::store::{Place, Store};
 
 impl Meta {
     /// Labels blank disks as the members of a new pool, with an empty journal.
     pub fn format(store: &Store) -> Result<()> {
         let mut journal = Journal::new(Live::default());
-        Slot::first(store.geometry.n()).try_for_each(|slot| journal.recreate(store, slot))
+        Slot::first(store.geometry.n()).try_for_each(|slot| journal.enrol(store, slot, Place::Same))
     }
 
     /// Writes nothing to the disks: the first change does. With no path, the index is in memory.
     pub fn open(store: Arc<Store>, index_path: Option<&Path>, access: Access) -> Result<Self> {
+        Self::open_watched(store, index_path, access, &|_, _| ())
+    }
+
+    /// Tells `watch` how many bytes it has read, and of how many, if the index must be rebuilt.
+    pub fn open_watched(
+        store: Arc<Store>,
+        index_path: Option<&Path>,
+        access: Access,
+        watch: &dyn Fn(u64, u64),
+    ) -> Result<Self> {
         let loaded = journal::load(&store)?;
         let live = loaded.journal.published.clone();
-        let index = Index::open(store.clone(), live.clone(), index_path, &loaded.history)?;
+        let index = Index::open(store.clone(), live.clone(), index_path, &loaded.history, watch)?;
 
         let index = Arc::new(index);
         let mut view = View {

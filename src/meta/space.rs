@@ -41,6 +41,12 @@ impl Meta {
         self.journal_room() > Some(view.pending.memory as u64 / 4)
     }
 
+    /// The shards that one disk holds, without their padding.
+    pub fn bytes_per_disk(&self) -> Result<u64> {
+        let census = self.read(|view| view.census())?;
+        Ok(census.iter().map(|(placement, census)| placement.shard_bytes(census.bytes)).sum())
+    }
+
     /// Dead bytes count as free, since a writer who finds no room compacts.
     pub fn space(&self, view: &View) -> Result<Space> {
         let mut stored: u64 = view.census()?.iter().map(|(_, census)| census.bytes).sum();

@@ -90,7 +90,7 @@ impl<T> Job<T> {
 }
 
 impl Drive {
-    pub(super) fn new(name: String, disk: Arc<dyn Disk>, deadline: Duration) -> Arc<Self> {
+    pub fn new(name: String, disk: Arc<dyn Disk>, deadline: Duration) -> Arc<Self> {
         let queue = Arc::new(Queue { deadline, state: Mutex::default(), wake: Condvar::new() });
         Arc::new(Self { name, disk, examining: Mutex::default(), queue })
     }

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use super::drive::{Drive, Job, SLOW};
 use super::history::History;
 use super::roster::{Member, Roster};
-use super::table::{Bay, Health, Table};
+use super::table::{Bay, Departure, Health, Table};
 use super::{Result, StoreError};
 use crate::code::Geometry;
 use crate::disk::{self, Disk, DiskError, Identity, PoolId, Slot};
@@ -94,6 +94,11 @@ impl Members {
     /// In slot order.
     pub fn bays(&self) -> Vec<Bay> {
         self.table.read().bays.clone()
+    }
+
+    /// The disks that have stopped being online since the last call, however briefly.
+    pub fn take_departures(&self) -> Vec<Departure> {
+        std::mem::take(&mut self.table.write().departures)
     }
 
     pub fn lost(&self) -> Vec<Slot> {
@@ -185,12 +190,14 @@ impl Members {
 
     pub(super) fn health_of(&self, drive: &Arc<Drive>) -> Health {
         let table = self.table.read();
-        table.bays[table.bay_of(drive)].health.clone()
+        let health = table.bay_of(drive).map(|bay| table.bays[bay].health.clone());
+        health.unwrap_or_else(|| Health::Offline("it has been replaced".into()))
     }
 
     pub(super) fn set_health(&self, drive: &Arc<Drive>, health: Health) {
         let mut table = self.table.write();
-        let bay = table.bay_of(drive);
-        table.set_health(bay, health);
+        if let Some(bay) = table.bay_of(drive) {
+            table.set_health(bay, health);
+        }
     }
 }

@@ -4,6 +4,7 @@
 //! returns a [`StripeRecord`], which the layer above stores and passes back in.
 
 mod drive;
+mod enrol;
 mod error;
 mod fetch;
 mod gather;
@@ -16,17 +17,20 @@ mod record;
 mod roster;
 mod seal;
 mod space;
+mod succession;
 mod suspects;
 mod table;
+mod traffic;
 mod verify;
 mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub use drive::Drive;
+pub use enrol::Place;
 pub use error::{Result, StoreError};
 pub use fetch::Early;
 pub use gather::Run;
@@ -34,13 +38,15 @@ pub use history::{History, Lineage};
 pub use members::{Members, Settings};
 pub use pins::Pin;
 pub use read::join;
-pub use rebuild::{Rebuilt, Scheme, Traffic};
+pub use rebuild::{Rebuilt, Scheme};
 pub use record::{Placement, Purpose, StripeRecord};
 pub use roster::{Attachment, Member, Roster};
 pub use seal::{Padded, stripe_capacity};
 pub use space::Writer;
+pub use succession::Succession;
 pub use suspects::Suspect;
-pub use table::Health;
+pub use table::{Departure, Health};
+pub use traffic::{Baselines, Flow, Traffic};
 
 use crate::code::Geometry;
 use crate::disk::{Disk, Object, PoolId, StripeId};
@@ -53,6 +59,8 @@ pub struct Store {
     fetcher: fetch::Fetcher,
     decoded: read::Decoded,
     round: Mutex<history::Round>,
+    /// Read-locked while shards are stored, so that none slips past a copy's start or its end.
+    successions: RwLock<Vec<Arc<succession::Heir>>>,
 }
 
 impl Store {
@@ -66,8 +74,8 @@ impl Store {
         let members = Members::new(pool, geometry, disks, settings);
         members.survey(settings.deadline);
         members.refuse_if_not_ours().inspect_err(|_| members.release_all())?;
-        let (pins, suspects, fetcher, decoded, round) = Default::default();
-        Ok(Self { geometry, members, pins, suspects, fetcher, decoded, round })
+        let (pins, suspects, fetcher, decoded, round, successions) = Default::default();
+        Ok(Self { geometry, members, pins, suspects, fetcher, decoded, round, successions })
     }
 
     pub fn deadline(&self) -> Duration {

@@ -1,12 +1,12 @@
 //! Rebuilds one stripe's lacking shards: plans, carries the roles' messages, and counts them.
 
 use std::collections::BTreeMap;
-use std::ops::AddAssign;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Result, Roster, Store, StoreError, StripeRecord};
+use super::record::ShardRecord;
+use super::{Flow, Member, Result, Roster, Store, StoreError, StripeRecord, Traffic};
 use crate::code::{Message, Method, RepairPlan};
 use crate::disk::{DiskError, Generation, StripeId};
 
@@ -20,32 +20,6 @@ pub enum Scheme {
     Decode,
 }
 
-/// Shard payload only: checksums and framing are not counted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Traffic {
-    pub stripes: u64,
-    pub rebuilt_bytes: u64,
-    pub disk_read_bytes: u64,
-    pub download_bytes: u64,
-    pub exchange_bytes: u64,
-}
-
-impl Traffic {
-    pub fn moved_bytes(&self) -> u64 {
-        self.download_bytes + self.exchange_bytes
-    }
-}
-
-impl AddAssign for Traffic {
-    fn add_assign(&mut self, other: Self) {
-        self.stripes += other.stripes;
-        self.rebuilt_bytes += other.rebuilt_bytes;
-        self.disk_read_bytes += other.disk_read_bytes;
-        self.download_bytes += other.download_bytes;
-        self.exchange_bytes += other.exchange_bytes;
-    }
-}
-
 /// What a rebuild did, which may be something even if it failed.
 #[derive(Debug, Default)]
 pub struct Rebuilt {
@@ -54,6 +28,8 @@ pub struct Rebuilt {
     pub completed: Option<(Method, Traffic)>,
     /// Bytes that passed between roles in attempts that had to be planned again.
     pub abandoned_bytes: u64,
+    /// One for each message.
+    pub flows: Vec<Flow>,
 }
 
 impl Store {
@@ -65,9 +41,14 @@ impl Store {
         record: &StripeRecord,
         scheme: Scheme,
     ) -> (Rebuilt, Result<()>) {
+        let successions = self.successions.read();
         let (readers, writers) = (self.members.readers(), self.members.roster());
         let mut rebuild = Rebuild::new(self, id, record, &readers, &writers);
         let result = rebuild.run(scheme);
+        for &(node, holder) in &rebuild.done.installed {
+            let installed = ShardRecord { holder, ..record.shards[node] };
+            self.mirror(&successions, installed, record.shard(id, node));
+        }
         (rebuild.done, result)
     }
 }
@@ -164,12 +145,12 @@ impl<'a> Rebuild<'a> {
             let (shard, helper) = (record.shard(id, node), plan.helper(node)?);
             calls.push((node, members.start(self.good[&node], move |d| d.help(shard, &helper))));
         }
-        let mut mail = Mail::default();
+        let mut mail = Vec::new();
         for (node, call) in calls {
             match call.wait() {
                 Ok(help) => {
                     traffic.disk_read_bytes += help.bytes_read as u64;
-                    mail.post(help.messages);
+                    mail.extend(help.messages);
                 }
                 Err(error) => self.helper_failed(node, &error),
             }
@@ -180,7 +161,7 @@ impl<'a> Rebuild<'a> {
 
         let mut calls = Vec::new();
         for &node in plan.newcomers() {
-            let downloads = mail.deliver(node, &mut traffic.download_bytes);
+            let downloads = self.deliver(&mut mail, node, &mut traffic.download_bytes);
             let (member, newcomer) = (self.lacking[&node], plan.newcomer(node)?);
             calls.push((node, members.start(member, move |d| d.receive(newcomer, &downloads))));
         }
@@ -188,7 +169,7 @@ impl<'a> Rebuild<'a> {
         for (node, call) in calls {
             match call.wait() {
                 Ok((partial, exchanges)) => {
-                    mail.post(exchanges);
+                    mail.extend(exchanges);
                     partials.push((node, partial));
                 }
                 Err(error) => self.newcomer_failed(node, error),
@@ -200,7 +181,7 @@ impl<'a> Rebuild<'a> {
 
         let mut calls = Vec::new();
         for (node, partial) in partials {
-            let exchanges = mail.deliver(node, &mut traffic.exchange_bytes);
+            let exchanges = self.deliver(&mut mail, node, &mut traffic.exchange_bytes);
             let (member, shard) = (self.lacking[&node], record.shard(id, node));
             calls.push((
                 node,
@@ -219,10 +200,22 @@ impl<'a> Rebuild<'a> {
         Ok(plan.newcomers().iter().all(|node| self.good.contains_key(node)))
     }
 
+    /// All traffic is counted here, as it is handed over.
+    fn deliver(&mut self, mail: &mut Vec<Message>, node: usize, count: &mut u64) -> Vec<Message> {
+        let messages: Vec<_> = mail.extract_if(.., |message| message.to == node).collect();
+        for Message { from, to, payload } in &messages {
+            let [from, to] = [from, to].map(|&node| self.record.shards[node].slot);
+            let bytes = payload.len() as u64;
+            self.done.flows.push(Flow { from, to, bytes });
+            *count += bytes;
+        }
+        messages
+    }
+
     fn installed(&mut self, node: usize) {
         if let Some(member) = self.lacking.remove(&node) {
             self.good.insert(node, member);
-            self.done.installed.push((node, member.identity.generation));
+            self.done.installed.push((node, member.identity.holder));
         }
     }
 
@@ -242,21 +235,5 @@ impl<'a> Rebuild<'a> {
     fn newcomer_failed(&mut self, node: usize, error: DiskError) {
         self.lacking.remove(&node);
         self.newcomer_error = Some(StoreError::Disk(self.record.shards[node].slot, error));
-    }
-}
-
-/// Messages on their way. All traffic is counted here, as it is handed over.
-#[derive(Default)]
-struct Mail(Vec<Message>);
-
-impl Mail {
-    fn post(&mut self, messages: Vec<Message>) {
-        self.0.extend(messages);
-    }
-
-    fn deliver(&mut self, node: usize, counter: &mut u64) -> Vec<Message> {
-        let messages: Vec<_> = self.0.extract_if(.., |message| message.to == node).collect();
-        *counter += messages.iter().map(|message| message.payload.len() as u64).sum::<u64>();
-        messages
     }
 }

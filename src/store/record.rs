@@ -7,7 +7,7 @@ use crate::code::{Code, Geometry};
 use crate::disk::{Generation, Shard, Slot, StripeId, TableSum, stored_geometry};
 
 /// No stripe that we write holds more, so a record that claims to is damaged.
-const MAX_DATA: usize = 256 << 20;
+pub(super) const MAX_DATA: usize = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
@@ -104,6 +104,15 @@ impl Placement {
     pub fn lacking(&self, roster: &Roster) -> impl Iterator<Item = Slot> {
         let lacks = |&&(slot, holder): &&(Slot, Generation)| roster.holder(slot, holder).is_none();
         self.holders.iter().filter(lacks).map(|(slot, _)| *slot)
+    }
+
+    pub fn names(&self, slot: Slot, holder: Generation) -> bool {
+        self.holders.contains(&(slot, holder))
+    }
+
+    /// The bytes of one shard of each stripe, if these are their data's. Padding is left out.
+    pub fn shard_bytes(&self, data_bytes: u64) -> u64 {
+        data_bytes / self.needed.max(1) as u64
     }
 
     /// Whether a disk that is online lacks its shard.

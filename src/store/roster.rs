@@ -35,7 +35,7 @@ impl Roster {
 
     /// The member in `slot`, if it is the disk that `holder` names.
     pub fn holder(&self, slot: Slot, holder: Generation) -> Option<&Member> {
-        self.get(slot).filter(|member| member.identity.generation == holder)
+        self.get(slot).filter(|member| member.identity.holder == holder)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Member> {

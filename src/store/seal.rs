@@ -48,6 +48,7 @@ impl Padded {
 impl Store {
     /// Succeeds once a write quorum has its shards. The record says which are lacking.
     pub fn seal(&self, id: StripeId, purpose: Purpose, data: &Padded) -> Result<StripeRecord> {
+        let successions = self.successions.read();
         let (code, roster) = (data.code, self.members.roster());
         let (n, k, shard_len) = (code.geometry().n(), code.geometry().k(), code.shard_len());
         let need = self.write_quorum();
@@ -83,7 +84,7 @@ impl Store {
             match call.map(|(member, call)| (member, call.wait())) {
                 Some((member, Ok(space))) => {
                     self.members.note_space(member, space);
-                    shard.holder = member.identity.generation;
+                    shard.holder = member.identity.holder;
                     have += 1;
                 }
                 Some((_, Err(error))) => {
@@ -97,7 +98,11 @@ impl Store {
         if have < need {
             return Err(if full { StoreError::Full } else { StoreError::NoQuorum { have, need } });
         }
-        Ok(StripeRecord { purpose, code, len: data.len, shards })
+        let record = StripeRecord { purpose, code, len: data.len, shards };
+        for (node, &stored) in record.shards.iter().enumerate() {
+            self.mirror(&successions, stored, record.shard(id, node));
+        }
+        Ok(record)
     }
 }
 

@@ -62,7 +62,7 @@ impl Members {
 
     pub(super) fn set_space(&self, drive: &Arc<Drive>, space: Space) {
         let mut table = self.table.write();
-        let bay = table.bay_of(drive);
+        let Some(bay) = table.bay_of(drive) else { return };
         table.bays[bay].space = Some(space);
         // Otherwise the estimate would follow whichever of them was probed longest ago.
         let sharing = table.bays.iter_mut().filter_map(|bay| bay.space.as_mut());

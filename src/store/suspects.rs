@@ -37,7 +37,7 @@ impl Suspects {
         let blamed = corrupt || matches!(error, DiskError::Missing | DiskError::Io(_));
         let suspects = &mut self.0.lock().shards;
         if blamed && suspects.len() < MAX_SUSPECTS {
-            let holder = member.identity.generation;
+            let holder = member.identity.holder;
             suspects.insert(Suspect { stripe, slot: member.slot, holder, corrupt });
         }
         blamed

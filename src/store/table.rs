@@ -10,6 +10,9 @@ use super::drive::Drive;
 use super::roster::{Attachment, Member, Roster};
 use crate::disk::{Features, Holder, Identity, Label, Slot, Space};
 
+/// Past this, departures that nobody has asked for are not kept.
+const MAX_DEPARTURES: usize = 256;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
     Online(Attachment),
@@ -44,7 +47,14 @@ pub struct Bay {
     /// The newest disk known to have filled the slot.
     pub identity: Option<Identity>,
     pub condition: Condition,
-    pub(super) space: Option<Space>,
+    /// As it was last seen.
+    pub space: Option<Space>,
+}
+
+pub struct Departure {
+    pub slot: Slot,
+    pub name: String,
+    pub health: Health,
 }
 
 /// What the last look at a disk's label and stamp showed.
@@ -64,6 +74,7 @@ pub(super) struct Table {
     /// Those, and the ones that can only be read.
     pub readers: Roster,
     pub losses_changed: Instant,
+    pub departures: Vec<Departure>,
     attachments: u64,
 }
 
@@ -76,14 +87,25 @@ impl Table {
             condition: Condition::default(),
             space: None,
         };
-        let (features, too_new, room, roster, readers, attachments) = Default::default();
+        let (features, too_new, room, roster, readers, departures, attachments) =
+            Default::default();
         let (bays, losses_changed) = (drives.map(bay).collect(), Instant::now());
-        Self { bays, features, too_new, room, roster, readers, losses_changed, attachments }
+        Self {
+            bays,
+            features,
+            too_new,
+            room,
+            roster,
+            readers,
+            losses_changed,
+            departures,
+            attachments,
+        }
     }
 
-    pub fn bay_of(&self, drive: &Arc<Drive>) -> usize {
-        let found = self.bays.iter().position(|bay| Arc::ptr_eq(&bay.drive, drive));
-        found.expect("every drive has a bay")
+    /// `None` for a location that is not, or no longer, one of the pool's.
+    pub fn bay_of(&self, drive: &Arc<Drive>) -> Option<usize> {
+        self.bays.iter().position(|bay| Arc::ptr_eq(&bay.drive, drive))
     }
 
     /// Says why the disk with this label may not come online, if it may not.
@@ -110,7 +132,7 @@ impl Table {
         refusal: Option<String>,
     ) -> Result<Attachment, String> {
         self.check(drive, label)?;
-        let (from, to) = (self.bay_of(drive), label.slot.index());
+        let (from, to) = (self.bay_of(drive).ok_or("it has been replaced")?, label.slot.index());
         if from != to {
             self.retire(label.slot);
             let stays = self.bays[to].identity;
@@ -163,6 +185,13 @@ impl Table {
         }
         if matches!(health, Health::Lost { .. }) {
             self.losses_changed = Instant::now();
+        }
+        if matches!(bay.health, Health::Online(_))
+            && !matches!(health, Health::Online(_))
+            && self.departures.len() < MAX_DEPARTURES
+        {
+            let (slot, name) = (Slot(slot as u16), bay.drive.name.clone());
+            self.departures.push(Departure { slot, name, health: health.clone() });
         }
         bay.health = health;
         self.publish();

@@ -1,18 +1,12 @@
-//! Probes the disks, moves them between states, and recreates lost ones.
+//! Probes the disks, and moves them between states.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use uuid::Uuid;
-
 use super::drive::Drive;
-use super::history::put_papers;
-use super::space::STANDING_RESERVE;
 use super::table::Condition;
-use super::{Attachment, Health, Member, Members, Result, StoreError};
-use crate::disk::{
-    self, Disk, DiskError, DiskId, Epoch, Found, Generation, Identity, Label, Slot, Stamp,
-};
+use super::{Health, Member, Members};
+use crate::disk::{self, Disk, DiskError, Found, Label, Stamp};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Depth {
@@ -125,7 +119,7 @@ impl Members {
             return Err(DiskError::Timeout);
         }
         let mut table = self.table.write();
-        let bay = table.bay_of(drive);
+        let bay = table.bay_of(drive).ok_or(DiskError::Gone)?;
         let unchanged = match table.bays[bay].health {
             Health::Online(_) => stays_claimed && refusal.is_none(),
             Health::Unwritable(..) => same && refusal.is_some(),
@@ -163,7 +157,7 @@ impl Members {
 
     pub(super) fn note_stamped(&self, member: &Member, old_copy: bool) {
         let mut table = self.table.write();
-        let bay = table.bay_of(&member.drive);
+        let Some(bay) = table.bay_of(&member.drive) else { return };
         // One that turns out to be an old copy is left to the next probe, which attaches it anew.
         let news = old_copy && !table.bays[bay].condition.old_copy;
         if !news && table.bays[bay].health == Health::Online(member.attachment) {
@@ -171,48 +165,8 @@ impl Members {
         }
     }
 
-    /// Makes a new disk in a lost slot. `seed` stores the journal before the label goes on, or
-    /// else blank disks could vouch for a pool that has forgotten its last commits.
-    pub fn recreate<E: From<StoreError>>(
-        &self,
-        slot: Slot,
-        epoch: Epoch,
-        seed: impl FnOnce(&Drive) -> Result<(), E>,
-    ) -> Result<Attachment, E> {
-        let failed = |error| StoreError::Disk(slot, error);
-        let drive = self.table.read().bays[slot.index()].drive.clone();
-        let examining = drive.examining.try_lock_for(self.settings.deadline);
-        let _examining = examining.ok_or(failed(DiskError::Timeout))?;
-        let (bay, features) = {
-            let table = self.table.read();
-            (table.bays[slot.index()].clone(), table.features)
-        };
-        if !Arc::ptr_eq(&bay.drive, &drive) || !matches!(bay.health, Health::Lost { .. }) {
-            return Err(StoreError::NotLost(slot).into());
-        }
-        let generation = bay.identity.map_or(Generation::FIRST, |old| old.generation.next(epoch));
-        let identity = Identity { disk: DiskId(Uuid::new_v4()), generation };
-        let label = Label { features, pool: self.pool, slot, identity, geometry: self.geometry };
-
-        drive.start(|disk| disk.prepare()).wait().map_err(failed)?;
-        seed(&drive)?;
-        let stamp = Stamp { label, old_copy: false, marks: self.marks() };
-        let labelled = drive.start(move |disk| {
-            put_papers(disk, &stamp, Some(label))?;
-            disk.test_write()?;
-            disk.reserve(STANDING_RESERVE)?;
-            disk.space()
-        });
-        self.set_space(&drive, labelled.wait().map_err(failed)?);
-        let admitted = self.table.write().admit(&drive, &label, Condition::default(), None);
-        Ok(admitted.map_err(|_| StoreError::NotLost(slot))?)
-    }
-
-    /// Unlocks the disks now, whichever threads still refer to them. One that hangs stays locked,
-    /// since a write to it may yet land.
+    /// Unlocks the disks now, whichever threads still refer to them.
     pub fn release_all(&self) {
-        for bay in self.bays().iter().filter(|bay| !bay.drive.is_slow()) {
-            bay.drive.disk.release();
-        }
+        self.bays().iter().for_each(|bay| bay.drive.release());
     }
 }

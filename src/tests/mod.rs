@@ -10,6 +10,7 @@ mod moves;
 mod names;
 mod parsers;
 mod pool;
+mod replacing;
 mod scrubs;
 mod shards;
 mod space;

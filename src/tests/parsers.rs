@@ -10,7 +10,8 @@ use crate::daemon::Job;
 use crate::daemon::parsers::{Reply, Request};
 use crate::disk::{Object, StripeId};
 use crate::fuzz;
-use crate::store::{Purpose, Scheme};
+use crate::maintenance::Manner;
+use crate::store::Purpose;
 
 const MUTATIONS: usize = 4000;
 const FRAME_HEADER: usize = 20;
@@ -52,7 +53,7 @@ fn parsers() -> Vec<Parser> {
         "disks": [{"path": "disk0"}, {"path": "/b/disk", "mount_point": "/b"}, {"path": null}]}"#;
     scrub(&fs).unwrap();
     let control = [
-        serde_json::to_vec(&Request::Run(Job::Repair { scheme: Scheme::Decode })),
+        serde_json::to_vec(&Request::Run(Job::Repair(Manner::default()))),
         serde_json::to_vec(&Reply::Status(Box::new(status(&fs)))),
     ];
     let note = std::fs::read(pool.index_path().unwrap().join("note")).unwrap();

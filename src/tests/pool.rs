@@ -13,9 +13,9 @@ use crate::daemon::status::Status;
 use crate::disk::faulty::{FaultyDisk, Life, Platter};
 use crate::disk::{Disk, Object, PoolId, StripeId};
 use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
-use crate::maintenance::{Findings, Scrubber, Stop, Verifier};
+use crate::maintenance::{Findings, Limit, Manner, Scrubber, Stop, Verifier};
 use crate::meta::{Access, Meta};
-use crate::store::{Scheme, Settings, Store};
+use crate::store::{Drive, Settings, Store};
 
 pub const OWNER: Owner = Owner { uid: 1, gid: 2 };
 /// n, k, d and h.
@@ -52,6 +52,12 @@ impl TestPool {
         };
         let disks = self.disks.iter().map(disk).collect();
         Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
+    }
+
+    /// A location that is not one of the pool's.
+    pub fn drive(&self, platter: &Arc<Mutex<Platter>>) -> Arc<Drive> {
+        let disk = FaultyDisk::new(self.id, platter.clone(), self.life.clone());
+        Drive::new("new".into(), Arc::new(disk), Settings::DEFAULT_DEADLINE)
     }
 
     fn meta(&self, settings: Settings) -> crate::meta::Result<Meta> {
@@ -173,13 +179,14 @@ pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
 }
 
 pub fn repair(fs: &Arc<Fs>) -> Result<()> {
-    Scrubber::new(fs.clone()).repair(Scheme::Cooperative, &Stop::default(), drop)
+    Scrubber::new(fs.clone()).repair(Manner::default(), &Stop::default(), drop)
 }
 
 pub fn scrub(fs: &Arc<Fs>) -> Result<Findings> {
     let (scrubber, stop) = (Arc::new(Scrubber::new(fs.clone())), Stop::default());
     let verifier = Verifier::new(fs.clone(), scrubber.clone());
-    verifier.scrub(&stop, drop, |report| drop(scrubber.mend(&stop, report)))?;
+    let limit = Limit::default();
+    verifier.scrub(limit, &stop, drop, |report| drop(scrubber.mend(limit, &stop, report)))?;
     Ok(Status::of(fs, false)?.scrub.last.unwrap())
 }
 

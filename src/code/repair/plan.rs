@@ -129,6 +129,19 @@ impl RepairPlan {
         known.then(|| Newcomer { plan: self.clone(), node }).ok_or(CodeError::Node(node))
     }
 
+    /// The bytes of all that `helper` sends.
+    pub(crate) fn bytes_from_helper(&self, helper: usize) -> usize {
+        let pairs = itertools::iproduct!(&self.parts, &self.newcomers);
+        pairs.map(|(&part, &newcomer)| self.download_len(part, helper, newcomer)).sum()
+    }
+
+    /// The bytes of all that the newcomers send each other.
+    pub(crate) fn bytes_exchanged(&self) -> usize {
+        let pairs = itertools::iproduct!(&self.parts, &self.newcomers);
+        let once: usize = pairs.map(|(&part, &sender)| self.exchange_len(part, sender)).sum();
+        once * (self.newcomers.len() - 1)
+    }
+
     pub(super) fn peers_of(&self, node: usize) -> impl Iterator<Item = usize> {
         self.newcomers.iter().copied().filter(move |&peer| peer != node)
     }

@@ -25,8 +25,8 @@ impl Anchor {
                 .then(|| format!("nothing is mounted at {path:?}")),
             Self::File(path) => (!path.exists()).then(|| format!("{path:?} is gone")),
             Self::Nowhere => Some(
-                "its place is not known; run `coopfs recover` again with the disk, or with an \
-                 empty directory to rebuild it in"
+                "its place is not known; run `coopfs recover` again with the disk, or `coopfs \
+                 replace` to rebuild it elsewhere"
                     .into(),
             ),
         }

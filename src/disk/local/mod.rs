@@ -176,6 +176,14 @@ impl Disk for LocalDisk {
         })
     }
 
+    fn room_when_blank(&self) -> Result<u64> {
+        let nearest = self.names.root.ancestors().find(|path| path.exists());
+        let found =
+            rustix::fs::statvfs(nearest.ok_or(DiskError::Gone)?).map_err(io::Error::from)?;
+        let blocks = if self.names.home.exists() { found.f_blocks } else { found.f_bavail };
+        Ok(blocks.saturating_mul(found.f_frsize))
+    }
+
     fn reserve(&self, bytes: u64) -> Result<()> {
         self.check_claim()?;
         self.reserve.resize(bytes, self.space()?.free)

@@ -22,7 +22,8 @@ fn disk_in(scratch: &TempDir, pool: PoolId) -> LocalDisk {
 fn labelled(features: Features) -> (TempDir, LocalDisk) {
     let (scratch, pool) = (TempDir::new().unwrap(), PoolId(Uuid::new_v4()));
     let disk = disk_in(&scratch, pool);
-    let identity = Identity { disk: DiskId(Uuid::new_v4()), generation: Generation(1) };
+    let generation = Generation::FIRST;
+    let identity = Identity { disk: DiskId(Uuid::new_v4()), generation, holder: generation };
     let geometry = Geometry::new(2, 1, 1, 1).unwrap();
     let label = Label { features, pool, slot: Slot(0), identity, geometry };
     disk.prepare().unwrap();

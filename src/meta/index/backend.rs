@@ -57,6 +57,9 @@ fn closed() -> io::Error {
     io::Error::other("it is closed")
 }
 
+/// Hears how many bytes of checkpoint and journal have been read, and of how many.
+pub type Watch<'a> = &'a dyn Fn(u64, u64);
+
 impl Backend {
     pub fn get(&self, key: &[u8]) -> io::Result<Option<InlineArray>> {
         match self {
@@ -101,19 +104,31 @@ impl Backend {
     }
 
     /// Fills an empty index.
-    pub fn fill(&self, store: &Store, live: &Live) -> Result<()> {
+    pub fn fill(&self, store: &Store, live: &Live, watch: Watch) -> Result<()> {
+        let (mut done, total) = (0, live.checkpoint_bytes() + live.journal_bytes());
+        let mut advance = |bytes| {
+            done += bytes;
+            watch(done, total);
+        };
         for stripe in &live.root.stripes {
             self.apply(read_checkpoint(store, stripe)?.iter())?;
+            advance(stripe.1.len as u64);
             if self.is_full() {
                 return Err(io::Error::other("it fits neither its directory nor memory").into());
             }
         }
-        self.replay(store, live, live.root.base)?;
+        self.replay(store, live, live.root.base, &mut advance)?;
         Ok(self.flush()?)
     }
 
     /// Applies the records after `applied`, of which the index may have any part.
-    pub fn replay(&self, store: &Store, live: &Live, applied: Position) -> Result<()> {
+    pub fn replay(
+        &self,
+        store: &Store,
+        live: &Live,
+        applied: Position,
+        advance: &mut dyn FnMut(u64),
+    ) -> Result<()> {
         for segment in live.segments.iter().filter(|s| s.last.number > applied.number) {
             let entries = segment.fetch(store)?;
             let newer = entries.iter().filter(|entry| entry.position.number > applied.number);
@@ -121,6 +136,7 @@ impl Backend {
             newer.for_each(|entry| latest.extend(entry.record.changes.iter()));
             self.apply([(APPLIED, None)])?;
             self.apply(latest)?;
+            advance(segment.len);
         }
         Ok(self.advance(&Changes::new(), live.head())?)
     }

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 pub use backend::Entry;
-use backend::{APPLIED, Backend, Span};
+use backend::{APPLIED, Backend, Span, Watch};
 use home::Home;
 #[cfg(any(test, fuzzing))]
 pub use home::Note;
@@ -68,6 +68,7 @@ impl Index {
         truth: Published,
         path: Option<&Path>,
         history: &HashSet<Position>,
+        watch: Watch,
     ) -> Result<Self> {
         let (home, current) = (path.map(|p| Home(p.to_owned())), RwLock::new((Backend::Closed, 0)));
         let index =
@@ -77,12 +78,14 @@ impl Index {
             let applied = backend.applied().map_err(|error| error.to_string())?;
             let applied = applied.filter(|position| history.contains(position));
             let applied = applied.ok_or("it is from another point in history")?;
-            backend.replay(&index.store, &live, applied).map_err(|error| error.to_string())?;
+            backend
+                .replay(&index.store, &live, applied, &mut drop)
+                .map_err(|error| error.to_string())?;
             Ok(backend)
         });
         match reused {
             Ok(backend) => index.install(backend),
-            Err(why) => index.rebuild(&mut index.writing.lock(), why)?,
+            Err(why) => index.rebuild_watched(&mut index.writing.lock(), why, watch)?,
         }
         index.check_room();
         Ok(index)
@@ -113,8 +116,17 @@ impl Index {
         self.home.iter().for_each(|home| home.clear(kept.as_ref()));
     }
 
-    /// The index that is there goes only once the new one is whole.
     fn rebuild(&self, attempts: &mut Attempts, why: impl Display) -> Result<()> {
+        self.rebuild_watched(attempts, why, &|_, _| ())
+    }
+
+    /// The index that is there goes only once the new one is whole.
+    fn rebuild_watched(
+        &self,
+        attempts: &mut Attempts,
+        why: impl Display,
+        watch: Watch,
+    ) -> Result<()> {
         if attempts.closed || attempts.last_failed.is_some_and(|at| at.elapsed() < REST) {
             return Err(io::Error::other(why.to_string()).into());
         }
@@ -124,7 +136,7 @@ impl Index {
         }
         attempts.failures += usize::from(matches!(self.current().0, Backend::Sled(_)));
         loop {
-            let built = self.build(attempts, &live);
+            let built = self.build(attempts, &live, watch);
             attempts.last_tried = Some(Instant::now());
             let before = std::mem::replace(&mut live, self.truth.get());
             match built {
@@ -140,16 +152,16 @@ impl Index {
         Ok(())
     }
 
-    fn build(&self, attempts: &mut Attempts, live: &Live) -> Result<Backend> {
+    fn build(&self, attempts: &mut Attempts, live: &Live, watch: Watch) -> Result<Backend> {
         if let Some(home) = self.home.as_ref().filter(|_| self.fits_sled(attempts, live)) {
-            match self.build_sled(home, live) {
+            match self.build_sled(home, live, watch) {
                 Err(MetaError::Index(error)) => log::error!("cannot write the index: {error}"),
                 result => return result,
             }
             attempts.failures += 1;
         }
         let backend = Backend::Memory(Arc::default());
-        backend.fill(&self.store, live)?;
+        backend.fill(&self.store, live, watch)?;
         if let Some(Home(path)) = &self.home {
             log::warn!("the index is kept in memory until {path:?} can hold it");
         }
@@ -161,12 +173,12 @@ impl Index {
         attempts.failures < MAX_FAILURES && self.home.as_ref().is_some_and(fits)
     }
 
-    fn build_sled(&self, home: &Home, live: &Live) -> Result<Backend> {
+    fn build_sled(&self, home: &Home, live: &Live, watch: Watch) -> Result<Backend> {
         let folder = home.new_folder()?;
         let built = Tree::open(folder.clone()).map_err(MetaError::from).and_then(|tree| {
             folder.flush_cookie()?;
             let backend = Backend::Sled(Arc::new(tree));
-            backend.fill(&self.store, live).map(|()| backend)
+            backend.fill(&self.store, live, watch).map(|()| backend)
         });
         built.inspect_err(|_| folder.remove())
     }

@@ -19,7 +19,7 @@ pub use segment::{Copy, Segment};
 use super::changes::Packed;
 use super::{MetaError, Result};
 use crate::disk::{DiskError, Epoch, Nonce, Object, SegmentId, Slot, Term};
-use crate::store::{Attachment, Member, Store, StoreError};
+use crate::store::{Attachment, Member, Place, Store, StoreError};
 
 /// A segment is copied whole, so it is kept small.
 const SEGMENT_BYTES: u64 = 4 << 20;
@@ -189,9 +189,9 @@ impl Journal {
         Ok(())
     }
 
-    /// Makes a new disk in a lost slot, with the whole live journal on it.
-    pub fn recreate(&mut self, store: &Store, slot: Slot) -> Result<()> {
-        let recreated = store.members.recreate(slot, self.epoch(store)?, |drive| -> Result<()> {
+    /// Makes a new disk in a slot, with the whole live journal on it.
+    pub fn enrol(&mut self, store: &Store, slot: Slot, place: Place) -> Result<()> {
+        let enrolled = store.enrol(slot, place, self.epoch(store)?, |drive| -> Result<()> {
             for segment in &mut self.live.segments {
                 let Some(bytes) = file_of(segment, store, self.established)? else { continue };
                 let object = Object::Segment(segment.id);
@@ -200,11 +200,11 @@ impl Journal {
             }
             Ok(())
         });
-        if let Ok(attachment) = recreated {
+        if let Ok(attachment) = enrolled {
             self.live.segments.iter_mut().for_each(|s| _ = s.holders.insert(attachment));
         }
         self.published.set(&self.live);
-        recreated.map(drop)
+        enrolled.map(drop)
     }
 
     /// Stops counting on copies that were found damaged.

@@ -1,0 +1,42 @@
+//! Says who keeps a mount busy, from links in `/proc`, so that the mount itself is not asked.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use itertools::Itertools;
+
+use super::mount_table;
+
+const MAX_NAMED: usize = 10;
+
+pub fn explain(mount_point: &Path) -> String {
+    let inner = mount_table::all().unwrap_or_default().into_iter().map(|mount| mount.target);
+    let inner = inner.filter(|target| target.starts_with(mount_point) && target != mount_point);
+    let processes = entries(Path::new("/proc")).filter_map(|process| user(&process, mount_point));
+    let mut users =
+        inner.map(|target| format!("something is mounted at {target:?}")).chain(processes);
+    let mut named = users.by_ref().take(MAX_NAMED).collect_vec();
+    match users.count() {
+        0 if named.is_empty() => named.push("no process of yours; try again as root".into()),
+        0 => {}
+        more => named.push(format!("and {more} more")),
+    }
+    format!("{mount_point:?} is busy; stop what uses it, and try again:\n  {}", named.join("\n  "))
+}
+
+fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn user(process: &Path, mount_point: &Path) -> Option<String> {
+    let pid: u32 = process.file_name()?.to_str()?.parse().ok()?;
+    let own = [("cwd", "is in"), ("root", "has its root in"), ("exe", "runs")];
+    let own = own.into_iter().map(|(link, how)| (process.join(link), how));
+    let open = entries(&process.join("fd")).map(|link| (link, "has open"));
+    let mapped = entries(&process.join("map_files")).map(|link| (link, "has mapped"));
+    let (path, how) = own.chain(open).chain(mapped).find_map(|(link, how)| {
+        Some((fs::read_link(link).ok().filter(|path| path.starts_with(mount_point))?, how))
+    })?;
+    let name = fs::read(process.join("comm")).unwrap_or_default();
+    Some(format!("process {pid} {:?} {how} {path:?}", String::from_utf8_lossy(&name).trim_end()))
+}

@@ -1,0 +1,55 @@
+//! Tells the world how a mount is doing: the log, the user's alert command, systemd and Prometheus.
+
+mod alerts;
+mod events;
+mod exporter;
+mod metrics;
+
+use parking_lot::Mutex;
+use sd_notify::NotifyState;
+
+pub use alerts::AlertCommand;
+use alerts::Alerts;
+use events::Witness;
+pub use exporter::Exporter;
+
+use super::status::Status;
+use crate::store::Departure;
+
+#[derive(Default)]
+pub struct Monitor {
+    witness: Mutex<Witness>,
+    alerts: Option<Alerts>,
+    /// Whether systemd may be waiting for this process.
+    is_supervised: bool,
+}
+
+impl Monitor {
+    pub fn new(command: Option<AlertCommand>, is_supervised: bool) -> std::io::Result<Self> {
+        let alerts = command.map(Alerts::start).transpose()?;
+        Ok(Self { witness: Mutex::default(), alerts, is_supervised })
+    }
+
+    /// `departures` happened before `status` was taken.
+    pub fn observe(&self, departures: Vec<Departure>, status: &Status) {
+        for event in self.witness.lock().changes(departures, status) {
+            log::info!("{}", event.summary.escape_debug());
+            self.notify(&[NotifyState::Status(&status.verdict())]);
+            if let Some(alerts) = &self.alerts {
+                alerts.send(event);
+            }
+        }
+    }
+
+    pub fn notify(&self, states: &[NotifyState]) {
+        if self.is_supervised
+            && let Err(error) = sd_notify::notify(states)
+        {
+            log::warn!("cannot notify systemd: {error}");
+        }
+    }
+
+    pub fn finish_alerts(&self) {
+        self.alerts.iter().for_each(Alerts::finish);
+    }
+}

@@ -1,0 +1,112 @@
+//! The pool's file while the pool is open, and the locations in it that are not disks yet.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytesize::ByteSize;
+use parking_lot::Mutex;
+
+use crate::daemon::pool_file::{self, DiskEntry, PoolFile, Replacement};
+use crate::daemon::status::{Candidate, Incoming, Status};
+use crate::store::Drive;
+
+const LOOK_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Inventory {
+    pub pool: PathBuf,
+    file: Mutex<PoolFile>,
+    deadline: Duration,
+    /// Kept, so that one that hangs is known to, and ties up only so many threads.
+    drives: Mutex<HashMap<DiskEntry, Arc<Drive>>>,
+    /// Why each could not be used, when it was last tried.
+    problems: Mutex<HashMap<DiskEntry, String>>,
+}
+
+impl Inventory {
+    pub fn new(pool: &Path, file: PoolFile, deadline: Duration) -> Self {
+        let (drives, problems) = Default::default();
+        Self { pool: pool.to_owned(), file: Mutex::new(file), deadline, drives, problems }
+    }
+
+    pub fn file(&self) -> PoolFile {
+        self.file.lock().clone()
+    }
+
+    /// Makes the change durable, or not at all.
+    pub fn update(&self, change: impl FnOnce(&mut PoolFile) -> Result<()>) -> Result<()> {
+        let mut file = self.file.lock();
+        let mut changed = file.clone();
+        change(&mut changed)?;
+        let context = || format!("cannot write {:?}", self.pool.join(pool_file::NAME));
+        changed.write(&self.pool).with_context(context)?;
+        *file = changed;
+        let is_outsider = |entry: &DiskEntry| file.outsiders().any(|known| known == entry);
+        self.drives.lock().retain(|entry, _| is_outsider(entry));
+        self.problems.lock().retain(|entry, _| is_outsider(entry));
+        Ok(())
+    }
+
+    /// Only one that the file names is kept.
+    pub fn drive(&self, entry: &DiskEntry) -> Arc<Drive> {
+        let file = self.file.lock();
+        let open = || {
+            let disk = file.open_disk(entry, &self.pool, &self.pool.join(pool_file::NAME));
+            Drive::new(entry.name(&self.pool), disk, self.deadline)
+        };
+        match file.outsiders().any(|known| known == entry) {
+            true => self.drives.lock().entry(entry.clone()).or_insert_with(open).clone(),
+            false => open(),
+        }
+    }
+
+    pub fn note<T, E: ToString>(&self, entry: &DiskEntry, outcome: &Result<T, E>) {
+        match outcome {
+            Ok(_) => self.problems.lock().remove(entry),
+            Err(error) => self.problems.lock().insert(entry.clone(), error.to_string()),
+        };
+    }
+
+    /// Says why it could not become a disk that holds `needed` bytes, if it could not.
+    pub fn check_fit(
+        &self,
+        entry: &DiskEntry,
+        needed: u64,
+        patience: Duration,
+    ) -> Result<(), String> {
+        match self.drive(entry).room_if_blank(patience)? {
+            room if room >= needed => Ok(()),
+            room => Err(format!(
+                "it has {} free, and a disk holds {}",
+                ByteSize(room),
+                ByteSize(needed)
+            )),
+        }
+    }
+
+    /// The spares that could take over now.
+    pub fn look_at_spares(&self, needed: u64) -> Vec<DiskEntry> {
+        let mut spares = self.file().spares;
+        spares.retain(|spare| {
+            let outcome = self.check_fit(spare, needed, LOOK_PATIENCE);
+            self.note(spare, &outcome);
+            outcome.is_ok()
+        });
+        spares
+    }
+
+    /// Waits for no disk.
+    pub fn describe(&self, status: &mut Status) {
+        let (file, problems) = (self.file(), self.problems.lock());
+        let candidate = |entry: &DiskEntry| Candidate {
+            path: entry.name(&self.pool),
+            problem: problems.get(entry).cloned(),
+        };
+        let incoming = |Replacement { slot, by }: &_| Incoming { slot: *slot, by: candidate(by) };
+        status.pool = self.pool.to_string_lossy().into_owned();
+        status.spares = file.spares.iter().map(candidate).collect();
+        status.replacements = file.replacements.iter().map(incoming).collect();
+    }
+}

@@ -1,0 +1,193 @@
+//! Checks and records what users ask for: replacements, their cancelling, and spares.
+
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::Replacer;
+use crate::daemon::directories::{check_apart, check_not_nested, resolve};
+use crate::daemon::pool_file::{DiskEntry, Replacement};
+use crate::disk::Slot;
+use crate::store::Health;
+
+/// A disk, as a user names it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Target {
+    Slot(Slot),
+    /// Absolute.
+    Path(PathBuf),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Order {
+    pub old: Target,
+    /// Canonical.
+    pub new: PathBuf,
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Slot(slot) => write!(f, "slot {slot}"),
+            Self::Path(path) => write!(f, "{path:?}"),
+        }
+    }
+}
+
+impl Replacer {
+    /// Records all of them or none. Those that were given before are no error.
+    pub fn order(&self, orders: &[Order], force: bool) -> Result<()> {
+        let (meta, pool, _turn) = (&self.fs.meta, &self.inventory.pool, self.enrolling.lock());
+        meta.store.members.survey(meta.store.deadline());
+        meta.check_may_enrol()?;
+        check_apart(pool, &orders.iter().map(|order| order.new.clone()).collect_vec())?;
+        let (file, bays) = (self.inventory.file(), meta.store.members.bays());
+        let mut wanted = Vec::new();
+        for Order { old, new } in orders {
+            let filled = self.slot_at(new);
+            // Once it has been replaced, the old path names no disk.
+            let slot = self.slot_of(old).or_else(|error| match old {
+                Target::Path(_) => filled.ok_or(error),
+                Target::Slot(_) => Err(error),
+            })?;
+            ensure!(wanted.iter().all(|(other, _)| *other != slot), "slot {slot} is given twice");
+            if let Some(other) = filled.filter(|&other| other != slot) {
+                bail!("{new:?} is disk {other} already; choose an empty directory");
+            }
+            let health = &bays[slot.index()].health;
+            let is_usable = health.attachment().is_some() || matches!(health, Health::Lost { .. });
+            if !force && !is_usable {
+                meta.check_dispensable(slot)?;
+            }
+            let is_same = |known: &Replacement| known.by.place(pool).as_ref() == Some(new);
+            let pending = file.replacements.iter().find(|known| is_same(known));
+            if let Some(Replacement { slot: other, .. }) =
+                pending.filter(|known| known.slot != slot)
+            {
+                bail!("{new:?} is replacing disk {other}; choose another, or cancel that first");
+            }
+            wanted.push((
+                slot,
+                (pending.is_none() && !(filled.is_some() && is_usable)).then_some(new),
+            ));
+        }
+        let wanted = wanted.into_iter().filter_map(|(slot, new)| Some((slot, new?))).collect_vec();
+        let entries = self.admit(&wanted.iter().map(|(_, new)| new.as_path()).collect_vec())?;
+        self.inventory.update(|file| {
+            for (&(slot, _), by) in wanted.iter().zip(entries) {
+                file.spares.retain(|spare| spare.path != by.path);
+                file.replacements.retain(|earlier| earlier.slot != slot);
+                file.replacements.push(Replacement { slot, by });
+            }
+            Ok(())
+        })
+    }
+
+    pub fn cancel(&self, targets: &[Target]) -> Result<()> {
+        let _turn = self.enrolling.lock();
+        let slots: Vec<_> = targets.iter().map(|target| self.slot_of(target)).try_collect()?;
+        self.inventory.update(|file| {
+            for slot in slots {
+                let at = file.replacements.iter().position(|known| known.slot == slot);
+                let at = at.with_context(|| format!("disk {slot} is not being replaced"))?;
+                file.replacements.remove(at);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn add_spares(&self, paths: &[PathBuf]) -> Result<()> {
+        let (pool, _turn) = (&self.inventory.pool, self.enrolling.lock());
+        self.fs.meta.check_may_enrol()?;
+        check_apart(pool, paths)?;
+        for known in self.inventory.file().entries().filter_map(|entry| entry.place(pool)) {
+            ensure!(!paths.contains(&known), "{known:?} is in the pool already; see its status");
+        }
+        let entries = self.admit(&paths.iter().map(PathBuf::as_path).collect_vec())?;
+        self.inventory.update(|file| {
+            file.spares.extend(entries);
+            Ok(())
+        })?;
+        self.record()
+    }
+
+    pub fn remove_spares(&self, paths: &[PathBuf]) -> Result<()> {
+        let (pool, _turn) = (&self.inventory.pool, self.enrolling.lock());
+        self.fs.meta.check_may_enrol()?;
+        self.inventory.update(|file| {
+            for path in paths {
+                let find = |path: &Path| {
+                    file.spares
+                        .iter()
+                        .position(|spare| spare.place(pool).is_some_and(|p| p == path))
+                };
+                let at = find(path).or_else(|| find(&resolve(path, None).ok()?));
+                file.spares.remove(at.with_context(|| {
+                    format!("{path:?} is not a spare; `coopfs status` lists those")
+                })?);
+            }
+            Ok(())
+        })?;
+        self.record()
+    }
+
+    /// Makes the directories that are not there yet, and removes them again if any is unfit.
+    fn admit(&self, paths: &[&Path]) -> Result<Vec<DiskEntry>> {
+        let (pool, file, mut made) = (&self.inventory.pool, self.inventory.file(), Vec::new());
+        let needed = self.fs.meta.bytes_per_disk()?;
+        let mut admit = |path: &Path| {
+            if let Some(mount_point) = self.mount_point.as_ref().filter(|at| path.starts_with(at)) {
+                bail!("{path:?} is inside the pool's own mount at {mount_point:?}; choose another");
+            }
+            let known = file.entries().filter_map(|entry| entry.place(pool));
+            known
+                .filter(|known| known != path)
+                .try_for_each(|other| check_not_nested(path, &other))?;
+            if !path.exists() {
+                fs::create_dir(path).with_context(|| format!("cannot create {path:?}"))?;
+                made.push(path.to_owned());
+            }
+            // A spare keeps its mount point, which tells an unmounted one from an empty one.
+            let spare =
+                file.spares.iter().find(|spare| spare.place(pool).is_some_and(|p| p == path));
+            let entry = spare.cloned().map_or_else(|| DiskEntry::of(pool, path), Ok)?;
+            let fit = self.inventory.check_fit(&entry, needed, self.fs.meta.store.deadline());
+            fit.map(|()| entry).map_err(|why| {
+                anyhow!(
+                    "cannot use {path:?}: {why}; choose an empty directory with room for a disk"
+                )
+            })
+        };
+        let entries: Result<_> = paths.iter().map(|path| admit(path)).collect();
+        if entries.is_err() {
+            made.iter().for_each(|path| drop(fs::remove_dir(path)));
+        }
+        entries
+    }
+
+    fn slot_of(&self, target: &Target) -> Result<Slot> {
+        let slot = match target {
+            Target::Slot(slot) => {
+                Some(*slot).filter(|s| s.index() < self.fs.meta.store.geometry.n())
+            }
+            // The disk may hang, so it is looked at only if its name is not enough.
+            Target::Path(path) => {
+                self.slot_at(path).or_else(|| self.slot_at(&resolve(path, None).ok()?))
+            }
+        };
+        slot.with_context(|| {
+            format!("{target} is no disk of the pool; `coopfs status` lists those")
+        })
+    }
+
+    fn slot_at(&self, path: &Path) -> Option<Slot> {
+        let bays = self.fs.meta.store.members.bays();
+        let mut slots = Slot::first(bays.len());
+        slots.find(|slot| Path::new(&bays[slot.index()].drive.name) == path)
+    }
+}
