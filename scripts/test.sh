@@ -6,7 +6,7 @@ source "$(dirname "$0")/lib.sh"
 need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs \
-    acl attr libacl1-dev git python3 rsync sqlite3
+    acl attr libacl1-dev git python3 rsync sqlite3 curl
 cargo test --locked
 build
 # Outside suites. Optimising them would take longer than it saves.
@@ -14,3 +14,4 @@ suites=$(dirname "$COOPFS")/../suites
 cargo install --quiet --locked --debug --root "$suites" --target-dir "$suites/build" \
     pjdfstest@0.2.2 fsx@0.3.2
 as_root tests/e2e/run.sh "$COOPFS"
+scripts/check-install.sh deb
