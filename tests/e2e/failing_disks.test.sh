@@ -44,7 +44,9 @@ kill -STOP "${children[0]}"
 timed 'with a disk that hangs on reads, reading 30 MB' read_cold
 await_faulted 7
 add_file hung
+timed 'the status' exits 3 'did not answer' coopfs status mnt
 coopfs umount mnt
+timed 'the status with no mount' exits 3 degraded coopfs status pool
 mount_pool
 verify
 kill -CONT "${children[0]}"

@@ -26,11 +26,18 @@ reap() {
     wait -n || failed=$((failed + 1))
     running=$((running - 1))
 }
+# A test with mounts of its own holds copies of the others', which could then not end. It runs alone.
+alone=()
 for name in "${names[@]%.test.sh}"; do
+    if grep -q '^source .*/private.sh' "$name.test.sh"; then
+        alone+=("$name")
+        continue
+    fi
     ((running < ${JOBS:-3})) || reap
     run_one "$name" &
     running=$((running + 1))
 done
 while ((running > 0)); do reap; done
+for name in "${alone[@]}"; do run_one "$name" || failed=$((failed + 1)); done
 echo "$((${#names[@]} - failed)) passed, $failed failed"
 ((failed == 0))

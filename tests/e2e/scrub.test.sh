@@ -33,7 +33,7 @@ same "$(errors) $(shard_contents)" "[1,1,1,2,1,1,1,0] $sound"
 
 # The same under the mount, with the files and their checksums in every cache.
 damage
-exits 0 'checked' coopfs scrub pool
+exits 0 'scrub: 100%' coopfs scrub pool
 same "$(errors) $(shard_contents)" "[2,2,2,4,2,2,2,0] $sound"
 
 # Labels, stamps, the journal and the index.

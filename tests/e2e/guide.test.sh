@@ -1,0 +1,26 @@
+#!/bin/bash
+# Runs the `sh` blocks of the operator's guide, in order, on filesystems that only this test sees.
+# shellcheck source=tests/e2e/private.sh
+source "$(dirname "$0")/private.sh"
+
+awk '/^```/ {inside = $0 == "```sh"; next} inside' "$TESTS/../../docs/guide.md" >guide.sh
+cp -a /etc etc
+: >etc/fstab
+mount --bind etc /etc
+for place in /mnt /srv /var/lib /var/log; do mount -t tmpfs tmpfs "$place"; done
+for disk in /mnt/{a..l}; do
+    mkdir "$disk"
+    mount -t tmpfs -o size=200M tmpfs "$disk"
+done
+
+code=0
+bash -eux guide.sh >output 2>&1 || code=$?
+diff -r /usr/include/linux /srv/photos/linux || code=1
+status=$(coopfs status /srv/photos --json) || code=1
+coopfs umount /srv/photos
+umount /etc
+((code == 0)) || fail "$(<output)"
+
+same "$(grep -c warning output || true)" 0
+same "$(jq -r '[.disks[].path, .spares[].path] | map(.[5:6]) | add' <<<"$status")" aijkefghl
+grep -q 'disk 1 at /mnt/i/photos is online' /var/log/pool-alerts
