@@ -89,7 +89,11 @@ fn shards_that_are_bad_or_rebuilt_during_a_copy_end_up_right() {
         let (mut pool, fs) = filled(7);
         pool.damage(SLOT.index(), |shard| shard[5] ^= 1);
         let new = Arc::default();
-        let mend = || mended_meanwhile.then(|| repair(&fs).unwrap()).unwrap_or_default();
+        let mend = || {
+            if mended_meanwhile {
+                repair(&fs).unwrap();
+            }
+        };
         replace((&pool, &fs), &new, &false.into(), mend).unwrap();
         pool.disks[SLOT.index()] = new;
         assert_eq!(status(&fs).tolerance, if mended_meanwhile { 3 } else { 2 });
