@@ -28,6 +28,7 @@ impl Advice {
         let failing = status.replacements.iter().find(|incoming| incoming.by.problem.is_some());
         let has_erred = |disk: &&DiskStatus| disk.checksum_errors > 0 || disk.read_errors > 0;
         let erring = status.disks.iter().filter(has_erred).collect_vec();
+        let is_idle = status.upkeep == Upkeep::OnRequest && status.progress.is_empty();
 
         match (status.state, status.upkeep) {
             (PoolState::Unavailable, _) => {
@@ -56,7 +57,7 @@ impl Advice {
                 let text = format!("bring back {}, or replace what is broken", named(&away));
                 advise(&text, "replace", &with_new_directories(&away))
             }
-            _ if status.pid.is_none() && !status.replacements.is_empty() => {
+            _ if is_idle && !status.replacements.is_empty() => {
                 let pair = |Incoming { slot, by }: &Incoming| [slot.to_string(), by.path.clone()];
                 let pairs = status.replacements.iter().flat_map(pair).collect_vec();
                 advise("finish the replacement", "replace", &pairs)

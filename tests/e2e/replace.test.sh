@@ -59,7 +59,9 @@ kill_daemon
 wait "${children[0]}" && fail 'a killed replacement passed for done'
 children=()
 exits 0 "coopfs replace $WORK/pool 2 $WORK/pool/new2" coopfs status pool
-coopfs mount pool mnt
+coopfs mount pool mnt --no-repair
+exits 0 'finish the replacement' coopfs status pool
+remount
 eventually at 2 pool/new2
 coopfs umount mnt
 
