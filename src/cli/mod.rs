@@ -172,7 +172,7 @@ fn spare(command: Spare) -> Result<()> {
     let (Spare::Add(Spares { pool, disks }) | Spare::Remove(Spares { pool, disks })) = &command;
     let pool = PoolDir::open(&pool.path)?;
     if matches!(command, Spare::Remove(_)) {
-        let paths = disks.iter().map(values::absolute).try_collect()?;
+        let paths = disks.iter().map(daemon::absolute).try_collect()?;
         return run_job(&pool, Job::RemoveSpares(paths)).map(drop);
     }
     let paths: Vec<_> = disks.iter().map(|disk| daemon::resolve(disk, None)).try_collect()?;

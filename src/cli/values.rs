@@ -2,12 +2,11 @@
 
 use std::ffi::OsStr;
 use std::num::NonZeroU64;
-use std::path::{self, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::daemon::Target;
+use crate::daemon::{Target, absolute};
 use crate::disk::Slot;
 use crate::maintenance::Limit;
 
@@ -39,11 +38,6 @@ pub fn target(text: &OsStr) -> std::io::Result<Target> {
         Some(slot) => Ok(Target::Slot(Slot(slot))),
         None => absolute(text).map(Target::Path),
     }
-}
-
-/// Looks at nothing, since a disk may hang.
-pub fn absolute(path: impl AsRef<OsStr>) -> std::io::Result<PathBuf> {
-    Ok(path::absolute(path.as_ref())?.components().collect())
 }
 
 #[cfg(test)]

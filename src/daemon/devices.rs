@@ -12,8 +12,8 @@ use super::mount_table::{self, Mount};
 /// Stacks of volumes are far shallower.
 const MAX_DEPTH: usize = 8;
 
-/// Takes each disk with its mount point.
-pub fn warnings(disks: &[(PathBuf, PathBuf)]) -> Vec<String> {
+/// Takes each disk with its mount point, and names those that share a device with one of `new`.
+pub fn warnings(disks: &[(PathBuf, PathBuf)], new: &[PathBuf]) -> Vec<String> {
     let (mounts, mut sharing) =
         (mount_table::all().unwrap_or_default(), BTreeMap::<_, Vec<_>>::new());
     for (disk, mount_point) in disks {
@@ -22,7 +22,8 @@ pub fn warnings(disks: &[(PathBuf, PathBuf)]) -> Vec<String> {
             sharing.entry(device).or_default().push(disk);
         }
     }
-    let groups = sharing.into_values().filter(|disks| disks.len() > 1).unique();
+    let is_news = |disks: &Vec<&PathBuf>| disks.len() > 1 && disks.iter().any(|d| new.contains(d));
+    let groups = sharing.into_values().filter(is_news).unique();
     let warning = |disks: Vec<_>| {
         let disks = disks.iter().map(|disk| format!("{disk:?}")).join(", ");
         format!("{disks} share a device, and would fail together; give each disk its own")

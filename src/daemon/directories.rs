@@ -11,6 +11,11 @@ use itertools::Itertools;
 use super::pool::{INDEX, LOCK};
 use super::pool_file;
 
+/// With no trailing slash. Looks at nothing, since a disk or a mount may hang.
+pub fn absolute(path: impl AsRef<Path>) -> std::io::Result<PathBuf> {
+    Ok(std::path::absolute(path)?.components().collect())
+}
+
 /// The canonical form of a directory whose parent exists, or is the `pool` about to be made.
 pub fn resolve(path: &Path, pool: Option<&Path>) -> Result<PathBuf> {
     ensure!(!path.to_string_lossy().contains("://"), "{path:?}: remote disks are not supported");

@@ -65,7 +65,7 @@ pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<Vec<Strin
     result?;
     let placed = disks.iter().filter(|_| !is_simulated);
     let placed = placed.filter_map(|disk| Some((disk.clone(), mount_point_of(disk).ok()?.into())));
-    Ok(devices::warnings(&placed.collect_vec()))
+    Ok(devices::warnings(&placed.collect_vec(), &disks))
 }
 
 fn create(pool: &Path, disks: &[PathBuf], id: PoolId, geometry: Geometry) -> Result<()> {

@@ -53,7 +53,7 @@ impl Shared {
             "the {name} was interrupted; running it again goes on from here"
         );
         result?;
-        replacer.inventory.look_at_spares(self.fs.meta.bytes_per_disk()?);
+        replacer.inventory.look_at_spares(self.fs.meta.per_disk()?.bytes);
         self.status()
     }
 

@@ -24,7 +24,7 @@ mod service;
 mod socket;
 pub mod status;
 
-pub use directories::resolve;
+pub use directories::{absolute, resolve};
 pub use format::{Disks, format};
 pub use jobs::Job;
 pub use monitor::AlertCommand;

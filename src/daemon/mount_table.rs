@@ -18,7 +18,7 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 /// The canonical path of a mount point, found without asking the filesystem mounted there.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
     // A trailing slash would make the kernel look inside.
-    let plain: PathBuf = std::path::absolute(path)?.components().collect();
+    let plain = super::directories::absolute(path)?;
     let resolved =
         plain.canonicalize().or_else(|error| match (plain.parent(), plain.file_name()) {
             (Some(parent), Some(name)) if error.kind() == io::ErrorKind::NotConnected => {

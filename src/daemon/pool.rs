@@ -63,9 +63,7 @@ impl PoolDir {
         let placed = file.entries().filter_map(|entry| {
             Some((entry.place(&self.path)?, self.path.join(entry.mount_point.as_ref()?)))
         });
-        let mut warnings = devices::warnings(&placed.collect::<Vec<_>>());
-        warnings.retain(|text| new.iter().any(|path| text.contains(&format!("{path:?}"))));
-        warnings
+        devices::warnings(&placed.collect::<Vec<_>>(), new)
     }
 
     pub fn path(&self) -> &Path {

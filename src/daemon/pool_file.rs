@@ -69,6 +69,10 @@ impl DiskEntry {
         self.path.as_ref().map(|path| pool.join(path))
     }
 
+    pub fn is_at(&self, pool: &Path, path: &Path) -> bool {
+        self.place(pool).is_some_and(|place| place == path)
+    }
+
     /// As users know it, or empty if its place is not known.
     pub fn name(&self, pool: &Path) -> String {
         self.place(pool).unwrap_or_default().to_string_lossy().into_owned()

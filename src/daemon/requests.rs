@@ -47,7 +47,7 @@ fn status_here(pool: &PoolDir, lock: &Lock) -> Result<Status> {
         pool.open_store(&file, Settings { deadline: DISK_PATIENCE, ..Settings::READING })?;
     let inventory = Inventory::new(pool.path(), file, DISK_PATIENCE);
     let status = pool.open_fs(&store, Access::ReadOnly).and_then(|fs| {
-        inventory.look_at_spares(fs.meta.bytes_per_disk()?);
+        inventory.look_at_spares(fs.meta.per_disk()?.bytes);
         Status::of(&fs, false)
     });
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {

@@ -77,10 +77,8 @@ impl<'a> Copier<'a> {
     }
 
     fn measure(&self, meter: &Meter) -> Result<Progress> {
-        let mut all = Amount::default();
-        for (placement, census) in self.meta.read(|view| view.census())? {
-            all += Amount { stripes: census.stripes, bytes: placement.shard_bytes(census.bytes) };
-        }
+        let held = self.meta.per_disk()?;
+        let all = Amount { stripes: held.stripes, bytes: held.bytes };
         Ok(meter.set(Task::Copy, self.done, all.less(self.done)))
     }
 }

@@ -131,11 +131,8 @@ impl Verifier {
 
     fn measure(&self, Findings { stripes, bytes, .. }: Findings) -> Result<()> {
         let (meta, done) = (&self.fs.meta, Amount { stripes, bytes });
-        let mut all = Amount::default();
-        for (placement, census) in meta.read(|view| view.census())? {
-            let bytes = placement.shard_bytes(census.bytes) * meta.store.geometry.n() as u64;
-            all += Amount { stripes: census.stripes, bytes };
-        }
+        let (held, disks) = (meta.per_disk()?, meta.store.geometry.n() as u64);
+        let all = Amount { stripes: held.stripes, bytes: held.bytes * disks };
         self.meter.set(Task::Scrub, done, all.less(done));
         Ok(())
     }

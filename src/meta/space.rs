@@ -1,6 +1,6 @@
 //! How much the pool holds and can still take, in users' bytes.
 
-use super::catalog::Dead;
+use super::catalog::{Census, Dead};
 use super::{Meta, Result, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,9 +42,13 @@ impl Meta {
     }
 
     /// The shards that one disk holds, without their padding.
-    pub fn bytes_per_disk(&self) -> Result<u64> {
-        let census = self.read(|view| view.census())?;
-        Ok(census.iter().map(|(placement, census)| placement.shard_bytes(census.bytes)).sum())
+    pub fn per_disk(&self) -> Result<Census> {
+        let mut all = Census::default();
+        for (placement, census) in self.read(|view| view.census())? {
+            all.stripes += census.stripes;
+            all.bytes += placement.shard_bytes(census.bytes);
+        }
+        Ok(all)
     }
 
     /// Dead bytes count as free, since a writer who finds no room compacts.

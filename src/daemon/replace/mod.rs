@@ -192,7 +192,7 @@ impl Replacer {
     pub fn check_done(&self, orders: &[Order]) -> Result<()> {
         let (file, pool) = (self.inventory.file(), &self.inventory.pool);
         for Order { new, .. } in orders {
-            let is_disk = file.disks.iter().any(|disk| disk.place(pool).as_ref() == Some(new));
+            let is_disk = file.disks.iter().any(|disk| disk.is_at(pool, new));
             ensure!(is_disk, "the replacement by {new:?} was cancelled");
         }
         self.record()

@@ -64,8 +64,7 @@ impl Replacer {
             if !force && !is_usable {
                 meta.check_dispensable(slot)?;
             }
-            let is_same = |known: &Replacement| known.by.place(pool).as_ref() == Some(new);
-            let pending = file.replacements.iter().find(|known| is_same(known));
+            let pending = file.replacements.iter().find(|known| known.by.is_at(pool, new));
             if let Some(Replacement { slot: other, .. }) =
                 pending.filter(|known| known.slot != slot)
             {
@@ -121,11 +120,8 @@ impl Replacer {
         self.fs.meta.check_may_enrol()?;
         self.inventory.update(|file| {
             for path in paths {
-                let find = |path: &Path| {
-                    file.spares
-                        .iter()
-                        .position(|spare| spare.place(pool).is_some_and(|p| p == path))
-                };
+                let find =
+                    |path: &Path| file.spares.iter().position(|spare| spare.is_at(pool, path));
                 let at = find(path).or_else(|| find(&resolve(path, None).ok()?));
                 file.spares.remove(at.with_context(|| {
                     format!("{path:?} is not a spare; `coopfs status` lists those")
@@ -139,7 +135,7 @@ impl Replacer {
     /// Makes the directories that are not there yet, and removes them again if any is unfit.
     fn admit(&self, paths: &[&Path]) -> Result<Vec<DiskEntry>> {
         let (pool, file, mut made) = (&self.inventory.pool, self.inventory.file(), Vec::new());
-        let needed = self.fs.meta.bytes_per_disk()?;
+        let needed = self.fs.meta.per_disk()?.bytes;
         let mut admit = |path: &Path| {
             if let Some(mount_point) = self.mount_point.as_ref().filter(|at| path.starts_with(at)) {
                 bail!("{path:?} is inside the pool's own mount at {mount_point:?}; choose another");
@@ -153,8 +149,7 @@ impl Replacer {
                 made.push(path.to_owned());
             }
             // A spare keeps its mount point, which tells an unmounted one from an empty one.
-            let spare =
-                file.spares.iter().find(|spare| spare.place(pool).is_some_and(|p| p == path));
+            let spare = file.spares.iter().find(|spare| spare.is_at(pool, path));
             let entry = spare.cloned().map_or_else(|| DiskEntry::of(pool, path), Ok)?;
             let fit = self.inventory.check_fit(&entry, needed, self.fs.meta.store.deadline());
             fit.map(|()| entry).map_err(|why| {
