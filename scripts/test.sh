@@ -6,7 +6,7 @@ source "$(dirname "$0")/lib.sh"
 need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs \
-    acl attr libacl1-dev git python3 rsync sqlite3 curl
+    acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
 cargo test --locked
 build
 # Outside suites. Optimising them would take longer than it saves.

@@ -104,3 +104,8 @@ pub fn control(bytes: &[u8]) -> bool {
     });
     read_message::<Request>(bytes, limit).is_ok() | reply.is_ok()
 }
+
+/// A call that a server is sent.
+pub fn remote(bytes: &[u8]) -> bool {
+    disk::parse_request(Bytes::copy_from_slice(bytes)).is_some()
+}

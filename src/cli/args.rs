@@ -119,6 +119,34 @@ pub enum Command {
         /// At least k of the disks in any order, and any empty directories to rebuild others in
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
+        #[command(flatten)]
+        key: KeyFile,
+    },
+
+    /// Make the key that a cluster's machines share
+    #[command(after_help = "Example:\n  coopfs keygen cluster.key")]
+    Keygen {
+        /// A new file, which only its owner can read
+        file: PathBuf,
+    },
+
+    /// Serve a directory as a disk, to those who have the key
+    #[command(
+        after_help = "Example:\n  coopfs serve /srv/disk --listen 0.0.0.0:7400 --key-file cluster.key"
+    )]
+    Serve {
+        /// An empty directory, or a disk
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Where to take connections
+        #[arg(long, value_name = "HOST:PORT")]
+        listen: String,
+        /// The cluster's key, from `coopfs keygen`
+        #[arg(long, value_name = "FILE")]
+        key_file: PathBuf,
+        /// One of off, error, warn, info, debug and trace
+        #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = level)]
+        log_level: LevelFilter,
     },
 
     /// Print the completions for a shell
@@ -141,6 +169,20 @@ pub struct Pool {
     /// The pool's directory, or its mount point
     #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
     pub path: PathBuf,
+}
+
+#[derive(Args)]
+pub struct KeyFile {
+    /// The cluster's key, for disks that are given as coopfs://HOST:PORT
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+}
+
+impl KeyFile {
+    /// For the pool's process, whose working directory is another.
+    pub fn absolute(&self) -> std::io::Result<Option<PathBuf>> {
+        self.key_file.as_ref().map(std::path::absolute).transpose()
+    }
 }
 
 #[derive(Args, Clone, Copy, Default, PartialEq)]
@@ -166,7 +208,7 @@ impl Shape {
 pub struct Format {
     /// A directory for the pool's index, lock and log
     pub pool: PathBuf,
-    /// An empty directory on each disk
+    /// An empty directory on each disk, or coopfs://HOST:PORT for one that is served
     #[arg(value_name = "DISK", required_unless_present = "disks")]
     pub paths: Vec<PathBuf>,
     /// Make N simulated disks inside POOL instead
@@ -174,6 +216,8 @@ pub struct Format {
     pub disks: Option<usize>,
     #[command(flatten)]
     pub shape: Shape,
+    #[command(flatten)]
+    pub key: KeyFile,
 }
 
 #[derive(Args)]
@@ -192,13 +236,20 @@ pub struct Replace {
     /// Give up the unfinished replacements of these disks instead
     #[arg(long, conflicts_with_all = ["limit", "force"])]
     pub cancel: bool,
+    #[command(flatten)]
+    pub key: KeyFile,
 }
 
 #[derive(Subcommand)]
 pub enum Spare {
     /// Register empty directories as spares
     #[command(after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
-    Add(Spares),
+    Add {
+        #[command(flatten)]
+        spares: Spares,
+        #[command(flatten)]
+        key: KeyFile,
+    },
     /// Forget spares
     #[command(after_help = "Example:\n  coopfs spare remove pool /mnt/spare")]
     Remove(Spares),

@@ -19,10 +19,12 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
 use console::Term;
 use itertools::Itertools;
+use log::LevelFilter;
 
 use crate::code::GeometryError;
 use crate::daemon::status::{PoolState, Status};
-use crate::daemon::{self, Disks, Failure, Job, Order, PoolDir, logging};
+use crate::daemon::{self, Disks, Failure, Job, Location, Order, PoolDir, logging};
+use crate::disk::Key;
 use crate::maintenance::Manner;
 use args::{Cli, Command, Spare, Spares};
 #[cfg(any(test, fuzzing))]
@@ -69,7 +71,11 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(command: Command) -> Result<Exit> {
-    let _logger = (!matches!(command, Command::Mount(_))).then(logging::to_stderr).transpose()?;
+    let _logger = match command {
+        Command::Mount(_) => None,
+        Command::Serve { log_level, .. } => Some(logging::to_stderr(log_level)?),
+        _ => Some(logging::to_stderr(LevelFilter::Off)?),
+    };
     match command {
         Command::Plan { disks, shape, json } => {
             let plan = plan::Plan::new(disks, shape)?;
@@ -88,7 +94,16 @@ fn dispatch(command: Command) -> Result<Exit> {
         }
         Command::Replace(args) => return replace(&args),
         Command::Spare(command) => spare(command)?,
-        Command::Recover { pool, disks } => return recover(&pool, &disks),
+        Command::Recover { pool, disks, key } => {
+            return recover(&pool, &disks, key.key_file.as_deref());
+        }
+        Command::Keygen { file } => {
+            Key::generate(&file)?;
+            print(format_args!("made {file:?}; copy it to each machine, and keep it private\n"))?;
+        }
+        Command::Serve { directory, listen, key_file, .. } => {
+            daemon::serve(&directory, &listen, &key_file)?
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "coopfs", &mut script);
@@ -107,7 +122,7 @@ fn format(args: args::Format) -> Result<()> {
         None => (args.paths.len(), Disks::At(args.paths)),
     };
     let geometry = args.shape.on(n)?;
-    let warnings = daemon::format(&args.pool, disks, geometry)?;
+    let warnings = daemon::format(&args.pool, disks, geometry, args.key.key_file.as_deref())?;
     let (k, r) = (geometry.k(), geometry.r());
     print(format_args!(
         "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n",
@@ -159,32 +174,40 @@ fn replace(args: &args::Replace) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     let order = |(old, new): (&std::ffi::OsString, _)| {
-        anyhow::Ok(Order { old: values::target(old)?, new: daemon::resolve(Path::new(new), None)? })
+        anyhow::Ok(Order {
+            old: values::target(old)?,
+            new: Location::resolve(Path::new(new), None)?,
+        })
     };
     let orders: Vec<_> = args.disks.iter().tuples().map(order).try_collect()?;
     let new = orders.iter().map(|order| order.new.clone()).collect_vec();
-    let status = run_job(&pool, Job::Replace { orders, limit: args.limit, force: args.force })?;
+    let (limit, force, key_file) = (args.limit, args.force, args.key.absolute()?);
+    let status = run_job(&pool, Job::Replace { orders, limit, force, key_file })?;
     warn_of(pool.warnings_for(&new));
     Ok(status.state.into())
 }
 
 fn spare(command: Spare) -> Result<()> {
-    let (Spare::Add(Spares { pool, disks }) | Spare::Remove(Spares { pool, disks })) = &command;
-    let pool = PoolDir::open(&pool.path)?;
-    if matches!(command, Spare::Remove(_)) {
-        let paths = disks.iter().map(daemon::absolute).try_collect()?;
-        return run_job(&pool, Job::RemoveSpares(paths)).map(drop);
+    match command {
+        Spare::Add { spares: Spares { pool, disks }, key } => {
+            let pool = PoolDir::open(&pool.path)?;
+            let spares: Vec<_> =
+                disks.iter().map(|disk| Location::resolve(disk, None)).try_collect()?;
+            run_job(&pool, Job::AddSpares { spares: spares.clone(), key_file: key.absolute()? })?;
+            warn_of(pool.warnings_for(&spares));
+        }
+        Spare::Remove(Spares { pool, disks }) => {
+            let spares = disks.iter().map(|disk| Location::absolute(disk)).try_collect()?;
+            run_job(&PoolDir::open(&pool.path)?, Job::RemoveSpares(spares))?;
+        }
     }
-    let paths: Vec<_> = disks.iter().map(|disk| daemon::resolve(disk, None)).try_collect()?;
-    run_job(&pool, Job::AddSpares(paths.clone()))?;
-    warn_of(pool.warnings_for(&paths));
     Ok(())
 }
 
 /// A pool that is degraded has still been recovered.
-fn recover(pool: &Path, disks: &[PathBuf]) -> Result<Exit> {
+fn recover(pool: &Path, disks: &[PathBuf], key_file: Option<&Path>) -> Result<Exit> {
     let display = progress::Display::default();
-    daemon::recover(pool, disks, warn, move |progress| display.show(progress))?;
+    daemon::recover(pool, disks, key_file, warn, move |progress| display.show(progress))?;
     let status = daemon::status(&PoolDir::open(pool)?)?;
     print(format_args!("recovered {pool:?}\n{}", Report(&status)))?;
     Ok(match status.state {

@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::time::{Duration, UNIX_EPOCH};
 
 use console::{StyledObject, style};
+use itertools::Itertools;
 
 use super::progress::details;
 use super::text::{command_line, per_byte, printable, size, table};
@@ -13,6 +14,7 @@ use crate::maintenance::{Findings, Rebuild, Task};
 /// The end of the year 9999, after which no date can be printed.
 const LAST_DATE: u64 = 253_402_300_799;
 const MAX_FILES: usize = 20;
+const MAX_RELAYS: usize = 8;
 
 pub struct Report<'a>(pub &'a Status);
 
@@ -49,7 +51,8 @@ impl Display for Summary<'_> {
         self.verdict(f)?;
         self.facts(f)?;
         self.scrubs(f)?;
-        self.work(f)
+        self.work(f)?;
+        self.relays(f)
     }
 }
 
@@ -103,6 +106,23 @@ impl Summary<'_> {
             None => line(f, "scrubbed", "never")?,
         }
         current.map_or(Ok(()), |so_far| line(f, "", format_args!("under way; {}", found(so_far))))
+    }
+
+    fn relays(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let relays = &self.0.relays;
+        if relays.is_empty() {
+            return Ok(());
+        }
+        let pairs =
+            relays.iter().take(MAX_RELAYS).map(|relay| format!("{} to {}", relay.from, relay.to));
+        let more = (relays.len() > MAX_RELAYS).then(|| "and more".into());
+        let bytes = size(relays.iter().fold(0, |sum, relay| relay.bytes.saturating_add(sum)));
+        line(
+            f,
+            "relayed",
+            format_args!("{bytes} through this machine, as servers cannot reach each other:"),
+        )?;
+        line(f, "", format_args!("disk {}", pairs.chain(more).join(", ")))
     }
 
     fn work(&self, f: &mut fmt::Formatter) -> fmt::Result {

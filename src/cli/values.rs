@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::daemon::{Target, absolute};
+use crate::daemon::{Location, Target};
 use crate::disk::Slot;
 use crate::maintenance::Limit;
 
@@ -33,10 +33,10 @@ pub fn limit(text: &str) -> Result<Limit, &'static str> {
 }
 
 /// A number is a slot, so a directory of such a name is written `./3`.
-pub fn target(text: &OsStr) -> std::io::Result<Target> {
+pub fn target(text: &OsStr) -> anyhow::Result<Target> {
     match text.to_str().and_then(|text| text.parse().ok()) {
         Some(slot) => Ok(Target::Slot(Slot(slot))),
-        None => absolute(text).map(Target::Path),
+        None => Location::absolute(text.as_ref()).map(Target::Path),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Finds disks that would fail together, because they lie on one device. Looks at none of them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -24,11 +25,12 @@ pub fn warnings(disks: &[(PathBuf, PathBuf)], new: &[PathBuf]) -> Vec<String> {
     }
     let is_news = |disks: &Vec<&PathBuf>| disks.len() > 1 && disks.iter().any(|d| new.contains(d));
     let groups = sharing.into_values().filter(is_news).unique();
-    let warning = |disks: Vec<_>| {
-        let disks = disks.iter().map(|disk| format!("{disk:?}")).join(", ");
-        format!("{disks} share a device, and would fail together; give each disk its own")
-    };
-    groups.map(warning).collect()
+    groups.map(|disks| warning(&disks)).collect()
+}
+
+pub fn warning(disks: &[impl Debug]) -> String {
+    let disks = disks.iter().map(|disk| format!("{disk:?}")).join(", ");
+    format!("{disks} share a device, and would fail together; give each disk its own")
 }
 
 fn devices_of(mount: &Mount) -> BTreeSet<PathBuf> {

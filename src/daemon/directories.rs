@@ -18,7 +18,10 @@ pub fn absolute(path: impl AsRef<Path>) -> std::io::Result<PathBuf> {
 
 /// The canonical form of a directory whose parent exists, or is the `pool` about to be made.
 pub fn resolve(path: &Path, pool: Option<&Path>) -> Result<PathBuf> {
-    ensure!(!path.to_string_lossy().contains("://"), "{path:?}: remote disks are not supported");
+    ensure!(
+        !path.to_string_lossy().contains("://"),
+        "{path:?} must be a directory on this machine"
+    );
     let resolved = match (path.canonicalize(), path.parent(), path.file_name()) {
         (Err(error), Some(parent), Some(name)) if error.kind() == ErrorKind::NotFound => {
             ensure!(

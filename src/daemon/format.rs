@@ -3,20 +3,25 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 use uuid::Uuid;
 
 use super::devices;
 use super::directories::{check_apart, check_empty, resolve};
+use super::location::{Location, connect, directories};
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
 use crate::code::Geometry;
 use crate::disk::{self, LABEL_NAME, PoolId, mount_point_of};
 use crate::fs::{Fs, Owner};
 use crate::meta::{Access, Meta};
-use crate::store::Settings;
+use crate::store::{Settings, Store};
+
+const IS_A_DISK: &str =
+    "is already a disk of a pool; `coopfs recover` remakes a pool from its disks";
 
 pub enum Disks {
     /// Directories inside the pool's, for trying coopfs out.
@@ -25,7 +30,12 @@ pub enum Disks {
 }
 
 /// Returns warnings.
-pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<Vec<String>> {
+pub fn format(
+    pool: &Path,
+    disks: Disks,
+    geometry: Geometry,
+    key_file: Option<&Path>,
+) -> Result<Vec<String>> {
     let is_simulated = matches!(disks, Disks::Simulated);
     let pool = resolve(pool, None)?;
     let disks: Vec<PathBuf> = match disks {
@@ -34,10 +44,14 @@ pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<Vec<Strin
         }
         Disks::At(paths) => paths,
     };
-    let disks: Vec<PathBuf> = disks.iter().map(|path| resolve(path, Some(&pool))).try_collect()?;
+    let locations: Vec<_> =
+        disks.iter().map(|path| Location::resolve(path, Some(&pool))).try_collect()?;
+    let (disks, mut made) = (directories(&locations), Vec::new());
+    let mut file = PoolFile::new(PoolId(Uuid::new_v4()), geometry, Vec::new());
     check(&pool, &disks)?;
+    file.use_key(key_file)?;
+    let mut warnings = check_servers(&locations, &file)?;
 
-    let (id, mut made) = (PoolId(Uuid::new_v4()), Vec::new());
     let result = [&pool].into_iter().chain(&disks).try_for_each(|path| {
         if !path.exists() {
             fs::create_dir(path).with_context(|| format!("cannot create {path:?}"))?;
@@ -51,9 +65,9 @@ pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<Vec<Strin
             !pool.join(pool_file::NAME).exists(),
             "{pool:?} is already a pool; mount it, or choose another"
         );
-        let created = create(&pool, &disks, id, geometry);
+        let created = create(&pool, &locations, &mut file);
         if created.is_err() {
-            disks.iter().for_each(|root| disk::erase(root, id));
+            locations.iter().for_each(|location| erase(location, &file));
             let _ = fs::remove_dir_all(pool.join(INDEX));
             let _ = fs::remove_file(pool.join(LOCK));
         }
@@ -65,24 +79,76 @@ pub fn format(pool: &Path, disks: Disks, geometry: Geometry) -> Result<Vec<Strin
     result?;
     let placed = disks.iter().filter(|_| !is_simulated);
     let placed = placed.filter_map(|disk| Some((disk.clone(), mount_point_of(disk).ok()?.into())));
-    Ok(devices::warnings(&placed.collect_vec(), &disks))
+    warnings.extend(devices::warnings(&placed.collect_vec(), &disks));
+    Ok(warnings)
 }
 
-fn create(pool: &Path, disks: &[PathBuf], id: PoolId, geometry: Geometry) -> Result<()> {
+fn create(pool: &Path, locations: &[Location], file: &mut PoolFile) -> Result<()> {
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
-    let entries = disks.iter().map(|disk| DiskEntry::of(pool, disk));
-    let file = PoolFile::new(id, geometry, entries.try_collect()?);
-
+    file.disks =
+        locations.iter().map(|at| DiskEntry::of(pool, at, file.key.as_ref())).try_collect()?;
     let store = file.open_store(pool, &pool.join(LOCK), Settings::WRITING)?;
-    Meta::format(&store)?;
-    let access = Access::ReadWrite { repair_delay: None };
-    let meta = Meta::open(store, Some(&pool.join(INDEX)), access)?;
-    super::layout::record(&meta, &file)?;
-    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-    Fs::format(&meta, Owner { uid, gid })?;
+    let written = write_root(pool, &store, file);
+    store.members.release_all();
     // Last, so that half a pool is not a pool.
-    file.write(pool)
+    written.and_then(|()| file.write(pool))
+}
+
+fn write_root(pool: &Path, store: &Arc<Store>, file: &PoolFile) -> Result<()> {
+    Meta::format(store)?;
+    let access = Access::ReadWrite { repair_delay: None };
+    let meta = Meta::open(store.clone(), Some(&pool.join(INDEX)), access)?;
+    super::layout::record(&meta, file)?;
+    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+    Ok(Fs::format(&meta, Owner { uid, gid })?)
+}
+
+fn erase(location: &Location, file: &PoolFile) {
+    match location {
+        Location::Directory(root) => disk::erase(root, file.id),
+        Location::Server(address) => {
+            let server = connect(
+                address,
+                file.key.as_ref(),
+                file.id,
+                Path::new(""),
+                Settings::DEFAULT_DEADLINE,
+            );
+            let _ = server.map(|server| server.erase());
+        }
+    }
+}
+
+/// Returns warnings.
+fn check_servers(locations: &[Location], file: &PoolFile) -> Result<Vec<String>> {
+    if locations.iter().all(|location| location.directory().is_some()) {
+        return Ok(Vec::new());
+    }
+    let survey =
+        |location| Location::survey(location, file.key.as_ref()).map(|site| (location, site));
+    let sites: Vec<_> = locations.iter().map(survey).try_collect()?;
+    for ((a, first), (b, second)) in sites.iter().tuple_combinations() {
+        let is_same = first.directory == second.directory;
+        ensure!(
+            !is_same,
+            "{b:?} is given twice, also as {a:?}; each disk needs a directory of its own"
+        );
+    }
+    let servers = sites.iter().filter(|(location, _)| location.directory().is_none());
+    for (server, site) in servers.clone() {
+        ensure!(site.label.is_none(), "{server:?} {IS_A_DISK}");
+        if let Some(name) = &site.occupant {
+            bail!("{server:?} is not empty: it holds {name:?}; serve an empty directory");
+        }
+    }
+    let groups = servers.map(|(server, site)| (site.device, *server)).into_group_map();
+    Ok(groups
+        .values()
+        .filter(|group| group.len() > 1)
+        .map(|group| devices::warning(group))
+        .sorted()
+        .collect())
 }
 
 fn check(pool: &Path, disks: &[PathBuf]) -> Result<()> {
@@ -92,10 +158,7 @@ fn check(pool: &Path, disks: &[PathBuf]) -> Result<()> {
     );
     check_apart(pool, disks)?;
     for disk in disks {
-        ensure!(
-            !disk.join(LABEL_NAME).exists(),
-            "{disk:?} is already a disk of a pool; `coopfs recover` remakes a pool from its disks"
-        );
+        ensure!(!disk.join(LABEL_NAME).exists(), "{disk:?} {IS_A_DISK}");
         check_empty(disk, |_| false)?;
     }
     check_empty(pool, |entry| disks.iter().any(|disk| disk.starts_with(entry)))

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::location::Location;
 use super::replace::{Order, Target};
 use super::service::Shared;
 use super::status::Status;
@@ -20,10 +21,14 @@ pub enum Job {
         orders: Vec<Order>,
         limit: Limit,
         force: bool,
+        key_file: Option<PathBuf>,
     },
     CancelReplace(Vec<Target>),
-    AddSpares(Vec<PathBuf>),
-    RemoveSpares(Vec<PathBuf>),
+    AddSpares {
+        spares: Vec<Location>,
+        key_file: Option<PathBuf>,
+    },
+    RemoveSpares(Vec<Location>),
 }
 
 type Report<'a> = &'a mut dyn FnMut(Progress);
@@ -41,11 +46,14 @@ impl Shared {
         let result = self.stop.check().map_err(Into::into).and_then(|()| match job {
             Job::Repair(manner) => self.repair(manner, &mut report).with_context(unfinished),
             Job::Scrub(limit) => self.scrub(limit, &mut report).with_context(unfinished),
-            Job::Replace { orders, limit, force } => {
+            Job::Replace { orders, limit, force, key_file } => {
+                replacer.use_key(key_file.as_deref())?;
                 self.replace(&orders, limit, force, &mut report)
             }
             Job::CancelReplace(targets) => replacer.cancel(&targets),
-            Job::AddSpares(paths) => replacer.add_spares(&paths),
+            Job::AddSpares { spares, key_file } => {
+                replacer.use_key(key_file.as_deref()).and_then(|()| replacer.add_spares(&spares))
+            }
             Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
         });
         ensure!(

@@ -32,7 +32,7 @@ impl Drop for Logging {
 pub fn to_pool(pool: &PoolDir, level: LevelFilter, also_to_stderr: bool) -> Result<Logging> {
     let naming =
         Naming::TimestampsCustomFormat { current_infix: Some(""), format: "%Y-%m-%d_%H-%M-%S" };
-    let logger = logger(&format!("coopfs={level}, {}", level.min(LevelFilter::Error)))?
+    let logger = logger(level)?
         .log_to_file(
             FileSpec::default().directory(pool.path()).basename("coopfs").suppress_timestamp(),
         )
@@ -43,12 +43,13 @@ pub fn to_pool(pool: &PoolDir, level: LevelFilter, also_to_stderr: bool) -> Resu
     start(logger)
 }
 
-/// Other commands report through their results.
-pub fn to_stderr() -> Result<Logging> {
-    start(logger("off")?)
+/// A server logs here. Other commands report through their results, with the level off.
+pub fn to_stderr(level: LevelFilter) -> Result<Logging> {
+    start(logger(level)?)
 }
 
-fn logger(levels: &str) -> Result<Logger> {
+fn logger(level: LevelFilter) -> Result<Logger> {
+    let levels = format!("coopfs={level}, {}", level.min(LevelFilter::Error));
     let logger = Logger::try_with_env_or_str(levels).context("RUST_LOG is not valid")?;
     Ok(logger.format(as_it_is).panic_if_error_channel_is_broken(false))
 }

@@ -8,6 +8,7 @@ mod directories;
 mod format;
 mod jobs;
 mod layout;
+mod location;
 pub mod logging;
 mod monitor;
 mod mount;
@@ -20,13 +21,14 @@ mod process;
 mod recover;
 mod replace;
 mod requests;
+mod serve;
 mod service;
 mod socket;
 pub mod status;
 
-pub use directories::{absolute, resolve};
 pub use format::{Disks, format};
 pub use jobs::Job;
+pub use location::Location;
 pub use monitor::AlertCommand;
 pub use mount::{MountRequest, mount};
 pub use mount_options::MountOptions;
@@ -35,6 +37,7 @@ pub use process::{prepare_process, program};
 pub use recover::recover;
 pub use replace::{Order, Target};
 pub use requests::{run, status, unmount};
+pub use serve::serve;
 pub use service::Policy;
 
 #[cfg(any(test, fuzzing))]

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::control::Client;
+use super::location::{Location, directories};
 use super::pool_file::{self, PoolFile};
 use super::{devices, mount_table, owner};
 use crate::fs::Fs;
@@ -54,16 +55,17 @@ impl PoolDir {
 
     /// Whoever had the lock before may have replaced disks.
     pub(super) fn current_file(&self, _: &Lock) -> Result<PoolFile> {
-        PoolFile::read(&self.path)
+        let mut file = PoolFile::read(&self.path)?;
+        file.use_key(None).map(|()| file)
     }
 
     /// Names the disks that share a device with any of `new`.
-    pub fn warnings_for(&self, new: &[PathBuf]) -> Vec<String> {
+    pub fn warnings_for(&self, new: &[Location]) -> Vec<String> {
         let file = PoolFile::read(&self.path).unwrap_or_else(|_| self.file.clone());
         let placed = file.entries().filter_map(|entry| {
-            Some((entry.place(&self.path)?, self.path.join(entry.mount_point.as_ref()?)))
+            Some((entry.directory(&self.path)?, self.path.join(entry.mount_point.as_ref()?)))
         });
-        devices::warnings(&placed.collect::<Vec<_>>(), new)
+        devices::warnings(&placed.collect::<Vec<_>>(), &directories(new))
     }
 
     pub fn path(&self) -> &Path {
@@ -71,7 +73,7 @@ impl PoolDir {
     }
 
     pub(super) fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.file.entries().filter_map(|disk| disk.place(&self.path))
+        self.file.entries().filter_map(|disk| disk.directory(&self.path))
     }
 
     /// Locks the pool, or connects to the process that has.

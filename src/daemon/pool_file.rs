@@ -4,14 +4,16 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
+use super::location::{self, Location};
 use crate::code::Geometry;
 use crate::disk::{Anchor, Disk, FORMAT_VERSION, FrameError, LocalDisk, PoolId};
-use crate::disk::{Slot, mount_point_of, stored_geometry};
+use crate::disk::{Key, Slot, mount_point_of, stored_geometry};
 use crate::store::{Settings, Store};
 
 pub const NAME: &str = "pool.json";
@@ -32,6 +34,12 @@ pub struct PoolFile {
     pub spares: Vec<DiskEntry>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replacements: Vec<Replacement>,
+    /// For the disks that are at servers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_file: Option<PathBuf>,
+    /// What [`Self::use_key`] has read from it.
+    #[serde(skip)]
+    pub key: Option<Arc<Key>>,
 }
 
 /// One that was asked for, and has not taken its slot yet.
@@ -48,41 +56,68 @@ pub struct Replacement {
 pub struct DiskEntry {
     /// Null for a disk that `recover` was not given and could not place.
     #[serde(deserialize_with = "Option::deserialize")]
-    pub path: Option<PathBuf>,
-    /// `None` for a disk inside the pool's directory and on the same filesystem.
+    pub path: Option<Location>,
+    /// `None` for a disk inside the pool's directory and on the same filesystem. A server's is
+    /// on its own machine.
     pub mount_point: Option<PathBuf>,
 }
 
 impl DiskEntry {
-    /// For a directory where it is now. Both paths are canonical.
-    pub fn of(pool: &Path, disk: &Path) -> Result<Self> {
+    /// For a disk where it is now. Both are canonical.
+    pub fn of(pool: &Path, location: &Location, key: Option<&Arc<Key>>) -> Result<Self> {
+        let Some(disk) = location.directory() else {
+            let mount_point = Some(location.survey(key)?.mount_point.into());
+            return Ok(Self { path: Some(location.clone()), mount_point });
+        };
         let mount_point = mount_point_of(disk)?;
         let beside_pool = disk.starts_with(pool) && mount_point == mount_point_of(pool)?;
         let relative = |path: &Path| path.strip_prefix(pool).unwrap_or(path).to_owned();
         Ok(Self {
-            path: Some(relative(disk)),
+            path: Some(Location::Directory(relative(disk))),
             mount_point: (!beside_pool).then(|| relative(mount_point)),
         })
     }
 
-    pub fn place(&self, pool: &Path) -> Option<PathBuf> {
-        self.path.as_ref().map(|path| pool.join(path))
+    pub fn place(&self, pool: &Path) -> Option<Location> {
+        self.directory(pool).map(Location::Directory).or_else(|| self.path.clone())
     }
 
-    pub fn is_at(&self, pool: &Path, path: &Path) -> bool {
-        self.place(pool).is_some_and(|place| place == path)
+    /// Unless it is at a server, or its place is not known.
+    pub fn directory(&self, pool: &Path) -> Option<PathBuf> {
+        Some(pool.join(self.path.as_ref()?.directory()?))
+    }
+
+    pub fn is_at(&self, pool: &Path, location: &Location) -> bool {
+        self.place(pool).is_some_and(|place| place == *location)
     }
 
     /// As users know it, or empty if its place is not known.
     pub fn name(&self, pool: &Path) -> String {
-        self.place(pool).unwrap_or_default().to_string_lossy().into_owned()
+        self.place(pool).map(|place| place.to_string()).unwrap_or_default()
     }
 }
 
 impl PoolFile {
     pub fn new(id: PoolId, geometry: Geometry, disks: Vec<DiskEntry>) -> Self {
-        let (spares, replacements) = Default::default();
-        Self { version: FORMAT_VERSION, id, geometry, disks, spares, replacements }
+        let (spares, replacements, key_file, key) = Default::default();
+        Self { version: FORMAT_VERSION, id, geometry, disks, spares, replacements, key_file, key }
+    }
+
+    /// Reads the key from `given`, which it then names, or else from the file that it names.
+    pub fn use_key(&mut self, given: Option<&Path>) -> Result<()> {
+        let is_needed = given.is_some() || self.has_servers();
+        if let Some(path) = given {
+            self.key_file = Some(super::directories::absolute(path)?);
+        }
+        match self.key_file.as_deref().map(Key::load) {
+            Some(Err(error)) if is_needed => return Err(error.into()),
+            loaded => self.key = loaded.and_then(Result::ok).map(Arc::new),
+        }
+        Ok(())
+    }
+
+    fn has_servers(&self) -> bool {
+        self.entries().any(|entry| matches!(entry.path, Some(Location::Server(_))))
     }
 
     /// The disks, the spares and the replacements.
@@ -128,10 +163,20 @@ impl PoolFile {
         let mut slots = file.replacements.iter().map(|replacement| replacement.slot.index());
         let are_sound = slots.clone().all(|slot| slot < n) && slots.all_unique();
         ensure!(are_sound, "each replacement needs a slot of its own, below {n}");
+        let has_key = file.key_file.as_ref().is_some_and(|path| path.is_absolute());
+        ensure!(
+            has_key || !file.has_servers(),
+            "its servers need the whole path of a key_file, as --key-file gives it"
+        );
         for DiskEntry { path, mount_point } in file.entries() {
             let Some(path) = path else { continue };
-            ensure!(path.file_name().is_some(), "{path:?} is no place for a disk");
-            ensure!(path.is_relative() || mount_point.is_some(), "{path:?} needs its mount_point");
+            let directory = path.directory();
+            ensure!(
+                directory.is_none_or(|d| d.file_name().is_some()),
+                "{path:?} is no place for a disk"
+            );
+            let is_inside = directory.is_some_and(Path::is_relative);
+            ensure!(is_inside || mount_point.is_some(), "{path:?} needs its mount_point");
         }
         Ok(file)
     }
@@ -156,18 +201,34 @@ impl PoolFile {
         witness: &Path,
         settings: Settings,
     ) -> Result<Arc<Store>> {
-        let disk = |entry: &DiskEntry| (entry.name(pool), self.open_disk(entry, pool, witness));
-        let disks = self.disks.iter().map(disk).collect();
+        let disk = |entry: &DiskEntry| {
+            anyhow::Ok((entry.name(pool), self.open_disk(entry, pool, witness, settings.deadline)?))
+        };
+        let disks = self.disks.iter().map(disk).try_collect()?;
         Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
     }
 
-    pub fn open_disk(&self, entry: &DiskEntry, pool: &Path, witness: &Path) -> Arc<dyn Disk> {
+    pub fn open_disk(
+        &self,
+        entry: &DiskEntry,
+        pool: &Path,
+        witness: &Path,
+        deadline: Duration,
+    ) -> Result<Arc<dyn Disk>> {
         let (path, anchor) = match (entry.place(pool), &entry.mount_point) {
-            (Some(path), Some(mount_point)) => (path, Anchor::MountPoint(pool.join(mount_point))),
-            (Some(path), None) => (path, Anchor::File(witness.to_owned())),
+            (Some(Location::Server(address)), mount_point) => {
+                let mount_point = mount_point.clone().unwrap_or_default();
+                let disk =
+                    location::connect(&address, self.key.as_ref(), self.id, &mount_point, deadline);
+                return Ok(Arc::new(disk?));
+            }
+            (Some(Location::Directory(path)), Some(mount_point)) => {
+                (path, Anchor::MountPoint(pool.join(mount_point)))
+            }
+            (Some(Location::Directory(path)), None) => (path, Anchor::File(witness.to_owned())),
             (None, _) => (PathBuf::from("/nonexistent"), Anchor::Nowhere),
         };
-        Arc::new(LocalDisk::new(&path, self.id, anchor))
+        Ok(Arc::new(LocalDisk::new(&path, self.id, anchor)))
     }
 }
 
@@ -183,7 +244,7 @@ mod tests {
     fn a_file_saved_on_windows_is_read() {
         let text = format!("\u{feff}{}", GOOD.replace('\n', "\r\n"));
         let file = PoolFile::parse(text.as_bytes()).unwrap();
-        assert_eq!(file.disks[1].path, Some("/b/disk".into()));
+        assert_eq!(file.disks[1].path, Some(Location::Directory("/b/disk".into())));
     }
 
     #[test]
@@ -199,6 +260,8 @@ mod tests {
             ("\"disks", "\"spares\": [{\"path\": \"/c\"}], \"disks", "needs its mount_point"),
             ("\"disks", "\"spares\": [{\"path\": null}], \"disks", "needs its path"),
             ("\"disks", r#""replacements": [{"slot": 2, "by": {"path": "c"}}], "disks"#, "below 2"),
+            ("/b/disk", "coopfs://b:7400", "key_file"),
+            ("/b/disk", "s3://b:1", "coopfs://HOST:PORT"),
             ("mount_point", "mountpoint", "unknown field `mountpoint`"),
         ] {
             let error = PoolFile::parse(GOOD.replace(from, to).as_bytes()).unwrap_err().to_string();

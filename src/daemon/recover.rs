@@ -4,22 +4,24 @@ use std::cmp::Reverse;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
-use super::directories::{check_apart, check_empty, resolve};
+use super::directories::{absolute, check_apart, check_empty, resolve};
+use super::location::{Location, directories};
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
 use super::{layout, owner};
-use crate::disk::{FrameError, LABEL_NAME, Label, PoolId, papers_at};
+use crate::disk::{FrameError, Key, LABEL_NAME, Label, PoolId, Site};
 use crate::maintenance::{Amount, Meter, Progress, Task};
 use crate::meta::{Access, Meta, MetaError};
 use crate::store::{Settings, StoreError};
 
 /// A directory that was given, and has a label.
 struct Found {
-    path: PathBuf,
+    path: Location,
     label: Label,
     /// The number of the last record that its stamp knows of.
     floor: u64,
@@ -29,28 +31,38 @@ struct Found {
 pub fn recover(
     pool: &Path,
     paths: &[PathBuf],
+    key_file: Option<&Path>,
     note: impl Fn(String),
     report: impl Fn(Progress),
 ) -> Result<()> {
     let pool = resolve(pool, None)?;
-    let paths: Vec<_> = paths.iter().map(|path| resolve(path, Some(&pool))).try_collect()?;
+    let locations: Vec<_> =
+        paths.iter().map(|path| Location::resolve(path, Some(&pool))).try_collect()?;
+    let paths = directories(&locations);
     check_apart(&pool, &paths)?;
-    let (members, blanks) = sort_out(paths.clone(), note)?;
-    check_pool(&pool, members[0].label.pool, &paths)?;
+    let key_file = key_file.map(Into::into).or_else(|| PoolFile::read(&pool).ok()?.key_file);
+    let key = key_file.as_deref().map(Key::load).transpose()?.map(Arc::new);
+    let (members, blanks) = sort_out(locations, key.as_ref(), note)?;
+    let Label { pool: id, geometry, .. } = members[0].label;
+    check_pool(&pool, id, &paths)?;
+    let mut file = PoolFile::new(id, geometry, vec![DiskEntry::default(); geometry.n()]);
+    (file.key_file, file.key) = (key_file.map(absolute).transpose()?, key);
 
     let made = !pool.exists();
     if made {
         fs::create_dir(&pool).with_context(|| format!("cannot create {pool:?}"))?;
     }
     // The pool is whose its disks are, also when root recovers it.
-    let label = members[0].path.join(LABEL_NAME).metadata()?;
-    if rustix::process::geteuid().is_root() && pool.metadata()?.uid() == 0 && label.uid() != 0 {
-        std::os::unix::fs::chown(&pool, Some(label.uid()), Some(label.gid()))?;
+    if let Some(disk) = members.iter().find_map(|member| member.path.directory()) {
+        let label = disk.join(LABEL_NAME).metadata()?;
+        if rustix::process::geteuid().is_root() && pool.metadata()?.uid() == 0 && label.uid() != 0 {
+            std::os::unix::fs::chown(&pool, Some(label.uid()), Some(label.gid()))?;
+        }
     }
     owner::act_for(&pool.metadata()?);
     let in_use = || format!("the pool is in use: process {} has {pool:?}", Lock::holder(&pool));
     let _lock = Lock::try_take(&pool)?.with_context(in_use)?;
-    let result = remake(&pool, &members, &blanks, report);
+    let result = remake(&pool, file, &members, &blanks, report);
     if result.is_err() && made {
         let _ = fs::remove_dir_all(pool.join(INDEX));
         let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
@@ -59,23 +71,18 @@ pub fn recover(
 }
 
 /// At least `k` disks of one pool, the newest for each slot; and the directories with no label.
-fn sort_out(paths: Vec<PathBuf>, note: impl Fn(String)) -> Result<(Vec<Found>, Vec<PathBuf>)> {
+fn sort_out(
+    paths: Vec<Location>,
+    key: Option<&Arc<Key>>,
+    note: impl Fn(String),
+) -> Result<(Vec<Found>, Vec<Location>)> {
     let (mut found, mut blanks) = (Vec::new(), Vec::new());
     for path in paths {
-        let papers = match papers_at(&path) {
-            Ok(papers) => papers,
-            Err(error) => {
-                note(format!("passing over {path:?}: {error}"));
-                continue;
-            }
-        };
-        if let Some(why) = papers.too_new() {
-            bail!(StoreError::TooNew(path.to_string_lossy().into_owned(), why));
-        }
-        let floor = papers.stamp().map_or(0, |stamp| stamp.marks.floor.number);
-        match papers.label() {
-            Some(label) => found.push(Found { path, label, floor }),
-            None => blanks.push(path),
+        match path.survey(key) {
+            Err(error) => note(format!("passing over {path:?}: {}", error.root_cause())),
+            Ok(Site { too_new: Some(why), .. }) => bail!(StoreError::TooNew(path.to_string(), why)),
+            Ok(Site { label: Some(label), floor, .. }) => found.push(Found { path, label, floor }),
+            Ok(_) => blanks.push(path),
         }
     }
     let first = found
@@ -133,13 +140,14 @@ fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
 
 fn remake(
     pool: &Path,
+    mut file: PoolFile,
     members: &[Found],
-    blanks: &[PathBuf],
+    blanks: &[Location],
     report: impl Fn(Progress),
 ) -> Result<()> {
-    let Label { pool: id, geometry, .. } = members[0].label;
-    let mut file = PoolFile::new(id, geometry, vec![DiskEntry::default(); geometry.n()]);
-    let given: Vec<_> = members.iter().map(|disk| DiskEntry::of(pool, &disk.path)).try_collect()?;
+    let key = file.key.clone();
+    let entry = |disk: &Found| DiskEntry::of(pool, &disk.path, key.as_ref());
+    let given: Vec<_> = members.iter().map(entry).try_collect()?;
     for (disk, entry) in members.iter().zip(&given) {
         let place = file.disks.get_mut(disk.label.slot.index());
         *place.with_context(|| format!("{:?} has a bad label", disk.path))? = entry.clone();
@@ -162,8 +170,8 @@ fn remake(
     // Disks that have moved may be copies, which must not take their originals' spares.
     let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
     let in_place = given.iter().all(is_recorded);
-    let room = geometry.n() - given.len();
-    let others = place_others(pool, &given, blanks, recorded, room)?;
+    let room = file.geometry.n() - given.len();
+    let others = place_others(pool, &given, blanks, key.as_ref(), recorded, room)?;
     let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());
     vacant.zip(others).for_each(|(place, entry)| *place = entry);
     let is_free = |spare: &DiskEntry| file.disks.iter().all(|disk| disk.path != spare.path);
@@ -175,11 +183,12 @@ fn remake(
 fn place_others(
     pool: &Path,
     given: &[DiskEntry],
-    blanks: &[PathBuf],
+    blanks: &[Location],
+    key: Option<&Arc<Key>>,
     mut recorded: Vec<DiskEntry>,
     room: usize,
 ) -> Result<Vec<DiskEntry>> {
-    let mut take = |path: Option<PathBuf>| {
+    let mut take = |path: Option<Location>| {
         let at = recorded.iter().position(|entry| entry.place(pool) == path)?;
         Some(recorded.remove(at))
     };
@@ -190,9 +199,11 @@ fn place_others(
         others.push(match take(Some(path.clone())) {
             Some(entry) => entry,
             None => {
-                ensure!(path.is_dir(), "{path:?} does not exist");
-                check_empty(path, |_| false)?;
-                DiskEntry::of(pool, path)?
+                ensure!(path.directory().is_none_or(Path::is_dir), "{path:?} does not exist");
+                if let Some(name) = path.survey(key)?.occupant {
+                    bail!("{path:?} is not empty: it holds {name:?}; choose an empty directory");
+                }
+                DiskEntry::of(pool, path, key)?
             }
         });
     }
@@ -202,7 +213,7 @@ fn place_others(
     if moved > 0 || others.len() + recorded.len() > room {
         recorded.retain(|entry| entry.mount_point.is_none());
     }
-    recorded.sort_by_key(|entry| !entry.place(pool).is_some_and(|path| path.exists()));
+    recorded.sort_by_key(|entry| entry.directory(pool).is_some_and(|path| !path.exists()));
     others.extend(recorded);
     others.truncate(room);
     Ok(others)

@@ -10,7 +10,7 @@ use crate::disk::{Slot, StripeId, stored_geometry};
 use crate::fs::{Fs, Result};
 use crate::maintenance::{Findings, Progress, Rebuild, Verification};
 use crate::meta::{RepairTotals, Space};
-use crate::store::{Baselines, Health, Placement, Store, Traffic};
+use crate::store::{Baselines, Health, Placement, Relay, Store, Traffic};
 
 const VERSION: u32 = 1;
 const MAX_DAMAGED_FILES: usize = 1000;
@@ -70,6 +70,8 @@ pub struct Status {
     /// One for each kind of work that is under way.
     pub progress: Vec<Progress>,
     pub rebuild: Option<Rebuild>,
+    /// Servers that could not reach each other when they last tried.
+    pub relays: Vec<Relay>,
     pub next: Option<Advice>,
 }
 
@@ -221,6 +223,7 @@ impl Status {
             replacements: Vec::new(),
             progress: Vec::new(),
             rebuild: None,
+            relays: store.relays.list(),
             next: None,
         }
     }

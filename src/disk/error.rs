@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use super::Epoch;
+
 /// The process that has a disk locked, by its id if that can be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holder(pub Option<u32>);
@@ -31,6 +33,14 @@ pub enum DiskError {
     Corrupt(&'static str),
     #[error("repair failed: {0}")]
     Repair(#[from] crate::code::CodeError),
+    #[error("its server cannot be reached: {0}")]
+    Unreachable(String),
+    #[error("its server refuses: {0}")]
+    Refused(String),
+    #[error("it is fenced: a later mount (epoch {}) has taken over; unmount this one", .0.0)]
+    Fenced(Epoch),
+    #[error("the messages of nodes {0:?} did not reach it")]
+    Undelivered(Vec<usize>),
     #[error("{0}")]
     Io(io::Error),
 }

@@ -76,14 +76,14 @@ impl fmt::Display for StripeId {
 }
 
 /// A run of journal records, named by its writer and its first record's number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SegmentId {
     pub epoch: Epoch,
     pub first: u64,
 }
 
 /// Something that a disk stores.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Object {
     Label,
     Stamp,

@@ -10,34 +10,39 @@ mod ids;
 mod label;
 mod local;
 mod papers;
+mod remote;
 mod roles;
 mod shard;
+mod site;
 mod stamp;
 
 use std::ops::Range;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use error::{DiskError, Holder, Result};
 pub use frame::{FORMAT_VERSION, FrameError, Framed};
 pub use ids::{DiskId, Epoch, Generation, Object, PoolId, SegmentId, Slot, StripeId};
 pub use label::{Features, Identity, Label, stored_geometry};
-pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of, papers_at, uncache};
+pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of, uncache};
 pub use papers::Papers;
-pub use roles::Help;
+#[cfg(any(test, fuzzing))]
+pub use remote::parse_request;
+pub use remote::{Address, Key, RemoteDisk, Server};
+pub use roles::{Assignment, Content, Help, Parcel, Partial, Ticket};
 #[cfg(any(test, fuzzing))]
 pub use shard::Source;
 pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum, whole_blocks};
+pub use site::Site;
 pub use stamp::{Marks, Nonce, Position, Stamp, Term};
-
-use crate::code::{Helper, Message, Newcomer, PartialShard};
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
 pub const JOURNAL_RESERVE: u64 = 2 << 20;
 
 /// What a probe finds at a disk's location.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Found {
     /// A disk of this pool.
     Labelled {
@@ -57,7 +62,7 @@ pub enum Found {
     TooNew(String),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Space {
     /// Equal for disks that draw on the same free space.
     pub device: u64,
@@ -69,17 +74,25 @@ pub struct Space {
 
 /// A place that stores objects for one pool. Every call may block, and a write that returns `Ok`
 /// is durable on the disk that was claimed.
+///
+/// A back end that only stores objects leaves the roles as they are: they then run in this process.
 pub trait Disk: Send + Sync {
     /// A disk whose calls never wait gets them on its caller's thread, in a repeatable order.
     fn may_block(&self) -> bool {
         true
     }
 
+    /// Whether it runs the roles elsewhere, and so can fetch its own messages.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Looks without writing.
     fn probe(&self) -> Result<Found>;
 
-    /// Locks the disk that is there now. Writes fail once another has taken its place.
-    fn claim(&self) -> Result<()>;
+    /// Locks the disk that is there now. Writes fail once another has taken its place. A disk that
+    /// other machines can reach refuses, if it has seen a later `epoch` than the caller has.
+    fn claim(&self, epoch: Option<Epoch>) -> Result<()>;
 
     fn release(&self);
 
@@ -125,22 +138,41 @@ pub trait Disk: Send + Sync {
     fn list_shards(&self, start: StripeId) -> Result<Vec<StripeId>>;
 
     /// The helper's role.
-    fn help(&self, shard: Shard, helper: &Helper) -> Result<Help> {
-        roles::help(self, shard, helper)
+    fn help(&self, assignment: &Assignment, shard: Shard) -> Result<Help> {
+        roles::help(self, assignment, shard)
     }
 
     /// The newcomer's download phase.
     fn receive(
         &self,
-        newcomer: Newcomer,
-        downloads: &[Message],
-    ) -> Result<(PartialShard, Vec<Message>)> {
-        Ok(newcomer.download(downloads)?)
+        assignment: &Assignment,
+        downloads: Vec<Parcel>,
+    ) -> Result<(Partial, Vec<Parcel>)> {
+        roles::receive(assignment, downloads)
     }
 
     /// The newcomer's exchange phase, which ends with the verified shard stored.
-    fn install(&self, shard: Shard, partial: PartialShard, exchanges: &[Message]) -> Result<()> {
-        shard.install(self, &partial.exchange(exchanges)?)
+    fn install(
+        &self,
+        _: &Assignment,
+        shard: Shard,
+        partial: Partial,
+        exchanges: Vec<Parcel>,
+    ) -> Result<()> {
+        roles::install(self, shard, partial, exchanges)
+    }
+
+    /// A message that this disk has kept, for a newcomer that cannot fetch it.
+    fn collect(&self, _: Ticket, parcel: &Parcel) -> Result<Bytes> {
+        Err(DiskError::Undelivered(vec![parcel.from]))
+    }
+
+    /// Drops what it has kept for a repair.
+    fn forget(&self, _: Ticket) {}
+
+    /// Like [`Self::read_cold`], for a caller who does not need the bytes.
+    fn check_cold(&self, shard: Shard) -> Result<()> {
+        self.read_cold(shard).map(drop)
     }
 
     /// Checks every byte that the medium has of a shard, and returns them.

@@ -37,7 +37,7 @@ impl AsRef<[u8]> for CrcTable {
 }
 
 /// All that it takes to find a shard on a disk and to prove it right.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Shard {
     pub stripe: StripeId,
     pub len: usize,

@@ -48,8 +48,13 @@ impl<'a> Copier<'a> {
         self.measure(meter)?;
         let count = limit.batch(stripe_capacity(meta.store.geometry), SHARDS_PER_STEP);
         let batch = self.listed.split_off(self.listed.len().saturating_sub(count));
-        let mut moved = 0;
-        for result in in_parallel(&batch, in_flight(meta), stop, |id| self.copy(id)) {
+        let (mut moved, mut results, width) = (0, Vec::new(), in_flight(meta));
+        let keep = |result| {
+            results.push(result);
+            if stop.is_set() { 0 } else { width }
+        };
+        in_parallel(&batch, width, |id| self.copy(id), keep);
+        for result in results {
             let (copied, covered) = result?;
             moved += copied;
             self.done += covered;

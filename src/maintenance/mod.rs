@@ -9,6 +9,7 @@ mod pass;
 mod progress;
 mod scrubber;
 mod verifier;
+mod window;
 mod worker;
 
 use std::io;

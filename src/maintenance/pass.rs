@@ -1,13 +1,14 @@
 //! One attempt at each stripe that wants repair, most endangered first.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::pace::Watch;
+use super::pace::{Gauge, Watch};
 use super::progress::Tally;
+use super::window::Window;
 use super::worker::in_parallel;
 use super::{Amount, Limit, Stop};
 use crate::disk::StripeId;
@@ -19,6 +20,9 @@ const STRIPES_PER_STEP: usize = 16;
 /// While users are busy, a repair takes short steps, and rests this many times as long as they
 /// were busy during each. It never rests for a stripe that has no redundancy left.
 const BUSY_STRIPES_PER_STEP: usize = 2;
+/// Links fall idle between two steps, so behind them a step is long, and ends early if need be.
+const LINKED_STRIPES_PER_STEP: usize = 1024;
+const LONGEST_STEP: Duration = Duration::from_secs(20);
 const REST_FACTOR: u32 = 3;
 /// Stripes in flight hold about this much data, and take about three times that in memory.
 const BYTES_IN_FLIGHT: usize = 64 << 20;
@@ -36,10 +40,19 @@ pub struct Manner {
 pub struct Pass {
     /// For each placement, the first stripe not yet tried.
     cursors: Vec<(Placement, StripeId)>,
-    /// Whether users left the last step alone.
-    undisturbed: bool,
+    /// Whether users left the last step alone, once there has been one.
+    undisturbed: Option<bool>,
+    window: Window,
     pub repaired: u64,
     pub failure: Option<StoreError>,
+}
+
+struct Step {
+    placement: Placement,
+    stripes: Vec<StripeId>,
+    end: StripeId,
+    /// Whether one more loss would be too many for them.
+    is_urgent: bool,
 }
 
 /// Stripes that were beyond repair with these members. Finding that out is slow.
@@ -50,7 +63,7 @@ pub struct Hopeless {
 }
 
 impl Pass {
-    /// Tries the next few stripes, and returns whether there were any.
+    /// Tries the next few stripes, and returns whether there were any. A long step calls `tick`.
     pub fn work(
         &mut self,
         fs: &Fs,
@@ -58,18 +71,39 @@ impl Pass {
         hopeless: &mut Hopeless,
         tally: &Mutex<Tally>,
         stop: &Stop,
+        mut tick: impl FnMut(),
     ) -> Result<bool> {
         let members = attachments(&fs.meta);
         if hopeless.members != members {
             *hopeless = Hopeless { members, stripes: BTreeSet::new() };
         }
-        let Some((mut stripes, is_urgent)) = self.next_stripes(&fs.meta, limit)? else {
+        let meta = &fs.meta;
+        let Some(Step { placement, mut stripes, end, is_urgent }) = self.next_step(meta, limit)?
+        else {
             return Ok(false);
         };
         let (watch, started, before) = (Watch::start(fs), Instant::now(), tally.lock().done);
         stripes.retain(|id| !hopeless.stripes.contains(id));
-        let rebuild = |id| (id, rebuild(&fs.meta, id, scheme, tally));
-        for (id, result) in in_parallel(&stripes, in_flight(&fs.meta), stop, rebuild) {
+        let (users, is_linked, mut results) = (Gauge::new(fs), is_linked(meta), Vec::new());
+        let must_end = || {
+            started.elapsed() > LONGEST_STEP
+                || !is_urgent && users.is_busy(fs)
+                || attachments(meta) != hopeless.members
+        };
+        let width = if is_linked { self.window.width(&meta.store) } else { in_flight(meta) };
+        let timed = |id| (Instant::now(), id, rebuild(meta, id, scheme, tally));
+        let count = in_parallel(&stripes, width, timed, |(began, id, result)| {
+            results.push((id, result));
+            if !is_linked {
+                return if stop.is_set() { 0 } else { width };
+            }
+            tick();
+            self.window.adjust(&meta.store, began.elapsed());
+            if stop.is_set() || must_end() { 0 } else { self.window.width(&meta.store) }
+        });
+        self.cursors.retain(|(seen, _)| *seen != placement);
+        self.cursors.push((placement, stripes.get(count).copied().unwrap_or(end)));
+        for (id, result) in results {
             let result = match result {
                 Err(MetaError::Store(StoreError::Unreadable(_))) => {
                     rescue(fs, id, stop).map(|()| {
@@ -87,7 +121,7 @@ impl Pass {
                 Err(error) => return Err(error),
             }
         }
-        self.undisturbed = !watch.was_busy(fs);
+        self.undisturbed = Some(!watch.was_busy(fs));
         if !is_urgent {
             watch.rest(fs, REST_FACTOR, stop);
         }
@@ -96,27 +130,28 @@ impl Pass {
         Ok(true)
     }
 
-    /// Also says whether one more loss would be too many for them.
-    fn next_stripes(&mut self, meta: &Meta, limit: Limit) -> Result<Option<(Vec<StripeId>, bool)>> {
+    fn next_step(&self, meta: &Meta, limit: Limit) -> Result<Option<Step>> {
         for (placement, _) in backlog(meta)? {
             let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
             let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
             let is_urgent = placement.margin(&meta.store.members.readers()) == Some(0);
-            let count = if self.undisturbed || is_urgent {
-                STRIPES_PER_STEP
-            } else {
-                BUSY_STRIPES_PER_STEP
+            let count = match is_linked(meta) {
+                true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
+                false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
+                _ => BUSY_STRIPES_PER_STEP,
             };
             let count = limit.batch(stripe_capacity(meta.store.geometry), count);
             let stripes = meta.read(|view| view.placed(&placement, start, count))?;
-            if let Some(last) = stripes.last() {
-                self.cursors.retain(|(seen, _)| *seen != placement);
-                self.cursors.push((placement, last.next()));
-                return Ok(Some((stripes, is_urgent)));
+            if let Some(end) = stripes.last().map(|last| last.next()) {
+                return Ok(Some(Step { placement, stripes, end, is_urgent }));
             }
         }
         Ok(None)
     }
+}
+
+fn is_linked(meta: &Meta) -> bool {
+    meta.store.members.readers().iter().any(|member| member.is_remote())
 }
 
 pub fn attachments(meta: &Meta) -> Vec<Attachment> {

@@ -127,7 +127,7 @@ impl Scrubber {
         match state {
             State::Working(pass) => {
                 let manner = Manner { limit, ..Manner::default() };
-                if !has_work || self.work(pass, manner, stop)?.is_none() {
+                if !has_work || !self.work(pass, manner, stop, &mut drop)? {
                     *state = self.conclude(pass)?;
                 }
             }
@@ -204,11 +204,7 @@ impl Scrubber {
         let meta = &self.fs.meta;
         let failure = loop {
             let mut pass = Pass::default();
-            while !stop.is_set()
-                && let Some(progress) = self.work(&mut pass, manner, stop)?
-            {
-                report(progress);
-            }
+            while !stop.is_set() && self.work(&mut pass, manner, stop, &mut report)? {}
             if pass.repaired == 0 {
                 break pass.failure;
             }
@@ -217,14 +213,25 @@ impl Scrubber {
         failure.map_or(Ok(()), |error| Err(MetaError::from(error).into()))
     }
 
-    /// `None` once the pass has tried every stripe.
-    fn work(&self, pass: &mut Pass, manner: Manner, stop: &Stop) -> Result<Option<Progress>> {
+    /// Returns false once the pass has tried every stripe.
+    fn work(
+        &self,
+        pass: &mut Pass,
+        manner: Manner,
+        stop: &Stop,
+        report: &mut dyn FnMut(Progress),
+    ) -> Result<bool> {
         let measure = || {
             let done = self.tally.lock().done;
-            Ok(self.meter.set(Task::Repair, done, self.remaining()?))
+            self.remaining().map(|left| self.meter.set(Task::Repair, done, left))
         };
         measure()?;
-        let worked = pass.work(&self.fs, manner, &mut self.hopeless.lock(), &self.tally, stop)?;
-        worked.then(measure).transpose()
+        let tick = || measure().into_iter().for_each(&mut *report);
+        let worked =
+            pass.work(&self.fs, manner, &mut self.hopeless.lock(), &self.tally, stop, tick)?;
+        if worked {
+            report(measure()?);
+        }
+        Ok(worked)
     }
 }

@@ -62,21 +62,31 @@ pub fn spawn(
     })
 }
 
-/// Runs `work` on up to `width` of the items at once, until `stop` is set.
-pub fn in_parallel<I: Copy + Sync, T: Send>(
+/// Runs `work` on up to `width` of the items at once, in their order. `done` gets each result, and
+/// gives the width from then on; after a 0 no more are started. Returns how many were.
+pub fn in_parallel<I: Copy + Send, T: Send>(
     items: &[I],
-    width: usize,
-    stop: &Stop,
+    mut width: usize,
     work: impl Fn(I) -> T + Sync,
-) -> Vec<T> {
-    let queue = Mutex::new(items.iter().copied());
-    let next = || queue.lock().next().filter(|_| !stop.is_set());
-    let run = || std::iter::from_fn(next).map(&work).collect();
+    mut done: impl FnMut(T) -> usize,
+) -> usize {
+    let ((sender, results), work) = (crossbeam_channel::bounded(items.len()), &work);
+    let (mut started, mut ended) = (0, 0);
     thread::scope(|scope| {
-        let spawn =
-            |_| thread::Builder::new().name("scrubber".into()).spawn_scoped(scope, run).ok();
-        let others: Vec<_> = (1..width.min(items.len())).filter_map(spawn).collect();
-        let mine: Vec<_> = run();
-        others.into_iter().flat_map(|other| other.join().unwrap_or_default()).chain(mine).collect()
-    })
+        loop {
+            while let Some(&item) = items.get(started).filter(|_| started - ended < width) {
+                let sender = &sender;
+                let run = move || drop(sender.send(work(item)));
+                let thread = thread::Builder::new().name("scrubber".into());
+                if width == 1 || thread.spawn_scoped(scope, run).is_err() {
+                    run();
+                }
+                started += 1;
+            }
+            let Some(Ok(result)) = (ended < started).then(|| results.recv()) else { break };
+            let next = done(result);
+            (ended, width) = (ended + 1, if width == 0 { 0 } else { next });
+        }
+    });
+    started
 }

@@ -36,6 +36,8 @@ pub enum MetaError {
          it back, or give those files up with --force (`coopfs status` lists them)"
     )]
     StillNeeded(Slot),
+    #[error("another mount has changed the pool since this one read it; mount it again")]
+    Superseded,
     #[error("the work was interrupted")]
     Interrupted,
     #[error("the pool is open read-only; mount it without -o ro")]

@@ -52,7 +52,7 @@ impl Meta {
                 store.members.expect(slot, member.identity);
             }
         }
-        loaded.check_witnesses(&store)?;
+        loaded.journal.check_witnesses(&store)?;
         restore(&mut view, &store, &live.get())?;
 
         Ok(Self {

@@ -13,6 +13,9 @@ use crate::disk::{Disk, DiskError, Result};
 
 /// Past this, a disk is passed over if others can do its work.
 pub const SLOW: Duration = Duration::from_secs(1);
+/// A long call is held against its disk for this many times as long, within a bound.
+const GRUDGE_FACTOR: u32 = 4;
+const MAX_GRUDGE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_micros(400);
 const MAX_THREADS: usize = 16;
 const MAX_QUEUED: usize = 1024;
@@ -43,6 +46,8 @@ struct State {
     threads: usize,
     /// When a caller last gave up waiting.
     abandoned: Option<Instant>,
+    /// The longest that a call has taken lately, and until when that counts.
+    longest: Option<(Duration, Instant)>,
 }
 
 pub struct Job<T> {
@@ -76,6 +81,18 @@ impl<T> Job<T> {
     pub fn poll(&self) {
         while self.result.is_empty() && self.started.elapsed() < POLL {
             thread::yield_now();
+        }
+    }
+
+    /// `patience` is asked again whenever it has run out, since it may have grown.
+    pub(super) fn wait_while(&self, patience: impl Fn() -> Duration) -> Option<Result<T>> {
+        let mut limit = SLOW;
+        loop {
+            let result = self.wait_at_most(limit);
+            if result.is_some() {
+                return result;
+            }
+            limit = Some(patience().min(self.queue.deadline)).filter(|&more| more > limit)?;
         }
     }
 
@@ -114,11 +131,33 @@ impl Drive {
         self.queue.longest_wait() >= SLOW
     }
 
+    /// How long its calls take, at worst, now and lately.
+    pub(super) fn lag(&self) -> Duration {
+        let lately = self.queue.state.lock().longest_lately();
+        lately.max(self.queue.longest_wait())
+    }
+
     /// Whether a call has outlived its deadline, or its caller's patience. It may still land, so
     /// the disk must not be given new work that it could overtake.
     pub(super) fn is_stuck(&self) -> bool {
         let State { running, abandoned, .. } = &*self.queue.state.lock();
         running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.queue.deadline)
+    }
+}
+
+impl State {
+    fn longest_lately(&self) -> Duration {
+        self.longest
+            .filter(|(_, until)| Instant::now() < *until)
+            .map(|(took, _)| took)
+            .unwrap_or_default()
+    }
+
+    fn note(&mut self, took: Duration) {
+        if took >= self.longest_lately() {
+            let grudge = (took * GRUDGE_FACTOR).clamp(SLOW, MAX_GRUDGE);
+            self.longest = Some((took, Instant::now() + grudge));
+        }
     }
 }
 
@@ -153,6 +192,7 @@ impl Queue {
                     MutexGuard::unlocked(&mut state, task);
                     let at = state.running.iter().position(|&other| other == started);
                     state.running.swap_remove(at.expect("pushed above"));
+                    state.note(started.elapsed());
                 }
                 None => {
                     let idle = self.wake.wait_for(&mut state, IDLE_EXIT).timed_out();

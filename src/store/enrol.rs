@@ -63,7 +63,7 @@ impl Store {
             Found::Labelled { label, .. }
                 if label.slot == slot && Some(label.identity.generation) > current =>
             {
-                disk.claim().and_then(|()| disk.delete(Object::Label))
+                disk.claim(None).and_then(|()| disk.delete(Object::Label))
             }
             _ => Ok(()),
         });

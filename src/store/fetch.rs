@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::drive::{Job, SLOW};
+use super::drive::Job;
 use super::members::Call;
 use super::{Member, Store};
 use crate::disk::{self, Blocks, CrcTable, DiskError, Shard};
@@ -115,7 +115,7 @@ impl Fetch<'_> {
     pub fn wait(self, patient: bool) -> disk::Result<Blocks> {
         let call = match self.way {
             Way::Call(call) => call,
-            Way::Early(early, ranges) => match early.wait() {
+            Way::Early(early, ranges) => match early.wait(self.member) {
                 Some(Ok(blocks)) => return Ok(blocks),
                 None if !patient => return Err(DiskError::Timeout),
                 // What was wrong with the shard may lie outside these ranges.
@@ -128,10 +128,11 @@ impl Fetch<'_> {
 
 impl Early {
     /// `None` if its disk is slow.
-    fn wait(&self) -> Option<Result<Blocks, ()>> {
+    fn wait(&self, member: &Member) -> Option<Result<Blocks, ()>> {
         let mut arrival = self.0.lock();
         if let Arrival::Awaited(job) = &*arrival {
-            *arrival = job.wait_at_most(SLOW)?.map_or(Arrival::Failed, Arrival::Arrived);
+            *arrival =
+                job.wait_while(|| member.patience())?.map_or(Arrival::Failed, Arrival::Arrived);
         }
         Some(if let Arrival::Arrived(blocks) = &*arrival { Ok(blocks.clone()) } else { Err(()) })
     }

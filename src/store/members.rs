@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::drive::{Drive, Job, SLOW};
+use super::drive::{Drive, Job};
 use super::history::History;
 use super::roster::{Member, Roster};
 use super::table::{Bay, Departure, Health, Table};
@@ -56,7 +56,7 @@ impl<T> Call<'_, T> {
     /// For a caller who can do without a slow disk, which is not faulted for that.
     pub fn wait_briefly(self) -> disk::Result<T> {
         self.job.poll();
-        self.job.wait_at_most(SLOW).unwrap_or(Err(DiskError::Timeout))
+        self.job.wait_while(|| self.member.patience()).unwrap_or(Err(DiskError::Timeout))
     }
 
     /// For a caller who may never wait.
@@ -73,7 +73,7 @@ impl Members {
         settings: Settings,
     ) -> Arc<Self> {
         let drives = disks.into_iter().map(|(name, d)| Drive::new(name, d, settings.deadline));
-        let (table, history) = (RwLock::new(Table::new(drives)), RwLock::default());
+        let (table, history) = (RwLock::new(Table::new(drives, geometry.k())), RwLock::default());
         Arc::new(Self { settings, pool, geometry, table, history })
     }
 

@@ -14,6 +14,7 @@ mod pins;
 mod read;
 mod rebuild;
 mod record;
+mod relays;
 mod roster;
 mod seal;
 mod space;
@@ -40,6 +41,7 @@ pub use pins::Pin;
 pub use read::join;
 pub use rebuild::{Rebuilt, Scheme};
 pub use record::{Placement, Purpose, StripeRecord};
+pub use relays::Relay;
 pub use roster::{Attachment, Member, Roster};
 pub use seal::{Padded, stripe_capacity};
 pub use space::Writer;
@@ -56,6 +58,7 @@ pub struct Store {
     pub members: Arc<Members>,
     pub pins: Arc<pins::Pins>,
     pub suspects: suspects::Suspects,
+    pub relays: relays::Relays,
     fetcher: fetch::Fetcher,
     decoded: read::Decoded,
     round: Mutex<history::Round>,
@@ -74,8 +77,8 @@ impl Store {
         let members = Members::new(pool, geometry, disks, settings);
         members.survey(settings.deadline);
         members.refuse_if_not_ours().inspect_err(|_| members.release_all())?;
-        let (pins, suspects, fetcher, decoded, round, successions) = Default::default();
-        Ok(Self { geometry, members, pins, suspects, fetcher, decoded, round, successions })
+        let (pins, suspects, relays, fetcher, decoded, round, successions) = Default::default();
+        Ok(Self { geometry, members, pins, suspects, relays, fetcher, decoded, round, successions })
     }
 
     pub fn deadline(&self) -> Duration {

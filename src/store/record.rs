@@ -77,7 +77,7 @@ impl StripeRecord {
 
     /// The same, for a caller who would rather decode than wait for a slow disk.
     pub fn prompt_holder<'a>(&self, node: usize, roster: &'a Roster) -> Option<&'a Member> {
-        self.holder(node, roster).filter(|member| !member.is_slow())
+        self.holder(node, roster).filter(|member| !member.lags())
     }
 
     pub fn node_held_by(&self, slot: Slot, holder: Generation) -> Option<usize> {

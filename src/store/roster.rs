@@ -1,9 +1,14 @@
 //! A snapshot of the disks that are at hand.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Drive;
+use super::drive::SLOW;
 use crate::disk::{Generation, Identity, Slot};
+
+/// A disk lags once its calls take this many times as long as those of the disks that could stand in.
+const LAG_FACTOR: u32 = 3;
 
 /// One unbroken spell of a disk being online. What is known of its contents ends with the spell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,11 +22,36 @@ pub struct Member {
     /// It may lack shards and journal records that it once had.
     pub old_copy: bool,
     pub(super) drive: Arc<Drive>,
+    pub(super) peers: Arc<Peers>,
+}
+
+/// The disks that can be read, and how many of them a decode takes.
+pub(super) struct Peers {
+    pub drives: Vec<Arc<Drive>>,
+    pub needed: usize,
 }
 
 impl Member {
     pub fn is_slow(&self) -> bool {
         self.drive.is_slow()
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.drive.disk.is_remote()
+    }
+
+    /// Whether a reader would do better to decode around it.
+    pub fn lags(&self) -> bool {
+        let lag = self.drive.lag();
+        lag >= SLOW && lag >= self.patience()
+    }
+
+    /// How long a reader should wait for it. When all disks are slow, as behind one full link,
+    /// decoding would only add to their load.
+    pub(super) fn patience(&self) -> Duration {
+        let mut lags: Vec<_> = self.peers.drives.iter().map(|drive| drive.lag()).collect();
+        lags.sort_unstable();
+        lags.get(self.peers.needed - 1).map_or(SLOW, |&lag| SLOW.max(lag * LAG_FACTOR))
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::drive::Drive;
-use super::roster::{Attachment, Member, Roster};
+use super::roster::{Attachment, Member, Peers, Roster};
 use crate::disk::{Features, Holder, Identity, Label, Slot, Space};
 
 /// Past this, departures that nobody has asked for are not kept.
@@ -76,10 +76,12 @@ pub(super) struct Table {
     pub losses_changed: Instant,
     pub departures: Vec<Departure>,
     attachments: u64,
+    /// The disks that a decode takes.
+    needed: usize,
 }
 
 impl Table {
-    pub fn new(drives: impl Iterator<Item = Arc<Drive>>) -> Self {
+    pub fn new(drives: impl Iterator<Item = Arc<Drive>>, needed: usize) -> Self {
         let bay = |drive| Bay {
             drive,
             health: Health::Faulted("it has not answered yet".into()),
@@ -100,6 +102,7 @@ impl Table {
             losses_changed,
             departures,
             attachments,
+            needed,
         }
     }
 
@@ -198,11 +201,15 @@ impl Table {
     }
 
     fn publish(&mut self) {
+        let attached = self.bays.iter().filter(|bay| bay.health.attachment().is_some());
+        let drives = attached.map(|bay| bay.drive.clone()).collect();
+        let peers = Arc::new(Peers { drives, needed: self.needed });
         let roster = |wanted: fn(&Health) -> bool| {
             let member = |(slot, bay): (Slot, &Bay)| {
                 let attachment = bay.health.attachment().filter(|_| wanted(&bay.health))?;
                 let (identity, old_copy) = (bay.identity?, bay.condition.old_copy);
-                Some(Member { slot, identity, attachment, old_copy, drive: bay.drive.clone() })
+                let (drive, peers) = (bay.drive.clone(), peers.clone());
+                Some(Member { slot, identity, attachment, old_copy, drive, peers })
             };
             Roster(Slot::first(self.bays.len()).zip(&self.bays).map(member).collect())
         };

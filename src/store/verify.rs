@@ -21,7 +21,11 @@ impl Store {
             let (member, shard) = (record.holder(node, &readers)?, record.shard(id, node));
             // Parity need not leave its disk, since the record has its checksum.
             let call = self.members.start(member, move |disk| {
-                disk.read_cold(shard).map(|blocks| (node < k).then_some(blocks))
+                if node < k {
+                    disk.read_cold(shard).map(Some)
+                } else {
+                    disk.check_cold(shard).map(|()| None)
+                }
             });
             Some((member, call))
         };

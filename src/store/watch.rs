@@ -53,11 +53,17 @@ impl Members {
     /// Finds out whether a failed call was the whole disk's fault, before its caller hears of it.
     pub(super) fn follow_up(&self, drive: &Arc<Drive>, error: &DiskError) {
         let depth = match error {
-            DiskError::Gone | DiskError::Missing | DiskError::Full => Depth::Look,
+            DiskError::Gone
+            | DiskError::Missing
+            | DiskError::Full
+            | DiskError::Unreachable(_)
+            | DiskError::Fenced(_) => Depth::Look,
             DiskError::Io(_) => Depth::Write,
             DiskError::InUse(_)
             | DiskError::Timeout
             | DiskError::Corrupt(_)
+            | DiskError::Refused(_)
+            | DiskError::Undelivered(_)
             | DiskError::Repair(_) => return,
         };
         self.examine(drive, depth, self.settings.deadline);
@@ -70,6 +76,9 @@ impl Members {
             Ok(None) => {}
             Ok(Some(health)) => self.set_health(drive, health),
             Err(DiskError::InUse(holder)) => self.set_health(drive, Health::InUse(holder)),
+            Err(error @ (DiskError::Unreachable(_) | DiskError::Fenced(_))) => {
+                self.set_health(drive, Health::Offline(error.to_string()));
+            }
             Err(error) => self.set_health(drive, Health::Faulted(error.to_string())),
         }
         // The claim would keep a failing disk from being unmounted and checked.
@@ -106,9 +115,10 @@ impl Members {
         let stays_claimed = was_online && same && claimed;
         if !stays_claimed {
             if was_online {
-                self.set_health(drive, Health::Offline("another directory took its place".into()));
+                self.set_health(drive, Health::Offline("the claim on it has lapsed".into()));
             }
-            drive.disk.claim()?;
+            let epoch = self.history.read().as_ref().map(|history| history.marks.term.epoch);
+            drive.disk.claim(epoch)?;
         }
         // The first look at a pool writes nothing, since the pool may yet be refused.
         let arrives =
@@ -137,7 +147,11 @@ impl Members {
         if label.geometry != self.geometry {
             return Err(format!("its label says {}, and the pool file does not", label.geometry));
         }
-        if stamp.is_some_and(|stamp| self.has_diverged(stamp)) {
+        if let Some(stamp) = stamp.filter(|stamp| self.has_diverged(stamp)) {
+            let epoch = stamp.marks.term.epoch;
+            if drive.disk.is_remote() && epoch > self.marks().term.epoch {
+                return Err(DiskError::Fenced(epoch).to_string());
+            }
             return Err("it has a history that the other disks do not; is it from a copy?".into());
         }
         self.table.read().check(drive, label)

@@ -12,6 +12,10 @@ export TESTS SUITES
 WORK=$(realpath "$(mktemp -d)")
 children=()
 frozen=()
+# These end last, since a pool needs them to unmount.
+servers=()
+# With a slot after it, the directory of that disk.
+DISK=pool/disk
 
 cleanup() {
     local code=$? pid mount_point
@@ -19,12 +23,14 @@ cleanup() {
     cd /
     ((code == 0)) || tail -n 30 "$WORK/pool/coopfs.log" >&2
     for mount_point in "${frozen[@]}"; do fsfreeze --unfreeze "$mount_point"; done
+    for pid in "${servers[@]}"; do kill -CONT "$pid"; done 2>/dev/null
     for pid in "${children[@]}"; do kill -CONT "$pid" && kill "$pid"; done 2>/dev/null
     # Newest first, so that a pool goes before the filesystems under its disks.
     findmnt --list --noheadings --output TARGET | grep -F "$WORK/" | tac |
         while read -r mount_point; do
             timeout 60 "$COOPFS" umount "$mount_point" 2>/dev/null || umount --lazy "$mount_point"
         done
+    for pid in "${servers[@]}"; do kill "$pid"; done 2>/dev/null
     wait
     rm -rf --one-file-system "$WORK"
     exit "$code"
@@ -89,7 +95,7 @@ only() { holds "[.repair | to_entries[] | select(.value.stripes > 0).key] == [\"
 # lose SLOT...: rm fails if the daemon adds a file to a directory that it is emptying.
 lose() {
     local slot
-    for slot; do eventually rm -rf "pool/disk$slot" 2>/dev/null; done
+    for slot; do eventually rm -rf "$DISK$slot" 2>/dev/null; done
 }
 
 # Also empties the kernel's cache of the mount, so that reads reach the disks.
@@ -119,8 +125,8 @@ start_daemon() {
 # Every file under these directories, with its checksum.
 contents() { find "$@" -type f -exec cksum {} + | sort; }
 
-# shards_of SLOT: the shard files of a simulated disk, oldest first.
-shards_of() { find "pool/disk$1" -path '*/shards-*' -type f | sort --version-sort; }
+# shards_of SLOT: the shard files of a disk, oldest first.
+shards_of() { find "$DISK$1" -path '*/shards-*' -type f | sort --version-sort; }
 
 # flip FILE OFFSET: inverts one byte.
 flip() {

@@ -45,7 +45,8 @@ pub struct RepairPlan {
 
 impl Code {
     /// Plans to rebuild the `lost` nodes with the least traffic. Helpers are taken from the front
-    /// of `available`. Other nodes may be missing too, as long as `k` are available.
+    /// of `available`. Other nodes may be missing too, as long as `k` are available. Instances
+    /// that are decoded are dealt out to the `lost` in their order.
     pub fn plan_repair(
         &self,
         lost: &[usize],
@@ -95,7 +96,7 @@ impl RepairPlan {
         };
         let rest = (together..geometry.instances()).map(|instance| match rest_singly {
             true => Part::Single { instance },
-            false => Part::Decode { instance, owner: newcomers[instance % count] },
+            false => Part::Decode { instance, owner: lost[instance % count] },
         });
         let first = (together > 0).then_some(Part::Cooperative { instances: together });
         let parts = first.into_iter().chain(rest).collect();

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::daemon::pool_file::{self, DiskEntry, PoolFile, Replacement};
 use crate::daemon::status::{Candidate, Incoming, Status};
-use crate::store::Drive;
+use crate::store::{Drive, StoreError};
 
 const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -50,16 +50,18 @@ impl Inventory {
     }
 
     /// Only one that the file names is kept.
-    pub fn drive(&self, entry: &DiskEntry) -> Arc<Drive> {
-        let file = self.file.lock();
-        let open = || {
-            let disk = file.open_disk(entry, &self.pool, &self.pool.join(pool_file::NAME));
-            Drive::new(entry.name(&self.pool), disk, self.deadline)
-        };
-        match file.outsiders().any(|known| known == entry) {
-            true => self.drives.lock().entry(entry.clone()).or_insert_with(open).clone(),
-            false => open(),
+    pub fn drive(&self, entry: &DiskEntry) -> Result<Arc<Drive>, StoreError> {
+        let (file, mut drives, pool) = (self.file.lock(), self.drives.lock(), &self.pool);
+        if let Some(drive) = drives.get(entry) {
+            return Ok(drive.clone());
         }
+        let disk = file.open_disk(entry, pool, &pool.join(pool_file::NAME), self.deadline);
+        let disk = disk.map_err(|error| StoreError::Unfit(entry.name(pool), error.to_string()))?;
+        let drive = Drive::new(entry.name(pool), disk, self.deadline);
+        if file.outsiders().any(|known| known == entry) {
+            drives.insert(entry.clone(), drive.clone());
+        }
+        Ok(drive)
     }
 
     pub fn note<T, E: ToString>(&self, entry: &DiskEntry, outcome: &Result<T, E>) {
@@ -76,7 +78,7 @@ impl Inventory {
         needed: u64,
         patience: Duration,
     ) -> Result<(), String> {
-        match self.drive(entry).room_if_blank(patience)? {
+        match self.drive(entry).map_err(|error| error.to_string())?.room_if_blank(patience)? {
             room if room >= needed => Ok(()),
             room => Err(format!(
                 "it has {} free, and a disk holds {}",

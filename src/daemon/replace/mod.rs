@@ -74,11 +74,12 @@ impl Replacer {
             if readers.get(slot).is_some() {
                 continue;
             }
-            let drive = self.inventory.drive(&replacement.by);
             let prepared = meta
                 .check_may_enrol()
                 .and_then(|()| if force { Ok(()) } else { meta.check_dispensable(slot) })
-                .and_then(|()| Ok(meta.store.prepare(slot, &drive)?));
+                .and_then(|()| {
+                    Ok(meta.store.prepare(slot, &*self.inventory.drive(&replacement.by)?)?)
+                });
             self.inventory.note(&replacement.by, &prepared);
             match prepared {
                 Ok(()) => ready.push((replacement, None)),
@@ -130,7 +131,7 @@ impl Replacer {
     ) -> Result<(), MetaError> {
         let (meta, Replacement { slot, by }) = (&self.fs.meta, replacement);
         let is_wanted = || self.inventory.file().replacements.contains(replacement);
-        let (turn, drive) = (self.enrolling.lock(), self.inventory.drive(by));
+        let (turn, drive) = (self.enrolling.lock(), self.inventory.drive(by)?);
         if !is_wanted() {
             return Ok(());
         }
@@ -158,9 +159,11 @@ impl Replacer {
         }
         let parts = ready.iter().map(|(replacement, copy)| {
             let record = |old: &str| self.note_moved(replacement, old).map_err(io::Error::other);
-            (replacement.slot, self.inventory.drive(&replacement.by), *copy, record)
+            self.inventory
+                .drive(&replacement.by)
+                .map(|drive| (replacement.slot, drive, *copy, record))
         });
-        let parts = parts.collect_vec();
+        let parts: Vec<_> = parts.try_collect()?;
         let places = parts.iter().map(|(slot, drive, copy, record)| {
             (*slot, Place::Other { drive, copy: *copy, record })
         });

@@ -2,14 +2,15 @@
 
 use std::fmt;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::Replacer;
-use crate::daemon::directories::{check_apart, check_not_nested, resolve};
+use crate::daemon::directories::{check_apart, check_not_nested};
+use crate::daemon::location::{Location, directories};
 use crate::daemon::pool_file::{DiskEntry, Replacement};
 use crate::disk::Slot;
 use crate::store::Health;
@@ -20,14 +21,14 @@ use crate::store::Health;
 pub enum Target {
     Slot(Slot),
     /// Absolute.
-    Path(PathBuf),
+    Path(Location),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Order {
     pub old: Target,
     /// Canonical.
-    pub new: PathBuf,
+    pub new: Location,
 }
 
 impl fmt::Display for Target {
@@ -39,13 +40,25 @@ impl fmt::Display for Target {
     }
 }
 
+fn check_distinct(pool: &Path, new: &[&Location]) -> Result<()> {
+    if let Some(twice) = new.iter().duplicates().next() {
+        bail!("{twice:?} is given twice; each disk needs a directory of its own");
+    }
+    check_apart(pool, &directories(new.iter().copied()))
+}
+
 impl Replacer {
+    /// The pool has it from now on.
+    pub fn use_key(&self, key_file: Option<&Path>) -> Result<()> {
+        key_file.map_or(Ok(()), |path| self.inventory.update(|file| file.use_key(Some(path))))
+    }
+
     /// Records all of them or none. Those that were given before are no error.
     pub fn order(&self, orders: &[Order], force: bool) -> Result<()> {
         let (meta, pool, _turn) = (&self.fs.meta, &self.inventory.pool, self.enrolling.lock());
         meta.store.members.survey(meta.store.deadline());
         meta.check_may_enrol()?;
-        check_apart(pool, &orders.iter().map(|order| order.new.clone()).collect_vec())?;
+        check_distinct(pool, &orders.iter().map(|order| &order.new).collect_vec())?;
         let (file, bays) = (self.inventory.file(), meta.store.members.bays());
         let mut wanted = Vec::new();
         for Order { old, new } in orders {
@@ -76,7 +89,7 @@ impl Replacer {
             ));
         }
         let wanted = wanted.into_iter().filter_map(|(slot, new)| Some((slot, new?))).collect_vec();
-        let entries = self.admit(&wanted.iter().map(|(_, new)| new.as_path()).collect_vec())?;
+        let entries = self.admit(&wanted.iter().map(|(_, new)| *new).collect_vec())?;
         self.inventory.update(|file| {
             for (&(slot, _), by) in wanted.iter().zip(entries) {
                 file.spares.retain(|spare| spare.path != by.path);
@@ -100,14 +113,14 @@ impl Replacer {
         })
     }
 
-    pub fn add_spares(&self, paths: &[PathBuf]) -> Result<()> {
+    pub fn add_spares(&self, paths: &[Location]) -> Result<()> {
         let (pool, _turn) = (&self.inventory.pool, self.enrolling.lock());
         self.fs.meta.check_may_enrol()?;
-        check_apart(pool, paths)?;
+        check_distinct(pool, &paths.iter().collect_vec())?;
         for known in self.inventory.file().entries().filter_map(|entry| entry.place(pool)) {
             ensure!(!paths.contains(&known), "{known:?} is in the pool already; see its status");
         }
-        let entries = self.admit(&paths.iter().map(PathBuf::as_path).collect_vec())?;
+        let entries = self.admit(&paths.iter().collect_vec())?;
         self.inventory.update(|file| {
             file.spares.extend(entries);
             Ok(())
@@ -115,14 +128,15 @@ impl Replacer {
         self.record()
     }
 
-    pub fn remove_spares(&self, paths: &[PathBuf]) -> Result<()> {
+    pub fn remove_spares(&self, paths: &[Location]) -> Result<()> {
         let (pool, _turn) = (&self.inventory.pool, self.enrolling.lock());
         self.fs.meta.check_may_enrol()?;
         self.inventory.update(|file| {
             for path in paths {
                 let find =
-                    |path: &Path| file.spares.iter().position(|spare| spare.is_at(pool, path));
-                let at = find(path).or_else(|| find(&resolve(path, None).ok()?));
+                    |path: &Location| file.spares.iter().position(|spare| spare.is_at(pool, path));
+                let at =
+                    find(path).or_else(|| find(&Location::resolve(path.directory()?, None).ok()?));
                 file.spares.remove(at.with_context(|| {
                     format!("{path:?} is not a spare; `coopfs status` lists those")
                 })?);
@@ -133,24 +147,27 @@ impl Replacer {
     }
 
     /// Makes the directories that are not there yet, and removes them again if any is unfit.
-    fn admit(&self, paths: &[&Path]) -> Result<Vec<DiskEntry>> {
+    fn admit(&self, paths: &[&Location]) -> Result<Vec<DiskEntry>> {
         let (pool, file, mut made) = (&self.inventory.pool, self.inventory.file(), Vec::new());
         let needed = self.fs.meta.per_disk()?.bytes;
-        let mut admit = |path: &Path| {
-            if let Some(mount_point) = self.mount_point.as_ref().filter(|at| path.starts_with(at)) {
-                bail!("{path:?} is inside the pool's own mount at {mount_point:?}; choose another");
-            }
-            let known = file.entries().filter_map(|entry| entry.place(pool));
-            known
-                .filter(|known| known != path)
-                .try_for_each(|other| check_not_nested(path, &other))?;
-            if !path.exists() {
-                fs::create_dir(path).with_context(|| format!("cannot create {path:?}"))?;
-                made.push(path.to_owned());
+        let mut admit = |path: &Location| {
+            if let Some(directory) = path.directory() {
+                if let Some(at) = self.mount_point.as_ref().filter(|at| directory.starts_with(at)) {
+                    bail!("{path:?} is inside the pool's own mount at {at:?}; choose another");
+                }
+                let known = file.entries().filter_map(|entry| entry.directory(pool));
+                known
+                    .filter(|known| known != directory)
+                    .try_for_each(|other| check_not_nested(directory, &other))?;
+                if !directory.exists() {
+                    fs::create_dir(directory).with_context(|| format!("cannot create {path:?}"))?;
+                    made.push(directory.to_owned());
+                }
             }
             // A spare keeps its mount point, which tells an unmounted one from an empty one.
             let spare = file.spares.iter().find(|spare| spare.is_at(pool, path));
-            let entry = spare.cloned().map_or_else(|| DiskEntry::of(pool, path), Ok)?;
+            let entry =
+                spare.cloned().map_or_else(|| DiskEntry::of(pool, path, file.key.as_ref()), Ok)?;
             let fit = self.inventory.check_fit(&entry, needed, self.fs.meta.store.deadline());
             fit.map(|()| entry).map_err(|why| {
                 anyhow!(
@@ -171,18 +188,18 @@ impl Replacer {
                 Some(*slot).filter(|s| s.index() < self.fs.meta.store.geometry.n())
             }
             // The disk may hang, so it is looked at only if its name is not enough.
-            Target::Path(path) => {
-                self.slot_at(path).or_else(|| self.slot_at(&resolve(path, None).ok()?))
-            }
+            Target::Path(path) => self
+                .slot_at(path)
+                .or_else(|| self.slot_at(&Location::resolve(path.directory()?, None).ok()?)),
         };
         slot.with_context(|| {
             format!("{target} is no disk of the pool; `coopfs status` lists those")
         })
     }
 
-    fn slot_at(&self, path: &Path) -> Option<Slot> {
+    fn slot_at(&self, path: &Location) -> Option<Slot> {
         let bays = self.fs.meta.store.members.bays();
         let mut slots = Slot::first(bays.len());
-        slots.find(|slot| Path::new(&bays[slot.index()].drive.name) == path)
+        slots.find(|slot| Path::new(&bays[slot.index()].drive.name) == Path::new(&path.to_string()))
     }
 }

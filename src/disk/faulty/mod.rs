@@ -15,7 +15,9 @@ pub use platter::{Platter, Skipped};
 
 use super::JOURNAL_RESERVE;
 use super::durable::{self, Files};
-use super::{Disk, DiskError, Found, Object, Papers, PoolId, Result, SegmentId, Space, StripeId};
+use super::{
+    Disk, DiskError, Epoch, Found, Object, Papers, PoolId, Result, SegmentId, Space, StripeId,
+};
 
 /// One process's time with a pool's disks, and the faults that are in store for it.
 #[derive(Default)]
@@ -179,7 +181,7 @@ impl Disk for FaultyDisk {
         Ok(Papers::read(self)?.verdict(self.pool, claimed).unwrap_or(Found::Blank { activity: 0 }))
     }
 
-    fn claim(&self) -> Result<()> {
+    fn claim(&self, _: Option<Epoch>) -> Result<()> {
         self.reach(false).map(|_| self.claimed.store(true, Ordering::SeqCst))
     }
 
@@ -189,7 +191,7 @@ impl Disk for FaultyDisk {
 
     fn prepare(&self) -> Result<()> {
         self.reach(true)?.reserved = 1;
-        self.claim()?;
+        self.claim(None)?;
         self.delete(Object::Label)?;
         self.list_segments()?.into_iter().try_for_each(|id| self.delete(Object::Segment(id)))?;
         self.flush_name(Object::Label)

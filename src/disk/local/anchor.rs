@@ -19,7 +19,7 @@ pub enum Anchor {
 
 impl Anchor {
     /// Why the anchor does not hold, if it does not.
-    pub(super) fn trouble(&self) -> Option<String> {
+    pub fn trouble(&self) -> Option<String> {
         match self {
             Self::MountPoint(path) => (!is_mount_point(path).unwrap_or(false))
                 .then(|| format!("nothing is mounted at {path:?}")),

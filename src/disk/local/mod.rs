@@ -35,7 +35,7 @@ pub use probe::papers_at;
 use reserve::Reserve;
 use writer::Writer;
 
-use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
+use super::{Disk, DiskError, Epoch, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
 use super::{JOURNAL_RESERVE, durable};
 
 const MAX_STAND_BACKS: usize = 25;
@@ -74,6 +74,10 @@ impl LocalDisk {
             temporary_prefix: format!("{}{:08x}-", names::TEMPORARY, rand::random::<u32>()),
             temporaries: AtomicU64::new(0),
         }
+    }
+
+    pub(super) fn len_of(&self, object: Object) -> Result<usize> {
+        Ok(self.names.path(object).metadata()?.len().try_into().unwrap_or(usize::MAX))
     }
 
     fn lock_home(&self, labelled: bool) -> Result<()> {
@@ -131,7 +135,7 @@ impl Disk for LocalDisk {
         probe::probe(self)
     }
 
-    fn claim(&self) -> Result<()> {
+    fn claim(&self, _: Option<Epoch>) -> Result<()> {
         self.lock_home(true)
     }
 
@@ -169,7 +173,7 @@ impl Disk for LocalDisk {
     fn space(&self) -> Result<Space> {
         let found = rustix::fs::statvfs(&self.names.home).map_err(io::Error::from)?;
         Ok(Space {
-            device: self.names.home.metadata()?.dev(),
+            device: super::site::device_id(self.names.home.metadata()?.dev()),
             total: found.f_blocks.saturating_mul(found.f_frsize),
             free: found.f_bavail.saturating_mul(found.f_frsize),
             reserved: self.reserve.held(),

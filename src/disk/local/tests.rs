@@ -57,7 +57,7 @@ fn what_is_not_ours_is_not_prepared() {
     let stranger = disk_in(&scratch, PoolId(Uuid::new_v4()));
     assert_eq!(stranger.probe().unwrap(), Found::Unusable("it is another pool's disk".into()));
     assert!(stranger.prepare().is_err() && !stranger.names.home.exists());
-    let second = disk_in(&scratch, disk.pool).claim();
+    let second = disk_in(&scratch, disk.pool).claim(None);
     assert!(matches!(second, Err(DiskError::InUse(by)) if by.0 == Some(std::process::id())));
 
     let (_scratch, newer) = labelled(Features { incompatible: 4, ..Features::default() });

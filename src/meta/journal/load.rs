@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::record::Root;
 use super::segment::{Copy, Records, Segment};
 use super::{Journal, Live};
-use crate::disk::{Marks, Papers, Position, SegmentId};
+use crate::disk::{Marks, Papers, Position, SegmentId, Slot};
 use crate::meta::{MetaError, Result};
 use crate::store::{Attachment, History, Member, Store, StoreError};
 
@@ -18,13 +18,25 @@ pub struct Loaded {
     pub journal: Journal,
     /// The checkpoint's base, and every record since.
     pub history: HashSet<Position>,
-    witnesses: BTreeSet<Attachment>,
 }
 
-impl Loaded {
+impl Journal {
     /// Fails unless `k` of the members whose journals were read are still members.
     pub fn check_witnesses(&self, store: &Store) -> Result<()> {
         check_witnesses(&self.witnesses, store)
+    }
+
+    /// For a writer whose epoch has just shut all others out. While `k` witnesses stayed claimed,
+    /// no other could commit. If they did not, the journal is read again.
+    pub(super) fn check_unchanged(&mut self, store: &Store) -> Result<()> {
+        if self.check_witnesses(store).is_err() {
+            let (Loaded { journal, .. }, ..) = find(store)?;
+            if journal.live.head() != self.live.head() {
+                return Err(MetaError::Superseded);
+            }
+            self.witnesses = journal.witnesses;
+        }
+        Ok(())
     }
 }
 
@@ -36,6 +48,13 @@ fn check_witnesses(witnesses: &BTreeSet<Attachment>, store: &Store) -> Result<()
 }
 
 pub fn load(store: &Store) -> Result<Loaded> {
+    let (loaded, history, old_copies) = find(store)?;
+    store.members.learn(history, &old_copies);
+    Ok(loaded)
+}
+
+/// Also returns what the stamps and the journal say between them, and the old copies.
+fn find(store: &Store) -> Result<(Loaded, History, Vec<Slot>)> {
     let readers = store.available()?;
     let surveyed = store.members.on_each(readers.iter(), |disk| {
         Ok((Papers::read(disk)?.stamp().cloned(), disk.list_segments()?))
@@ -90,8 +109,9 @@ pub fn load(store: &Store) -> Result<Loaded> {
         return Err(MetaError::JournalGap(marks.floor.number));
     }
 
-    store.members.learn(History { marks, lineage, head: live.head().number }, &old_copies);
-    Ok(Loaded { journal: Journal::new(live), history, witnesses })
+    let known = History { marks, lineage, head: live.head().number };
+    let journal = Journal { witnesses, ..Journal::new(live) };
+    Ok((Loaded { journal, history }, known, old_copies))
 }
 
 /// The most that the stamps say between them.

@@ -33,19 +33,24 @@ pub struct Journal {
     appendable: bool,
     /// Whether this writer has had a record acknowledged, and so all before it too.
     established: bool,
+    /// The members whose journals were read.
+    witnesses: BTreeSet<Attachment>,
+    /// The term that it tries to begin. A new one each time could outbid a later writer.
+    bid: Option<Term>,
 }
 
 impl Journal {
     pub fn new(live: Live) -> Self {
         let published = Published::default();
         published.set(&live);
-        Self { live, published, term: None, appendable: false, established: false }
+        let (term, appendable, established, witnesses, bid) = Default::default();
+        Self { live, published, term, appendable, established, witnesses, bid }
     }
 
     /// This writer's epoch, or the one that it will try to begin.
     fn epoch(&self, store: &Store) -> Result<Epoch> {
         let next = || store.members.marks().term.epoch.0.checked_add(1).map(Epoch);
-        let epoch = self.term.map(|term| term.epoch).or_else(next);
+        let epoch = self.bid.map(|term| term.epoch).or_else(next);
         epoch.ok_or(MetaError::Damaged("the epoch is out of range"))
     }
 
@@ -55,12 +60,13 @@ impl Journal {
         if self.term.is_some() {
             return Ok(epoch);
         }
-        let term = Term { epoch, nonce: Nonce(rand::random()) };
+        let term = *self.bid.get_or_insert(Term { epoch, nonce: Nonce(rand::random()) });
         let have = store.stamp(&[], |history| history.marks.term = term);
         let need = store.write_quorum();
         if have < need {
             return Err(StoreError::NoQuorum { have, need }.into());
         }
+        self.check_unchanged(store)?;
         // After a crash, the last record may have been read from a cache that was never flushed.
         if let Some(segment) = self.live.segments.last_mut().filter(|s| s.last != marks.floor) {
             segment.holders.clear();

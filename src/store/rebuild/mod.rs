@@ -1,4 +1,6 @@
-//! Rebuilds one stripe's lacking shards: plans, carries the roles' messages, and counts them.
+//! Rebuilds one stripe's lacking shards: plans, and plans again around the nodes that fail.
+
+mod attempt;
 
 use std::collections::BTreeMap;
 
@@ -7,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::record::ShardRecord;
 use super::{Flow, Member, Result, Roster, Store, StoreError, StripeRecord, Traffic};
-use crate::code::{Message, Method, RepairPlan};
-use crate::disk::{DiskError, Generation, StripeId};
+use crate::code::Method;
+use crate::disk::{Assignment, DiskError, Generation, StripeId, Ticket};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -16,8 +18,10 @@ pub enum Scheme {
     /// For each stripe, the method that moves the least data
     #[default]
     Cooperative,
-    /// Always decode from k whole shards, as Reed-Solomon does
+    /// Always decode from k whole shards, as Reed-Solomon does; the new disks take turns and forward
     Decode,
+    /// The same, with each new disk decoding by itself; for comparison
+    DecodeEach,
 }
 
 /// What a rebuild did, which may be something even if it failed.
@@ -91,20 +95,46 @@ impl<'a> Rebuild<'a> {
                 self.salvage()?;
                 break;
             }
-            let lost: Vec<usize> = self.lacking.keys().copied().collect();
-            let available: Vec<usize> = self.good.keys().copied().collect();
-            let plan = match scheme {
-                Scheme::Cooperative => code.plan_repair(&lost, &available)?,
-                Scheme::Decode => code.plan_decode(&lost, &available)?,
-            };
-            let mut traffic = Traffic { stripes: 1, ..Traffic::default() };
-            if self.attempt(&plan, &mut traffic)? {
+            let assignment = self.assign(scheme);
+            let plan = assignment.plan().map_err(|_| StoreError::Unreadable(self.id))?;
+            let mut traffic = Traffic::default();
+            if self.attempt(&assignment, &plan, &mut traffic) {
+                // Where each decodes by itself, a stripe takes several plans.
+                traffic += self
+                    .done
+                    .completed
+                    .map_or(Traffic { stripes: 1, ..Traffic::default() }, |(_, so_far)| so_far);
                 self.done.completed = Some((plan.method(), traffic));
             } else {
                 self.done.abandoned_bytes += traffic.moved_bytes();
             }
         }
         self.newcomer_error.take().map_or(Ok(()), Err)
+    }
+
+    fn assign(&self, scheme: Scheme) -> Assignment {
+        // The first decodes the most, so the disks take turns at being first.
+        let mut lost: Vec<usize> = self.lacking.keys().copied().collect();
+        lost.sort_by_key(|&node| self.record.shards[node].slot);
+        let turn = self.id.counter % lost.len() as u64;
+        lost.rotate_left(turn as usize);
+        if scheme == Scheme::DecodeEach {
+            lost.truncate(1);
+        }
+        // A disk that lags helps only if it must, and so does one that is itself being rebuilt.
+        let mut available: Vec<usize> = self.good.keys().copied().collect();
+        let is_new = |node| self.done.installed.iter().any(|&(installed, _)| installed == node);
+        available.sort_by_cached_key(|&node| (is_new(node), self.good[&node].lags()));
+        let code = self.record.code;
+        Assignment {
+            ticket: Ticket(rand::random()),
+            geometry: code.geometry(),
+            symbol_size: code.symbol_size(),
+            decode: scheme != Scheme::Cooperative,
+            node: lost[0],
+            lost,
+            available,
+        }
     }
 
     /// With fewer than `k` whole shards, pieces the data together from the sound blocks of all,
@@ -134,82 +164,6 @@ impl<'a> Rebuild<'a> {
             }
         }
         Ok(())
-    }
-
-    /// Returns whether the plan went through. If not, the nodes that failed are set aside.
-    fn attempt(&mut self, plan: &RepairPlan, traffic: &mut Traffic) -> Result<bool> {
-        let (members, id, record) = (&self.store.members, self.id, self.record);
-
-        let mut calls = Vec::new();
-        for &node in plan.helpers() {
-            let (shard, helper) = (record.shard(id, node), plan.helper(node)?);
-            calls.push((node, members.start(self.good[&node], move |d| d.help(shard, &helper))));
-        }
-        let mut mail = Vec::new();
-        for (node, call) in calls {
-            match call.wait() {
-                Ok(help) => {
-                    traffic.disk_read_bytes += help.bytes_read as u64;
-                    mail.extend(help.messages);
-                }
-                Err(error) => self.helper_failed(node, &error),
-            }
-        }
-        if !plan.helpers().iter().all(|node| self.good.contains_key(node)) {
-            return Ok(false);
-        }
-
-        let mut calls = Vec::new();
-        for &node in plan.newcomers() {
-            let downloads = self.deliver(&mut mail, node, &mut traffic.download_bytes);
-            let (member, newcomer) = (self.lacking[&node], plan.newcomer(node)?);
-            calls.push((node, members.start(member, move |d| d.receive(newcomer, &downloads))));
-        }
-        let mut partials = Vec::new();
-        for (node, call) in calls {
-            match call.wait() {
-                Ok((partial, exchanges)) => {
-                    mail.extend(exchanges);
-                    partials.push((node, partial));
-                }
-                Err(error) => self.newcomer_failed(node, error),
-            }
-        }
-        if partials.len() < plan.newcomers().len() {
-            return Ok(false);
-        }
-
-        let mut calls = Vec::new();
-        for (node, partial) in partials {
-            let exchanges = self.deliver(&mut mail, node, &mut traffic.exchange_bytes);
-            let (member, shard) = (self.lacking[&node], record.shard(id, node));
-            calls.push((
-                node,
-                members.start(member, move |d| d.install(shard, partial, &exchanges)),
-            ));
-        }
-        for (node, call) in calls {
-            match call.wait() {
-                Ok(()) => {
-                    traffic.rebuilt_bytes += record.code.shard_len() as u64;
-                    self.installed(node);
-                }
-                Err(error) => self.newcomer_failed(node, error),
-            }
-        }
-        Ok(plan.newcomers().iter().all(|node| self.good.contains_key(node)))
-    }
-
-    /// All traffic is counted here, as it is handed over.
-    fn deliver(&mut self, mail: &mut Vec<Message>, node: usize, count: &mut u64) -> Vec<Message> {
-        let messages: Vec<_> = mail.extract_if(.., |message| message.to == node).collect();
-        for Message { from, to, payload } in &messages {
-            let [from, to] = [from, to].map(|&node| self.record.shards[node].slot);
-            let bytes = payload.len() as u64;
-            self.done.flows.push(Flow { from, to, bytes });
-            *count += bytes;
-        }
-        messages
     }
 
     fn installed(&mut self, node: usize) {
