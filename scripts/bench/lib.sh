@@ -24,10 +24,14 @@ record() {
         "{\$system, \$name, value: ($2)}" >>"$WORK/figures"
 }
 
-# report COLUMN...: prints a Markdown table, with the ratios of the first column to the others.
-report() {
+machine() {
     echo "$(nproc) cores of$(grep -m 1 'model name' /proc/cpuinfo | cut -d : -f 2), Linux" \
         "$(uname -r), on $(findmnt --noheadings --output FSTYPE --target "$WORK")"
+}
+
+# report COLUMN...: prints a Markdown table, with the ratios of the first column to the others.
+report() {
+    machine
     jq --slurp --raw-output --from-file "$BENCH/report.jq" --args "$@" <"$WORK/figures"
 }
 

@@ -52,6 +52,3 @@ make_cluster() {
     # shellcheck disable=SC2046  # One word for each.
     coopfs format pool $(urls {0..7}) --key-file key >/dev/null 2>&1
 }
-
-# Every shard file of every server, with its checksum.
-shards() { find served -path '*/shards-*' -type f -exec cksum {} + | sort; }

@@ -49,8 +49,8 @@ exits 0 'errors: 0' coopfs scrub pool
 coopfs mount pool mnt --spare-delay 0.5
 exits 1 'labelled disk 1' coopfs replace pool 5 "coopfs://localhost:$(port 1)"
 exits 0 healthy coopfs replace pool 5 "${at[5]}" "${at[0]}" "${DISK}0.local"
-coopfs spare add pool "${at[8]}" "${at[9]}" 2>/dev/null
-coopfs spare remove pool "${at[9]}"
+coopfs spare add pool "${at[8]}" "${at[9]}" >/dev/null 2>&1
+coopfs spare remove pool "${at[9]}" >/dev/null
 kill_server 4
 eventually is ".state == \"healthy\" and .disks[4].path == \"${at[8]}\" and .spares == []"
 coopfs umount mnt

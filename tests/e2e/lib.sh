@@ -128,6 +128,9 @@ contents() { find "$@" -type f -exec cksum {} + | sort; }
 # shards_of SLOT: the shard files of a disk, oldest first.
 shards_of() { find "$DISK$1" -path '*/shards-*' -type f | sort --version-sort; }
 
+# Every shard file of every disk, with its checksum.
+shards() { find "$DISK"* -path '*/shards-*' -type f -exec cksum {} + | sort; }
+
 # flip FILE OFFSET: inverts one byte.
 flip() {
     printf '%b' "\\x$(printf %02x $((255 - $(od -An -tu1 -j "$2" -N1 "$1"))))" |

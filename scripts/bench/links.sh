@@ -1,0 +1,57 @@
+# shellcheck shell=bash
+# A switch and eight servers, each in a network namespace. The script's own is the client's.
+readonly MBIT=${MBIT:-200} CLIENT=8
+DISK=served/disk
+# By number, a process in each namespace.
+hosts=()
+
+[[ $(readlink /proc/self/ns/net) != "$(readlink "/proc/$PPID/ns/net")" ]] ||
+    fail 'this script has no network of its own'
+
+inside() { nsenter --net="/proc/$1/ns/net" "${@:2}"; }
+is_apart() { [[ $(readlink "/proc/$1/ns/net") != "$(readlink /proc/self/ns/net)" ]]; }
+is_serving() { [[ -n $(inside "$1" ss --no-header --listening --tcp) ]]; }
+
+# shape NUMBER RATE: each end of a link limits what it sends.
+shape() {
+    local limit=(root tbf rate "$2" burst 64kb latency 50ms)
+    inside "$switch" tc qdisc replace dev "port$1" "${limit[@]}"
+    inside "${hosts[$1]}" tc qdisc replace dev eth0 "${limit[@]}"
+}
+
+make_network() {
+    local number
+    mkdir served
+    coopfs keygen key >/dev/null
+    unshare --net sleep infinity &
+    switch=$!
+    servers+=("$switch")
+    eventually is_apart "$switch"
+    inside "$switch" ip link add switch up type bridge
+    for number in {0..7}; do
+        unshare --net "$COOPFS" serve "$DISK$number" --listen 0.0.0.0:7400 --key-file key \
+            2>"server$number.log" &
+        hosts[number]=$!
+        servers+=($!)
+        eventually is_apart $!
+        eventually is_serving $!
+    done
+    hosts[CLIENT]=$$
+    for number in "${!hosts[@]}"; do
+        inside "$switch" ip link add "port$number" type veth peer name eth0 netns "${hosts[number]}"
+        inside "$switch" ip link set "port$number" master switch up
+        inside "${hosts[number]}" ip address add "10.0.0.1$number/24" dev eth0
+        inside "${hosts[number]}" ip link set eth0 up
+        shape "$number" "${MBIT}mbit"
+    done
+}
+
+# The bytes that each link has passed, with every packet's headers: the servers', then the client's.
+link_counts() {
+    local number
+    for number in "${!hosts[@]}"; do
+        inside "${hosts[number]}" tc -json -statistics qdisc show dev eth0
+        inside "$switch" tc -json -statistics qdisc show dev "port$number"
+    done | jq --slurp --compact-output 'map(.[0].bytes) | [range(0; length; 2) as $at |
+        {sent: .[$at], received: .[$at + 1]}]'
+}
