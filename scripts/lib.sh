@@ -23,7 +23,7 @@ install_packages() {
 
 # Builds the release binary and sets COOPFS to it.
 build() {
-    # sled compiles zstd, which is C.
+    # zstd for sled and AWS-LC for rustls are C.
     command -v cc >/dev/null || install_packages gcc libc6-dev
     cargo build --release --locked
     COOPFS=$(realpath "${CARGO_TARGET_DIR:-target}/release/coopfs")

@@ -7,7 +7,10 @@ need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs \
     acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
-cargo test --locked
+# As a plain `cargo test` has our own code, but on the dependencies that the binary needs anyway.
+ours=profile.release.package.coopfs
+cargo test --locked --release --config "$ours.opt-level=1" --config "$ours.debug-assertions=true" \
+    --config "$ours.overflow-checks=true"
 build
 # Outside suites. Optimising them would take longer than it saves.
 suites=$(dirname "$COOPFS")/../suites

@@ -7,7 +7,8 @@ use console::{StyledObject, style};
 use itertools::Itertools;
 
 use super::progress::details;
-use super::text::{command_line, per_byte, printable, size, table};
+use super::text::{command_line, per_byte, size, table};
+use crate::daemon::printable;
 use crate::daemon::status::{Candidate, DiskState, PoolState, Scrub, Status};
 use crate::maintenance::{Findings, Rebuild, Task};
 

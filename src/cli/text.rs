@@ -8,6 +8,8 @@ use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use itertools::Itertools;
 
+use crate::daemon::printable;
+
 /// Returns whether anyone is still reading: a closed pipe is no error.
 pub fn print(text: impl Display) -> io::Result<bool> {
     match io::stdout().write_all(text.to_string().as_bytes()) {
@@ -47,20 +49,6 @@ pub fn table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> 
         }
     }
     table.trim_fmt()
-}
-
-/// Users' text cannot move the cursor, start a line of its own or reorder what is shown.
-pub fn printable(text: &str) -> String {
-    let escaped = |c: char| if steers(c) { c.escape_default().to_string() } else { c.into() };
-    text.chars().map(escaped).collect()
-}
-
-fn steers(c: char) -> bool {
-    let breaks_or_reorders = matches!(
-        c,
-        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-    );
-    c.is_control() || breaks_or_reorders
 }
 
 /// As it would be typed into a shell.

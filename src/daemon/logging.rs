@@ -11,7 +11,7 @@ use crossbeam_channel::Sender;
 use flexi_logger::{Cleanup, Criterion, DeferredNow, Duplicate, FileSpec, Logger, Naming};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use super::PoolDir;
+use super::{PoolDir, printable};
 
 const FILE_BYTES: u64 = 4 << 20;
 const OLD_FILES: usize = 2;
@@ -99,7 +99,7 @@ impl Log for Queued {
         if self.enabled(record.metadata()) {
             let now = humantime::format_rfc3339_millis(SystemTime::now().max(UNIX_EPOCH));
             let level = record.level();
-            let text = format!("{now} {level:5} {}", record.args());
+            let text = format!("{now} {level:5} {}", printable(&record.args().to_string()));
             let _ =
                 self.queue.try_send(Message::Line { level, target: record.target().into(), text });
         }

@@ -106,6 +106,7 @@ impl PoolFile {
     /// Reads the key from `given`, which it then names, or else from the file that it names.
     pub fn use_key(&mut self, given: Option<&Path>) -> Result<()> {
         let is_needed = given.is_some() || self.has_servers();
+        let in_use = self.key.take().filter(|_| self.has_servers());
         if let Some(path) = given {
             self.key_file = Some(super::directories::absolute(path)?);
         }
@@ -113,6 +114,11 @@ impl PoolFile {
             Some(Err(error)) if is_needed => return Err(error.into()),
             loaded => self.key = loaded.and_then(Result::ok).map(Arc::new),
         }
+        let is_same = in_use.is_none() || in_use == self.key;
+        ensure!(
+            is_same,
+            "the pool's servers have another key; give all machines the same key file"
+        );
         Ok(())
     }
 

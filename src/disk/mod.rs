@@ -30,13 +30,15 @@ pub use local::{Anchor, LABEL_NAME, LocalDisk, erase, mount_point_of, uncache};
 pub use papers::Papers;
 #[cfg(any(test, fuzzing))]
 pub use remote::parse_request;
+#[cfg(test)]
+pub use remote::tests::sample_requests;
 pub use remote::{Address, Key, RemoteDisk, Server};
 pub use roles::{Assignment, Content, Help, Parcel, Partial, Ticket};
 #[cfg(any(test, fuzzing))]
 pub use shard::Source;
 pub use shard::{BLOCK, Blocks, CrcTable, Shard, TableSum, whole_blocks};
 pub use site::Site;
-pub use stamp::{Marks, Nonce, Position, Stamp, Term};
+pub use stamp::{Marks, Nonce, Position, Stamp, Standing, Term};
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
 pub const JOURNAL_RESERVE: u64 = 2 << 20;
@@ -91,8 +93,8 @@ pub trait Disk: Send + Sync {
     fn probe(&self) -> Result<Found>;
 
     /// Locks the disk that is there now. Writes fail once another has taken its place. A disk that
-    /// other machines can reach refuses, if it has seen a later `epoch` than the caller has.
-    fn claim(&self, epoch: Option<Epoch>) -> Result<()>;
+    /// other machines can reach refuses, if it has seen a later writer than the caller has.
+    fn claim(&self, standing: Option<Standing>) -> Result<()>;
 
     fn release(&self);
 

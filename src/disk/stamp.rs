@@ -15,6 +15,22 @@ pub struct Term {
     pub nonce: Nonce,
 }
 
+/// The latest term that a claimant knows of.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Standing {
+    pub term: Term,
+    /// It is the claimant's own, and no write quorum has it yet.
+    pub is_bid: bool,
+}
+
+impl Standing {
+    /// Two writers must not both begin one epoch, so a bid yields to its equal too.
+    pub fn yields_to(self, stored: Term) -> bool {
+        let is_rival = self.is_bid && stored.epoch == self.term.epoch && stored != self.term;
+        stored.epoch > self.term.epoch || is_rival
+    }
+}
+
 /// A journal record, as a point in history. The default is the point before the first record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Position {

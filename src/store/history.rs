@@ -11,7 +11,7 @@ use super::table::Condition;
 use super::watch::check_writes;
 use super::{Attachment, Member, Members, Store};
 use crate::disk::{self, Disk, DiskError, Framed, Label, Marks, Nonce, Object, Papers};
-use crate::disk::{Position, Slot, Stamp};
+use crate::disk::{Position, Slot, Stamp, Standing};
 
 /// A fork that is more writers back than this is not recognised.
 const MAX_WRITERS: usize = 1024;
@@ -41,6 +41,8 @@ pub struct History {
     pub lineage: Lineage,
     /// The number of a record that no stamp of ours is beyond.
     pub head: u64,
+    /// The term in `marks` is ours, and no write quorum has it yet.
+    pub is_bid: bool,
 }
 
 /// What the last round of stamps said, and to whom.
@@ -59,6 +61,15 @@ impl Members {
     pub fn learn(&self, history: History, old_copies: &[Slot]) {
         *self.history.write() = Some(history);
         old_copies.iter().for_each(|&slot| self.set_old_copy(slot, true));
+    }
+
+    pub fn confirm_bid(&self) {
+        self.history.write().iter_mut().for_each(|history| history.is_bid = false);
+    }
+
+    pub(super) fn standing(&self) -> Option<Standing> {
+        let history = self.history.read();
+        history.as_ref().map(|ours| Standing { term: ours.marks.term, is_bid: ours.is_bid })
     }
 
     pub(super) fn has_diverged(&self, stamp: &Stamp) -> bool {

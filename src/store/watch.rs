@@ -117,8 +117,7 @@ impl Members {
             if was_online {
                 self.set_health(drive, Health::Offline("the claim on it has lapsed".into()));
             }
-            let epoch = self.history.read().as_ref().map(|history| history.marks.term.epoch);
-            drive.disk.claim(epoch)?;
+            drive.disk.claim(self.standing())?;
         }
         // The first look at a pool writes nothing, since the pool may yet be refused.
         let arrives =

@@ -288,3 +288,29 @@ fn fsync_does_not_vouch_for_a_record_that_a_crash_left_on_one_disk() {
     pool.wipe(&[0, 1, 2]);
     assert_eq!(read_file(&pool.open(), "seen").unwrap(), b"1");
 }
+
+#[test]
+fn a_writer_that_was_cut_off_before_its_first_change_cannot_bury_another() {
+    for is_replaced in [false, true] {
+        let mut pool = TestPool::new(DEFAULT);
+        let first = pool.open();
+        pool.unplug(&Vec::from_iter(0..8));
+        assert_eq!(status(&first).state, PoolState::Unavailable);
+        pool.unplug(&[]);
+        let stamps = pool.snapshot().into_iter().map(|disk| disk.objects[&Object::Stamp].clone());
+        if is_replaced {
+            let second = pool.open_beside();
+            write_file(&second, "second", b"2");
+            second.sync().unwrap();
+            // So that only the journal can tell.
+            for (disk, stamp) in pool.disks.iter().zip(stamps) {
+                disk.lock().objects.insert(Object::Stamp, stamp);
+            }
+        }
+        status(&first);
+        let made = make(&first, top("first"), Kind::File).and_then(|_| first.sync());
+        assert_eq!(matches!(made, Err(FsError::Meta(MetaError::Superseded))), is_replaced);
+        let expected = if is_replaced { "second" } else { "first" };
+        assert_eq!(names_in(&pool.open(), Ino::ROOT), [expected]);
+    }
+}

@@ -66,6 +66,7 @@ fn parsers() -> Vec<Parser> {
         ("journal", fuzz::journal, journal),
         ("checkpoint", fuzz::checkpoint, vec![checkpoint.concat()]),
         ("acl", fuzz::acl, vec![super::xattrs::acl([7, 6, 5, 7, 0])]),
+        ("remote", fuzz::remote, crate::disk::sample_requests()),
         ("control", fuzz::control, control.map(Result::unwrap).into()),
     ]
 }

@@ -74,6 +74,11 @@ impl TestPool {
         Ok(Arc::new(Fs::open(self.meta(settings)?)?))
     }
 
+    /// As another machine would, which leaves what is open here running.
+    pub fn open_beside(&self) -> Arc<Fs> {
+        Arc::new(Fs::open(self.meta(Settings::WRITING).unwrap()).unwrap())
+    }
+
     pub fn try_open(&mut self) -> Result<Arc<Fs>> {
         self.open_with(Settings::WRITING)
     }

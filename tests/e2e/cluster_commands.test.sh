@@ -38,6 +38,11 @@ lose 2 3
 exits 3 degraded coopfs status pool
 exits 0 healthy coopfs repair pool --scheme decode
 moved decode 3 1
+before=$(field .repair.decode)
+lose 0 7.local
+exits 0 healthy coopfs repair pool --scheme decode-each
+holds ".repair.decode | .download_bytes - $before.download_bytes ==
+    5 * (.rebuilt_bytes - $before.rebuilt_bytes) and .stripes == 2 * $before.stripes"
 
 # Parity is checked where it is, and data at the mount.
 name=$(basename "$(find "${DISK}0" -path '*/shards-*' -size +2M -print -quit)")
@@ -47,6 +52,8 @@ exits 0 'errors: 0' coopfs scrub pool
 
 # From a directory to a server, from a server to a directory, and to a spare.
 coopfs mount pool mnt --spare-delay 0.5
+coopfs keygen wrong >/dev/null
+exits 1 'another key' coopfs replace pool 5 "${at[5]}" --key-file wrong
 exits 1 'labelled disk 1' coopfs replace pool 5 "coopfs://localhost:$(port 1)"
 exits 0 healthy coopfs replace pool 5 "${at[5]}" "${at[0]}" "${DISK}0.local"
 coopfs spare add pool "${at[8]}" "${at[9]}" >/dev/null 2>&1

@@ -16,7 +16,7 @@ pub use platter::{Platter, Skipped};
 use super::JOURNAL_RESERVE;
 use super::durable::{self, Files};
 use super::{
-    Disk, DiskError, Epoch, Found, Object, Papers, PoolId, Result, SegmentId, Space, StripeId,
+    Disk, DiskError, Found, Object, Papers, PoolId, Result, SegmentId, Space, Standing, StripeId,
 };
 
 /// One process's time with a pool's disks, and the faults that are in store for it.
@@ -181,7 +181,7 @@ impl Disk for FaultyDisk {
         Ok(Papers::read(self)?.verdict(self.pool, claimed).unwrap_or(Found::Blank { activity: 0 }))
     }
 
-    fn claim(&self, _: Option<Epoch>) -> Result<()> {
+    fn claim(&self, _: Option<Standing>) -> Result<()> {
         self.reach(false).map(|_| self.claimed.store(true, Ordering::SeqCst))
     }
 

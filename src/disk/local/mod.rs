@@ -35,7 +35,7 @@ pub use probe::papers_at;
 use reserve::Reserve;
 use writer::Writer;
 
-use super::{Disk, DiskError, Epoch, Found, Object, PoolId, Result, SegmentId, Space, StripeId};
+use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, Standing, StripeId};
 use super::{JOURNAL_RESERVE, durable};
 
 const MAX_STAND_BACKS: usize = 25;
@@ -135,7 +135,7 @@ impl Disk for LocalDisk {
         probe::probe(self)
     }
 
-    fn claim(&self, _: Option<Epoch>) -> Result<()> {
+    fn claim(&self, _: Option<Standing>) -> Result<()> {
         self.lock_home(true)
     }
 

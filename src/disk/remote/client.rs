@@ -15,7 +15,9 @@ use super::link::Link;
 use super::protocol::{Call, Change, Pass, Receipt, Request, Slip};
 use super::{Address, Key, new_runtime};
 use crate::disk::roles::{Assignment, Content, Help, Parcel, Partial, Ticket};
-use crate::disk::{Disk, DiskError, Epoch, Found, Object, PoolId, Result, SegmentId, Shard, Site};
+use crate::disk::{
+    Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Shard, Site, Standing,
+};
 use crate::disk::{Space, StripeId};
 
 /// For calls whose failure does no harm.
@@ -138,8 +140,8 @@ impl Disk for RemoteDisk {
         }
     }
 
-    fn claim(&self, epoch: Option<Epoch>) -> Result<()> {
-        self.take_hold(Call::Claim { epoch })
+    fn claim(&self, standing: Option<Standing>) -> Result<()> {
+        self.take_hold(Call::Claim(standing))
     }
 
     fn release(&self) {
@@ -179,10 +181,8 @@ impl Disk for RemoteDisk {
     }
 
     fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
-        self.fetch(
-            Call::Read { object, ranges: ranges.to_vec() },
-            ranges.iter().map(Range::len).sum(),
-        )
+        let len = ranges.iter().map(Range::len).sum();
+        self.fetch(Call::Read { object, ranges: ranges.to_vec() }, len)
     }
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
@@ -244,7 +244,7 @@ impl Disk for RemoteDisk {
     }
 
     fn collect(&self, ticket: Ticket, parcel: &Parcel) -> Result<Bytes> {
-        self.fetch(Call::Collect { ticket, to: parcel.to }, parcel.len as usize)
+        self.fetch(Call::Collect { ticket, from: parcel.from, to: parcel.to }, parcel.len as usize)
     }
 
     fn forget(&self, ticket: Ticket) {

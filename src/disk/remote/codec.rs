@@ -22,6 +22,11 @@ impl Outgoing {
         Self { head: postcard::to_stdvec(head).expect("plain data").into(), parts }
     }
 
+    #[cfg(test)]
+    pub fn to_vec(&self) -> Vec<u8> {
+        [&(self.head.len() as u32).to_le_bytes()[..], &self.head, &self.parts.concat()].concat()
+    }
+
     pub fn len(&self) -> usize {
         PREFIX + self.head.len() + self.parts.iter().map(Bytes::len).sum::<usize>()
     }

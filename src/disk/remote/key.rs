@@ -31,6 +31,7 @@ pub enum KeyError {
 }
 
 pub struct Key {
+    certificate: CertificateDer<'static>,
     pub(super) client: ClientTlsConfig,
     pub(super) server: Arc<ServerConfig>,
 }
@@ -39,6 +40,12 @@ pub struct Key {
 impl std::fmt::Debug for Key {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("Key")
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.certificate == other.certificate
     }
 }
 
@@ -80,13 +87,13 @@ impl Key {
             .with_protocol_versions(&[&rustls::version::TLS13])
             .ok()?
             .with_client_cert_verifier(verifier.build().ok()?)
-            .with_single_cert(vec![certificate], PrivateKeyDer::from_pem_slice(text).ok()?)
+            .with_single_cert(vec![certificate.clone()], PrivateKeyDer::from_pem_slice(text).ok()?)
             .ok()?;
         server.alpn_protocols = vec![b"h2".to_vec()];
         let client = ClientTlsConfig::new()
             .domain_name(NAME)
             .ca_certificate(Certificate::from_pem(text))
             .identity(Identity::from_pem(text, text));
-        Some(Self { client, server: server.into() })
+        Some(Self { certificate, client, server: server.into() })
     }
 }

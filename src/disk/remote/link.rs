@@ -62,6 +62,7 @@ impl Link {
                 let channel = self.channel().await?;
                 let answer = match send(&channel, message.clone(), expected, deadline).await {
                     Ok(answer) => codec::parse::<Result<T, Fault>>(answer)
+                        .filter(|(_, payload)| payload.len() <= expected)
                         .ok_or(DiskError::Refused("its answer is not understood".into()))?,
                     Err(status) => match status.code() {
                         Code::ResourceExhausted => (Err(Fault::Busy), Bytes::new()),

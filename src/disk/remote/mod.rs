@@ -10,7 +10,7 @@ mod link;
 mod protocol;
 mod server;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::io;
 

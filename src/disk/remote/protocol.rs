@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Address;
 use crate::disk::roles::{Assignment, Content, Parcel, Ticket};
-use crate::disk::{DiskError, Epoch, Holder, Object, PoolId, SegmentId, Shard, StripeId};
+use crate::disk::{DiskError, Epoch, Holder, Object, PoolId, SegmentId, Shard, Standing, StripeId};
 
 pub const VERSION: u32 = 1;
 /// The one gRPC method.
@@ -55,10 +55,8 @@ pub enum Call {
     Probe {
         mount_point: String,
     },
-    /// Refused if the disk has a later epoch than the latest that the client knows of.
-    Claim {
-        epoch: Option<Epoch>,
-    },
+    /// Refused if the disk has seen a later writer than the client has.
+    Claim(Option<Standing>),
     Prepare {
         mount_point: String,
     },
@@ -101,6 +99,7 @@ pub enum Call {
     /// The payload.
     Collect {
         ticket: Ticket,
+        from: usize,
         to: usize,
     },
     Forget(Ticket),

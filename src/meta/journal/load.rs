@@ -109,7 +109,7 @@ fn find(store: &Store) -> Result<(Loaded, History, Vec<Slot>)> {
         return Err(MetaError::JournalGap(marks.floor.number));
     }
 
-    let known = History { marks, lineage, head: live.head().number };
+    let known = History { marks, lineage, head: live.head().number, is_bid: false };
     let journal = Journal { witnesses, ..Journal::new(live) };
     Ok((Loaded { journal, history }, known, old_copies))
 }

@@ -61,12 +61,13 @@ impl Journal {
             return Ok(epoch);
         }
         let term = *self.bid.get_or_insert(Term { epoch, nonce: Nonce(rand::random()) });
-        let have = store.stamp(&[], |history| history.marks.term = term);
+        let have = store.stamp(&[], |history| (history.marks.term, history.is_bid) = (term, true));
         let need = store.write_quorum();
         if have < need {
             return Err(StoreError::NoQuorum { have, need }.into());
         }
         self.check_unchanged(store)?;
+        store.members.confirm_bid();
         // After a crash, the last record may have been read from a cache that was never flushed.
         if let Some(segment) = self.live.segments.last_mut().filter(|s| s.last != marks.floor) {
             segment.holders.clear();

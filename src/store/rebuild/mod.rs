@@ -3,6 +3,8 @@
 mod attempt;
 
 use std::collections::BTreeMap;
+use std::io;
+use std::thread::{self, ScopedJoinHandle};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -36,6 +38,19 @@ pub struct Rebuilt {
     pub flows: Vec<Flow>,
 }
 
+impl Rebuilt {
+    /// Adds other work on the same stripe.
+    fn absorb(&mut self, other: Self) {
+        self.installed.extend(other.installed);
+        self.abandoned_bytes += other.abandoned_bytes;
+        self.flows.extend(other.flows);
+        match (&mut self.completed, other.completed) {
+            (Some((_, sum)), Some((_, more))) => *sum += Traffic { stripes: 0, ..more },
+            (ours, theirs) => *ours = ours.or(theirs),
+        }
+    }
+}
+
 impl Store {
     /// Gives each online disk that lacks its shard of this stripe a verified one. The caller keeps
     /// the stripe pinned.
@@ -48,7 +63,10 @@ impl Store {
         let successions = self.successions.read();
         let (readers, writers) = (self.members.readers(), self.members.roster());
         let mut rebuild = Rebuild::new(self, id, record, &readers, &writers);
-        let result = rebuild.run(scheme);
+        let result = match scheme {
+            Scheme::DecodeEach => rebuild.run_apart(),
+            _ => rebuild.run(scheme),
+        };
         for &(node, holder) in &rebuild.done.installed {
             let installed = ShardRecord { holder, ..record.shards[node] };
             self.mirror(&successions, installed, record.shard(id, node));
@@ -84,6 +102,16 @@ impl<'a> Rebuild<'a> {
         let lacking = lacking
             .filter_map(|node| Some((node, writers.get(record.shards[node].slot)?)))
             .collect();
+        Self::between(store, id, record, good, lacking)
+    }
+
+    fn between(
+        store: &'a Store,
+        id: StripeId,
+        record: &'a StripeRecord,
+        good: BTreeMap<usize, &'a Member>,
+        lacking: BTreeMap<usize, &'a Member>,
+    ) -> Self {
         let (failed_helpers, newcomer_error, done) = Default::default();
         Self { store, id, record, good, lacking, failed_helpers, newcomer_error, done }
     }
@@ -99,11 +127,7 @@ impl<'a> Rebuild<'a> {
             let plan = assignment.plan().map_err(|_| StoreError::Unreadable(self.id))?;
             let mut traffic = Traffic::default();
             if self.attempt(&assignment, &plan, &mut traffic) {
-                // Where each decodes by itself, a stripe takes several plans.
-                traffic += self
-                    .done
-                    .completed
-                    .map_or(Traffic { stripes: 1, ..Traffic::default() }, |(_, so_far)| so_far);
+                traffic.stripes = 1;
                 self.done.completed = Some((plan.method(), traffic));
             } else {
                 self.done.abandoned_bytes += traffic.moved_bytes();
@@ -112,19 +136,39 @@ impl<'a> Rebuild<'a> {
         self.newcomer_error.take().map_or(Ok(()), Err)
     }
 
+    /// Rebuilds each shard as if it were the only one lacking, all at the same time.
+    fn run_apart(&mut self) -> Result<()> {
+        let run = |(&node, &member): (&usize, &&'a Member)| {
+            let (good, lacking) = (self.good.clone(), BTreeMap::from([(node, member)]));
+            let mut part = Self::between(self.store, self.id, self.record, good, lacking);
+            let result = part.run(Scheme::Decode);
+            (part.done, result)
+        };
+        let parts = thread::scope(|scope| {
+            let start =
+                |node| (node, thread::Builder::new().spawn_scoped(scope, move || run(node)));
+            let threads: Vec<_> = self.lacking.iter().map(start).collect();
+            let end = |(node, thread): (_, io::Result<ScopedJoinHandle<_>>)| {
+                thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(|| run(node))
+            };
+            threads.into_iter().map(end).collect::<Vec<_>>()
+        });
+        let merge = |(done, result)| {
+            self.done.absorb(done);
+            result
+        };
+        parts.into_iter().map(merge).fold(Ok(()), Result::and)
+    }
+
     fn assign(&self, scheme: Scheme) -> Assignment {
         // The first decodes the most, so the disks take turns at being first.
         let mut lost: Vec<usize> = self.lacking.keys().copied().collect();
         lost.sort_by_key(|&node| self.record.shards[node].slot);
         let turn = self.id.counter % lost.len() as u64;
         lost.rotate_left(turn as usize);
-        if scheme == Scheme::DecodeEach {
-            lost.truncate(1);
-        }
-        // A disk that lags helps only if it must, and so does one that is itself being rebuilt.
+        // A disk that lags helps only if it must.
         let mut available: Vec<usize> = self.good.keys().copied().collect();
-        let is_new = |node| self.done.installed.iter().any(|&(installed, _)| installed == node);
-        available.sort_by_cached_key(|&node| (is_new(node), self.good[&node].lags()));
+        available.sort_by_cached_key(|node| self.good[node].lags());
         let code = self.record.code;
         Assignment {
             ticket: Ticket(rand::random()),

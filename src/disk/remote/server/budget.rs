@@ -56,3 +56,20 @@ impl Tab {
         self.memory.clone().try_acquire_many_owned(bytes as u32).map_err(|_| Fault::Busy)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn calls_and_memory_run_out_and_come_back() {
+        let budget = Budget::default();
+        for (len, count) in [(0, MAX_CALLS), (MAX_MEMORY / COPIES / 4, 4)] {
+            let mut tabs: Vec<_> = (0..count).map(|_| budget.open_tab(len).unwrap()).collect();
+            assert!(matches!(budget.open_tab(1), Err(Fault::Busy)));
+            tabs.pop();
+            assert!(budget.open_tab(len).is_ok());
+        }
+        assert!(matches!(budget.open_tab(usize::MAX), Err(Fault::Refused(_))));
+    }
+}

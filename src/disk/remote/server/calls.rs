@@ -11,7 +11,7 @@ use tonic::Status;
 use super::Presence;
 use super::budget::{Budget, Tab};
 use super::repairs::Repairs;
-use super::tenancy::{Tenancy, check_epoch};
+use super::tenancy::{Tenancy, check_fence};
 use crate::disk::remote::Key;
 use crate::disk::remote::codec::{self, Outgoing};
 use crate::disk::remote::protocol::{Call, Change, Fault, MAX_PAYLOAD, Pass, Request, Slip};
@@ -47,7 +47,7 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
             let chosen = slips.iter().filter(|slip| !inline || slip.at.is_none());
             chosen.map(|slip| slip.len as usize).sum::<usize>()
         };
-        let is_small = len * assignment.geometry.k() <= MAX_PAYLOAD && total(false) <= MAX_PAYLOAD;
+        let is_small = len <= MAX_PAYLOAD / assignment.geometry.k() && total(false) <= MAX_PAYLOAD;
         let is_whole = total(true) == payload.len() && slips.len() < assignment.geometry.n();
         (is_small && is_whole && shard.is_none_or(|shard| shard.len == len)).then_some(())
     };
@@ -103,9 +103,9 @@ impl Host {
         Ok(match call {
             Call::Survey => reply(Site::survey(&tenancy.root)?),
             Call::Probe { mount_point } => reply(self.probe(disk, &mount_point)?),
-            Call::Claim { epoch } => {
-                let vet = |disk: &LocalDisk| check_epoch(disk, epoch);
-                tenancy.claim((pool, pass), caller, vet, |disk| disk.claim(epoch)).map(reply)?
+            Call::Claim(standing) => {
+                let vet = |disk: &LocalDisk| check_fence(disk, standing);
+                tenancy.claim((pool, pass), caller, vet, |disk| disk.claim(standing)).map(reply)?
             }
             Call::Prepare { mount_point } => {
                 let vet = |disk: &LocalDisk| match self.probe(disk, &mount_point)? {
@@ -147,8 +147,8 @@ impl Host {
             Call::Receive { assignment, slips } => {
                 reply(repairs.receive(disk, &assignment, (pool, slips, payload), caller)?)
             }
-            Call::Collect { ticket, to } => {
-                let message = repairs.collect(ticket, to)?;
+            Call::Collect { ticket, from, to } => {
+                let message = repairs.collect(ticket, from, to)?;
                 caller.tab.charge(message.len())?;
                 reply_with(message)
             }

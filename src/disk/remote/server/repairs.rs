@@ -100,7 +100,8 @@ impl Repairs {
             let link = at.filter(|_| len > 0).map(|address| self.peer(address));
             let fetch = async move {
                 let Some(link) = link else { return Ok(inline) };
-                let request = Request { pool, pass: None, call: Call::Collect { ticket, to } };
+                let call = Call::Collect { ticket, from, to };
+                let request = Request { pool, pass: None, call };
                 let answer = link.call::<()>(&request, Vec::new(), len as usize, patience).await;
                 answer.map(|((), bytes)| bytes).inspect_err(|error: &DiskError| {
                     log::warn!("cannot fetch from {}: {error}", link.address);
@@ -147,11 +148,12 @@ impl Repairs {
         Ok(receipts)
     }
 
-    /// The message stays, since its fetch may have to be made again.
-    pub fn collect(&self, ticket: Ticket, to: usize) -> Result<Bytes, Fault> {
+    /// The message stays, since its fetch may have to be made again. `from` exposes a name that
+    /// means another server to the caller than to its mount.
+    pub fn collect(&self, ticket: Ticket, from: usize, to: usize) -> Result<Bytes, Fault> {
         let kept = self.kept.lock();
-        match kept.get(&ticket).and_then(|kept| kept.parcels.iter().find(|parcel| parcel.to == to))
-        {
+        let mut parcels = kept.get(&ticket).into_iter().flat_map(|kept| &kept.parcels);
+        match parcels.find(|parcel| (parcel.from, parcel.to) == (from, to)) {
             Some(Parcel { content: Content::Here(bytes), .. }) => Ok(bytes.clone()),
             _ => Err(Fault::Refused("it no longer has that message".into())),
         }

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Presence;
 use super::calls::Caller;
 use crate::disk::remote::protocol::{Fault, Pass};
-use crate::disk::{Anchor, Disk, Epoch, LocalDisk, Papers, PoolId};
+use crate::disk::{Anchor, Disk, LocalDisk, Papers, PoolId, Standing};
 
 /// A mount probes its disks twice a second.
 const LEASE: Duration = Duration::from_secs(10);
@@ -143,9 +143,9 @@ impl Tenancy {
 }
 
 /// The fence is the disk's own stamp, so it outlives the server.
-pub fn check_epoch(disk: &LocalDisk, known: Option<Epoch>) -> Result<(), Fault> {
-    match Papers::read(disk)?.stamp().map(|stamp| stamp.marks.term.epoch) {
-        Some(stored) if known.is_some_and(|known| known < stored) => Err(Fault::Fenced(stored)),
+pub fn check_fence(disk: &LocalDisk, standing: Option<Standing>) -> Result<(), Fault> {
+    match (Papers::read(disk)?.stamp().map(|stamp| stamp.marks.term), standing) {
+        (Some(stored), Some(ours)) if ours.yields_to(stored) => Err(Fault::Fenced(stored.epoch)),
         _ => Ok(()),
     }
 }

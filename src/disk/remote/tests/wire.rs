@@ -1,0 +1,135 @@
+//! The bytes of protocol version 1, which every later release must still speak.
+
+use bytes::Bytes;
+use itertools::Itertools;
+use serde::Serialize;
+use uuid::Uuid;
+
+use super::*;
+use crate::disk::{Assignment, CrcTable, Shard, Site, Space, Ticket};
+
+fn calls() -> Vec<Call> {
+    let stripe = StripeId { epoch: Epoch(3), counter: 4 };
+    let (object, ticket) = (Object::Shard(stripe), Ticket(5));
+    let assignment = || Assignment {
+        ticket,
+        geometry: Geometry::new(8, 5, 6, 2).unwrap(),
+        symbol_size: 1,
+        decode: false,
+        lost: vec![1, 6],
+        available: vec![0, 2, 3, 4, 5, 7],
+        node: 1,
+    };
+    let shard = Shard { stripe, len: 768, table_sum: CrcTable::of(&[]).sum() };
+    let slips = || vec![Slip { from: 6, len: 256, at: Some("coopfs://a:1".parse().unwrap()) }];
+    let changes = [
+        Change::Test,
+        Change::Reserve(300),
+        Change::Put(Object::Label),
+        Change::Append { segment: SEGMENT, offset: 7 },
+        Change::Delete(Object::Segment(SEGMENT)),
+        Change::Install { assignment: assignment(), shard, slips: slips() },
+        Change::Erase,
+    ];
+    let others = [
+        Call::Survey,
+        Call::Probe { mount_point: "/m".into() },
+        Call::Claim(Some(Standing { term: term(3, 9), is_bid: true })),
+        Call::Prepare { mount_point: "/m".into() },
+        Call::Release,
+        Call::Space,
+        Call::RoomWhenBlank,
+        Call::Read { object, ranges: vec![0..1, 2..300] },
+        Call::ReadUpTo { object: Object::Stamp, limit: 9 },
+        Call::Uncache(object),
+        Call::ListSegments,
+        Call::ListShards(stripe),
+        Call::Check(shard),
+        Call::Help { assignment: assignment(), shard },
+        Call::Receive { assignment: assignment(), slips: slips() },
+        Call::Collect { ticket, from: 6, to: 1 },
+        Call::Forget(ticket),
+    ];
+    others.into_iter().chain(changes.map(|change| Call::Write { number: 8, change })).collect()
+}
+
+/// A whole message for each kind of call.
+pub fn sample_requests() -> Vec<Vec<u8>> {
+    let (pool, pass) = (PoolId(Uuid::max()), Some(Pass { client: 1, number: 2 }));
+    let message = |call| Outgoing::new(&Request { pool, pass, call }, Vec::new()).to_vec();
+    calls().into_iter().map(message).collect()
+}
+
+fn hex(value: impl Serialize) -> String {
+    postcard::to_stdvec(&value).unwrap().iter().map(|byte| format!("{byte:02x}")).join("")
+}
+
+#[test]
+fn messages_keep_their_bytes() {
+    let why = || String::from("x");
+    let faults = [
+        Fault::Gone,
+        Fault::InUse,
+        Fault::Timeout,
+        Fault::Full,
+        Fault::Missing,
+        Fault::Corrupt,
+        Fault::Io(why()),
+        Fault::Refused(why()),
+        Fault::Fenced(Epoch(3)),
+        Fault::Undelivered(vec![6]),
+        Fault::Busy,
+    ];
+    let (label, stamp) = (label(PoolId(Uuid::max())), None);
+    let found = [
+        Found::Labelled { label, stamp, flawed: true, claimed: false },
+        Found::Blank { activity: 1 },
+        Found::Unusable(why()),
+        Found::TooNew(why()),
+    ];
+    let site = Site {
+        directory: 1,
+        device: 2,
+        mount_point: "/m".into(),
+        occupant: Some(why()),
+        label: None,
+        floor: 3,
+        too_new: None,
+    };
+    let space = Space { device: 1, total: 2, free: 3, reserved: 4 };
+    let pass = Some(Pass { client: 1, number: 2 });
+    let request = Request { pool: label.pool, pass, call: Call::Survey };
+    let answers =
+        [hex(faults.as_slice()), hex(found), hex(site), hex(space), hex(Receipt { to: 1, len: 2 })];
+    let lines = [hex(request)].into_iter().chain(calls().into_iter().map(hex)).chain(answers);
+    assert_eq!(lines.collect_vec(), include_str!("version-1.txt").lines().collect_vec());
+}
+
+#[test]
+fn sizes_that_do_not_add_up_are_refused_before_any_work() {
+    let parses = |call, payload: &'static [u8]| {
+        let request = Request { pool: PoolId(Uuid::nil()), pass: None, call };
+        parse_request(Outgoing::new(&request, vec![Bytes::from(payload)]).to_vec().into()).is_some()
+    };
+    let read = |start, end| Call::Read { object: Object::Label, ranges: vec![start..end; 2] };
+    assert!(parses(read(0, MAX_PAYLOAD / 2), b""));
+    for (start, end) in
+        [(0, MAX_PAYLOAD / 2 + 1), (2, 1), (0, usize::MAX), (usize::MAX, usize::MAX)]
+    {
+        assert!(!parses(read(start, end), b""), "{start}..{end}");
+    }
+    let receive =
+        |symbol_size, len| match calls().into_iter().find(|c| matches!(c, Call::Receive { .. })) {
+            Some(Call::Receive { assignment, .. }) => Call::Receive {
+                assignment: Assignment { symbol_size, ..assignment },
+                slips: vec![Slip { from: 0, len, at: None }],
+            },
+            _ => unreachable!(),
+        };
+    assert!(parses(receive(1, 2), b"ab"));
+    for (symbol_size, len) in
+        [(1, 3), (1, 1), (0, 2), (1 << 20, 2), (usize::MAX / 768, 2), (usize::MAX, 2)]
+    {
+        assert!(!parses(receive(symbol_size, len), b"ab"), "{symbol_size}, {len}");
+    }
+}
