@@ -35,7 +35,7 @@ install_deb() {
     mkdir -p "$root/var/lib/dpkg"
     dpkg --root "$root" --log /dev/null --force-not-root --force-depends --force-bad-path \
         --install "$package" >"$work/dpkg.log" 2>&1 || { cat "$work/dpkg.log" >&2 && exit 1; }
-    for file in lib/systemd/system/coopfs@.service usr/share/man/man1/coopfs{,-replace}.1.gz \
+    for file in lib/systemd/system/coopfs{,-serve}@.service usr/share/man/man1/coopfs{,-replace}.1.gz \
         usr/share/{bash-completion/completions/,zsh/vendor-completions/_}coopfs \
         usr/share/fish/vendor_completions.d/coopfs.fish; do
         [[ -s $root/$file ]] || { echo "the package lacks $file" >&2 && exit 1; }

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds a Debian package with the binary, the unit, the man pages and the completions, and prints
+# Builds a Debian package with the binary, the units, the man pages and the completions, and prints
 # its path.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -20,7 +20,7 @@ cd "$work/debian/coopfs"
 put() { install -D --mode 644 /dev/stdin "$1"; }
 
 install -D --strip "$COOPFS" usr/bin/coopfs
-put lib/systemd/system/coopfs@.service <"$project/packaging/coopfs@.service"
+install -D --mode 644 --target-directory lib/systemd/system "$project"/packaging/*.service
 "$COOPFS" completions bash | put usr/share/bash-completion/completions/coopfs
 "$COOPFS" completions zsh | put usr/share/zsh/vendor-completions/_coopfs
 "$COOPFS" completions fish | put usr/share/fish/vendor_completions.d/coopfs.fish

@@ -86,5 +86,10 @@ umount --lazy "${DISK}3"
 exits 3 'nothing is mounted at' coopfs repair pool
 same "$(ls -A "${DISK}3")" ''
 
-signal TERM 1
-wait "${servers[1]}"
+# The unit's own command.
+start=$(sed -n 's|^ExecStart=/usr/bin/coopfs||p' "$TESTS/../../packaging/coopfs-serve@.service")
+DIRECTORY=served/unit LISTEN=0.0.0.0:$(port 10) KEY_FILE=key bash -c "exec \$0 $start" "$COOPFS" 2>/dev/null &
+servers[10]=$!
+eventually is_listening 10
+signal TERM 10
+wait "${servers[10]}"
