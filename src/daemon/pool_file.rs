@@ -87,6 +87,10 @@ impl DiskEntry {
         Some(pool.join(self.path.as_ref()?.directory()?))
     }
 
+    fn is_server(&self) -> bool {
+        matches!(self.path, Some(Location::Server(_)))
+    }
+
     pub fn is_at(&self, pool: &Path, location: &Location) -> bool {
         self.place(pool).is_some_and(|place| place == *location)
     }
@@ -105,7 +109,7 @@ impl PoolFile {
 
     /// Reads the key from `given`, which it then names, or else from the file that it names.
     pub fn use_key(&mut self, given: Option<&Path>) -> Result<()> {
-        let is_needed = given.is_some() || self.has_servers();
+        let is_needed = given.is_some() || self.needs_key();
         let in_use = self.key.take().filter(|_| self.has_servers());
         if let Some(path) = given {
             self.key_file = Some(super::directories::absolute(path)?);
@@ -122,8 +126,13 @@ impl PoolFile {
         Ok(())
     }
 
+    /// A spare that cannot be reached is no reason to keep the pool shut.
+    fn needs_key(&self) -> bool {
+        self.disks.iter().any(DiskEntry::is_server)
+    }
+
     fn has_servers(&self) -> bool {
-        self.entries().any(|entry| matches!(entry.path, Some(Location::Server(_))))
+        self.entries().any(DiskEntry::is_server)
     }
 
     /// The disks, the spares and the replacements.
@@ -171,7 +180,7 @@ impl PoolFile {
         ensure!(are_sound, "each replacement needs a slot of its own, below {n}");
         let has_key = file.key_file.as_ref().is_some_and(|path| path.is_absolute());
         ensure!(
-            has_key || !file.has_servers(),
+            has_key || !file.needs_key(),
             "its servers need the whole path of a key_file, as --key-file gives it"
         );
         for DiskEntry { path, mount_point } in file.entries() {

@@ -40,7 +40,8 @@ pub fn recover(
         paths.iter().map(|path| Location::resolve(path, Some(&pool))).try_collect()?;
     let paths = directories(&locations);
     check_apart(&pool, &paths)?;
-    let key_file = key_file.map(Into::into).or_else(|| PoolFile::read(&pool).ok()?.key_file);
+    let recorded = || PoolFile::read(&pool).ok()?.key_file.filter(|path| Key::load(path).is_ok());
+    let key_file = key_file.map(Into::into).or_else(recorded);
     let key = key_file.as_deref().map(Key::load).transpose()?.map(Arc::new);
     let (members, blanks) = sort_out(locations, key.as_ref(), note)?;
     let Label { pool: id, geometry, .. } = members[0].label;

@@ -71,6 +71,7 @@ pub struct Status {
     pub progress: Vec<Progress>,
     pub rebuild: Option<Rebuild>,
     /// Servers that could not reach each other when they last tried.
+    #[serde(default)]
     pub relays: Vec<Relay>,
     pub next: Option<Advice>,
 }

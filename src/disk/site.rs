@@ -48,9 +48,12 @@ impl Site {
             }
         };
         let papers = papers_at(root)?;
+        let (found, rest) = (nearest.metadata()?, root.strip_prefix(nearest).unwrap_or(root));
+        let device = device_id(found.dev());
+        let place = [&found.ino().to_le_bytes(), rest.as_os_str().as_bytes()].concat();
         Ok(Self {
-            directory: xxh3_64_with_seed(root.as_os_str().as_bytes(), *MACHINE),
-            device: device_id(nearest.metadata()?.dev()),
+            directory: xxh3_64_with_seed(&place, device),
+            device,
             mount_point: mount_point_of(nearest)?.to_string_lossy().into(),
             occupant: occupant.map(|name| name.to_string_lossy().into()),
             label: papers.label(),

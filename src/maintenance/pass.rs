@@ -84,7 +84,8 @@ impl Pass {
         };
         let (watch, started, before) = (Watch::start(fs), Instant::now(), tally.lock().done);
         stripes.retain(|id| !hopeless.stripes.contains(id));
-        let (users, is_linked, mut results) = (Gauge::new(fs), is_linked(meta), Vec::new());
+        let (users, is_linked, mut results) =
+            (Gauge::new(fs), meta.store.members.has_servers(), Vec::new());
         let must_end = || {
             started.elapsed() > LONGEST_STEP
                 || !is_urgent && users.is_busy(fs)
@@ -135,7 +136,7 @@ impl Pass {
             let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
             let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
             let is_urgent = placement.margin(&meta.store.members.readers()) == Some(0);
-            let count = match is_linked(meta) {
+            let count = match meta.store.members.has_servers() {
                 true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
                 false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
                 _ => BUSY_STRIPES_PER_STEP,
@@ -148,10 +149,6 @@ impl Pass {
         }
         Ok(None)
     }
-}
-
-fn is_linked(meta: &Meta) -> bool {
-    meta.store.members.readers().iter().any(|member| member.is_remote())
 }
 
 pub fn attachments(meta: &Meta) -> Vec<Attachment> {

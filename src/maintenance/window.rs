@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use crate::store::{Store, stripe_capacity};
 
-const FIRST: usize = 4;
 const LEAST: usize = 2;
 const MOST: usize = 8;
 /// Their messages pass through this process if a disk is local, or is out of a server's reach.
@@ -18,7 +17,7 @@ pub struct Window(usize);
 
 impl Default for Window {
     fn default() -> Self {
-        Self(FIRST)
+        Self(LEAST)
     }
 }
 

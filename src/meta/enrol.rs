@@ -35,6 +35,10 @@ impl Meta {
     /// Asks for the `places` once no other enrolment is under way. One that fails stops no other.
     pub fn enrol<'a>(&self, places: impl FnOnce() -> Vec<(Slot, Place<'a>)>) -> Result<()> {
         self.check_access()?;
+        // A blank disk has no stamp to fence by, so the others must say that this is still the writer.
+        if self.store.members.has_servers() {
+            self.store.members.survey(self.store.deadline());
+        }
         let mut committer = self.committer.lock();
         let mut result = Ok(());
         for (slot, place) in places() {

@@ -84,7 +84,7 @@ impl<T> Job<T> {
         }
     }
 
-    /// `patience` is asked again whenever it has run out, since it may have grown.
+    /// `patience` is asked again and again, since it may grow or shrink.
     pub(super) fn wait_while(&self, patience: impl Fn() -> Duration) -> Option<Result<T>> {
         let mut limit = SLOW;
         loop {
@@ -92,7 +92,8 @@ impl<T> Job<T> {
             if result.is_some() {
                 return result;
             }
-            limit = Some(patience().min(self.queue.deadline)).filter(|&more| more > limit)?;
+            let next = patience().min(self.queue.deadline).min(limit + SLOW);
+            limit = (next > limit).then_some(next)?;
         }
     }
 

@@ -58,12 +58,13 @@ impl Store {
     /// Readies and claims a location that was blank when it was chosen for `slot`.
     pub fn prepare(&self, slot: Slot, drive: &Drive) -> Result<()> {
         let current = self.members.bays()[slot.index()].identity.map(|known| known.generation);
+        let standing = self.members.standing();
         let unlabelled = drive.start(move |disk| match disk.probe()? {
             // An earlier attempt was cut short between its label and its record.
             Found::Labelled { label, .. }
                 if label.slot == slot && Some(label.identity.generation) > current =>
             {
-                disk.claim(None).and_then(|()| disk.delete(Object::Label))
+                disk.claim(standing).and_then(|()| disk.delete(Object::Label))
             }
             _ => Ok(()),
         });

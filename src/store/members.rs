@@ -81,6 +81,10 @@ impl Members {
         self.table.read().bays.iter().any(|bay| bay.drive.disk.may_block())
     }
 
+    pub fn has_servers(&self) -> bool {
+        self.readers().iter().any(Member::is_remote)
+    }
+
     /// The disks that take writes.
     pub fn roster(&self) -> Roster {
         self.table.read().roster.clone()

@@ -86,6 +86,22 @@ umount --lazy "${DISK}3"
 exits 3 'nothing is mounted at' coopfs repair pool
 same "$(ls -A "${DISK}3")" ''
 
+# A server lets go of the disk of a mount that has died.
+coopfs mount pool mnt 2>/dev/null
+kill_daemon
+coopfs umount mnt
+eventually flock --nonblock "$DISK"1/*/ true
+
+# A spare's key is not needed to open the pool, nor to recover it.
+rm -r pool
+coopfs format pool a b c >/dev/null 2>&1
+cp -p key lent
+coopfs spare add pool "${at[9]}" --key-file lent >/dev/null 2>&1
+rm lent
+exits 0 'key' coopfs status pool
+exits 0 healthy coopfs recover pool a b c
+exits 0 healthy coopfs spare remove pool "${at[9]}"
+
 # The unit's own command.
 start=$(sed -n 's|^ExecStart=/usr/bin/coopfs||p' "$TESTS/../../packaging/coopfs-serve@.service")
 DIRECTORY=served/unit LISTEN=0.0.0.0:$(port 10) KEY_FILE=key bash -c "exec \$0 $start" "$COOPFS" 2>/dev/null &

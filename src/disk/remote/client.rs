@@ -35,6 +35,8 @@ pub struct RemoteDisk {
     /// Numbers the claims and the writes.
     counter: AtomicU64,
     pass: Mutex<Option<Pass>>,
+    /// The last that was granted, which wants releasing even if it has been given up.
+    granted: Mutex<Option<Pass>>,
     /// Came with the last write, whose caller is about to ask for it.
     space: Mutex<Option<(Instant, Space)>>,
 }
@@ -50,8 +52,18 @@ impl RemoteDisk {
         deadline: Duration,
     ) -> Self {
         let (link, patience) = (Link::new(address, key, deadline / 3), deadline * 9 / 10);
-        let (counter, pass, space) = Default::default();
-        Self { link, pool, mount_point, patience, client: rand::random(), counter, pass, space }
+        let (counter, pass, granted, space) = Default::default();
+        Self {
+            link,
+            pool,
+            mount_point,
+            patience,
+            client: rand::random(),
+            counter,
+            pass,
+            granted,
+            space,
+        }
     }
 
     pub fn survey(&self) -> Result<Site> {
@@ -100,6 +112,7 @@ impl RemoteDisk {
             Pass { client: self.client, number: self.counter.fetch_add(1, Ordering::SeqCst) };
         *self.pass.lock() = None;
         self.send::<()>((Some(pass), call), Vec::new(), 0, self.patience)?;
+        *self.granted.lock() = Some(pass);
         *self.pass.lock() = Some(pass);
         Ok(())
     }
@@ -145,7 +158,8 @@ impl Disk for RemoteDisk {
     }
 
     fn release(&self) {
-        let pass = self.pass.lock().take();
+        self.pass.lock().take();
+        let pass = self.granted.lock().take();
         if pass.is_some() {
             self.mention((pass, Call::Release));
         }

@@ -11,7 +11,7 @@ use tonic::Status;
 use super::Presence;
 use super::budget::{Budget, Tab};
 use super::repairs::Repairs;
-use super::tenancy::{Tenancy, check_fence};
+use super::tenancy::Tenancy;
 use crate::disk::remote::Key;
 use crate::disk::remote::codec::{self, Outgoing};
 use crate::disk::remote::protocol::{Call, Change, Fault, MAX_PAYLOAD, Pass, Request, Slip};
@@ -80,6 +80,7 @@ impl Host {
     pub fn sweep(&self) {
         self.repairs.drop_expired();
         Buffer::release_spares();
+        self.tenancy.drop_vanished();
     }
 
     pub async fn answer(
@@ -104,15 +105,15 @@ impl Host {
             Call::Survey => reply(Site::survey(&tenancy.root)?),
             Call::Probe { mount_point } => reply(self.probe(disk, &mount_point)?),
             Call::Claim(standing) => {
-                let vet = |disk: &LocalDisk| check_fence(disk, standing);
-                tenancy.claim((pool, pass), caller, vet, |disk| disk.claim(standing)).map(reply)?
+                let take = |disk: &LocalDisk| disk.claim(standing);
+                tenancy.claim((pool, pass), standing, caller, |_| Ok(()), take).map(reply)?
             }
             Call::Prepare { mount_point } => {
                 let vet = |disk: &LocalDisk| match self.probe(disk, &mount_point)? {
                     Found::Blank { .. } => Ok(()),
                     _ => Err(Fault::Gone),
                 };
-                tenancy.claim((pool, pass), caller, vet, LocalDisk::prepare).map(reply)?
+                tenancy.claim((pool, pass), None, caller, vet, LocalDisk::prepare).map(reply)?
             }
             Call::Release => tenancy.release(pool, pass, caller).map(reply)?,
             Call::Space => reply(disk.space()?),

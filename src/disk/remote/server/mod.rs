@@ -65,7 +65,8 @@ impl Server {
         runtime.spawn(async move {
             loop {
                 sleep(SWEEP_INTERVAL).await;
-                host.sweep();
+                let host = host.clone();
+                let _ = tokio::task::spawn_blocking(move || host.sweep()).await;
             }
         });
         Ok(Self { runtime: Some(runtime), address })

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Presence;
 use super::calls::Caller;
 use crate::disk::remote::protocol::{Fault, Pass};
-use crate::disk::{Anchor, Disk, LocalDisk, Papers, PoolId, Standing};
+use crate::disk::{Anchor, Disk, Epoch, LocalDisk, Papers, PoolId, Standing};
 
 /// A mount probes its disks twice a second.
 const LEASE: Duration = Duration::from_secs(10);
@@ -29,6 +29,8 @@ pub struct Tenancy {
 struct Tenant {
     pool: PoolId,
     pass: Pass,
+    /// The latest that it knew of when it made its claim.
+    epoch: Option<Epoch>,
     disk: Arc<LocalDisk>,
     /// When it was last heard from, and on which connection. `None` once it has let go.
     lease: Mutex<Option<(Instant, Weak<Presence>)>>,
@@ -41,6 +43,11 @@ impl Tenant {
     fn is_present(&self) -> bool {
         let lease = self.lease.lock();
         lease.as_ref().is_some_and(|(heard, on)| heard.elapsed() < LEASE && on.strong_count() > 0)
+    }
+
+    fn has_vanished(&self) -> bool {
+        let lease = self.lease.lock();
+        lease.as_ref().is_some_and(|(heard, on)| heard.elapsed() >= LEASE && on.strong_count() == 0)
     }
 
     fn leave(&self) {
@@ -76,13 +83,20 @@ impl Tenancy {
     pub fn claim(
         &self,
         (pool, pass): (PoolId, Option<Pass>),
+        standing: Option<Standing>,
         caller: &Caller,
         vet: impl FnOnce(&LocalDisk) -> Result<(), Fault>,
         take: impl FnOnce(&LocalDisk) -> crate::disk::Result<()>,
     ) -> Result<(), Fault> {
-        let pass = pass.ok_or(Fault::Gone)?;
+        let (pass, disk) = (pass.ok_or(Fault::Gone)?, self.unclaimed(pool));
+        let stored = check_fence(&disk, standing)?;
+        // A mount that has been replaced must not keep disks from its successor.
+        let begun = standing.filter(|ours| !ours.is_bid).map(|ours| ours.term.epoch);
+        let stays = |last: &Tenant| {
+            last.is_present() && (stored.is_none() || begun <= stored.max(last.epoch))
+        };
         let check_free = || match &*self.tenant.lock() {
-            Some(last) if last.pass.client != pass.client && last.is_present() => Err(Fault::InUse),
+            Some(last) if last.pass.client != pass.client && stays(last) => Err(Fault::InUse),
             Some(last) if last.pass.client == pass.client && last.pass.number > pass.number => {
                 Err(Fault::Gone)
             }
@@ -96,14 +110,16 @@ impl Tenancy {
         if self.tenant(pool, Some(pass), caller).is_some() {
             return Ok(());
         }
-        let disk = self.unclaimed(pool);
+        // The last tenant may have stamped it since the first look.
+        check_fence(&disk, standing)?;
         vet(&disk)?;
-        self.tenant.lock().iter().for_each(|last| last.leave());
+        let last = self.tenant.lock().clone();
+        last.inspect(|last| last.leave());
         take(&disk)?;
         log::info!("a client of pool {} has claimed the disk", pool.0);
         let lease = Mutex::new(Some((Instant::now(), caller.presence.clone())));
-        *self.tenant.lock() =
-            Some(Tenant { pool, pass, disk, lease, outcomes: Mutex::default() }.into());
+        let (epoch, outcomes) = (standing.map(|ours| ours.term.epoch), Mutex::default());
+        *self.tenant.lock() = Some(Tenant { pool, pass, epoch, disk, lease, outcomes }.into());
         Ok(())
     }
 
@@ -112,6 +128,14 @@ impl Tenancy {
             self.writing.try_write_until(caller.deadline.into_std()).ok_or(Fault::Timeout)?;
         self.tenant(pool, pass, caller).inspect(|tenant| tenant.leave());
         Ok(())
+    }
+
+    /// Unlocks the directory of a client that has died, so that its filesystem can be unmounted.
+    pub fn drop_vanished(&self) {
+        let vanished = || self.tenant.lock().clone().filter(|tenant| tenant.has_vanished());
+        if let Some(_alone) = vanished().and_then(|_| self.writing.try_write()) {
+            vanished().inspect(|tenant| tenant.leave());
+        }
     }
 
     /// What became of this write, if it has been made.
@@ -142,10 +166,11 @@ impl Tenancy {
     }
 }
 
-/// The fence is the disk's own stamp, so it outlives the server.
-pub fn check_fence(disk: &LocalDisk, standing: Option<Standing>) -> Result<(), Fault> {
-    match (Papers::read(disk)?.stamp().map(|stamp| stamp.marks.term), standing) {
-        (Some(stored), Some(ours)) if ours.yields_to(stored) => Err(Fault::Fenced(stored.epoch)),
-        _ => Ok(()),
+/// The fence is the disk's own stamp, so it outlives the server. Returns its epoch, if it was read.
+fn check_fence(disk: &LocalDisk, standing: Option<Standing>) -> Result<Option<Epoch>, Fault> {
+    let Some(ours) = standing else { return Ok(None) };
+    match Papers::read(disk)?.stamp().map(|stamp| stamp.marks.term) {
+        Some(stored) if ours.yields_to(stored) => Err(Fault::Fenced(stored.epoch)),
+        stored => Ok(stored.map(|term| term.epoch)),
     }
 }

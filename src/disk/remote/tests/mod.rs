@@ -158,6 +158,20 @@ fn a_writer_from_before_the_stamp_is_fenced() {
 }
 
 #[test]
+fn a_later_writer_takes_the_disk_from_one_that_it_has_replaced() {
+    let served = Served::new();
+    let (old, new) = (served.client(), served.client());
+    let standing = |epoch, is_bid| Some(Standing { term: term(epoch, 1), is_bid });
+    old.claim(standing(6, false)).unwrap();
+    for refused in [None, standing(6, false), standing(7, true)] {
+        assert!(matches!(new.claim(refused), Err(DiskError::InUse(_))), "{refused:?}");
+    }
+    new.claim(standing(7, false)).unwrap();
+    assert!(matches!(old.test_write(), Err(DiskError::Gone)));
+    assert!(matches!(old.claim(standing(6, false)), Err(DiskError::InUse(_))));
+}
+
+#[test]
 fn only_the_served_directory_is_looked_at_or_made() {
     let served = Served::new();
     fs::remove_dir_all(&served.root).unwrap();
