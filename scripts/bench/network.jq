@@ -13,7 +13,7 @@ def middle: sort_by(.seconds) | .[(length - 1) / 2 | floor] + {least: .[0].secon
 
 def name:
     if .scheme == "cooperative" then ["one-node repair", "cooperative repair"][.lost - 1]
-    elif .lost == 1 then "Reed-Solomon (both ways are the same)"
+    elif .lost == 1 then "Reed-Solomon, either way"
     elif .scheme == "decode" then "Reed-Solomon, take turns and forward"
     else "Reed-Solomon, each decodes" end;
 

@@ -13,6 +13,8 @@ use crate::disk::{Disk, DiskError, Result};
 
 /// Past this, a disk is passed over if others can do its work.
 pub const SLOW: Duration = Duration::from_secs(1);
+/// Readers give a server less, since a link can be many times slower than the others and still work.
+const SLOW_SERVER: Duration = Duration::from_millis(250);
 /// A long call is held against its disk for this many times as long, within a bound.
 const GRUDGE_FACTOR: u32 = 4;
 const MAX_GRUDGE: Duration = Duration::from_secs(10);
@@ -34,6 +36,8 @@ pub struct Drive {
 
 struct Queue {
     deadline: Duration,
+    /// The least that a reader waits.
+    grace: Duration,
     state: Mutex<State>,
     wake: Condvar,
 }
@@ -86,13 +90,13 @@ impl<T> Job<T> {
 
     /// `patience` is asked again and again, since it may grow or shrink.
     pub(super) fn wait_while(&self, patience: impl Fn() -> Duration) -> Option<Result<T>> {
-        let mut limit = SLOW;
+        let mut limit = self.queue.grace;
         loop {
             let result = self.wait_at_most(limit);
             if result.is_some() {
                 return result;
             }
-            let next = patience().min(self.queue.deadline).min(limit + SLOW);
+            let next = patience().min(self.queue.deadline).min(limit + self.queue.grace);
             limit = (next > limit).then_some(next)?;
         }
     }
@@ -109,7 +113,9 @@ impl<T> Job<T> {
 
 impl Drive {
     pub fn new(name: String, disk: Arc<dyn Disk>, deadline: Duration) -> Arc<Self> {
-        let queue = Arc::new(Queue { deadline, state: Mutex::default(), wake: Condvar::new() });
+        let grace = if disk.is_remote() { SLOW_SERVER } else { SLOW };
+        let queue =
+            Arc::new(Queue { deadline, grace, state: Mutex::default(), wake: Condvar::new() });
         Arc::new(Self { name, disk, examining: Mutex::default(), queue })
     }
 
@@ -130,6 +136,10 @@ impl Drive {
 
     pub fn is_slow(&self) -> bool {
         self.queue.longest_wait() >= SLOW
+    }
+
+    pub(super) fn grace(&self) -> Duration {
+        self.queue.grace
     }
 
     /// How long its calls take, at worst, now and lately.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Drive;
-use super::drive::SLOW;
 use crate::disk::{Generation, Identity, Slot};
 
 /// A disk lags once its calls take this many times as long as those of the disks that could stand in.
@@ -43,7 +42,7 @@ impl Member {
     /// Whether a reader would do better to decode around it.
     pub fn lags(&self) -> bool {
         let lag = self.drive.lag();
-        lag >= SLOW && lag >= self.patience()
+        lag >= self.drive.grace() && lag >= self.patience()
     }
 
     /// How long a reader should wait for it. When all disks are slow, as behind one full link,
@@ -51,7 +50,8 @@ impl Member {
     pub(super) fn patience(&self) -> Duration {
         let mut lags: Vec<_> = self.peers.drives.iter().map(|drive| drive.lag()).collect();
         lags.sort_unstable();
-        lags.get(self.peers.needed - 1).map_or(SLOW, |&lag| SLOW.max(lag * LAG_FACTOR))
+        let usual = lags.get(self.peers.needed - 1).copied().unwrap_or_default();
+        self.drive.grace().max(usual * LAG_FACTOR)
     }
 }
 
