@@ -35,7 +35,7 @@ impl Meta {
     /// Asks for the `places` once no other enrolment is under way. One that fails stops no other.
     pub fn enrol<'a>(&self, places: impl FnOnce() -> Vec<(Slot, Place<'a>)>) -> Result<()> {
         self.check_access()?;
-        // A blank disk has no stamp to fence by, so the others must say that this is still the writer.
+        // A blank disk has no stamp to fence by, so the others must show that we may still write.
         if self.store.members.has_servers() {
             self.store.members.survey(self.store.deadline());
         }

@@ -13,7 +13,7 @@ use crate::disk::{Disk, DiskError, Result};
 
 /// Past this, a disk is passed over if others can do its work.
 pub const SLOW: Duration = Duration::from_secs(1);
-/// Readers give a server less, since a link can be many times slower than the others and still work.
+/// Readers give a server less, since one link can be far slower than the rest and still work.
 const SLOW_SERVER: Duration = Duration::from_millis(250);
 /// A long call is held against its disk for this many times as long, within a bound.
 const GRUDGE_FACTOR: u32 = 4;

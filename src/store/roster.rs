@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Drive;
 use crate::disk::{Generation, Identity, Slot};
 
-/// A disk lags once its calls take this many times as long as those of the disks that could stand in.
+/// A disk lags once its calls take this many times as long as those of its stand-ins.
 const LAG_FACTOR: u32 = 3;
 
 /// One unbroken spell of a disk being online. What is known of its contents ends with the spell.

@@ -1,5 +1,5 @@
-//! What a client and a server say to each other. Once released, none of it may change, except by new
-//! variants at the end of an enum.
+//! What a client and a server say to each other. Once released, none of it may change, except by
+//! new variants at the end of an enum.
 //!
 //! Nothing here is a file's name, so no request can reach outside the server's directory.
 

@@ -139,7 +139,7 @@ impl<'a> Rebuild<'a> {
         results
     }
 
-    /// Fetches the messages that `receiver` cannot, and returns whether their senders still had them.
+    /// Fetches the messages that `receiver` cannot, and returns whether all were to be had.
     fn carry(&mut self, ticket: Ticket, receiver: &Member, inbox: &mut Inbox) -> bool {
         let (store, mut calls, mut is_whole) = (self.store, Vec::new(), true);
         for parcel in inbox.parcels.iter_mut().filter(|p| matches!(p.content, Content::At(_))) {

@@ -20,7 +20,7 @@ pub enum Scheme {
     /// For each stripe, the method that moves the least data
     #[default]
     Cooperative,
-    /// Always decode from k whole shards, as Reed-Solomon does; the new disks take turns and forward
+    /// Always decode from k whole shards, as Reed-Solomon does; new disks take turns and forward
     Decode,
     /// The same, with each new disk decoding by itself; for comparison
     DecodeEach,

@@ -1,4 +1,4 @@
-//! Bounds the calls that a server works on, and the memory that they take. Nothing waits for either.
+//! Bounds the calls that a server works on, and their memory. Nothing waits for either.
 
 use std::sync::Arc;
 

@@ -18,7 +18,7 @@ use crate::disk::remote::{Address, Key};
 use crate::disk::roles::{Assignment, Content, Parcel, Partial, Ticket};
 use crate::disk::{Disk, DiskError, LocalDisk, PoolId, Shard};
 
-/// Stripes that download at once. With all at once they would end together, and leave the link idle.
+/// Stripes that download at once. All at once would end together, and leave the link idle.
 const DOWNLOADS: usize = 2;
 const MAX_PEERS: usize = 256;
 const MAX_TICKETS: usize = 1024;
