@@ -51,7 +51,8 @@ exits 0 'protocol%20version%201,%20and%20its%20client%20version%202' \
 
 # Server 1 runs as a user who may connect to neither server 0 nor server 6.
 chmod 755 "$WORK"
-cp "$COOPFS" key served/
+install "$COOPFS" served/coopfs
+cp key served/
 kill_server 1
 chown -R nobody "${DISK}1" served/key
 ip rule add priority 100 lookup local
