@@ -86,14 +86,14 @@ echo second | dd of=mnt2/owner conv=fsync status=none
 coopfs umount mnt2
 # The fence is on the disks, so it outlives the servers.
 for number in 0 1 2 3; do kill_server "$number"; done
-serve 0 1 2 3
+serve {0..3} 3>&-
 before=$(contents served/disk?)
 kill -CONT "$first"
 if echo stale | dd conv=fsync status=none >&3 2>/dev/null; then fail 'the fenced mount wrote'; fi
 exec 3>&-
 eventually is '.state == "unavailable" and all(.disks[]; .reason | contains("fenced"))'
-kill_daemon
-coopfs umount mnt
+umount mnt
+eventually has_exited "$first"
 same "$(contents served/disk?)" "$before"
 
 # Its pool's directory is merely behind.
