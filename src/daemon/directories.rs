@@ -1,11 +1,12 @@
 //! The rules for directories that are to become disks.
 
+use std::fmt::Debug;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use itertools::Itertools;
 
 use super::pool::{INDEX, LOCK};
@@ -70,10 +71,14 @@ pub fn check_empty(directory: &Path, allowed: impl Fn(&Path) -> bool) -> Result<
         let entry = entry?;
         let name = entry.file_name();
         if name != "lost+found" && !allowed(&entry.path()) {
-            bail!("{directory:?} is not empty: it holds {name:?}; choose an empty directory");
+            return Err(not_empty(directory, name));
         }
     }
     Ok(())
+}
+
+pub fn not_empty(place: impl Debug, entry: impl Debug) -> Error {
+    anyhow!("{place:?} is not empty: it holds {entry:?}; choose an empty directory")
 }
 
 /// Looks at neither, since a disk may hang.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
-use super::directories::{absolute, check_apart, check_empty, resolve};
+use super::directories::{absolute, check_apart, check_empty, not_empty, resolve};
 use super::location::{Location, directories};
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
@@ -202,7 +202,7 @@ fn place_others(
             None => {
                 ensure!(path.directory().is_none_or(Path::is_dir), "{path:?} does not exist");
                 if let Some(name) = path.survey(key)?.occupant {
-                    bail!("{path:?} is not empty: it holds {name:?}; choose an empty directory");
+                    return Err(not_empty(path, name));
                 }
                 DiskEntry::of(pool, path, key)?
             }

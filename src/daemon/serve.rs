@@ -8,6 +8,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::directories::resolve;
+use super::monitor::notify;
 use crate::disk::{Key, Server};
 
 pub fn serve(directory: &Path, address: &str, key_file: &Path) -> Result<()> {
@@ -19,9 +20,7 @@ pub fn serve(directory: &Path, address: &str, key_file: &Path) -> Result<()> {
     let server = Server::start(&root, address, key.into())
         .with_context(|| format!("cannot listen on {address:?}; give a free HOST:PORT"))?;
     log::info!("serving {root:?} on {}", server.address);
-    if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
-        log::warn!("cannot notify systemd: {error}");
-    }
+    notify(&[NotifyState::Ready]);
     signals.forever().next();
     Ok(())
 }

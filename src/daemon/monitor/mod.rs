@@ -42,14 +42,18 @@ impl Monitor {
     }
 
     pub fn notify(&self, states: &[NotifyState]) {
-        if self.is_supervised
-            && let Err(error) = sd_notify::notify(states)
-        {
-            log::warn!("cannot notify systemd: {error}");
+        if self.is_supervised {
+            notify(states);
         }
     }
 
     pub fn finish_alerts(&self) {
         self.alerts.iter().for_each(Alerts::finish);
+    }
+}
+
+pub fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
     }
 }

@@ -26,7 +26,6 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::server::Grpc;
 
-use budget::Budget;
 #[cfg(any(test, fuzzing))]
 pub use calls::parse_request;
 use calls::{Caller, Host};
@@ -36,7 +35,7 @@ use super::protocol::*;
 use super::{Key, new_runtime};
 
 /// Room for a mount, and a peer in every other slot of the widest pool, twice over.
-pub(super) const MAX_CONNECTIONS: usize = 512;
+const MAX_CONNECTIONS: usize = 512;
 /// Counted apart, so that strangers cannot take the place of those who have proved the key.
 pub(super) const MAX_HANDSHAKES: usize = 64;
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(5);
@@ -157,8 +156,8 @@ async fn answer(
         len.ok_or_else(|| Status::out_of_range(format!("a message may have {MAX_MESSAGE} bytes")))?;
     let deadline =
         Instant::now() + MAX_PATIENCE.min(Duration::from_millis(number(PATIENCE_HEADER)?));
-    let tab = Budget::open_tab(&host.budget, len)
-        .map_err(|_| Status::resource_exhausted("the server is busy"))?;
+    let tab =
+        host.budget.open_tab(len).map_err(|_| Status::resource_exhausted("the server is busy"))?;
 
     let caller = Caller { presence, deadline, tab: tab.clone() };
     let service = tower::service_fn(move |request: tonic::Request<Bytes>| {
