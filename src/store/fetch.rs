@@ -10,7 +10,8 @@ use quick_cache::sync::Cache;
 
 use super::drive::Job;
 use super::members::Call;
-use super::{Member, Store};
+use super::record::ShardId;
+use super::{Member, Store, StripeRecord};
 use crate::disk::{self, Blocks, CrcTable, DiskError, Shard};
 
 const TABLE_CACHE_BYTES: u64 = 16 << 20;
@@ -19,8 +20,9 @@ const EARLY_BYTES: usize = 96 << 20;
 const LEAST_EARLY_COST: usize = 1 << 20;
 
 pub struct Fetcher {
-    tables: Arc<Cache<Shard, CrcTable, ByLength>>,
-    early: Mutex<HashMap<Shard, Weak<Early>>>,
+    tables: Arc<Cache<ShardId, CrcTable, ByLength>>,
+    /// With the bytes that each counts as.
+    early: Mutex<HashMap<ShardId, (Weak<Early>, usize)>>,
 }
 
 #[derive(Clone)]
@@ -52,6 +54,7 @@ enum Arrival {
 pub struct Fetch<'a> {
     store: &'a Store,
     member: &'a Member,
+    id: ShardId,
     shard: Shard,
     way: Way<'a>,
 }
@@ -65,30 +68,38 @@ impl Store {
     pub(super) fn start_fetch<'a>(
         &'a self,
         member: &'a Member,
-        shard: Shard,
+        id: ShardId,
+        record: &StripeRecord,
         ranges: Vec<Range<usize>>,
     ) -> Fetch<'a> {
-        let early = self.fetcher.early.lock().get(&shard).and_then(Weak::upgrade);
+        let shard = record.shard(id.stripe, id.node);
+        let early = self.fetcher.early.lock().get(&id).and_then(|(early, _)| early.upgrade());
         let way = match early {
             Some(early) => Way::Early(early, ranges),
-            None => Way::Call(self.ask(member, shard, ranges)),
+            None => Way::Call(self.ask(member, id, shard, ranges)),
         };
-        Fetch { store: self, member, shard, way }
+        Fetch { store: self, member, id, shard, way }
     }
 
     /// `None` if too much has been read ahead already.
-    pub(super) fn start_early(&self, member: &Member, shard: Shard) -> Option<Arc<Early>> {
+    pub(super) fn start_early(
+        &self,
+        member: &Member,
+        id: ShardId,
+        record: &StripeRecord,
+    ) -> Option<Arc<Early>> {
         let mut all = self.fetcher.early.lock();
-        all.retain(|_, early| early.strong_count() > 0);
-        if let Some(early) = all.get(&shard).and_then(Weak::upgrade) {
+        all.retain(|_, (early, _)| early.strong_count() > 0);
+        if let Some(early) = all.get(&id).and_then(|(early, _)| early.upgrade()) {
             return Some(early);
         }
-        let cost = |shard: &Shard| shard.len.max(LEAST_EARLY_COST);
-        (all.keys().map(cost).sum::<usize>() + cost(&shard) <= EARLY_BYTES).then(|| {
+        let shard = record.shard(id.stripe, id.node);
+        let cost = shard.len.max(LEAST_EARLY_COST);
+        (all.values().map(|(_, cost)| cost).sum::<usize>() + cost <= EARLY_BYTES).then(|| {
             let whole = 0..shard.len;
-            let job = self.ask(member, shard, vec![whole]).detach();
+            let job = self.ask(member, id, shard, vec![whole]).detach();
             let early = Arc::new(Early(Mutex::new(Arrival::Awaited(job))));
-            all.insert(shard, Arc::downgrade(&early));
+            all.insert(id, (Arc::downgrade(&early), cost));
             early
         })
     }
@@ -96,14 +107,15 @@ impl Store {
     fn ask<'a>(
         &'a self,
         member: &'a Member,
+        id: ShardId,
         shard: Shard,
         ranges: Vec<Range<usize>>,
     ) -> Call<'a, Blocks> {
         let tables = self.fetcher.tables.clone();
         self.members.start(member, move |disk| {
-            let table = match tables.get(&shard) {
+            let table = match tables.get(&id) {
                 Some(table) => table,
-                None => shard.read_table(disk).inspect(|t| tables.insert(shard, t.clone()))?,
+                None => shard.read_table(disk).inspect(|t| tables.insert(id, t.clone()))?,
             };
             shard.read(disk, &table, &ranges)
         })
@@ -119,7 +131,7 @@ impl Fetch<'_> {
                 Some(Ok(blocks)) => return Ok(blocks),
                 None if !patient => return Err(DiskError::Timeout),
                 // What was wrong with the shard may lie outside these ranges.
-                Some(Err(())) | None => self.store.ask(self.member, self.shard, ranges),
+                Some(Err(())) | None => self.store.ask(self.member, self.id, self.shard, ranges),
             },
         };
         if patient { call.wait() } else { call.wait_briefly() }

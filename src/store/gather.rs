@@ -8,6 +8,7 @@ use bytes::Bytes;
 use itertools::Itertools;
 
 use super::read::{join, split};
+use super::record::ShardId;
 use super::{Early, Result, Store, StoreError, StripeRecord};
 use crate::disk::StripeId;
 
@@ -23,8 +24,8 @@ pub struct Run<'a> {
     pub range: Range<usize>,
 }
 
-/// By stripe and node, the ranges that are wanted of a shard.
-type Needs<'a> = BTreeMap<(StripeId, usize), (&'a StripeRecord, Vec<Range<usize>>)>;
+/// The ranges that are wanted of each shard.
+type Needs<'a> = BTreeMap<ShardId, (&'a StripeRecord, Vec<Range<usize>>)>;
 
 impl Run<'_> {
     fn by_node(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
@@ -40,7 +41,8 @@ fn needs<'a>(runs: &[Run<'a>]) -> Needs<'a> {
     let mut needs = Needs::new();
     for run in runs.iter().filter(|run| run.is_within_stripe()) {
         for (node, range) in run.by_node() {
-            needs.entry((run.id, node)).or_insert((run.record, Vec::new())).1.push(range);
+            let id = ShardId { stripe: run.id, node };
+            needs.entry(id).or_insert((run.record, Vec::new())).1.push(range);
         }
     }
     needs
@@ -53,9 +55,9 @@ impl Store {
             return Ok(Vec::new());
         }
         let (readers, mut fetched) = (self.available()?, HashMap::new());
-        let start = |((id, node), (record, ranges)): (_, (&StripeRecord, _))| {
-            let member = record.prompt_holder(node, &readers)?;
-            Some(((id, node), self.start_fetch(member, record.shard(id, node), ranges)))
+        let start = |(id, (record, ranges)): (ShardId, (&StripeRecord, _))| {
+            let member = record.prompt_holder(id.node, &readers)?;
+            Some((id, self.start_fetch(member, id, record, ranges)))
         };
         for wave in &needs(runs).into_iter().filter_map(start).chunks(WAVE) {
             for (key, fetch) in wave.collect_vec() {
@@ -68,7 +70,7 @@ impl Store {
             }
             let mut pieces = Vec::new();
             for (node, range) in run.by_node() {
-                match fetched.get(&(run.id, node)) {
+                match fetched.get(&ShardId { stripe: run.id, node }) {
                     Some(blocks) => pieces.push(blocks.get(range)),
                     // This finds out what is wrong, and decodes around it.
                     None => self.read_shard(run.id, run.record, node, range, &mut pieces)?,
@@ -87,21 +89,21 @@ impl Store {
     /// Starts to fetch the shards that hold much of `runs`, or that it takes to decode those.
     pub fn read_ahead(&self, runs: &[Run]) -> Vec<Arc<Early>> {
         let (readers, mut started) = (self.members.readers(), Vec::new());
-        for ((id, node), (record, ranges)) in needs(runs) {
+        for (ShardId { stripe, node }, (record, ranges)) in needs(runs) {
             let (code, wanted) = (record.code, ranges.iter().map(Range::len).sum::<usize>());
             if wanted < code.shard_len() / WORTHWHILE_PART {
                 continue;
             }
             let source = |node| {
                 let member = record.prompt_holder(node, &readers)?;
-                Some((member, record.shard(id, node)))
+                Some((member, ShardId { stripe, node }))
             };
             let sources = match source(node) {
                 Some(source) => vec![source],
                 None => (0..code.geometry().n()).filter_map(source).collect(),
             };
             let sources = sources.into_iter().take(code.geometry().k());
-            started.extend(sources.filter_map(|(member, shard)| self.start_early(member, shard)));
+            started.extend(sources.filter_map(|(member, id)| self.start_early(member, id, record)));
         }
         started
     }

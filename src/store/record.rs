@@ -15,6 +15,14 @@ pub enum Purpose {
     Checkpoint,
 }
 
+/// What caches know a shard by. Its checksums will not do: any two blocks that end in their own
+/// CRC-32 have the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct ShardId {
+    pub stripe: StripeId,
+    pub node: usize,
+}
+
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ShardRecord {
     pub slot: Slot,
@@ -68,6 +76,14 @@ impl TryFrom<Stored> for StripeRecord {
 impl StripeRecord {
     pub fn shard(&self, stripe: StripeId, node: usize) -> Shard {
         Shard { stripe, len: self.code.shard_len(), table_sum: self.shards[node].table_sum }
+    }
+
+    /// Whether another of the stripe's shards would pass `node`'s checksums. A file that a disk was
+    /// not given by this record may then be that other shard, left from a time in another slot.
+    pub(super) fn is_ambiguous(&self, node: usize) -> bool {
+        let alike = self.shards.iter().filter(|s| s.table_sum == self.shards[node].table_sum);
+        // Only users' bytes are alike by design, and a mirror's shards are equal anyway.
+        self.purpose == Purpose::Files && self.code.geometry().k() > 1 && alike.count() > 1
     }
 
     /// The member that should have `node`'s shard.

@@ -88,7 +88,8 @@ impl Succession<'_> {
             return self.copy_unrecorded(id);
         };
         let shard = record.shard(id, node);
-        if drive.start(move |disk| shard.read_table(disk)).wait().is_ok() {
+        let is_there = || drive.start(move |disk| shard.read_table(disk)).wait().is_ok();
+        if !record.is_ambiguous(node) && is_there() {
             return Ok(0);
         }
         self.store.hand_down(&self.heir, shard).map(|()| shard.len as u64)

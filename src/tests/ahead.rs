@@ -47,9 +47,12 @@ fn a_stream_reads_little_more_than_its_bytes_even_with_disks_gone() {
         pool.wipe(lost);
         status(&fs);
         stream(&fs, ino, 0..bytes.len(), &bytes);
-        // What comes before the stream is noticed is read twice.
+        // What comes before the stream is noticed is read twice: for a lost shard, a whole stripe.
         let extra = pool.bytes_read() - bytes.len();
-        assert!(extra <= 11 * MIB, "{extra} bytes more without {lost:?}");
+        assert!(
+            extra <= if lost.is_empty() { 3 } else { 16 } * MIB,
+            "{extra} bytes more without {lost:?}"
+        );
     }
 }
 

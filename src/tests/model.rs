@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rand::prelude::*;
 
+use super::content::{Content, read_in_order};
 use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::StripeId;
@@ -38,11 +39,14 @@ pub struct Model {
     pub rng: StdRng,
     /// Every state since the last sync. A crash must leave one of them.
     states: Vec<Files>,
+    /// Most writes are of this kind, so that whole shards are.
+    usual: Content,
 }
 
 impl Model {
     pub fn new(seed: u64) -> Self {
-        Self { rng: StdRng::seed_from_u64(seed), states: vec![Files::new()] }
+        let mut rng = StdRng::seed_from_u64(seed);
+        Self { usual: Content::any(&mut rng), rng, states: vec![Files::new()] }
     }
 
     fn files(&self) -> &Files {
@@ -76,7 +80,12 @@ impl Model {
     pub fn apply(&mut self, fs: &Arc<Fs>, op: Op) -> Result<()> {
         match op {
             Op::Write { file, offset, len } => {
-                let (ino, bytes) = (self.open(fs, file)?, random_bytes(self.rng.random(), len));
+                let kind = if self.rng.random_ratio(1, 4) {
+                    Content::any(&mut self.rng)
+                } else {
+                    self.usual
+                };
+                let (ino, bytes) = (self.open(fs, file)?, kind.bytes(self.rng.random(), len));
                 self.expect_content(file, |content| {
                     content.resize(content.len().max(offset + len), 0);
                     content[offset..][..len].copy_from_slice(&bytes);
@@ -138,7 +147,8 @@ impl Model {
 
     /// Fails unless the pool is in a state that a crash may leave.
     pub fn survivor(&self, fs: &Fs, context: &str) -> Files {
-        let read = |name: String| (name.clone(), Arc::new(read_file(fs, &name).expect(context)));
+        let read =
+            |name: String| (name.clone(), Arc::new(read_in_order(fs, &name).expect(context)));
         let found: Files = names_in(fs, Ino::ROOT).into_iter().map(read).collect();
         assert!(
             self.states.contains(&found),

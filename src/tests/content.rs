@@ -1,0 +1,129 @@
+//! File contents that are not random, since random bytes never make two checksums agree.
+
+use std::sync::Arc;
+
+use rand::prelude::*;
+
+use super::pool::*;
+use crate::disk::{BLOCK, Object, StripeId};
+use crate::fs::{Fs, Result};
+use crate::store::stripe_capacity;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Content {
+    Random,
+    Zeros,
+    /// One block, over and over.
+    Repeats,
+    Text,
+    /// Records of this length that each end in their own CRC-32, as many databases' pages do.
+    Checksummed(usize),
+}
+
+impl Content {
+    const ALL: [Self; 6] = [
+        Self::Random,
+        Self::Zeros,
+        Self::Repeats,
+        Self::Text,
+        Self::Checksummed(BLOCK),
+        Self::Checksummed(64),
+    ];
+
+    pub fn any(rng: &mut StdRng) -> Self {
+        *Self::ALL.choose(rng).unwrap()
+    }
+
+    pub fn bytes(self, seed: u64, len: usize) -> Vec<u8> {
+        match self {
+            Self::Random => random_bytes(seed, len),
+            Self::Zeros => vec![0; len],
+            Self::Repeats => random_bytes(seed, BLOCK).into_iter().cycle().take(len).collect(),
+            Self::Text => {
+                let line = |number: u64| format!("line {number} of text {seed}\n").into_bytes();
+                (0..).flat_map(line).take(len).collect()
+            }
+            Self::Checksummed(record_len) => {
+                let mut bytes = random_bytes(seed, len);
+                for record in bytes.chunks_exact_mut(record_len) {
+                    let (body, sum) = record.split_last_chunk_mut().unwrap();
+                    *sum = crc32fast::hash(body).to_le_bytes();
+                }
+                bytes
+            }
+        }
+    }
+}
+
+/// As the kernel reads it, which starts the reading ahead.
+pub fn read_in_order(fs: &Fs, name: &str) -> Result<Vec<u8>> {
+    let (ino, mut bytes) = (find(fs, top(name))?, Vec::new());
+    loop {
+        match fs.read(ino, bytes.len() as u64, 128 << 10)? {
+            piece if piece.is_empty() => return Ok(bytes),
+            piece => bytes.extend_from_slice(&piece),
+        }
+    }
+}
+
+fn one_stripe_of(content: Content) -> (TestPool, Arc<Fs>, Vec<u8>) {
+    let mut pool = TestPool::new(DEFAULT);
+    let (fs, bytes) = (pool.open(), content.bytes(1, stripe_capacity(pool.geometry)));
+    write_file(&fs, "file", &bytes);
+    fs.meta.seal_all().unwrap();
+    (pool, fs, bytes)
+}
+
+/// The only stripe, and the disk of each of its nodes.
+fn layout(fs: &Fs) -> (Object, Vec<usize>) {
+    let (id, record) = fs.meta.read(|v| v.stripes_from(StripeId::default(), 1)).unwrap().remove(0);
+    (Object::Shard(id), record.shards.iter().map(|shard| shard.slot.index()).collect())
+}
+
+#[test]
+fn every_kind_of_content_reads_back_with_any_number_of_data_shards_gone() {
+    for content in Content::ALL {
+        let (mut pool, fs, bytes) = one_stripe_of(content);
+        let (_, disks) = layout(&fs);
+        for lost in 0..=3 {
+            pool.unplug(&disks[1..1 + lost]);
+            assert!(read_in_order(&pool.open(), "file").unwrap() == bytes, "{content:?}, {lost}");
+        }
+    }
+}
+
+#[test]
+fn a_shard_that_passes_for_another_spoils_no_decode() {
+    let (mut pool, fs, bytes) = one_stripe_of(Content::Checksummed(BLOCK));
+    let ((object, disks), shard_len) = (layout(&fs), bytes.len() / 5);
+    let other = pool.disks[disks[2]].lock().objects[&object].clone();
+    pool.disks[disks[1]].lock().objects.insert(object, other);
+
+    // With a shard to spare, the wrong one is left out.
+    pool.unplug(&[disks[0], disks[7]]);
+    let fs = pool.open();
+    let ino = find(&fs, top("file")).unwrap();
+    assert!(fs.read(ino, 0, shard_len as u32).unwrap() == bytes[..shard_len]);
+
+    // With none, the single page that the kernel asks for next fails too.
+    pool.unplug(&[disks[0], disks[6], disks[7]]);
+    let fs = pool.open();
+    assert!(fs.read(ino, 0, 128 << 10).is_err() && fs.read(ino, 0, 4096).is_err());
+    pool.unplug(&[disks[0]]);
+    status(&fs);
+    assert!(fs.read(ino, 0, 4096).unwrap() == bytes[..4096]);
+}
+
+#[test]
+fn another_slots_leftover_is_not_taken_for_the_shard_that_a_new_disk_lacks() {
+    let (pool, fs, _) = one_stripe_of(Content::Checksummed(BLOCK));
+    let (object, disks) = layout(&fs);
+    let leftover = pool.disks[disks[1]].lock().objects[&object].clone();
+    pool.wipe(&disks[..1]);
+    status(&fs);
+    fs.meta.recreate_lost().unwrap();
+    pool.disks[disks[0]].lock().objects.insert(object, leftover);
+    pool.unplug(&disks[5..]);
+    status(&fs);
+    assert!(fs.read(find(&fs, top("file")).unwrap(), 0, 4096).is_err());
+}
