@@ -47,10 +47,23 @@ impl Fs {
             if !is_full(&result) || !meta.index_has_room() {
                 break;
             }
-            self.compact(&[stripe], || false).and_then(|()| self.settle())?;
-            result = change();
+            if self.compacting_gains(stripe)? {
+                self.compact(&[stripe], || false).and_then(|()| self.settle())?;
+                result = change();
+            }
         }
         result
+    }
+
+    /// Whether a copy of the stripe's live bytes would take less of each disk than the stripe does.
+    fn compacting_gains(&self, id: StripeId) -> Result<bool> {
+        let k = self.meta.store.geometry_at_hand().k() as u64;
+        self.meta.read(|view| {
+            let share = view.usage(id)?.div_ceil(k);
+            Ok(view
+                .stripe(id)?
+                .is_some_and(|old| share < (old.len / old.code.geometry().k()) as u64))
+        })
     }
 
     /// Fails unless `bytes` more could be written, if need be after compacting.

@@ -33,7 +33,7 @@ impl Compactor {
     }
 
     pub fn step(&mut self, fs: &Fs, stop: &Stop) -> Result<Duration> {
-        // A copy would lack its shard on a disk that is away, which the original has.
+        // While a disk is away a copy is narrow, and would have to be made again.
         let yields = || stop.is_set() || !fs.meta.is_writable() || !fs.meta.store.is_complete();
         if yields() {
             return Ok(SETTLE);

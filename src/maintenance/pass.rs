@@ -1,4 +1,4 @@
-//! One attempt at each stripe that wants repair, most endangered first.
+//! One attempt at each stripe that wants repair: the checkpoint's, and then the most endangered.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -38,8 +38,8 @@ pub struct Manner {
 
 #[derive(Default)]
 pub struct Pass {
-    /// For each placement, the first stripe not yet tried.
-    cursors: Vec<(Placement, StripeId)>,
+    /// For each group, the first stripe not yet tried.
+    cursors: Vec<(Group, StripeId)>,
     /// Whether users left the last step alone, once there has been one.
     undisturbed: Option<bool>,
     window: Window,
@@ -47,11 +47,17 @@ pub struct Pass {
     pub failure: Option<StoreError>,
 }
 
+#[derive(PartialEq)]
+enum Group {
+    Checkpoint,
+    Placed(Placement),
+}
+
 struct Step {
-    placement: Placement,
+    group: Group,
     stripes: Vec<StripeId>,
     end: StripeId,
-    /// Whether one more loss would be too many for them.
+    /// Whether one more loss would be too many for them, or every file depends on them.
     is_urgent: bool,
 }
 
@@ -78,8 +84,7 @@ impl Pass {
             *hopeless = Hopeless { members, stripes: BTreeSet::new() };
         }
         let meta = &fs.meta;
-        let Some(Step { placement, mut stripes, end, is_urgent }) = self.next_step(meta, limit)?
-        else {
+        let Some(Step { group, mut stripes, end, is_urgent }) = self.next_step(meta, limit)? else {
             return Ok(false);
         };
         let (watch, started, before) = (Watch::start(fs), Instant::now(), tally.lock().done);
@@ -102,8 +107,8 @@ impl Pass {
             self.window.adjust(&meta.store, began.elapsed());
             if stop.is_set() || must_end() { 0 } else { self.window.width(&meta.store) }
         });
-        self.cursors.retain(|(seen, _)| *seen != placement);
-        self.cursors.push((placement, stripes.get(count).copied().unwrap_or(end)));
+        self.cursors.retain(|(seen, _)| *seen != group);
+        self.cursors.push((group, stripes.get(count).copied().unwrap_or(end)));
         for (id, result) in results {
             let result = match result {
                 Err(MetaError::Store(StoreError::Unreadable(_))) => {
@@ -132,19 +137,34 @@ impl Pass {
     }
 
     fn next_step(&self, meta: &Meta, limit: Limit) -> Result<Option<Step>> {
-        for (placement, _) in backlog(meta)? {
-            let cursor = self.cursors.iter().position(|(seen, _)| *seen == placement);
-            let start = cursor.map(|at| self.cursors[at].1).unwrap_or_default();
-            let is_urgent = placement.margin(&meta.store.members.readers()) == Some(0);
+        let (roster, readers) = (meta.store.members.roster(), meta.store.members.readers());
+        let placed = backlog(meta)?.into_iter().map(|(placement, _)| Group::Placed(placement));
+        for group in [Group::Checkpoint].into_iter().chain(placed) {
+            let cursor = self.cursors.iter().find(|(seen, _)| *seen == group);
+            let start = cursor.map(|(_, next)| *next).unwrap_or_default();
+            let is_urgent = match &group {
+                Group::Checkpoint => true,
+                Group::Placed(placement) => placement.margin(&readers) == Some(0),
+            };
             let count = match meta.store.members.has_servers() {
                 true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
                 false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
                 _ => BUSY_STRIPES_PER_STEP,
             };
             let count = limit.batch(stripe_capacity(meta.store.geometry), count);
-            let stripes = meta.read(|view| view.placed(&placement, start, count))?;
+            let stripes = meta.read(|view| match &group {
+                Group::Placed(placement) => view.placed(placement, start, count),
+                Group::Checkpoint => {
+                    let later = meta.checkpoint_stripes().into_iter().filter(|&id| id >= start);
+                    let lacking = later.map(|id| {
+                        let record = view.stripe(id)?;
+                        Ok(record.filter(|r| r.placement().wants_repair(&roster)).map(|_| id))
+                    });
+                    lacking.filter_map(Result::transpose).take(count).collect()
+                }
+            })?;
             if let Some(end) = stripes.last().map(|last| last.next()) {
-                return Ok(Some(Step { placement, stripes, end, is_urgent }));
+                return Ok(Some(Step { group, stripes, end, is_urgent }));
             }
         }
         Ok(None)

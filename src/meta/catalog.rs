@@ -215,6 +215,10 @@ impl Txn<'_> {
         if record.len < self.staging.capacity / TINY_PART {
             self.put(tiny_key(id), &());
         }
+        // A narrow stripe takes more room than it needs to, once all disks are back.
+        if record.shards.len() < self.staging.geometry.n() {
+            self.put(wasteful_key(id), &());
+        }
         self.review_usage(id, record.len as u64)
     }
 

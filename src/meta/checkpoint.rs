@@ -11,7 +11,7 @@ use super::changes;
 use super::journal::{Live, Root};
 use super::{Meta, MetaError, Result};
 use crate::disk::{JOURNAL_RESERVE, StripeId};
-use crate::store::{Padded, Pin, Purpose, StoreError, StripeRecord, stripe_capacity};
+use crate::store::{Padded, Pin, Purpose, Shortfall, StoreError, StripeRecord, stripe_capacity};
 
 /// The journal's bound, which grows with the checkpoint so that rewriting that stays cheap.
 const JOURNAL_BYTES: std::ops::RangeInclusive<u64> = 64 << 20..=256 << 20;
@@ -60,8 +60,13 @@ impl Meta {
     /// What the journal may grow by and still leave room for deletions and for the checkpoint that
     /// ends it, or `None` if a disk has no room for that checkpoint even now.
     pub(super) fn journal_room(&self) -> Option<u64> {
-        let share = self.live.get().checkpoint_bytes() / self.store.geometry.k() as u64;
+        let share = self.live.get().checkpoint_bytes() / self.store.geometry_at_hand().k() as u64;
         self.store.members.least_room().checked_sub(JOURNAL_RESERVE + share)
+    }
+
+    /// Those that every file depends on.
+    pub fn checkpoint_stripes(&self) -> Vec<StripeId> {
+        self.live.get().root.stripes.iter().map(|(id, _)| *id).collect()
     }
 
     fn urgency(&self) -> Urgency {
@@ -69,13 +74,17 @@ impl Meta {
         let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
         let bound = (size / 4).clamp(*JOURNAL_BYTES.start(), *JOURNAL_BYTES.end());
         let gain = journal.saturating_add(self.shed.load(Ordering::Relaxed));
-        let worthwhile = gain > (size / 8).clamp(QUIET_JOURNAL_BYTES, MAX_QUIET_JOURNAL_BYTES);
+        let is_narrow =
+            |(_, record): &(_, StripeRecord)| record.shards.len() < self.store.geometry.n();
+        let worthwhile = gain > (size / 8).clamp(QUIET_JOURNAL_BYTES, MAX_QUIET_JOURNAL_BYTES)
+            || live.segments.len() > QUIET_SEGMENTS
+            || live.root.stripes.iter().any(is_narrow);
         let cramped = journal > self.journal_room().unwrap_or(0).max(QUIET_JOURNAL_BYTES);
         if journal > 2 * bound || cramped {
             Urgency::Overdue
         } else if journal > bound || live.is_ruined() {
             Urgency::Due
-        } else if worthwhile || live.segments.len() > QUIET_SEGMENTS {
+        } else if worthwhile && self.store.is_complete() {
             Urgency::WhenQuiet
         } else if gain > worthwhile_when_full(&live) {
             Urgency::WhenFull
@@ -157,7 +166,7 @@ impl Meta {
     }
 
     fn checkpoint_fits(&self) -> Result<bool> {
-        let (live, k) = (self.live.get(), self.store.geometry.k() as u64);
+        let (live, k) = (self.live.get(), self.store.geometry_at_hand().k() as u64);
         let room = self.store.members.least_room().saturating_sub(JOURNAL_RESERVE);
         let mut size = live.checkpoint_bytes() + live.journal_bytes();
         // After many deletions it is far smaller than that.
@@ -174,7 +183,7 @@ impl Meta {
     fn checkpoint_from(&self, source: Source) -> Result<()> {
         // This also settles an earlier root whose commit failed.
         self.await_writable().and_then(|()| self.commit())?;
-        // One that lacks shards on a full disk must not take the place of one that has them all.
+        // One that does not fit would only drain the reserves.
         if !self.is_truth_damaged()? && !self.checkpoint_fits()? {
             return Err(StoreError::Full.into());
         }
@@ -216,15 +225,16 @@ impl Meta {
         source: Source,
         pins: &mut Vec<Pin>,
     ) -> Result<Vec<(StripeId, StripeRecord)>> {
-        let (mut stripes, mut bytes) = (Vec::new(), Vec::new());
+        let (geometry, mut stripes, mut bytes) =
+            (self.store.geometry_at_hand(), Vec::new(), Vec::new());
         let mut seal = |bytes: Vec<u8>| -> Result<()> {
             let id = self.state.write().staging.new_id().ok_or(MetaError::ReadOnly)?;
             pins.push(self.store.pins.pin(id));
-            let data = Padded::new(self.store.geometry, bytes.into());
-            stripes.push((id, self.store.seal(id, Purpose::Checkpoint, &data)?));
+            let data = Padded::new(geometry, bytes.into());
+            stripes.push((id, self.store.seal(id, Purpose::Checkpoint, &data, Shortfall::Width)?));
             Ok(())
         };
-        let nearly_full = stripe_capacity(self.store.geometry) - ENTRY_ROOM;
+        let nearly_full = stripe_capacity(geometry) - ENTRY_ROOM;
         let mut add = |key: &[u8], value: &[u8]| {
             if bytes.len() >= nearly_full {
                 seal(mem::take(&mut bytes))?;

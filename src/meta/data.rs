@@ -51,7 +51,7 @@ impl Meta {
                 reserved = true;
                 continue;
             }
-            if let Some((location, closed)) = state.staging.append(lane, data) {
+            if let Some((location, closed)) = state.staging.append(writer, lane, data) {
                 let result = state.transact(|txn| batch(txn, location));
                 if writer == Writer::User {
                     state.promised = state.version;
@@ -123,12 +123,13 @@ impl Meta {
     /// writers and commits help out instead of depending on a background thread.
     pub(super) fn seal_next(&self) -> Result<bool> {
         let mut state = self.state.write();
-        let Some((id, data)) = state.staging.take_closed() else { return Ok(false) };
+        let Some((id, data, shortfall)) = state.staging.take_closed() else { return Ok(false) };
         let usage = state.usage(id);
         drop(state);
         // Nothing can come to refer to a closed stripe, so an unused one need not be written.
         let sealed = usage.and_then(|usage| {
-            Ok((usage > 0).then(|| self.store.seal(id, Purpose::Files, &data)).transpose()?)
+            let seal = || self.store.seal(id, Purpose::Files, &data, shortfall);
+            Ok((usage > 0).then(seal).transpose()?)
         });
         let mut state = self.state.write();
         let result = sealed.and_then(|record| {

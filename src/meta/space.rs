@@ -23,7 +23,9 @@ impl Meta {
     /// The same, once `dead` bytes have been given back. Stripes in memory have a claim on their
     /// space, and so has the next checkpoint.
     fn free_bytes_with(&self, view: &View, dead: u64) -> u64 {
-        let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes();
+        let (k, k_at_hand) =
+            (self.store.geometry.k() as u64, self.store.geometry_at_hand().k() as u64);
+        let claimed = view.staging.bytes() + self.live.get().checkpoint_bytes() * k / k_at_hand;
         let free = self.store.members.free_bytes() + i128::from(dead) - i128::from(claimed);
         if self.index.has_room() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 }
     }
@@ -59,10 +61,12 @@ impl Meta {
             stored += len;
             dead = dead.combine(Dead::of(len, view.usage(id)?), u64::saturating_add);
         }
+        // While a disk is away, a copy takes more room than its bytes did.
+        let reclaimable = if self.store.is_complete() { dead.reclaimable } else { 0 };
         Ok(Space {
             used: stored.saturating_sub(dead.all),
             free: self.free_bytes_with(view, dead.all),
-            available: self.free_bytes_with(view, dead.reclaimable),
+            available: self.free_bytes_with(view, reclaimable),
             dead: dead.all,
         })
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::journal::Tail;
 use crate::code::Geometry;
 use crate::disk::{Buffer, Epoch, StripeId};
-use crate::store::{Padded, stripe_capacity};
+use crate::store::{Padded, Shortfall, Writer, stripe_capacity};
 
 const MEMORY_BUDGET: usize = 96 << 20;
 /// Stripes that are never open to streams: the shared one, and two being sealed.
@@ -42,7 +42,7 @@ impl Location {
 }
 
 pub struct Staging {
-    geometry: Geometry,
+    pub geometry: Geometry,
     pub capacity: usize,
     limit: usize,
     stripes: BTreeMap<StripeId, Unsealed>,
@@ -55,6 +55,8 @@ struct Unsealed {
     body: Body,
     /// Leading bytes that are in journal records.
     journaled: usize,
+    /// Whether it holds bytes that were moved out of other stripes.
+    has_copies: bool,
 }
 
 enum Body {
@@ -110,7 +112,7 @@ impl Staging {
     pub fn restore(&mut self, id: StripeId, bytes: Vec<u8>) {
         let journaled = bytes.len();
         let body = Body::Closed { data: Padded::new(self.geometry, bytes.into()), sealing: false };
-        self.stripes.insert(id, Unsealed { body, journaled });
+        self.stripes.insert(id, Unsealed { body, journaled, has_copies: false });
     }
 
     pub fn data(&self, id: StripeId) -> Option<&[u8]> {
@@ -127,7 +129,7 @@ impl Staging {
 
     /// Appends as much as fits in one stripe, or nothing if the caller must wait for a seal.
     /// Also says whether the stripe is now closed.
-    pub fn append(&mut self, lane: Lane, data: &[u8]) -> Option<(Location, bool)> {
+    pub fn append(&mut self, writer: Writer, lane: Lane, data: &[u8]) -> Option<(Location, bool)> {
         if self.paused {
             return None;
         }
@@ -137,6 +139,7 @@ impl Staging {
         let (offset, len) = (bytes.len(), data.len().min(self.capacity - bytes.len()));
         bytes.extend_from_slice(&data[..len]);
         *written = Instant::now();
+        stripe.has_copies |= writer == Writer::Compactor;
         let full = bytes.len() == self.capacity;
         if full {
             stripe.close(self.geometry);
@@ -171,7 +174,7 @@ impl Staging {
         let id = self.new_id()?;
         let bytes = Buffer::with_capacity(self.capacity);
         let body = Body::Open { lane: Some(wanted), bytes, written: Instant::now() };
-        self.stripes.insert(id, Unsealed { body, journaled: 0 });
+        self.stripes.insert(id, Unsealed { body, journaled: 0, has_copies: false });
         Some(id)
     }
 
@@ -214,11 +217,17 @@ impl Staging {
     }
 
     /// A closed stripe that nobody is sealing. The caller must `remove` it or `give_back`.
-    pub fn take_closed(&mut self) -> Option<(StripeId, Padded)> {
+    pub fn take_closed(&mut self) -> Option<(StripeId, Padded, Shortfall)> {
         self.stripes.iter_mut().find_map(|(&id, stripe)| match &mut stripe.body {
             Body::Closed { data, sealing: sealing @ false } => {
                 *sealing = true;
-                Some((id, data.clone()))
+                // The stripe takes the place of the journal's copies and of the older stripes.
+                let is_stored = stripe.journaled > 0 || stripe.has_copies;
+                Some((
+                    id,
+                    data.clone(),
+                    if is_stored { Shortfall::Width } else { Shortfall::Shard },
+                ))
             }
             _ => None,
         })

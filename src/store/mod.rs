@@ -43,7 +43,7 @@ pub use rebuild::{Rebuilt, Scheme};
 pub use record::{Placement, Purpose, StripeRecord};
 pub use relays::Relay;
 pub use roster::{Attachment, Member, Roster};
-pub use seal::{Padded, stripe_capacity};
+pub use seal::{Padded, Shortfall, stripe_capacity};
 pub use space::Writer;
 pub use succession::Succession;
 pub use suspects::Suspect;
@@ -52,6 +52,12 @@ pub use traffic::{Baselines, Flow, Traffic};
 
 use crate::code::Geometry;
 use crate::disk::{Disk, Object, PoolId, StripeId};
+
+/// Disks that a write needs. Any `k` disks must include one that took it.
+pub fn write_quorum(geometry: Geometry) -> usize {
+    let (k, r) = (geometry.k(), geometry.r());
+    if r == 1 { k.max(2) } else { k.max(r) + 1 }
+}
 
 pub struct Store {
     pub geometry: Geometry,
@@ -90,10 +96,8 @@ impl Store {
         self.members.roster().count() == self.geometry.n()
     }
 
-    /// Disks that a write needs. Any `k` disks must include one that took it.
     pub fn write_quorum(&self) -> usize {
-        let (k, r) = (self.geometry.k(), self.geometry.r());
-        if r == 1 { k.max(2) } else { k.max(r) + 1 }
+        write_quorum(self.geometry)
     }
 
     /// Says why the pool cannot be written to right now, if it cannot.

@@ -131,6 +131,13 @@ impl Placement {
         data_bytes / self.needed.max(1) as u64
     }
 
+    /// The shards that are recorded beyond those needed, whether their disks are here or away.
+    #[cfg(test)]
+    pub fn recorded_margin(&self) -> usize {
+        let recorded = self.holders.iter().filter(|(_, holder)| *holder != Generation::NONE);
+        recorded.count().saturating_sub(self.needed)
+    }
+
     /// Whether a disk that is online lacks its shard.
     pub fn wants_repair(&self, roster: &Roster) -> bool {
         self.lacking(roster).any(|slot| roster.get(slot).is_some())

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 
 use super::record::ShardRecord;
-use super::{Purpose, Result, Store, StoreError, StripeRecord};
+use super::{Purpose, Result, Roster, Store, StoreError, StripeRecord};
 use crate::code::{Code, Geometry};
 use crate::disk::{BLOCK, Buffer, CrcTable, DiskError, Generation, Object, Slot, StripeId};
 
@@ -20,6 +20,15 @@ pub fn stripe_capacity(geometry: Geometry) -> usize {
     let symbol = FULL_SHARD.min(FULL_STRIPE / geometry.k()) / geometry.shard_symbols();
     let align = if symbol >= BLOCK { BLOCK } else { SYMBOL_ALIGN };
     (symbol / align).max(1) * align * geometry.shard_symbols() * geometry.k()
+}
+
+/// What a stripe gives up when a disk cannot take its shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortfall {
+    /// That shard, which repair adds later. For bytes that are stored nowhere yet.
+    Shard,
+    /// Width: it has fewer data shards and all its parity, so no stored byte gets less safe.
+    Width,
 }
 
 /// A stripe's final data, filled up with zeros to `k` whole shards.
@@ -43,20 +52,76 @@ impl Padded {
     pub fn data(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
+
+    fn for_geometry(&self, geometry: Geometry) -> Self {
+        if geometry == self.code.geometry() {
+            return self.clone();
+        }
+        Self::new(geometry, self.data().to_vec().into())
+    }
 }
 
 impl Store {
+    /// The geometry with the pool's parity on `disks` disks, which are a write quorum or more.
+    fn geometry_on(&self, disks: usize) -> Geometry {
+        let (k, h) = (disks.saturating_sub(self.geometry.r()), self.geometry.h());
+        // Plain Reed-Solomon pads the least, and such a stripe is rewritten when the disks are back.
+        let narrow = Geometry::new(disks, k, k, h).ok();
+        narrow.filter(|_| disks < self.geometry.n()).unwrap_or(self.geometry)
+    }
+
+    /// That of a stripe which keeps all its parity on the disks that take writes now.
+    pub fn geometry_at_hand(&self) -> Geometry {
+        self.geometry_on(self.members.roster().count().max(self.write_quorum()))
+    }
+
     /// Succeeds once a write quorum has its shards. The record says which are lacking.
-    pub fn seal(&self, id: StripeId, purpose: Purpose, data: &Padded) -> Result<StripeRecord> {
+    pub fn seal(
+        &self,
+        id: StripeId,
+        purpose: Purpose,
+        data: &Padded,
+        shortfall: Shortfall,
+    ) -> Result<StripeRecord> {
         let successions = self.successions.read();
-        let (code, roster) = (data.code, self.members.roster());
-        let (n, k, shard_len) = (code.geometry().n(), code.geometry().k(), code.shard_len());
-        let need = self.write_quorum();
         self.check_write_quorum()?;
+        let (roster, need, mut full) = (self.members.roster(), self.write_quorum(), false);
+        let mut slots: Vec<_> = Slot::first(self.geometry.n()).collect();
+        slots.retain(|&slot| shortfall == Shortfall::Shard || roster.get(slot).is_some());
+        while slots.len() >= need {
+            let data = data.for_geometry(self.geometry_on(slots.len()));
+            let shards = self.store_shards(id, &data, &slots, &roster, &mut full)?;
+            let record = StripeRecord { purpose, code: data.code, len: data.len, shards };
+            slots.retain(|&slot| record.node_held_by(slot, Generation::NONE).is_none());
+            let is_whole = slots.len() == record.shards.len();
+            if is_whole || shortfall == Shortfall::Shard && slots.len() >= need {
+                for (node, &stored) in record.shards.iter().enumerate() {
+                    self.mirror(&successions, stored, record.shard(id, node));
+                }
+                return Ok(record);
+            }
+            // The next attempt may need their room.
+            self.delete(&[id]);
+        }
+        let have = slots.len();
+        Err(if full { StoreError::Full } else { StoreError::NoQuorum { have, need } })
+    }
+
+    /// Gives each of `slots` one shard, and sets `full` if a disk had no room for its own.
+    fn store_shards(
+        &self,
+        id: StripeId,
+        data: &Padded,
+        slots: &[Slot],
+        roster: &Roster,
+        full: &mut bool,
+    ) -> Result<Vec<ShardRecord>> {
+        let code = data.code;
+        let (n, k, shard_len) = (code.geometry().n(), code.geometry().k(), code.shard_len());
         // Rotation spreads parity, and with it the work of reads and repairs, over all disks.
         let turn = (id.epoch.0.wrapping_add(id.counter) % n as u64) as usize;
         let start = |node: usize, payload: Bytes| {
-            let (slot, table) = (Slot(((node + turn) % n) as u16), CrcTable::of(&payload));
+            let (slot, table) = (slots[(node + turn) % n], CrcTable::of(&payload));
             let shard = ShardRecord { slot, holder: Generation::NONE, table_sum: table.sum() };
             let call = roster.get(slot).map(|member| {
                 let call = self.members.start(member, move |disk| {
@@ -79,30 +144,22 @@ impl Store {
         let parity = Bytes::from(parity);
         writes.extend((k..n).map(|node| start(node, shard_of(&parity, node - k))));
 
-        let (mut shards, mut have, mut full) = (Vec::with_capacity(n), 0, false);
+        let mut shards = Vec::with_capacity(n);
         for (mut shard, call) in writes {
             match call.map(|(member, call)| (member, call.wait())) {
                 Some((member, Ok(space))) => {
                     self.members.note_space(member, space);
                     shard.holder = member.identity.holder;
-                    have += 1;
                 }
                 Some((_, Err(error))) => {
                     log::warn!("stripe {id} lacks its shard on disk {}: {error}", shard.slot);
-                    full |= matches!(error, DiskError::Full);
+                    *full |= matches!(error, DiskError::Full);
                 }
                 None => {}
             }
             shards.push(shard);
         }
-        if have < need {
-            return Err(if full { StoreError::Full } else { StoreError::NoQuorum { have, need } });
-        }
-        let record = StripeRecord { purpose, code, len: data.len, shards };
-        for (node, &stored) in record.shards.iter().enumerate() {
-            self.mirror(&successions, stored, record.shard(id, node));
-        }
-        Ok(record)
+        Ok(shards)
     }
 }
 

@@ -74,7 +74,7 @@ impl Members {
 impl Store {
     /// The reserve that each disk needs for `bytes` of data that wait to be sealed.
     fn reserve_for(&self, writer: Writer, bytes: u64) -> u64 {
-        let share = bytes.div_ceil(self.geometry.k() as u64);
+        let share = bytes.div_ceil(self.geometry_at_hand().k() as u64);
         let padding = share / 8 + SLACK + self.geometry.shard_symbols() as u64;
         share + padding + if writer == Writer::User { STANDING_RESERVE } else { JOURNAL_RESERVE }
     }

@@ -11,6 +11,7 @@ mod moves;
 mod names;
 mod parsers;
 mod pool;
+mod redundancy;
 mod replacing;
 mod scrubs;
 mod shards;

@@ -11,6 +11,7 @@ use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::StripeId;
 use crate::fs::{Clash, Fs, Ino, Kind, Result, Size, Update};
+use crate::store::Purpose;
 
 type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
@@ -128,7 +129,13 @@ impl Model {
                 self.states.drain(..self.states.len() - 1);
             }
             Op::Seal => fs.meta.seal_all()?,
-            Op::Checkpoint => fs.meta.checkpoint()?,
+            Op::Checkpoint => {
+                fs.meta.checkpoint()?;
+                let checkpoint =
+                    stripes(fs).into_iter().filter(|(_, r)| r.purpose == Purpose::Checkpoint);
+                let margins = checkpoint.map(|(_, record)| record.placement().recorded_margin());
+                assert_eq!(margins.min(), Some(fs.meta.store.geometry.r()));
+            }
             Op::Compact => {
                 let wasteful = fs.meta.read(|view| view.wasteful(StripeId::default(), 3))?;
                 let mut stripes = [wasteful, fs.meta.read(|view| view.tiny(2))?].concat();

@@ -15,7 +15,7 @@ use crate::disk::{Disk, Object, PoolId, StripeId};
 use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
 use crate::maintenance::{Findings, Limit, Manner, Scrubber, Stop, Verifier};
 use crate::meta::{Access, Meta};
-use crate::store::{Drive, Settings, Store};
+use crate::store::{Drive, Settings, Store, StripeRecord};
 
 pub const OWNER: Owner = Owner { uid: 1, gid: 2 };
 /// n, k, d and h.
@@ -185,6 +185,11 @@ pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
 
 pub fn repair(fs: &Arc<Fs>) -> Result<()> {
     Scrubber::new(fs.clone()).repair(Manner::default(), &Stop::default(), drop)
+}
+
+/// Every sealed stripe.
+pub fn stripes(fs: &Fs) -> Vec<(StripeId, StripeRecord)> {
+    fs.meta.read(|view| view.stripes_from(StripeId::default(), usize::MAX)).unwrap()
 }
 
 pub fn scrub(fs: &Arc<Fs>) -> Result<Findings> {
