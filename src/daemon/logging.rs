@@ -65,6 +65,8 @@ enum Message {
 
 struct Queued {
     writer: &'static dyn Log,
+    /// The most detailed that `writer` takes from any module.
+    level: LevelFilter,
     queue: Sender<Message>,
 }
 
@@ -86,16 +88,19 @@ fn start(logger: Logger) -> Result<Logging> {
             }
         }
     })?;
-    log::set_logger(Box::leak(Box::new(Queued { writer, queue })))?;
+    log::set_logger(Box::leak(Box::new(Queued { writer, level: log::max_level(), queue })))?;
+    // The index must hear of sled's traces, whether they are written or not.
+    log::set_max_level(LevelFilter::Trace);
     Ok(Logging(()))
 }
 
 impl Log for Queued {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        self.writer.enabled(metadata)
+        metadata.level() <= self.level && self.writer.enabled(metadata)
     }
 
     fn log(&self, record: &Record) {
+        crate::meta::watch_for_endless_retries(record);
         if self.enabled(record.metadata()) {
             let now = humantime::format_rfc3339_millis(SystemTime::now().max(UNIX_EPOCH));
             let level = record.level();

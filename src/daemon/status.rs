@@ -58,6 +58,9 @@ pub struct Status {
     pub stripes_to_repair: u64,
     pub damaged_stripes: u64,
     pub damaged_files: Vec<String>,
+    /// Facts on which the last scrub found the metadata to disagree with itself, and could not mend.
+    #[serde(default)]
+    pub inconsistencies: u64,
     pub disks: Vec<DiskStatus>,
     pub repair: Repair,
     pub abandoned_repair_bytes: u64,
@@ -213,6 +216,7 @@ impl Status {
             stripes_to_repair: 0,
             damaged_stripes: 0,
             damaged_files: Vec::new(),
+            inconsistencies: 0,
             disks: disks.collect(),
             repair: Repair::default(),
             abandoned_repair_bytes: 0,
@@ -285,7 +289,8 @@ impl Status {
         }
         status.damaged_files = damaged_files(fs, &damaged)?;
         let all_online = status.disks.iter().all(|disk| disk.state == DiskState::Online);
-        status.state = if status.damaged_stripes > 0 {
+        status.inconsistencies = meta.read(crate::fs::inconsistencies)?;
+        status.state = if status.damaged_stripes > 0 || status.inconsistencies > 0 {
             PoolState::Damaged
         } else if all_online && status.tolerance == store.geometry.r() {
             PoolState::Healthy

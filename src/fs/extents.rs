@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use super::{Ino, Inode, Result, keys};
+use crate::disk::StripeId;
 use crate::meta::{Location, Txn, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,7 +112,24 @@ fn cut(
         tail.put(txn, ino);
     }
     inode.allocated = inode.allocated.saturating_sub(gone.location.len.into());
-    Ok(txn.drop_usage(gone.location.stripe, gone.location.len.into())?)
+    let Location { stripe, len, .. } = gone.location;
+    let usage = match txn.usage(stripe)?.saturating_sub(len.into()) {
+        // Zero frees the stripe, which a count alone is not trusted to do.
+        0 => count_usage(txn, stripe)?,
+        usage => usage,
+    };
+    Ok(txn.set_usage(stripe, usage)?)
+}
+
+/// The bytes that the extents which a stripe refers back to have in it.
+pub fn count_usage(view: &View, stripe: StripeId) -> Result<u64> {
+    let (references, mut usage) = (keys::back_references(stripe), 0);
+    for reference in view.scan(&references, &references) {
+        let (mut key, ()) = reference?;
+        let location = view.get(&keys::extents(Ino(key.number()?)).number(key.number()?))?;
+        usage += location.filter(|at| at.stripe == stripe).map_or(0, |at| u64::from(at.len));
+    }
+    Ok(usage)
 }
 
 /// Maps newly written bytes, over whatever was there.

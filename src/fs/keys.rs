@@ -6,21 +6,35 @@ use super::{Ino, Inode};
 use crate::disk::StripeId;
 use crate::meta::{Key, Location, Table};
 
-fn of<T>(ino: Ino, part: u8) -> Key<T> {
-    Key::new(Table::Inode).number(ino.0).bytes(&[part])
+/// The byte that follows an inode's number.
+#[derive(Clone, Copy, PartialEq, strum::FromRepr)]
+#[repr(u8)]
+pub enum Part {
+    Inode = 0,
+    SymlinkTarget = 1,
+    Parent = 2,
+    Named = 3,
+    Listed = 4,
+    Extent = 5,
+    XattrTotals = 6,
+    Xattr = 7,
+}
+
+fn of<T>(ino: Ino, part: Part) -> Key<T> {
+    Key::new(Table::Inode).number(ino.0).bytes(&[part as u8])
 }
 
 pub fn inode(ino: Ino) -> Key<Inode> {
-    of(ino, 0)
+    of(ino, Part::Inode)
 }
 
 pub fn symlink_target(ino: Ino) -> Key<Vec<u8>> {
-    of(ino, 1)
+    of(ino, Part::SymlinkTarget)
 }
 
 /// Followed by the directory and the cookie of each entry that names the inode.
 pub fn parents(ino: Ino) -> Key<()> {
-    of(ino, 2)
+    of(ino, Part::Parent)
 }
 
 pub fn parent(ino: Ino, directory: Ino, cookie: Cookie) -> Key<()> {
@@ -28,12 +42,12 @@ pub fn parent(ino: Ino, directory: Ino, cookie: Cookie) -> Key<()> {
 }
 
 pub fn named(directory: Ino, name: &[u8]) -> Key<Named> {
-    of(directory, 3).bytes(name)
+    of(directory, Part::Named).bytes(name)
 }
 
 /// Followed by a cookie.
 pub fn listing(directory: Ino) -> Key<Listed> {
-    of(directory, 4)
+    of(directory, Part::Listed)
 }
 
 pub fn listed(directory: Ino, cookie: Cookie) -> Key<Listed> {
@@ -42,15 +56,15 @@ pub fn listed(directory: Ino, cookie: Cookie) -> Key<Listed> {
 
 /// Followed by an offset in the file.
 pub fn extents(ino: Ino) -> Key<Location> {
-    of(ino, 5)
+    of(ino, Part::Extent)
 }
 
 pub fn xattr_totals(ino: Ino) -> Key<Totals> {
-    of(ino, 6)
+    of(ino, Part::XattrTotals)
 }
 
 pub fn xattr(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
-    of(ino, 7).bytes(name)
+    of(ino, Part::Xattr).bytes(name)
 }
 
 /// Followed by the inode and the offset of each extent in the stripe.

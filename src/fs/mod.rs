@@ -2,6 +2,7 @@
 
 mod acl;
 mod ahead;
+mod check;
 mod copy;
 mod create;
 mod directory;
@@ -10,7 +11,7 @@ mod evacuate;
 mod extents;
 mod file;
 mod inode;
-mod keys;
+pub mod keys;
 mod load;
 mod namespace;
 mod numbers;
@@ -28,6 +29,9 @@ use parking_lot::Mutex;
 
 #[cfg(any(test, fuzzing))]
 pub use acl::Acl;
+#[cfg(test)]
+pub use check::Fact;
+pub use check::inconsistencies;
 pub use copy::Position;
 pub use create::New;
 pub use directory::{Cookie, MAX_NAME, Name};

@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 
 use parking_lot::Mutex;
 
-use super::{EXTENTS_PER_BATCH, Fs, Ino, Inode, Kind, Result, extents, inode, keys, xattr};
+use super::{EXTENTS_PER_BATCH, Fs, Ino, Kind, Result, extents, inode, keys, xattr};
 use crate::meta::{Txn, View};
 
 /// How often each inode was handed out and not yet forgotten. The kernel's inode cache bounds it.
@@ -70,7 +70,14 @@ impl Fs {
     fn reclaim_some(&self, txn: &mut Txn, mut start: Ino) -> Result<Ino> {
         let mut budget = EXTENTS_PER_BATCH;
         while let Some(ino) = self.next_unheld(txn, start)?.filter(|_| budget > 0) {
-            let mut inode = Inode::load(txn, ino)?;
+            // The list alone is not trusted to free a file that has a name.
+            let found = txn.get(&keys::inode(ino))?;
+            let Some(mut inode) = found.filter(|inode| inode.links == 0) else {
+                log::error!("inode {ino} was wrongly listed as deleted");
+                txn.delete(keys::orphan(ino));
+                budget -= 1;
+                continue;
+            };
             if inode.kind == Kind::Symlink {
                 txn.note_shed(std::mem::take(&mut inode.size) as usize);
                 txn.delete(keys::symlink_target(ino));

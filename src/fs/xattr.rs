@@ -26,6 +26,12 @@ pub struct Totals {
     values: usize,
 }
 
+impl Totals {
+    pub fn bytes(self) -> u64 {
+        self.names.saturating_add(self.values) as u64
+    }
+}
+
 /// What setting an attribute demands of the one that is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {

@@ -27,7 +27,8 @@ pub struct Findings {
     pub stripes: u64,
     /// Shard payload that was read and is sound.
     pub bytes: u64,
-    /// Shards, labels, stamps, copies of the journal and indexes that were not.
+    /// Shards, labels, stamps, copies of the journal and indexes that were not, and facts on which
+    /// the metadata disagreed with itself.
     pub errors: u64,
 }
 
@@ -179,6 +180,7 @@ impl Verifier {
         let meta = &self.fs.meta;
         findings.errors += meta.check_papers()? + meta.check_journal()?;
         findings.errors += meta.check_index(|| stop.is_set())?;
+        findings.errors += self.fs.check(|| stop.is_set())?;
         Auditor::default().audit_arrivals(meta, stop)?;
         meta.write_off_suspects()?;
         let Findings { stripes, errors, .. } = findings;

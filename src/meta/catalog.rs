@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, MetaError, Result, Table, Txn, View};
+use super::{Key, Result, Table, Txn, View};
 use crate::disk::StripeId;
 use crate::store::{Placement, StripeRecord};
 
@@ -99,11 +99,10 @@ impl View {
 
     pub fn census(&self) -> Result<Vec<(Placement, Census)>> {
         let prefix = Key::new(Table::Census);
-        let parse = |(key, census): (super::Suffix, Census)| {
-            let placement = postcard::from_bytes(key.rest());
-            Ok((placement.map_err(|_| MetaError::Damaged("a bad placement"))?, census))
-        };
-        self.scan(&prefix, &prefix).map(|entry| parse(entry?)).collect()
+        let found = self.scan(&prefix, &prefix);
+        found
+            .map(|entry| entry.and_then(|(mut key, census)| Ok((key.placement()?, census))))
+            .collect()
     }
 
     pub fn placed(
@@ -200,14 +199,21 @@ impl Txn<'_> {
         Ok(())
     }
 
-    pub fn drop_usage(&mut self, id: StripeId, len: u64) -> Result<()> {
+    /// A usage of zero frees the stripe.
+    pub fn set_usage(&mut self, id: StripeId, usage: u64) -> Result<()> {
         let before = self.usage(id)?;
-        match before.checked_sub(len) {
-            Some(0) => self.delete(usage_key(id)),
-            Some(usage) => self.put(usage_key(id), &usage),
-            None => return Err(MetaError::Damaged("a stripe's usage is below zero")),
+        match usage {
+            0 => self.delete(usage_key(id)),
+            _ => self.put(usage_key(id), &usage),
         }
         self.review_usage(id, before)
+    }
+
+    pub fn correct_dead_bytes(&mut self, change: i64) -> Result<()> {
+        let Dead { all, reclaimable } = self.dead()?;
+        let all = all.saturating_add_signed(change);
+        self.put(Key::new(Table::Dead), &Dead { all, reclaimable: reclaimable.min(all) });
+        Ok(())
     }
 
     pub(super) fn add_files_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {

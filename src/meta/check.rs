@@ -72,6 +72,11 @@ impl Meta {
         Ok(u64::from(!self.index.is_unchanged(generation)))
     }
 
+    #[cfg(test)]
+    pub fn tamper_with_index(&self, key: &[u8], value: Option<&[u8]>) {
+        self.index.tamper(key, value);
+    }
+
     fn compare(&self, live: &Live, stop: impl Fn() -> bool) -> Result<()> {
         let mut differences = Differences { meta: self, since: live, keys: BTreeSet::new() };
         let mut entries = self.index.all();

@@ -8,11 +8,12 @@ use serde::de::DeserializeOwned;
 use super::changes::KeyBytes;
 use super::{MetaError, Result};
 use crate::disk::{Epoch, StripeId};
+use crate::store::Placement;
 
 const VALUE_VERSION: u8 = 1;
 
 /// A key's first byte. All are listed here so that no two layers can take the same one.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, strum::FromRepr)]
 #[repr(u8)]
 pub enum Table {
     /// The index's own place in history. Never journaled.
@@ -20,6 +21,7 @@ pub enum Table {
     BackReference = b'B',
     Census = b'C',
     Dented = b'D',
+    Inconsistencies = b'E',
     InodeCount = b'F',
     Dead = b'G',
     Inode = b'I',
@@ -85,6 +87,19 @@ impl Suffix {
 
     pub fn stripe(&mut self) -> Result<StripeId> {
         Ok(StripeId { epoch: Epoch(self.number()?), counter: self.number()? })
+    }
+
+    pub fn byte(&mut self) -> Result<u8> {
+        let byte = *self.rest().first().ok_or(MetaError::Damaged("a bad key"))?;
+        self.at += 1;
+        Ok(byte)
+    }
+
+    pub fn placement(&mut self) -> Result<Placement> {
+        let taken = postcard::take_from_bytes(self.rest());
+        let (placement, rest) = taken.map_err(|_| MetaError::Damaged("a bad placement"))?;
+        self.at = self.key.len() - rest.len();
+        Ok(placement)
     }
 
     pub fn rest(&self) -> &[u8] {

@@ -9,6 +9,7 @@ mod changes;
 mod check;
 mod checkpoint;
 mod commit;
+mod committed;
 mod data;
 mod enrol;
 mod error;
@@ -30,10 +31,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use catalog::{Census, Dead};
 pub use checkpoint::Urgency;
+pub use committed::Stored;
 pub use data::Source;
 pub use error::{MetaError, Result};
-pub use index::is_panic_contained;
+pub use index::{is_panic_contained, watch_for_endless_retries};
 pub use key::{Key, Suffix, Table};
 pub use ledger::RepairTotals;
 pub use space::Space;

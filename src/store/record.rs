@@ -109,7 +109,7 @@ impl StripeRecord {
 
 /// The disks that hold a stripe's shards. Stripes with the same placement are equally safe, and a
 /// pool has few placements, so its health is known without a look at each stripe.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Placement {
     needed: usize,
     holders: Vec<(Slot, Generation)>,

@@ -1,13 +1,14 @@
 //! The index in sled: what is done about one that is damaged, or wrong.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rand::prelude::*;
 
 use super::pool::*;
-use crate::fs::{Fs, Ino};
+use crate::fs::{Fs, Ino, Kind};
 
 const FILES: usize = 300;
 
@@ -117,22 +118,57 @@ fn a_scrub_finds_rot_that_the_cache_hides() {
 
 #[test]
 fn a_scrub_finds_an_index_that_is_well_formed_and_wrong() {
-    let (mut pool, fs) = filled();
-    drop(fs);
-    type Db = sled::Db<64>;
-    let edits: [fn(&Db, &[u8]); 3] = [
-        |db, key| drop(db.remove(key).unwrap()),
-        |db, key| drop(db.insert(key, &[1, 0][..]).unwrap()),
-        |db, _| drop(db.insert(b"Z", &[1][..]).unwrap()),
-    ];
-    for edit in edits {
-        let db: Db = sled::Config::new().path(&databases(&pool)[0]).open().unwrap();
-        edit(&db, &db.range(&b"B"[..]..).next().unwrap().unwrap().0);
-        drop(db);
-        let fs = pool.open();
-        fs.meta.heal().unwrap();
+    let (_pool, fs) = filled();
+    let root = &b"I\x01\x01\x04\x01\x07"[..];
+    for (key, value) in [(root, None), (root, Some(&[1, 0][..])), (b"Z", Some(&[1]))] {
+        fs.meta.tamper_with_index(key, value);
         assert_eq!([scrub(&fs).unwrap().errors, scrub(&fs).unwrap().errors], [1, 0]);
     }
+}
+
+fn files_named(pool: &TestPool, start: &str) -> Vec<PathBuf> {
+    let mut files = files_in(&pool.index_path().unwrap());
+    files.retain(|file| file.file_name().unwrap().to_string_lossy().starts_with(start));
+    files
+}
+
+#[test]
+fn rot_that_sled_has_folded_into_a_snapshot_is_found() {
+    let (mut pool, fs) = filled();
+    let (log, before) = (files_named(&pool, "log_").remove(0), databases(&pool));
+    let file = fs::File::options().write(true).open(&log).unwrap();
+    file.write_all_at(b"rot", 20).unwrap();
+    // Other leaves are written until the log is full, and sled's own thread has replaced it.
+    let mut rng = StdRng::seed_from_u64(1);
+    let scratch = make(&fs, top("scratch"), Kind::Directory).unwrap();
+    while log.exists() {
+        for _ in 0..2000 {
+            make(&fs, at(scratch, &format!("{:040x}", rng.random::<u128>())), Kind::File).unwrap();
+        }
+        fs.sync().and_then(|()| Ok(fs.meta.flush_index()?)).unwrap();
+    }
+    drop(fs);
+    let fs = pool.open();
+    assert_ne!(databases(&pool), before);
+    assert_eq!(names_in(&fs, Ino::ROOT).len(), FILES + 1);
+}
+
+#[test]
+fn leaves_that_are_put_back_from_an_earlier_time_are_not_trusted() {
+    let (mut pool, fs) = filled();
+    let mut slabs = files_in(&pool.index_path().unwrap());
+    slabs.retain(|file| file.parent().unwrap().ends_with("slabs"));
+    let old: Vec<_> = slabs.iter().map(|file| fs::read(file).unwrap()).collect();
+    for _ in 0..3 {
+        fs.unlink(top("7")).unwrap();
+        write_file(&fs, "7", b"7");
+        fs.meta.checkpoint().unwrap();
+    }
+    drop(fs);
+    let before = databases(&pool);
+    slabs.iter().zip(old).for_each(|(file, bytes)| fs::write(file, bytes).unwrap());
+    assert_whole(&pool.open(), "put back");
+    assert_ne!(databases(&pool), before);
 }
 
 #[test]

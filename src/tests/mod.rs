@@ -1,6 +1,7 @@
 //! Tests of the filesystem and the layers below it together, on disks in memory and with no mount.
 
 mod ahead;
+mod consistency;
 mod content;
 mod crashes;
 mod history;

@@ -161,6 +161,7 @@ impl Model {
             self.states.contains(&found),
             "{context}: a state that never was, or was synced over"
         );
+        assert_eq!(fs.wrong_facts(|| false).expect(context), [].into(), "{context}");
         found
     }
 

@@ -1,23 +1,26 @@
 //! The index's directory, and the note in it that says whether sled's files can be trusted.
 //!
-//! sled takes a damaged or shortened log for one that a crash has torn, and then silently serves
-//! old data, or hangs. So after each flush the note lists how long its logs are, and before sled
-//! sees them again they must be sound for at least that long.
+//! The note is written after each flush. Before sled sees its files again, they must give the same
+//! [table of leaves](super::leaves), and none may have been put back from an earlier time.
 
+use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::leaves::{Leaves, Summary};
 use crate::disk::{Framed, uncache};
 
 const NOTE: &str = "note";
 const MAX_NOTE: u64 = 64 << 10;
-/// sled's own names: a file that it writes only once, and the directory of its logs.
+/// sled's own names: a file that it writes only once, and the directory of its leaves.
 const COOKIE: &str = "durability_cookie";
-const LOGS: &str = "metadata";
+const SLABS: &str = "slabs";
 /// With less free than this, or than a 64th of a small filesystem, no new files are taken.
 const HEADROOM: u64 = 32 << 20;
 const LAST_FLUSH: u64 = 1 << 20;
@@ -38,35 +41,33 @@ pub struct Note {
     /// The cookie's inode and change time, which no copy has. One made while sled ran may mix
     /// its states.
     original: (u64, i64, i64),
-    logs: Vec<Log>,
+    leaves: Summary,
+    /// When each file of leaves was last changed.
+    slabs: BTreeMap<OsString, SystemTime>,
+    /// Whether sled has changed none of them since.
+    is_closed: bool,
 }
 
 impl Framed for Note {
-    const MAGIC: [u8; 4] = *b"CFSI";
-}
-
-/// A snapshot replaces all logs and snapshots up to its number.
-#[derive(Serialize, Deserialize)]
-struct Log {
-    is_snapshot: bool,
-    number: u64,
-    len: u64,
+    /// Version 1's notes have another, since the indexes that they vouch for may be wrong.
+    const MAGIC: [u8; 4] = *b"CFSN";
 }
 
 impl Home {
-    /// The database that the note vouches for, or why there is none.
-    pub fn trusted(&self) -> Result<Folder, String> {
+    /// The database that the note vouches for and its table of leaves, or why there is none.
+    pub fn trusted(&self) -> Result<(Folder, Summary), String> {
         let mut bytes = Vec::new();
         let read =
             File::open(self.0.join(NOTE)).and_then(|f| f.take(MAX_NOTE).read_to_end(&mut bytes));
         read.map_err(|error| format!("it is missing or incomplete ({error})"))?;
-        let note = Note::from_frame(&bytes).map_err(|error| error.to_string())?;
+        let note =
+            Note::from_frame(&bytes).map_err(|_| "its note is damaged, or from another release")?;
         let folder = Folder { home: self.clone(), name: note.folder };
-        folder.check(&note).map_err(|error| match error.kind() {
+        let leaves = folder.check(&note).map_err(|error| match error.kind() {
             ErrorKind::NotFound => "some of its files are missing".into(),
             _ => error.to_string(),
         })?;
-        Ok(folder)
+        Ok((folder, leaves))
     }
 
     /// Never makes the pool's directory, which may have been deleted.
@@ -141,9 +142,9 @@ impl Folder {
         self.path().is_dir() && self.home.space().is_some_and(|(free, _)| free > LAST_FLUSH)
     }
 
-    /// If this fails, the last note stands, and asks less of the logs.
-    pub fn write_note(&self) {
-        let written = self.describe().and_then(|note| {
+    /// If this fails, the index is rebuilt at the next opening.
+    pub fn write_note(&self, leaves: Summary, is_closed: bool) {
+        let written = self.describe(leaves, is_closed).and_then(|note| {
             let temporary = self.path().join(NOTE);
             let mut file = File::create(&temporary)?;
             file.write_all(&note.to_frame())?;
@@ -152,66 +153,29 @@ impl Folder {
         });
         if let Err(error) = written {
             log::debug!("cannot write the index's note: {error}");
+            let _ = fs::remove_file(self.home.0.join(NOTE));
         }
     }
 
-    fn describe(&self) -> io::Result<Note> {
+    fn describe(&self, leaves: Summary, is_closed: bool) -> io::Result<Note> {
         let cookie = fs::metadata(self.path().join(COOKIE))?;
-        let mut logs = Vec::new();
-        for entry in fs::read_dir(self.path().join(LOGS))? {
-            let entry = entry?;
-            let name = entry.file_name();
-            let parsed =
-                name.to_str().and_then(|name| name.split_once('_')).and_then(|(kind, hex)| {
-                    Some((kind == "snapshot", u64::from_str_radix(hex, 16).ok()?))
-                });
-            // sled deletes logs in the background, once a snapshot has replaced them.
-            if let (Some((is_snapshot, number)), Ok(file)) = (parsed, entry.metadata()) {
-                logs.push(Log { is_snapshot, number, len: file.len() });
-            }
-        }
         let original = (cookie.ino(), cookie.ctime(), cookie.ctime_nsec());
-        Ok(Note { folder: self.name, original, logs })
+        let slabs = fs::read_dir(self.path().join(SLABS))?.map(|entry| {
+            entry.and_then(|entry| Ok((entry.file_name(), entry.metadata()?.modified()?)))
+        });
+        let slabs = slabs.collect::<io::Result<_>>()?;
+        Ok(Note { folder: self.name, original, leaves, slabs, is_closed })
     }
 
-    fn check(&self, note: &Note) -> io::Result<()> {
-        let bad = |why| Err(io::Error::new(ErrorKind::InvalidData, why));
-        let now = self.describe()?;
-        if now.original != note.original {
-            return bad("it is a copy, or has been changed");
+    fn check(&self, note: &Note) -> io::Result<Summary> {
+        let now = self.describe(note.leaves, note.is_closed)?;
+        let is_as_noted = |(name, noted): (_, &SystemTime)| {
+            now.slabs.get(name).is_some_and(|now| now == noted || now > noted && !note.is_closed)
+        };
+        if now.original != note.original || !note.slabs.iter().all(is_as_noted) {
+            return Err(io::Error::other("it is a copy, or has been changed"));
         }
-        let snapshots: Vec<_> = now.logs.iter().filter(|log| log.is_snapshot).collect();
-        // With two, sled may take the older.
-        let [snapshot] = snapshots[..] else { return bad("it has no single snapshot") };
-        let noted = note.logs.iter().filter(|log| log.number > snapshot.number);
-        for log in noted.chain([snapshot]) {
-            let kind = if log.is_snapshot { "snapshot" } else { "log" };
-            let path = self.path().join(LOGS).join(format!("{kind}_{:016x}", log.number));
-            if sound_len(File::open(path)?)? < log.len {
-                return bad("it is damaged");
-            }
-        }
-        Ok(())
-    }
-}
-
-/// How many leading bytes of one of sled's logs are sound frames. A frame is a 6-byte length, 2
-/// bytes of its checksum, the body, and the CRC-32 of all that with some bits flipped.
-fn sound_len(mut file: impl Read) -> io::Result<u64> {
-    let (mut sound, mut frame) = (0, Vec::new());
-    loop {
-        frame.clear();
-        file.by_ref().take(8).read_to_end(&mut frame)?;
-        let Some(&header) = frame.first_chunk() else { return Ok(sound) };
-        let rest = (u64::from_le_bytes(header) & 0xffff_ffff_ffff) + 4;
-        let whole = file.by_ref().take(rest).read_to_end(&mut frame)? as u64 == rest;
-        match frame.split_last_chunk() {
-            Some((body, &sum))
-                if whole && u32::from_le_bytes(sum) == crc32fast::hash(body) ^ 0xaf =>
-            {
-                sound += frame.len() as u64;
-            }
-            _ => return Ok(sound),
-        }
+        let mut leaves = Leaves::load(&self.path())?;
+        leaves.verify(note.leaves).map(|()| leaves.summary())
     }
 }

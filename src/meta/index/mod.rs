@@ -4,7 +4,9 @@
 //! again. It lives in sled, or in memory while its directory cannot hold it.
 
 mod backend;
+mod contain;
 mod home;
+mod leaves;
 mod memory;
 mod tree;
 
@@ -21,11 +23,11 @@ use parking_lot::{Mutex, RwLock};
 
 pub use backend::Entry;
 use backend::{APPLIED, Backend, Span, Watch};
+pub use contain::{is_panic_contained, watch_for_endless_retries};
 use home::Home;
 #[cfg(any(test, fuzzing))]
 pub use home::Note;
 use tree::Tree;
-pub use tree::is_panic_contained;
 
 use super::changes::Changes;
 use super::journal::{Live, Published};
@@ -92,8 +94,9 @@ impl Index {
     }
 
     fn reopen(&self) -> Result<Backend, String> {
-        let folder = self.home.as_ref().ok_or("it has no directory")?.trusted()?;
-        let tree = Tree::open(folder).map_err(|error| format!("it cannot be opened: {error}"))?;
+        let (folder, leaves) = self.home.as_ref().ok_or("it has no directory")?.trusted()?;
+        let tree = Tree::open(folder, Some(leaves))
+            .map_err(|error| format!("it cannot be opened: {error}"))?;
         Ok(Backend::Sled(Arc::new(tree)))
     }
 
@@ -175,7 +178,7 @@ impl Index {
 
     fn build_sled(&self, home: &Home, live: &Live, watch: Watch) -> Result<Backend> {
         let folder = home.new_folder()?;
-        let built = Tree::open(folder.clone()).map_err(MetaError::from).and_then(|tree| {
+        let built = Tree::open(folder.clone(), None).map_err(MetaError::from).and_then(|tree| {
             folder.flush_cookie()?;
             let backend = Backend::Sled(Arc::new(tree));
             backend.fill(&self.store, live, watch).map(|()| backend)
@@ -317,6 +320,12 @@ impl Index {
     /// Whether the index has not been rebuilt since [`Self::read_cold`] returned `generation`.
     pub fn is_unchanged(&self, generation: u64) -> bool {
         self.current().1 == generation
+    }
+
+    /// Changes it behind the journal's back.
+    #[cfg(test)]
+    pub fn tamper(&self, key: &[u8], value: Option<&[u8]>) {
+        self.current().0.apply([(key, value)]).unwrap();
     }
 
     pub fn condemn(&self, why: &str) -> Result<()> {

@@ -1,16 +1,16 @@
 //! One sled database, with its traps fenced in.
 
-use std::cell::Cell;
 use std::io;
 use std::mem;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+use super::contain::contain;
 use super::home::Folder;
+use super::leaves::{Leaves, Summary};
 use super::{Entry, Span};
 use crate::meta::changes::Change;
 
@@ -26,22 +26,6 @@ const NEVER_MS: usize = usize::MAX / 2;
 
 type Db = sled::Db<LEAF_FANOUT>;
 
-thread_local! {
-    static IN_SLED: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether a panic on this thread is sled's, over damaged files, and is about to be caught.
-pub fn is_panic_contained() -> bool {
-    IN_SLED.get()
-}
-
-fn contain<T>(call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let outer = IN_SLED.replace(true);
-    let result = catch_unwind(AssertUnwindSafe(call));
-    IN_SLED.set(outer);
-    result.unwrap_or_else(|_| Err(io::Error::other("sled panicked")))
-}
-
 /// A sled handle serves one thread at a time, so each kind of work has its own.
 pub struct Tree {
     pub folder: Folder,
@@ -51,18 +35,56 @@ pub struct Tree {
     unflushed_keys: AtomicUsize,
     /// After one failed flush, sled hangs in the next one, and in `drop`.
     dead: AtomicBool,
+    /// Comes after sled's handles, so that it is dropped once sled has closed.
+    notes: Mutex<Notes>,
+}
+
+/// Keeps the note in step with sled's files.
+struct Notes {
+    folder: Folder,
+    leaves: Leaves,
+    is_closing: bool,
+}
+
+impl Notes {
+    fn write(&mut self) -> io::Result<()> {
+        self.leaves.catch_up()?;
+        if !self.leaves.is_at_end()? {
+            return Err(io::Error::other("its log is damaged"));
+        }
+        self.folder.write_note(self.leaves.summary(), self.is_closing);
+        Ok(())
+    }
+}
+
+impl Drop for Notes {
+    fn drop(&mut self) {
+        if self.is_closing {
+            let _ = self.write();
+        }
+    }
 }
 
 impl Tree {
-    pub fn open(folder: Folder) -> io::Result<Self> {
+    /// Takes the table of leaves that its files were found to have, unless it is new.
+    pub fn open(folder: Folder, verified: Option<Summary>) -> io::Result<Self> {
         let config = sled::Config::new()
             .path(folder.path())
             .cache_capacity_bytes(CACHE_BYTES)
             .zstd_compression_level(1)
             .flush_every_ms(Some(NEVER_MS));
         let db: Db = contain(|| config.open())?;
+        let leaves = Leaves::load(&folder.path())?;
+        if verified.is_some_and(|verified| verified.digest != leaves.summary().digest) {
+            return Err(io::Error::other("it has misread its logs"));
+        }
+        let mut notes = Notes { folder: folder.clone(), leaves, is_closing: false };
+        if verified.is_some() {
+            notes.write()?;
+        }
         let [reader, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
-        Ok(Self { folder, reader, writer, flusher, unflushed_keys: 0.into(), dead: false.into() })
+        let (unflushed_keys, dead) = Default::default();
+        Ok(Self { folder, reader, writer, flusher, unflushed_keys, dead, notes: notes.into() })
     }
 
     /// The first failure is the end of this database.
@@ -125,7 +147,7 @@ impl Tree {
         self.guard(|| {
             if self.unflushed_keys.swap(0, Ordering::Relaxed) > 0 {
                 flusher.flush()?;
-                self.folder.write_note();
+                self.notes.lock().write()?;
             }
             flusher.check_error()
         })
@@ -137,6 +159,8 @@ impl Drop for Tree {
         // sled flushes when its last handle goes, and aborts or hangs if that fails.
         if self.flush().is_err() || !self.folder.can_take_a_flush() {
             mem::forget(self.reader.get_mut().clone());
+        } else {
+            self.notes.get_mut().is_closing = true;
         }
     }
 }

@@ -1,0 +1,148 @@
+//! Metadata that is stored soundly and disagrees with itself, as a bug or a fault in memory leaves it.
+
+use std::sync::Arc;
+
+use super::pool::*;
+use crate::daemon::status::PoolState;
+use crate::disk::StripeId;
+use crate::fs::{Clash, Cookie, Fact, Fs, FsError, Ino, Inode, Kind, Result, keys};
+use crate::meta::{Key, Table, Txn};
+
+struct Tree {
+    pool: TestPool,
+    fs: Arc<Fs>,
+    stripe: StripeId,
+    file: Ino,
+    /// An older directory that has been moved into a younger one.
+    inner: Ino,
+    outer: Ino,
+}
+
+fn tree() -> Tree {
+    let mut pool = TestPool::new(DEFAULT);
+    let fs = pool.open();
+    write_file(&fs, "a", &random_bytes(1, 5000));
+    write_file(&fs, "b", &random_bytes(2, 5000));
+    let file = find(&fs, top("a")).unwrap();
+    let [inner, outer] = ["inner", "outer"].map(|n| make(&fs, top(n), Kind::Directory).unwrap());
+    fs.rename(top("inner"), at(outer, "inner"), Clash::Refuse).unwrap();
+    fs.link(file, at(inner, "link")).unwrap();
+    super::xattrs::set(&fs, file, "user.colour", b"blue").unwrap();
+    fs.meta.seal_all().unwrap();
+    write_file(&fs, "journaled", b"in an open stripe");
+    fs.sync().unwrap();
+    assert_eq!(fs.wrong_facts(|| false).unwrap(), [].into());
+    Tree { stripe: stripes(&fs)[0].0, pool, fs, file, inner, outer }
+}
+
+impl Tree {
+    /// Returns what is wrong afterwards.
+    fn spoil(&self, change: impl FnOnce(&mut Txn)) -> Vec<Fact> {
+        let batch = |txn: &mut Txn| {
+            change(txn);
+            Ok::<_, FsError>(())
+        };
+        self.fs.meta.write(batch).unwrap();
+        self.fs.sync().unwrap();
+        self.fs.wrong_facts(|| false).unwrap().into_keys().collect()
+    }
+
+    fn usage_key(&self) -> Key<u64> {
+        Key::new(Table::Usage).stripe(self.stripe)
+    }
+}
+
+fn edit(txn: &mut Txn, ino: Ino, change: impl FnOnce(&mut Inode)) {
+    let mut inode = txn.get(&keys::inode(ino)).unwrap().unwrap();
+    change(&mut inode);
+    txn.put(keys::inode(ino), &inode);
+}
+
+#[test]
+fn a_count_that_is_too_low_frees_no_stripe_that_is_in_use() -> Result<()> {
+    let mut tree = tree();
+    tree.spoil(|txn| txn.put(tree.usage_key(), &5000));
+    tree.fs.unlink(top("b"))?;
+    tree.fs.close()?;
+    assert!(read_file(&tree.pool.open(), "a")? == random_bytes(1, 5000));
+    Ok(())
+}
+
+#[test]
+fn a_scrub_mends_wrong_counts_and_back_references() {
+    let tree = tree();
+    let (stripe, ino) = (tree.stripe, tree.file);
+    let mends = |expected: Fact, change: &dyn Fn(&mut Txn)| {
+        let wrong = tree.spoil(change);
+        assert!(wrong.contains(&expected), "{wrong:?}");
+        let errors = [(); 2].map(|()| scrub(&tree.fs).unwrap().errors);
+        assert_eq!((errors, status(&tree.fs).state), ([wrong.len() as u64, 0], PoolState::Healthy));
+        assert_eq!(tree.fs.meta.read(|view| view.usage(stripe)).unwrap(), 10_000);
+    };
+    mends(Fact::Usage(stripe), &|txn| txn.put(tree.usage_key(), &10_001));
+    mends(Fact::Usage(stripe), &|txn| txn.delete(tree.usage_key()));
+    mends(Fact::Inodes, &|txn| txn.put(keys::inode_count(), &1));
+    let reference = |start| keys::back_reference(stripe, ino, start);
+    mends(Fact::BackReference { stripe, ino, start: 9 }, &|txn| txn.put(reference(9), &()));
+    mends(Fact::BackReference { stripe, ino, start: 0 }, &|txn| {
+        txn.delete(reference(0));
+        txn.delete(tree.usage_key());
+    });
+}
+
+#[test]
+fn a_scrub_names_what_it_cannot_mend_and_the_pool_is_not_healthy() {
+    type Fault = (fn(&Tree) -> Fact, fn(&Tree, &mut Txn));
+    let faults: [Fault; 8] = [
+        (|t| Fact::Links(t.file, Kind::File), |t, txn| edit(txn, t.file, |it| it.links = 1)),
+        (|t| Fact::Allocated(t.file), |t, txn| edit(txn, t.file, |it| it.allocated = 0)),
+        (|t| Fact::Keys(t.file), |t, txn| edit(txn, t.file, |it| it.size = 10)),
+        (|t| Fact::Entries(t.inner), |t, txn| edit(txn, t.inner, |it| it.size = 0)),
+        (|t| Fact::Subdirectories(t.outer), |t, txn| edit(txn, t.outer, |it| it.links = 2)),
+        (|t| Fact::Attributes(t.file), |t, txn| txn.delete(keys::xattr_totals(t.file))),
+        (|_| Fact::NextInode, |_, txn| txn.put(keys::next_inode(), &Ino(2))),
+        (
+            |t| Fact::Stripe(t.stripe),
+            |t, txn| {
+                txn.delete(Key::<()>::new(Table::Stripe).stripe(t.stripe));
+            },
+        ),
+    ];
+    for (expected, change) in faults {
+        let tree = tree();
+        let wrong = tree.spoil(|txn| change(&tree, txn));
+        assert!(wrong.contains(&expected(&tree)), "{wrong:?}");
+        assert!(scrub(&tree.fs).unwrap().errors > 0);
+        assert_eq!(status(&tree.fs).state, PoolState::Damaged);
+    }
+}
+
+#[test]
+fn a_linked_file_on_the_list_of_deleted_ones_is_found_and_not_freed() {
+    let tree = tree();
+    assert_eq!(tree.spoil(|txn| txn.put(keys::orphan(tree.file), &())), [Fact::Orphan(tree.file)]);
+    tree.fs.forget(tree.file, 1);
+    tree.fs.reclaim(|| false).unwrap();
+    assert!(read_file(&tree.fs, "a").unwrap() == random_bytes(1, 5000));
+}
+
+#[test]
+fn directories_that_only_hold_each_other_are_found() {
+    let tree = tree();
+    let (inner, outer) = (tree.inner, tree.outer);
+    // `outer` moves into `inner`, with every count and link right.
+    let wrong = tree.spoil(|txn| {
+        let mut named = txn.get(&keys::named(Ino::ROOT, b"outer")).unwrap().unwrap();
+        let listed = txn.get(&keys::listed(Ino::ROOT, named.cookie)).unwrap().unwrap();
+        txn.delete(keys::named(Ino::ROOT, b"outer"));
+        txn.delete(keys::listed(Ino::ROOT, named.cookie));
+        txn.delete(keys::parent(outer, Ino::ROOT, named.cookie));
+        edit(txn, Ino::ROOT, |it| (it.size, it.links) = (it.size - 1, it.links - 1));
+        named.cookie = Cookie(2);
+        txn.put(keys::named(inner, b"outer"), &named);
+        txn.put(keys::listed(inner, named.cookie), &listed);
+        txn.put(keys::parent(outer, inner, named.cookie), &());
+        edit(txn, inner, |it| (it.size, it.links, it.last_cookie) = (2, 3, 2));
+    });
+    assert_eq!(wrong, [Fact::Reachable(inner)]);
+}
