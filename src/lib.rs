@@ -20,6 +20,8 @@ mod store;
 
 mod disk;
 
+mod sys;
+
 pub mod code;
 
 /// Runs the `coopfs` command on this process's arguments.

@@ -10,7 +10,7 @@ use log::LevelFilter;
 use super::values::{duration, limit, timeout};
 use crate::code::{Geometry, GeometryError};
 use crate::daemon::{AlertCommand, MountOptions, Policy};
-use crate::maintenance::{Limit, Routine};
+use crate::maintenance::{Limit, Routine, Throttle};
 use crate::store::Scheme;
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
@@ -322,9 +322,9 @@ impl Mount {
             spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
             routine: Routine {
-                repair_limit: self.repair_limit,
+                repair_throttle: Throttle::new(self.repair_limit),
                 scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
-                scrub_limit: self.scrub_limit,
+                scrub_throttle: Throttle::new(self.scrub_limit),
             },
         }
     }

@@ -9,6 +9,7 @@ mod plan;
 mod progress;
 mod report;
 mod text;
+mod umount_helper;
 mod values;
 
 use std::path::{Path, PathBuf};
@@ -23,9 +24,8 @@ use log::LevelFilter;
 
 use crate::code::GeometryError;
 use crate::daemon::status::{PoolState, Status};
-use crate::daemon::{self, Disks, Failure, Job, Location, Order, PoolDir, logging};
+use crate::daemon::{self, Disks, Failure, Job, Location, News, Order, PoolDir, Scope, logging};
 use crate::disk::Key;
-use crate::maintenance::Manner;
 use args::{Cli, Command, Spare, Spares};
 #[cfg(any(test, fuzzing))]
 pub use picture::Picture;
@@ -57,6 +57,9 @@ impl From<PoolState> for Exit {
 
 pub fn run() -> ExitCode {
     daemon::prepare_process();
+    if umount_helper::is_called() {
+        return umount_helper::run();
+    }
     let cli = Cli::parse_from(fstab::translate(std::env::args_os()));
     let exit = dispatch(cli.command).unwrap_or_else(|error| {
         let failure = Failure::of(&error);
@@ -83,10 +86,10 @@ fn dispatch(command: Command) -> Result<Exit> {
         }
         Command::Format(args) => format(args)?,
         Command::Mount(args) => mount::run(&args)?,
-        Command::Umount { mountpoint } => daemon::unmount(&mountpoint)?,
+        Command::Umount { mountpoint } => daemon::unmount(&mountpoint, Scope::Pool)?,
         Command::Status { pool, json, watch } => return status(&pool.path, json, watch),
         Command::Repair { pool, scheme, limit } => {
-            let job = Job::Repair(Manner { scheme, limit });
+            let job = Job::Repair { scheme, limit };
             return Ok(run_job(&PoolDir::open(&pool.path)?, job)?.state.into());
         }
         Command::Scrub { pool, limit } => {
@@ -122,19 +125,23 @@ fn format(args: args::Format) -> Result<()> {
         None => (args.paths.len(), Disks::At(args.paths)),
     };
     let geometry = args.shape.on(n)?;
-    let warnings = daemon::format(&args.pool, disks, geometry, args.key.key_file.as_deref())?;
+    daemon::format(&args.pool, disks, geometry, args.key.key_file.as_deref(), warn_of)?;
     let (k, r) = (geometry.k(), geometry.r());
     print(format_args!(
-        "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n",
+        "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n\
+         writes stop once {} away, until one is back or rebuilt\n",
         args.pool,
-        100 * k / n
+        100 * k / n,
+        match plan::losses_that_stop_writes(geometry) {
+            1 => "1 disk is".into(),
+            count => format!("{count} disks are"),
+        }
     ))?;
-    warn_of(warnings);
     Ok(())
 }
 
-fn warn_of(warnings: Vec<String>) {
-    warnings.iter().for_each(|warning| warn(format_args!("warning: {warning}")));
+fn warn_of(warning: String) {
+    warn(format_args!("warning: {warning}"));
 }
 
 fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
@@ -156,7 +163,10 @@ fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
 /// Prints the status afterwards.
 fn run_job(pool: &PoolDir, job: Job) -> Result<Status> {
     let display = progress::Display::default();
-    let status = daemon::run(pool, job, move |progress| display.show(progress))?;
+    let status = daemon::run(pool, job, move |news| match news {
+        News::Progress(progress) => display.show(progress),
+        News::Warning(warning) => warn_of(warning),
+    })?;
     print(Report(&status))?;
     Ok(status)
 }
@@ -180,10 +190,9 @@ fn replace(args: &args::Replace) -> Result<Exit> {
         })
     };
     let orders: Vec<_> = args.disks.iter().tuples().map(order).try_collect()?;
-    let new = orders.iter().map(|order| order.new.clone()).collect_vec();
+
     let (limit, force, key_file) = (args.limit, args.force, args.key.absolute()?);
-    let status = run_job(&pool, Job::Replace { orders, limit, force, key_file })?;
-    warn_of(pool.warnings_for(&new));
+    let status = run_job(&pool, Job::Replace { orders, limit, force, key_file, warns: true })?;
     Ok(status.state.into())
 }
 
@@ -193,8 +202,7 @@ fn spare(command: Spare) -> Result<()> {
             let pool = PoolDir::open(&pool.path)?;
             let spares: Vec<_> =
                 disks.iter().map(|disk| Location::resolve(disk, None)).try_collect()?;
-            run_job(&pool, Job::AddSpares { spares: spares.clone(), key_file: key.absolute()? })?;
-            warn_of(pool.warnings_for(&spares));
+            run_job(&pool, Job::AddSpares { spares, key_file: key.absolute()?, warns: true })?;
         }
         Spare::Remove(Spares { pool, disks }) => {
             let spares = disks.iter().map(|disk| Location::absolute(disk)).try_collect()?;

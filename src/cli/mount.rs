@@ -46,6 +46,7 @@ fn announce(status: &Status) {
     if let Some(problem) = &status.problem {
         warn(problem);
     }
+    status.warnings.iter().for_each(|warning| super::warn_of(warning.text.clone()));
     if status.disks.iter().any(|disk| disk.state == DiskState::Lost) {
         warn(match status.upkeep {
             Upkeep::None => "lost disks are left alone while the pool is mounted with -o ro",

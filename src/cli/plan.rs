@@ -31,6 +31,7 @@ struct Choice {
     /// The share of the disks that holds data.
     capacity: f64,
     losses_survived: usize,
+    losses_that_stop_writes: usize,
     stripe_bytes: usize,
     one_lost: Cost,
     h_lost: Cost,
@@ -72,6 +73,10 @@ impl Cost {
     }
 }
 
+pub fn losses_that_stop_writes(geometry: Geometry) -> usize {
+    geometry.n() + 1 - crate::store::write_quorum(geometry)
+}
+
 impl Plan {
     /// Flags ask for the one geometry that `format` would make of them.
     pub fn new(disks: usize, shape: Shape) -> Result<Self> {
@@ -84,6 +89,7 @@ impl Plan {
                 default: geometry == default,
                 capacity: geometry.k() as f64 / disks as f64,
                 losses_survived: geometry.r(),
+                losses_that_stop_writes: losses_that_stop_writes(geometry),
                 stripe_bytes: stripe_capacity(geometry),
                 gains: one_lost.gains() || h_lost.gains(),
                 one_lost,
@@ -122,10 +128,18 @@ impl Display for Plan {
             let gain = if choice.gains { "saves traffic" } else { "gains nothing" };
             let capacity = format!("{:.0}%", (100.0 * choice.capacity).floor());
             let stripe = size(choice.stripe_bytes as u64);
-            vec![name(choice), capacity, choice.losses_survived.to_string(), stripe, gain.into()]
+            let [survived, stop] =
+                [choice.losses_survived, choice.losses_that_stop_writes].map(|it| it.to_string());
+            vec![name(choice), capacity, survived, stop, stripe, gain.into()]
         });
-        let headings =
-            ["flags for format", ">capacity", ">may fail", ">stripe", "cooperative repair"];
+        let headings = [
+            "flags for format",
+            ">capacity",
+            ">may fail",
+            ">writes stop at",
+            ">stripe",
+            "cooperation",
+        ];
         writeln!(f, "{}", table(&headings, overview))?;
 
         let costs = self.geometries.iter().flat_map(|choice| {

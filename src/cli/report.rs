@@ -72,6 +72,9 @@ impl Summary<'_> {
         if status.stripes_to_repair > 0 {
             line(f, "", format_args!("stripes left to repair: {}", status.stripes_to_repair))?;
         }
+        for warning in &status.warnings {
+            line(f, "warning", style(printable(&warning.text)).yellow())?;
+        }
         let Some(next) = &status.next else { return line(f, "next", "nothing to do") };
         line(f, "next", format_args!("{}:", printable(&next.text)))?;
         line(f, "", style(command_line(&next.command)).bold())
@@ -160,7 +163,12 @@ impl Report<'_> {
             let [corrupt, unreadable] =
                 [disk.checksum_errors, disk.read_errors].map(|n| n.to_string());
             let (slot, state) = (disk.slot.to_string(), disk.state.to_string());
-            vec![slot, state, total, free, corrupt, unreadable, place(&disk.path, &disk.reason)]
+            let found = disk.found_at.as_ref().map(|path| format!("found at {path:?}"));
+            let note = [disk.reason.clone(), found]
+                .into_iter()
+                .flatten()
+                .reduce(|a, b| format!("{a}; {b}"));
+            vec![slot, state, total, free, corrupt, unreadable, place(&disk.path, &note)]
         });
         let outsider = |slot: String, role: &str, Candidate { path, problem }: &Candidate| {
             let blanks = vec![String::new(); 4];

@@ -4,6 +4,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::status::{DiskState, DiskStatus, Incoming, PoolState, Status, Upkeep};
+use super::warnings::{self, Code};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Advice {
@@ -20,41 +21,67 @@ impl Advice {
             Some(Self { text: text.into(), command: [&start, rest].concat() })
         };
         let watch = |text: &str| advise(text, "status", &["--watch".into()]);
+        let unmount = |text: &str| {
+            let command = ["coopfs", "umount", status.mount_point.as_deref()?].map(String::from);
+            Some(Self { text: text.into(), command: command.into() })
+        };
+        let disks = |wanted: &dyn Fn(&DiskStatus) -> bool| {
+            status.disks.iter().filter(|&disk| wanted(disk)).collect_vec()
+        };
         let is_replaced =
             |disk: &DiskStatus| status.replacements.iter().any(|r| r.slot == disk.slot);
-        let is_away =
-            |disk: &&DiskStatus| matches!(disk.state, DiskState::Offline | DiskState::Faulted);
-        let away = status.disks.iter().filter(is_away).filter(|d| !is_replaced(d)).collect_vec();
+        let is_unavailable = status.state == PoolState::Unavailable;
+        let away = disks(&|disk| {
+            matches!(disk.state, DiskState::Offline | DiskState::Faulted) && !is_replaced(disk)
+        });
+        // What is found of a disk that is about to be rebuilt may be only a copy.
+        let moved = disks(&|disk| {
+            disk.found_at.is_some() && (is_unavailable || disk.state != DiskState::Lost)
+        });
         let failing = status.replacements.iter().find(|incoming| incoming.by.problem.is_some());
-        let has_erred = |disk: &&DiskStatus| disk.checksum_errors > 0 || disk.read_errors > 0;
-        let erring = status.disks.iter().filter(has_erred).collect_vec();
+        let erring = disks(&|disk| disk.checksum_errors > 0 || disk.read_errors > 0);
         let is_idle = status.upkeep == Upkeep::OnRequest && status.progress.is_empty();
 
         match (status.state, status.upkeep) {
-            (PoolState::Unavailable, _) => {
-                watch("mount or reconnect the missing disks; nothing is deleted meanwhile")
+            _ if status.warns_of(Code::Fenced) && status.mount_point.is_some() => {
+                unmount("another mount has the pool now; unmount this one")
             }
+            _ if !moved.is_empty() && status.mount_point.is_some() => unmount(&format!(
+                "{} only moved; unmount the pool, and `coopfs recover` can record where to",
+                named(&moved)
+            )),
+            _ if !moved.is_empty() => {
+                let text = format!("{} only moved; record where to", named(&moved));
+                advise(&text, "recover", &status.disks.iter().filter_map(whereabouts).collect_vec())
+            }
+            (PoolState::Unavailable, _) => watch(
+                "mount or reconnect the missing disks, or give `coopfs recover` their paths if \
+                 those have changed; nothing is deleted meanwhile",
+            ),
+            (PoolState::Damaged, _) if status.damaged_stripes == 0 => advise(
+                "copy the files elsewhere, and see the log for what disagrees; then check again",
+                "scrub",
+                &[],
+            ),
             (PoolState::Damaged, _) if !away.is_empty() => {
                 advise(&format!("bring back {}, then check again", named(&away)), "scrub", &[])
             }
             (PoolState::Damaged, _) => {
                 advise("restore or delete the damaged files, then check again", "scrub", &[])
             }
-            (PoolState::Degraded, Upkeep::None) => Some(Self {
-                text: "nothing is mended under -o ro; unmount the pool first".into(),
-                command: ["coopfs", "umount"]
-                    .map(String::from)
-                    .into_iter()
-                    .chain(status.mount_point.clone())
-                    .collect(),
-            }),
+            (PoolState::Degraded, Upkeep::None) => {
+                unmount("nothing is mended under -o ro; unmount the pool first")
+            }
             _ if let Some(Incoming { slot, .. }) = failing => advise(
                 &format!("mend the replacement of disk {slot}, or give it up"),
                 "replace",
                 &["--cancel".into(), slot.to_string()],
             ),
             _ if !away.is_empty() => {
-                let text = format!("bring back {}, or replace what is broken", named(&away));
+                let text = format!(
+                    "bring back {} (`coopfs recover` takes new paths), or replace what is broken",
+                    named(&away)
+                );
                 advise(&text, "replace", &with_new_directories(&away))
             }
             _ if is_idle && !status.replacements.is_empty() => {
@@ -62,6 +89,13 @@ impl Advice {
                 let pairs = status.replacements.iter().flat_map(pair).collect_vec();
                 advise("finish the replacement", "replace", &pairs)
             }
+            _ if status.warns_of(Code::NoRoomToRebuild) => advise(
+                "the rebuild has no room; delete files, in the pool or beside its disks, or move it",
+                "replace",
+                &with_new_directories(&disks(&|disk| {
+                    matches!(disk.state, DiskState::Lost | DiskState::Rebuilding)
+                })),
+            ),
             (PoolState::Degraded, Upkeep::OnRequest) => {
                 advise("rebuild what is lacking", "repair", &[])
             }
@@ -74,14 +108,21 @@ impl Advice {
                     format!("{} had errors, all healed; if more come, replace", named(&erring));
                 advise(&text, "replace", &with_new_directories(&erring))
             }
+            (PoolState::Healthy, _) if status.warns_of(Code::NearlyFull) => {
+                advise("delete files, or make room on what is full; then look again", "status", &[])
+            }
             (PoolState::Healthy, _) => None,
         }
     }
 }
 
 fn named(disks: &[&DiskStatus]) -> String {
-    let plural = if disks.len() > 1 { "s" } else { "" };
-    format!("disk{plural} {}", disks.iter().map(|disk| disk.slot).join(", "))
+    warnings::disks(&disks.iter().map(|disk| disk.slot).collect_vec())
+}
+
+fn whereabouts(disk: &DiskStatus) -> Option<String> {
+    let is_in_use = matches!(disk.state, DiskState::Online | DiskState::Rebuilding);
+    disk.found_at.clone().or_else(|| is_in_use.then(|| disk.path.clone()))
 }
 
 fn with_new_directories(disks: &[&DiskStatus]) -> Vec<String> {

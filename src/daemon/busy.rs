@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use itertools::Itertools;
 
 use super::mount_table;
+use crate::sys::mounts::{self, Everywhere, Mount, Seen};
 
 const MAX_NAMED: usize = 10;
 
 pub fn explain(mount_point: &Path) -> String {
-    let inner = mount_table::all().unwrap_or_default().into_iter().map(|mount| mount.target);
+    let inner = mounts::here().unwrap_or_default().into_iter().map(|mount| mount.target);
     let inner = inner.filter(|target| target.starts_with(mount_point) && target != mount_point);
     let processes = entries(Path::new("/proc")).filter_map(|process| user(&process, mount_point));
     let mut users =
@@ -22,6 +23,39 @@ pub fn explain(mount_point: &Path) -> String {
         more => named.push(format!("and {more} more")),
     }
     format!("{mount_point:?} is busy; stop what uses it, and try again:\n  {}", named.join("\n  "))
+}
+
+/// The mounts that would keep the daemon going without this one, a line each.
+pub fn other_mounts(ours: &Mount) -> Option<String> {
+    list(Everywhere::read().outliving(ours))
+}
+
+/// Wherever the pool in this directory is mounted, a line each.
+pub fn mounts_of(pool: &Path) -> Option<String> {
+    let is_of_pool =
+        |seen: &&Seen| mount_table::is_coopfs(&seen.mount) && seen.mount.source == pool;
+    list(Everywhere::read().iter().filter(is_of_pool))
+}
+
+/// For a daemon whose mount is in no table.
+pub fn explain_detached(pid: u32) -> String {
+    format!(
+        "process {pid} goes on serving files that are still open, or a namespace that cannot be \
+         seen from here; it ends with the last of them, or with `kill {pid}`"
+    )
+}
+
+fn list<'a>(mounts: impl Iterator<Item = &'a Seen>) -> Option<String> {
+    let describe = |Seen { mount, pid }: &Seen| match pid {
+        None => format!("at {:?}", mount.target),
+        Some(pid) => format!("at {:?} in the mount namespace of {}", mount.target, name(*pid)),
+    };
+    Some(mounts.map(describe).sorted().take(MAX_NAMED).join("\n  ")).filter(|text| !text.is_empty())
+}
+
+fn name(pid: u32) -> String {
+    let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
+    format!("process {pid} {:?}", String::from_utf8_lossy(&name).trim_end())
 }
 
 fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
@@ -37,6 +71,5 @@ fn user(process: &Path, mount_point: &Path) -> Option<String> {
     let (path, how) = own.chain(open).chain(mapped).find_map(|(link, how)| {
         Some((fs::read_link(link).ok().filter(|path| path.starts_with(mount_point))?, how))
     })?;
-    let name = fs::read(process.join("comm")).unwrap_or_default();
-    Some(format!("process {pid} {:?} {how} {path:?}", String::from_utf8_lossy(&name).trim_end()))
+    Some(format!("{} {how} {path:?}", name(pid)))
 }

@@ -28,7 +28,7 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    /// Answered by `Progress`, any number of times, and then by `Status`.
+    /// Answered by `Warning` and `Progress`, any number of times, and then by `Status`.
     Run(Job),
     /// Answered by `Synced`, then, once the client has unmounted, by `Stopping` and `Stopped`.
     Unmount,
@@ -39,7 +39,12 @@ pub enum Request {
 pub enum Reply {
     Status(Box<Status>),
     Progress(Progress),
-    Synced { pid: u32 },
+    Warning(String),
+    Synced {
+        pid: u32,
+        #[serde(default)]
+        mount_point: Option<String>,
+    },
     Stopping,
     Stopped,
     Failed(Failure),
@@ -65,6 +70,10 @@ impl Channel {
 
     fn receive<T: DeserializeOwned>(&mut self, limit: u64) -> io::Result<T> {
         read_message(&mut self.0, limit)
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self(BufReader::new(self.0.get_ref().try_clone()?)))
     }
 
     /// Whether the client has gone. It sends nothing after its request.

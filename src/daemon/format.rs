@@ -9,16 +9,17 @@ use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 use uuid::Uuid;
 
-use super::devices;
 use super::directories::{check_apart, check_empty, resolve};
+use super::layout::Layout;
 use super::location::{Location, connect, directories};
 use super::pool::{INDEX, LOCK, Lock};
 use super::pool_file::{self, DiskEntry, PoolFile};
+use super::warnings::{self, Placed};
 use crate::code::Geometry;
-use crate::disk::{self, LABEL_NAME, PoolId, mount_point_of};
+use crate::disk::{self, LABEL_NAME, PoolId};
 use crate::fs::{Fs, Owner};
 use crate::meta::{Access, Meta};
-use crate::store::{Settings, Store};
+use crate::store::{Places, Settings, Store};
 
 const IS_A_DISK: &str =
     "is already a disk of a pool; `coopfs recover` remakes a pool from its disks";
@@ -29,13 +30,14 @@ pub enum Disks {
     At(Vec<PathBuf>),
 }
 
-/// Returns warnings.
+/// `warn` hears, before anything is written, of what may be wrong with the choice of disks.
 pub fn format(
     pool: &Path,
     disks: Disks,
     geometry: Geometry,
     key_file: Option<&Path>,
-) -> Result<Vec<String>> {
+    warn: impl Fn(String),
+) -> Result<()> {
     let is_simulated = matches!(disks, Disks::Simulated);
     let pool = resolve(pool, None)?;
     let disks: Vec<PathBuf> = match disks {
@@ -50,7 +52,12 @@ pub fn format(
     let mut file = PoolFile::new(PoolId(Uuid::new_v4()), geometry, Vec::new());
     check(&pool, &disks)?;
     file.use_key(key_file)?;
-    let mut warnings = check_servers(&locations, &file)?;
+    check_servers(&locations, &file)?;
+    if !is_simulated {
+        let placed: Vec<_> =
+            locations.iter().map(|location| place(location, &file)).try_collect()?;
+        warnings::of_new_disks(&placed, &[], &Places::default()).into_iter().for_each(warn);
+    }
 
     let result = [&pool].into_iter().chain(&disks).try_for_each(|path| {
         if !path.exists() {
@@ -76,11 +83,16 @@ pub fn format(
     if result.is_err() {
         made.iter().rev().for_each(|path| drop(fs::remove_dir(path)));
     }
-    result?;
-    let placed = disks.iter().filter(|_| !is_simulated);
-    let placed = placed.filter_map(|disk| Some((disk.clone(), mount_point_of(disk).ok()?.into())));
-    warnings.extend(devices::warnings(&placed.collect_vec(), &disks));
-    Ok(warnings)
+    result
+}
+
+fn place(location: &Location, file: &PoolFile) -> Result<Placed> {
+    let filesystem = location.filesystem(file.key.as_ref())?;
+    let devices = match &filesystem {
+        Some(filesystem) => filesystem.devices.clone(),
+        None => [location.survey(file.key.as_ref())?.device].into(),
+    };
+    Ok(Placed { name: location.to_string(), devices, filesystem })
 }
 
 fn create(pool: &Path, locations: &[Location], file: &mut PoolFile) -> Result<()> {
@@ -99,7 +111,7 @@ fn write_root(pool: &Path, store: &Arc<Store>, file: &PoolFile) -> Result<()> {
     Meta::format(store)?;
     let access = Access::ReadWrite { repair_delay: None };
     let meta = Meta::open(store.clone(), Some(&pool.join(INDEX)), access)?;
-    super::layout::record(&meta, file)?;
+    Layout::record(&meta, file, pool)?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     Ok(Fs::format(&meta, Owner { uid, gid })?)
 }
@@ -120,10 +132,9 @@ fn erase(location: &Location, file: &PoolFile) {
     }
 }
 
-/// Returns warnings.
-fn check_servers(locations: &[Location], file: &PoolFile) -> Result<Vec<String>> {
+fn check_servers(locations: &[Location], file: &PoolFile) -> Result<()> {
     if locations.iter().all(|location| location.directory().is_some()) {
-        return Ok(Vec::new());
+        return Ok(());
     }
     let survey =
         |location| Location::survey(location, file.key.as_ref()).map(|site| (location, site));
@@ -136,19 +147,13 @@ fn check_servers(locations: &[Location], file: &PoolFile) -> Result<Vec<String>>
         );
     }
     let servers = sites.iter().filter(|(location, _)| location.directory().is_none());
-    for (server, site) in servers.clone() {
+    for (server, site) in servers {
         ensure!(site.label.is_none(), "{server:?} {IS_A_DISK}");
         if let Some(name) = &site.occupant {
             bail!("{server:?} is not empty: it holds {name:?}; serve an empty directory");
         }
     }
-    let groups = servers.map(|(server, site)| (site.device, *server)).into_group_map();
-    Ok(groups
-        .values()
-        .filter(|group| group.len() > 1)
-        .map(|group| devices::warning(group))
-        .sorted()
-        .collect())
+    Ok(())
 }
 
 fn check(pool: &Path, disks: &[PathBuf]) -> Result<()> {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::directories;
-use crate::disk::{Address, Key, PoolId, RemoteDisk, Site};
+use crate::disk::{Address, Disk, Filesystem, Key, PoolId, RemoteDisk, Site};
 use crate::store::Settings;
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -52,13 +52,24 @@ impl Location {
     pub(super) fn survey(&self, key: Option<&Arc<Key>>) -> Result<Site> {
         let site = match self {
             Self::Directory(path) => Site::survey(path),
-            Self::Server(address) => {
-                let nobodys = PoolId(Uuid::nil());
-                connect(address, key, nobodys, Path::new(""), Settings::DEFAULT_DEADLINE)?.survey()
-            }
+            Self::Server(address) => visit(address, key)?.survey(),
         };
         site.with_context(|| format!("cannot use {self:?}"))
     }
+
+    /// `None` from a server of version 1.
+    pub(super) fn filesystem(&self, key: Option<&Arc<Key>>) -> Result<Option<Filesystem>> {
+        let found = match self {
+            Self::Directory(path) => Filesystem::under(path).map(Some),
+            Self::Server(address) => visit(address, key)?.filesystem(),
+        };
+        found.with_context(|| format!("cannot use {self:?}"))
+    }
+}
+
+/// For calls that concern no pool.
+fn visit(address: &Address, key: Option<&Arc<Key>>) -> Result<RemoteDisk> {
+    connect(address, key, PoolId(Uuid::nil()), Path::new(""), Settings::DEFAULT_DEADLINE)
 }
 
 pub(super) fn connect(

@@ -3,7 +3,6 @@
 mod advice;
 mod busy;
 mod control;
-mod devices;
 mod directories;
 mod format;
 mod jobs;
@@ -14,6 +13,8 @@ mod monitor;
 mod mount;
 mod mount_options;
 mod mount_table;
+mod moved;
+mod open;
 mod owner;
 mod pool;
 mod pool_file;
@@ -26,9 +27,11 @@ mod serve;
 mod service;
 mod socket;
 pub mod status;
+mod unmount;
+mod warnings;
 
 pub use format::{Disks, format};
-pub use jobs::Job;
+pub use jobs::{Job, News};
 pub use location::Location;
 pub use monitor::AlertCommand;
 pub use mount::{MountRequest, mount};
@@ -38,9 +41,10 @@ pub use printable::printable;
 pub use process::{prepare_process, program};
 pub use recover::recover;
 pub use replace::{Order, Target};
-pub use requests::{run, status, unmount};
+pub use requests::{run, status};
 pub use serve::serve;
 pub use service::Policy;
+pub use unmount::{Scope, unmount, unmount_regardless};
 
 #[cfg(any(test, fuzzing))]
 pub mod parsers {

@@ -16,10 +16,11 @@ use super::mount_table::{self, SUBTYPE};
 use super::owner::as_self;
 use super::pool::{Lock, PoolDir, Reach};
 use super::service::{Policy, Service};
-use super::status::Status;
-use super::{MountOptions, requests};
+use super::status::{Status, escape_path};
+use super::{MountOptions, busy, requests};
 use crate::code::Code;
 use crate::fuse::{self, Adapter, Kernel};
+use crate::sys::mounts::{self, Mount};
 
 /// After a plain `umount`, the old process takes a moment to notice.
 const HANDOVER: Duration = Duration::from_secs(2);
@@ -81,8 +82,9 @@ fn serve(
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
     let fs = &service.shared.fs;
-    // The kernel follows these options only for writes.
-    if options.flags.iter().any(|flag| [MountOption::Sync, MountOption::DirSync].contains(flag)) {
+    // The kernel follows these options only for plain writes.
+    let is_sync = options.flags.contains(&MountOption::Sync);
+    if is_sync || options.flags.contains(&MountOption::DirSync) {
         fs.sync_each_change();
     }
     let mut config = Config::default();
@@ -96,7 +98,7 @@ fn serve(
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = service.shared.status()?;
-    let adapter = Adapter::new(fs.clone(), kernel)?;
+    let adapter = Adapter::new(fs.clone(), kernel, is_sync)?;
     let mut session =
         as_self(|| Session::new(adapter, mount_point, &config)).with_context(|| {
             format!(
@@ -106,6 +108,8 @@ fn serve(
         })?;
     kernel.connect(&session)?;
     let mut unmounter = session.unmount_callable();
+    let device_there = || Some(mount_table::coopfs_at(mount_point).ok()??.device);
+    let own_device = device_there();
 
     let (ended, events) = crossbeam_channel::bounded(2);
     let signalled = ended.clone();
@@ -122,8 +126,11 @@ fn serve(
     match events.recv()? {
         Event::Unmounted(result) => result.context("the FUSE session failed"),
         Event::Signal => {
-            as_self(|| unmounter.unmount())
-                .with_context(|| format!("cannot unmount {mount_point:?}"))?;
+            // After `umount -l`, whatever is at that path is someone else's.
+            if own_device.is_some() && device_there() == own_device {
+                as_self(|| unmounter.unmount())
+                    .with_context(|| format!("cannot unmount {mount_point:?}"))?;
+            }
             if events.recv_timeout(GRACE).is_err() {
                 log::warn!("files are still open; their programs will get errors");
             }
@@ -146,13 +153,24 @@ fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<Lock> {
         };
         if started.elapsed() > HANDOVER {
             let Status { pid, mount_point, .. } = requests::ask_status(client)?;
-            let what = mount_point
-                .map_or("is working on it; wait for it, or stop it".into(), |at| {
-                    format!("has it mounted at {at:?}; unmount that first")
-                });
-            bail!("the pool is in use: process {} {what}", pid.unwrap_or_default());
+            let (pid, own) = (pid.unwrap_or_default(), mount_point);
+            bail!("the pool is in use: {}", explain_holder(pool.path(), pid, own));
         }
         thread::sleep(HANDOVER / 20);
+    }
+}
+
+fn explain_holder(pool: &Path, pid: u32, mount_point: Option<String>) -> String {
+    let Some(at) = mount_point else {
+        return format!("process {pid} is working on it; wait for it, or stop it");
+    };
+    let is_own = |mount: &Mount| mount.source == pool && escape_path(&mount.target) == at;
+    if mounts::here().is_ok_and(|mounts| mounts.iter().any(is_own)) {
+        return format!("process {pid} has it mounted at {at:?}; unmount that first");
+    }
+    match busy::mounts_of(pool) {
+        Some(list) => format!("process {pid} has it mounted; unmount it there first:\n  {list}"),
+        None => format!("{at:?} is unmounted, but {}", busy::explain_detached(pid)),
     }
 }
 

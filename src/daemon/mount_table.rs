@@ -1,8 +1,6 @@
 //! Finds and removes coopfs mounts, including those whose process is gone.
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -10,6 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use crate::sys::mounts::{self, Mount};
 
 pub const SUBTYPE: &str = "coopfs";
 const CONNECTIONS: &str = "/sys/fs/fuse/connections";
@@ -29,55 +29,18 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     resolved.with_context(|| format!("the mount point {path:?} must be a directory that exists"))
 }
 
-pub struct Mount {
-    /// As `major:minor`.
-    pub device: String,
-    pub target: PathBuf,
-    pub source: PathBuf,
-    is_ours: bool,
+pub fn is_coopfs(mount: &Mount) -> bool {
+    mount.kind.strip_prefix("fuse.") == Some(SUBTYPE)
 }
 
-/// Those that hide others come later.
-pub fn all() -> Result<Vec<Mount>> {
-    Ok(parse(&std::fs::read("/proc/self/mountinfo").context("cannot list the mounts")?))
-}
-
-fn parse(table: &[u8]) -> Vec<Mount> {
-    let mount = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let (device, target) = (fields.nth(2)?, fields.nth(1)?);
-        let mut rest = fields.skip_while(|field| *field != b"-");
-        let (kind, source) = (rest.nth(1)?, rest.next()?);
-        Some(Mount {
-            device: String::from_utf8_lossy(device).into(),
-            target: unescape(target),
-            source: unescape(source),
-            is_ours: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
-        })
-    };
-    table.split(|&byte| byte == b'\n').filter_map(mount).collect()
+/// The topmost mount there, if it is a pool's.
+pub fn coopfs_at(mount_point: &Path) -> Result<Option<Mount>> {
+    Ok(mounts::at(mount_point).context("cannot list the mounts")?.filter(is_coopfs))
 }
 
 /// The directory of the pool that is mounted at `mount_point`, if one is.
 pub fn pool_at(mount_point: &Path) -> Result<Option<PathBuf>> {
-    Ok(find(all()?, mount_point))
-}
-
-fn find(mounts: Vec<Mount>, mount_point: &Path) -> Option<PathBuf> {
-    let topmost = mounts.into_iter().rfind(|mount| mount.target == mount_point);
-    topmost.filter(|mount| mount.is_ours).map(|mount| mount.source)
-}
-
-/// The kernel writes a space, a tab, a newline or a backslash as `\` and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let Some((&first, rest)) = field.split_first() {
-        let digits = rest.get(..3).filter(|_| first == b'\\').and_then(|d| str::from_utf8(d).ok());
-        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
-        bytes.push(escaped.unwrap_or(first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
-    }
-    OsString::from_vec(bytes).into()
+    Ok(coopfs_at(mount_point)?.map(|mount| mount.source))
 }
 
 pub fn is_dead(mount_point: &Path) -> bool {
@@ -85,10 +48,10 @@ pub fn is_dead(mount_point: &Path) -> bool {
 }
 
 /// A program that looks at every mount, as `df` does, keeps each busy for a moment.
-pub fn unmount(mount_point: &Path) -> Result<()> {
+pub fn unmount(mount_point: &Path, flags: UnmountFlags) -> Result<()> {
     let started = Instant::now();
     loop {
-        match unmount_with(mount_point, UnmountFlags::empty(), "-u")? {
+        match unmount_with(mount_point, flags)? {
             Outcome::Done => return Ok(()),
             Outcome::Busy if started.elapsed() >= BUSY_PATIENCE => {
                 bail!(super::busy::explain(mount_point))
@@ -110,7 +73,7 @@ pub fn clear(mount_point: &Path) -> Result<()> {
     if let Ok(root) = root {
         let _ = std::fs::write(format!("{CONNECTIONS}/{}/abort", root.stx_dev_minor), "1");
     }
-    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH, "-uz").map(drop)
+    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH).map(drop)
 }
 
 enum Outcome {
@@ -118,12 +81,13 @@ enum Outcome {
     Busy,
 }
 
-fn unmount_with(at: &Path, flags: UnmountFlags, fusermount_flags: &str) -> Result<Outcome> {
+fn unmount_with(at: &Path, flags: UnmountFlags) -> Result<Outcome> {
     match rustix::mount::unmount(at, flags) {
         Err(Errno::BUSY) => return Ok(Outcome::Busy),
         Err(Errno::PERM) => {
             let mut command = super::process::fusermount();
-            command.env("LC_ALL", "C").arg(fusermount_flags).arg("--").arg(at);
+            let how = if flags.contains(UnmountFlags::DETACH) { "-uz" } else { "-u" };
+            command.env("LC_ALL", "C").arg(how).arg("--").arg(at);
             let output = command.output().context("cannot run fusermount3; install fuse3")?;
             let complaint = String::from_utf8_lossy(&output.stderr);
             if complaint.trim().ends_with("resource busy") {
@@ -134,18 +98,4 @@ fn unmount_with(at: &Path, flags: UnmountFlags, fusermount_flags: &str) -> Resul
         result => result.with_context(|| format!("cannot unmount {at:?}"))?,
     }
     Ok(Outcome::Done)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_the_topmost_mount_counts_and_escapes_are_undone() {
-        let table = b"1 0 0:9 / /a\\134b rw shared:1 - fuse.coopfs /my\\040pool rw\n\
-            2 0 0:8 / /c rw - fuse.coopfs /p rw\n3 2 0:7 / /c rw - tmpfs x rw\n";
-        assert_eq!(find(parse(table), Path::new("/a\\b")), Some("/my pool".into()));
-        assert_eq!(find(parse(table), Path::new("/c")), None);
-        assert_eq!(find(parse(table), Path::new("/d")), None);
-    }
 }

@@ -4,18 +4,15 @@ use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::control::Client;
-use super::location::{Location, directories};
+
 use super::pool_file::{self, PoolFile};
-use super::{devices, mount_table, owner};
-use crate::fs::Fs;
-use crate::meta::{Access, Meta};
-use crate::store::{Settings, Store};
+use super::{mount_table, owner};
 
 pub const LOCK: &str = "lock";
 pub const INDEX: &str = "index";
@@ -59,15 +56,6 @@ impl PoolDir {
         file.use_key(None).map(|()| file)
     }
 
-    /// Names the disks that share a device with any of `new`.
-    pub fn warnings_for(&self, new: &[Location]) -> Vec<String> {
-        let file = PoolFile::read(&self.path).unwrap_or_else(|_| self.file.clone());
-        let placed = file.entries().filter_map(|entry| {
-            Some((entry.directory(&self.path)?, self.path.join(entry.mount_point.as_ref()?)))
-        });
-        devices::warnings(&placed.collect::<Vec<_>>(), &directories(new))
-    }
-
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -99,15 +87,6 @@ impl PoolDir {
             }
             std::thread::sleep(LOCK_POLL);
         }
-    }
-
-    pub(super) fn open_store(&self, file: &PoolFile, settings: Settings) -> Result<Arc<Store>> {
-        file.open_store(&self.path, &self.path.join(pool_file::NAME), settings)
-    }
-
-    pub(super) fn open_fs(&self, store: &Arc<Store>, access: Access) -> crate::fs::Result<Arc<Fs>> {
-        let meta = Meta::open(store.clone(), Some(&self.path.join(INDEX)), access)?;
-        Ok(Arc::new(Fs::open(meta)?))
     }
 }
 

@@ -144,6 +144,22 @@ impl PoolFile {
         self.spares.iter().chain(self.replacements.iter().map(|replacement| &replacement.by))
     }
 
+    /// Whether one of the disks is at the same place.
+    pub fn lists(&self, entry: &DiskEntry, pool: &Path) -> bool {
+        self.disks.iter().any(|disk| disk.place(pool) == entry.place(pool))
+    }
+
+    /// Whether the user has asked for a disk to be rebuilt at this one of the disks' places,
+    /// whatever filesystem is there. That is written as a replacement of the disk by itself.
+    pub fn is_chosen(&self, disk: &DiskEntry) -> bool {
+        self.replacements.iter().any(|replacement| replacement.by == *disk)
+    }
+
+    /// The replacements that move a slot to another place.
+    pub fn pending(&self) -> impl Iterator<Item = &Replacement> {
+        self.replacements.iter().filter(|replacement| !self.disks.contains(&replacement.by))
+    }
+
     pub fn read(pool: &Path) -> Result<Self> {
         let (path, mut bytes) = (pool.join(NAME), Vec::new());
         match File::open(&path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {

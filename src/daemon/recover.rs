@@ -10,11 +10,13 @@ use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
 
 use super::directories::{absolute, check_apart, check_empty, not_empty, resolve};
+use super::layout::Layout;
 use super::location::{Location, directories};
+use super::owner;
 use super::pool::{INDEX, LOCK, Lock};
-use super::pool_file::{self, DiskEntry, PoolFile};
-use super::{layout, owner};
-use crate::disk::{FrameError, Key, LABEL_NAME, Label, PoolId, Site};
+use super::pool_file::{self, DiskEntry, PoolFile, Replacement};
+use super::warnings::{self, Placed};
+use crate::disk::{FrameError, Key, LABEL_NAME, Label, PoolId, Site, Slot};
 use crate::maintenance::{Amount, Meter, Progress, Task};
 use crate::meta::{Access, Meta, MetaError};
 use crate::store::{Settings, StoreError};
@@ -27,7 +29,7 @@ struct Found {
     floor: u64,
 }
 
-/// `note` hears of each directory that is passed over.
+/// `note` hears of each directory that is passed over, or is a doubtful place for a disk.
 pub fn recover(
     pool: &Path,
     paths: &[PathBuf],
@@ -43,7 +45,7 @@ pub fn recover(
     let recorded = || PoolFile::read(&pool).ok()?.key_file.filter(|path| Key::load(path).is_ok());
     let key_file = key_file.map(Into::into).or_else(recorded);
     let key = key_file.as_deref().map(Key::load).transpose()?.map(Arc::new);
-    let (members, blanks) = sort_out(locations, key.as_ref(), note)?;
+    let (members, blanks) = sort_out(locations, key.as_ref(), &note)?;
     let Label { pool: id, geometry, .. } = members[0].label;
     check_pool(&pool, id, &paths)?;
     let mut file = PoolFile::new(id, geometry, vec![DiskEntry::default(); geometry.n()]);
@@ -63,7 +65,7 @@ pub fn recover(
     owner::act_for(&pool.metadata()?);
     let in_use = || format!("the pool is in use: process {} has {pool:?}", Lock::holder(&pool));
     let _lock = Lock::try_take(&pool)?.with_context(in_use)?;
-    let result = remake(&pool, file, &members, &blanks, report);
+    let result = remake(&pool, file, &members, &blanks, note, report);
     if result.is_err() && made {
         let _ = fs::remove_dir_all(pool.join(INDEX));
         let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
@@ -144,6 +146,7 @@ fn remake(
     mut file: PoolFile,
     members: &[Found],
     blanks: &[Location],
+    note: impl Fn(String),
     report: impl Fn(Progress),
 ) -> Result<()> {
     let key = file.key.clone();
@@ -163,10 +166,10 @@ fn remake(
     };
     let opened =
         Meta::open_watched(store.clone(), Some(&pool.join(INDEX)), Access::ReadOnly, &watch);
-    let recorded = opened
-        .and_then(|meta| Ok((layout::recorded_disks(&meta)?, layout::recorded_spares(&meta)?)));
+    let layout = opened.and_then(|meta| Layout::read(&meta));
     store.members.release_all();
-    let (recorded, spares) = recorded?;
+    let layout = layout?;
+    let (recorded, spares) = (layout.disks.clone(), layout.spares.clone());
 
     // Disks that have moved may be copies, which must not take their originals' spares.
     let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
@@ -175,7 +178,24 @@ fn remake(
     let others = place_others(pool, &given, blanks, key.as_ref(), recorded, room)?;
     let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());
     vacant.zip(others).for_each(|(place, entry)| *place = entry);
+    // The journal does not know the empty directories that are new, and would not follow them.
+    for (slot, entry) in Slot::first(file.disks.len()).zip(&file.disks) {
+        if blanks.iter().any(|blank| entry.is_at(pool, blank)) && !layout.lists(entry, pool) {
+            file.replacements.push(Replacement { slot, by: entry.clone() });
+        }
+    }
     let is_free = |spare: &DiskEntry| file.disks.iter().all(|disk| disk.path != spare.path);
+    let place = |entry: &DiskEntry| {
+        let filesystem =
+            entry.place(pool).filter(|_| entry.mount_point.is_some())?.filesystem(key.as_ref());
+        Some(Placed::new(entry.name(pool), filesystem.ok().flatten()))
+    };
+    let new = file.replacements.iter().filter_map(|it| place(&it.by)).collect_vec();
+    let old = given.iter().filter_map(place).collect_vec();
+    layout.publish(&store, &file, pool);
+    for warning in warnings::of_new_disks(&new, &old, &store.members.places()) {
+        note(format!("warning: {warning}"));
+    }
     file.spares = spares.into_iter().filter(|spare| in_place && is_free(spare)).collect();
     file.write(pool).with_context(|| format!("cannot write {:?}", pool.join(pool_file::NAME)))
 }

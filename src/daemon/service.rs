@@ -1,6 +1,5 @@
 //! An open pool with its background workers and its control socket.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,17 +9,16 @@ use parking_lot::{Mutex, RwLock};
 
 use super::control::{Channel, Reply, Request, Server};
 use super::monitor::Monitor;
+use super::open::{Opened, open};
 use super::pool::{Lock, PoolDir};
 use super::replace::{Deputy, Inventory, Replacer};
-use super::status::{Status, Upkeep, escape};
-use super::{Failure, layout};
+use super::status::{Status, Upkeep, escape_path};
+use super::{Failure, News, warnings};
 use crate::fs::Fs;
-use crate::maintenance::{Routine, Scrubber, Stop, Verifier, Workers};
+use crate::maintenance::{IsWaiting, Routine, Scrubber, Stop, Verifier, Workers};
 use crate::meta::{Access, is_panic_contained};
 use crate::store::Settings;
 
-/// How long a status waits for a fresh look at the disks.
-const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_WATCHERS: usize = 32;
 const TICK: Duration = Duration::from_millis(500);
 /// The status of a damaged pool takes a while, so the monitor rests this many times as long.
@@ -28,7 +26,7 @@ const REST_FACTOR: u32 = 20;
 const RETRY: Duration = Duration::from_secs(20);
 
 /// How an open pool looks after itself.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Policy {
     pub may_write: bool,
     /// `None` leaves lost disks, spares and unfinished replacements alone.
@@ -76,7 +74,7 @@ pub struct Shared {
     pub(super) verifier: Arc<Verifier>,
     pub(super) replacer: Replacer,
     pub(super) mount_point: Option<String>,
-    policy: Policy,
+    pub(super) policy: Policy,
     /// Read-locked by each job, so that closing can wait for them.
     pub(super) jobs: RwLock<()>,
     /// Clients that wait for the end of the mount.
@@ -91,20 +89,23 @@ impl Service {
         mount_point: Option<&Path>,
         monitor: &Arc<Monitor>,
     ) -> Result<Self> {
-        let Policy { may_write, repair_delay, disk_timeout, routine, .. } = policy;
+        let Policy { may_write, repair_delay, disk_timeout, .. } = policy;
+        let routine = policy.routine.clone();
         let access = if may_write { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
-        let file = pool.current_file(&lock)?;
-        let store = pool.open_store(&file, Settings { deadline: disk_timeout, may_write })?;
-        let inventory = Inventory::new(pool.path(), file, disk_timeout);
-        let opened = pool.open_fs(&store, access).inspect_err(|error| {
+        let settings = Settings { deadline: disk_timeout, may_write };
+        let Opened { file, corrections, store, fs } = open(pool, &lock, settings, access)?;
+        let inventory = Inventory::new(pool.path(), file, corrections, disk_timeout);
+        let opened = fs.inspect_err(|error| {
             let mut status = Status::unavailable(&store, Some(error.to_string()));
-            inventory.describe(&mut status);
-            monitor.observe(Vec::new(), &status.with_advice());
+            inventory.describe(&mut status, &store);
+            inventory.find_moved(&mut status, &store);
+            monitor.observe(Vec::new(), &status.concluded());
         });
         let fs = opened.context("cannot open the pool; see `coopfs status`")?;
         abort_on_panic();
         if may_write {
-            layout::record(&fs.meta, &inventory.file())?;
+            inventory.store_corrections();
+            inventory.record(&fs.meta)?;
         }
         // Now, so that a pool that can be written is so from the first request on.
         if let Err(error) = fs.meta.heal() {
@@ -113,8 +114,7 @@ impl Service {
         let scrubber = Arc::new(Scrubber::new(fs.clone()));
         let verifier = Arc::new(Verifier::new(fs.clone(), scrubber.clone()));
         let replacer = Replacer::new(fs.clone(), inventory, mount_point);
-        let (mount_path, mount_point) =
-            (mount_point, mount_point.map(|path| escape(path.as_os_str().as_bytes())));
+        let (mount_path, mount_point) = (mount_point, mount_point.map(escape_path));
         let (stop, jobs, watchers) = Default::default();
         let shared = Arc::new(Shared {
             fs,
@@ -173,19 +173,21 @@ impl Service {
 impl Shared {
     /// Takes a fresh look at the disks first, but waits for none that hangs.
     pub fn status(&self) -> Result<Status> {
-        self.fs.meta.store.members.survey(SURVEY_PATIENCE);
-        Ok(self.last_known()?)
+        self.fs.meta.store.members.survey(Settings::GLANCE);
+        let mut status = self.last_known()?;
+        self.replacer.inventory.find_moved(&mut status, &self.fs.meta.store);
+        Ok(status.concluded())
     }
 
     pub fn last_known(&self) -> crate::fs::Result<Status> {
         let mut status = Status::of(&self.fs, self.scrubber.is_repairing())?;
         (status.pid, status.mount_point) = (Some(std::process::id()), self.mount_point.clone());
         status.upkeep = self.policy.upkeep();
-        self.replacer.inventory.describe(&mut status);
+        self.replacer.inventory.describe(&mut status, &self.fs.meta.store);
         let (repair, rebuild) = self.scrubber.progress().unzip();
         let meters = [repair, self.replacer.meter.get(), self.verifier.meter.get()];
         (status.progress, status.rebuild) = (meters.into_iter().flatten().collect(), rebuild);
-        Ok(status.with_advice())
+        Ok(status.concluded())
     }
 
     fn show(&self, monitor: &Monitor) -> crate::fs::Result<()> {
@@ -201,7 +203,7 @@ impl Shared {
         })?;
         let rest_after = |result: Result<()>, stop: &Stop| match result {
             Err(error) if !stop.is_set() => {
-                log::error!("cannot replace a disk: {error:#}");
+                log::error!("cannot replace or record a disk: {error:#}");
                 RETRY
             }
             _ => TICK,
@@ -211,10 +213,16 @@ impl Shared {
         workers.add("deputy", RETRY, move |_, stop| {
             Ok(rest_after(deputy.step(&shared.replacer, is_automatic), stop))
         })?;
+        if self.policy.may_write {
+            let shared = self.clone();
+            workers.add("recorder", RETRY, move |_, stop| {
+                Ok(rest_after(shared.replacer.update_records(), stop))
+            })?;
+        }
         if is_automatic {
-            let (shared, limit) = (self.clone(), self.policy.routine.repair_limit);
+            let (shared, throttle) = (self.clone(), self.policy.routine.repair_throttle.clone());
             workers.add("replacer", RETRY, move |_, stop| {
-                Ok(rest_after(shared.replacer.resume(limit, stop), stop))
+                Ok(rest_after(shared.replacer.resume(&throttle, stop), stop))
             })?;
         }
         Ok(())
@@ -225,13 +233,23 @@ impl Shared {
             Request::Status => self.status(),
             Request::Run(job) => {
                 // The job goes on if its client leaves, or stops reading.
-                let mut listening = true;
-                self.run(job, |progress| {
-                    listening = listening && channel.send(&Reply::Progress(progress)).is_ok();
+                let (client, mut listening) = (channel.try_clone(), true);
+                let is_waiting: IsWaiting =
+                    Arc::new(move || !client.as_ref().is_ok_and(Channel::is_closed));
+                self.run(job, &is_waiting, |news| {
+                    let reply = match news {
+                        News::Progress(progress) => Reply::Progress(progress),
+                        News::Warning(text) => Reply::Warning(text),
+                    };
+                    listening = listening && channel.send(&reply).is_ok();
                 })
             }
             Request::Unmount => match self.fs.meta.sync() {
                 Ok(()) => return self.add_watcher(channel),
+                // Nothing can make its changes durable now, which the client hears at the end.
+                Err(_) if warnings::of_fence(&self.fs.meta.store).is_some() => {
+                    return self.add_watcher(channel);
+                }
                 Err(error) => Err(error.into()),
             },
         };
@@ -244,7 +262,8 @@ impl Shared {
     fn add_watcher(&self, mut channel: Channel) {
         let mut watchers = self.watchers.lock();
         watchers.retain(|watcher| !watcher.is_closed());
-        let synced = Reply::Synced { pid: std::process::id() };
+        let synced =
+            Reply::Synced { pid: std::process::id(), mount_point: self.mount_point.clone() };
         if watchers.len() < MAX_WATCHERS && channel.send(&synced).is_ok() {
             watchers.push(channel);
         }

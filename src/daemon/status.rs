@@ -1,12 +1,15 @@
 //! A pool's state, as `status --json` prints it. Fields may be added, but never changed.
 
 use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::advice::Advice;
+use super::warnings::{self, Code, Warning};
 use crate::code::Geometry;
-use crate::disk::{Slot, StripeId, stored_geometry};
+use crate::disk::{DiskError, Slot, StripeId, stored_geometry};
 use crate::fs::{Fs, Result};
 use crate::maintenance::{Findings, Progress, Rebuild, Verification};
 use crate::meta::{RepairTotals, Space};
@@ -51,6 +54,12 @@ pub struct Status {
     pub mount_point: Option<String>,
     /// Why the pool cannot be written, or read, if it cannot.
     pub problem: Option<String>,
+    /// Whether it takes new data now, or would if it were mounted.
+    #[serde(default)]
+    pub writable: bool,
+    /// They change neither the state nor the exit code.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
     #[serde(with = "stored_geometry")]
     pub geometry: Geometry,
     /// How many more disks may be lost.
@@ -127,6 +136,9 @@ pub struct DiskStatus {
     pub path: String,
     pub state: DiskState,
     pub reason: Option<String>,
+    /// Where a disk that is not in use has been found instead.
+    #[serde(default)]
+    pub found_at: Option<String>,
     pub checksum_errors: u64,
     pub read_errors: u64,
     /// Of the filesystem that it is on, if it is at hand.
@@ -156,6 +168,7 @@ impl DiskState {
                 (Self::Faulted, Some(format!("it can only be read: {why}")))
             }
             Health::InUse(by) => (Self::Offline, Some(format!("{by} is using it"))),
+            Health::Fenced(by) => (Self::Offline, Some(DiskError::Fenced(*by).to_string())),
             Health::Lost { .. } => (Self::Lost, None),
             Health::Offline(why) => (Self::Offline, Some(why.clone())),
             Health::Faulted(why) => (Self::Faulted, Some(why.clone())),
@@ -164,14 +177,29 @@ impl DiskState {
 }
 
 impl Status {
-    pub fn with_advice(self) -> Self {
-        Self { next: Advice::of(&self), ..self }
+    /// Fills in what follows from the rest.
+    pub fn concluded(mut self) -> Self {
+        if self.warns_of(Code::Fenced) && self.problem.is_some() {
+            self.problem = Some("this mount is fenced, and can store nothing more".into());
+        }
+        let is_open = self.state != PoolState::Unavailable && self.upkeep != Upkeep::None;
+        Self { writable: is_open && self.problem.is_none(), next: Advice::of(&self), ..self }
+    }
+
+    pub(super) fn warns_of(&self, code: Code) -> bool {
+        self.warnings.iter().any(|warning| warning.code == code)
     }
 
     /// The state in plain words.
     pub fn verdict(&self) -> String {
         match (self.state, self.tolerance) {
+            (PoolState::Damaged, _) if self.damaged_stripes == 0 => {
+                "damaged: the metadata disagrees with itself".into()
+            }
             (PoolState::Damaged, _) => "damaged: some data cannot be read".into(),
+            (PoolState::Unavailable, _) if self.warns_of(Code::Fenced) => {
+                "unavailable: another mount has the disks".into()
+            }
             (PoolState::Unavailable, _) => "unavailable: bring back the missing disks".into(),
             (state, 0) => format!("{state}: no more disks may fail"),
             (state, 1) => format!("{state}: 1 more disk may fail"),
@@ -198,6 +226,7 @@ impl Status {
                 path: bay.drive.name.clone(),
                 state,
                 reason,
+                found_at: None,
                 checksum_errors: 0,
                 read_errors: 0,
                 total_bytes: space.map(|space| space.total),
@@ -211,6 +240,8 @@ impl Status {
             pid: None,
             mount_point: None,
             problem,
+            writable: false,
+            warnings: warnings::of_fence(store).into_iter().collect(),
             geometry: store.geometry,
             tolerance: 0,
             stripes_to_repair: 0,
@@ -258,14 +289,16 @@ impl Status {
             Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
         };
 
-        let Space { used, free, available, .. } = fs.space()?;
+        let space @ Space { used, free, available, .. } = fs.space()?;
+        status.warnings.extend(warnings::of_room(fs, space));
         let total_bytes = used.saturating_add(free);
         status.capacity =
             Some(Capacity { total_bytes, used_bytes: used, available_bytes: available });
         status.problem = match store.check_write_quorum() {
             Err(error) => Some(error.to_string()),
             Ok(()) if !meta.index_has_room() => Some("the index's filesystem is full".into()),
-            Ok(()) => meta.read(|view| meta.free_bytes(view) == 0).then(|| "a disk is full".into()),
+            Ok(()) if meta.read(|view| meta.room(view) == 0) => Some("a disk is full".into()),
+            Ok(()) => meta.commit_failure().map(|why| format!("the last commit failed: {why}")),
         };
         let roster = store.members.roster();
         let trusted = roster.without_old_copies();
@@ -318,6 +351,10 @@ fn damaged_files(fs: &Fs, placements: &[&Placement]) -> Result<Vec<String>> {
     }
     paths.sort_unstable();
     Ok(paths)
+}
+
+pub fn escape_path(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
 }
 
 /// A name as text, with nothing lost: `\` is doubled, and a byte that is not UTF-8 is `\xNN`.

@@ -5,6 +5,7 @@ mod durable;
 mod error;
 #[cfg(test)]
 pub mod faulty;
+mod filesystem;
 mod frame;
 mod ids;
 mod label;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use error::{DiskError, Holder, Result};
+pub use filesystem::{Contents, Filesystem};
 pub use frame::{FORMAT_VERSION, FrameError, Framed};
 pub use ids::{DiskId, Epoch, Generation, Object, PoolId, SegmentId, Slot, StripeId};
 pub use label::{Features, Identity, Label, stored_geometry};
@@ -42,6 +44,8 @@ pub use stamp::{Marks, Nonce, Position, Stamp, Standing, Term};
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
 pub const JOURNAL_RESERVE: u64 = 2 << 20;
+/// Always preallocated on each disk: the journal's part, and one shard's worth for compacting.
+pub const STANDING_RESERVE: u64 = JOURNAL_RESERVE + (4 << 20);
 
 /// What a probe finds at a disk's location.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,6 +110,11 @@ pub trait Disk: Send + Sync {
     fn test_write(&self) -> Result<()>;
 
     fn space(&self) -> Result<Space>;
+
+    /// The one that the disk is on, or would be made on. `None` if the back end cannot tell.
+    fn filesystem(&self) -> Result<Option<Filesystem>> {
+        Ok(None)
+    }
 
     /// The bytes that a disk made here could hold, counting what an earlier attempt has left.
     fn room_when_blank(&self) -> Result<u64> {

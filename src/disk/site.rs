@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::local::papers_at;
 use super::{Label, Result, mount_point_of};
+use crate::sys::filesystem::Capacity;
 
 static MACHINE: LazyLock<u64> = LazyLock::new(|| {
     fs::read("/proc/sys/kernel/random/boot_id").map_or_else(|_| rand::random(), |id| xxh3_64(&id))
@@ -49,11 +50,11 @@ impl Site {
         };
         let papers = papers_at(root)?;
         let (found, rest) = (nearest.metadata()?, root.strip_prefix(nearest).unwrap_or(root));
-        let device = device_id(found.dev());
+
         let place = [&found.ino().to_le_bytes(), rest.as_os_str().as_bytes()].concat();
         Ok(Self {
-            directory: xxh3_64_with_seed(&place, device),
-            device,
+            directory: xxh3_64_with_seed(&place, device_id(found.dev())),
+            device: device_id(Capacity::of(nearest)?.number),
             mount_point: mount_point_of(nearest)?.to_string_lossy().into(),
             occupant: occupant.map(|name| name.to_string_lossy().into()),
             label: papers.label(),

@@ -60,6 +60,7 @@ pub struct Fs {
     syncs_each_change: AtomicBool,
     /// Two at once would copy the same bytes.
     compacting: Mutex<()>,
+    refusal: Mutex<Option<room::Refusal>>,
 }
 
 impl Fs {
@@ -80,7 +81,7 @@ impl Fs {
         let root = meta.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
         root.ok_or(MetaError::Damaged("there is no root directory"))?;
         let (load, held, numbers, streams, scattered) = Default::default();
-        let (closed, syncs_each_change, compacting) = Default::default();
+        let (closed, syncs_each_change, compacting, refusal) = Default::default();
         Ok(Self {
             meta,
             load,
@@ -91,6 +92,7 @@ impl Fs {
             closed,
             syncs_each_change,
             compacting,
+            refusal,
         })
     }
 

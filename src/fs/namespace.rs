@@ -61,15 +61,17 @@ impl Fs {
         })
     }
 
-    pub fn rename(&self, from: Name, to: Name, clash: Clash) -> Result<()> {
+    /// Returns the inode that was moved, and the one that had the new name.
+    pub fn rename(&self, from: Name, to: Name, clash: Clash) -> Result<(Ino, Option<Ino>)> {
         self.change(Cost::Alters, |txn| {
             let moved = from.find(txn)?.ok_or(FsError::NotFound)?;
             let other = to.find(txn)?;
+            let touched = (moved.ino, other.map(|other| other.ino));
             check_not_into_itself(txn, moved, to.directory)?;
             match (other, clash) {
                 (None, Clash::Exchange) => return Err(FsError::NotFound),
                 (Some(_), Clash::Refuse) => return Err(FsError::Exists),
-                (Some(other), _) if other.ino == moved.ino => return Ok(()),
+                (Some(other), _) if other.ino == moved.ino => return Ok(touched),
                 (None, _) => from.remove(txn, moved)?,
                 (Some(other), Clash::Replace) => {
                     remove(txn, to, other, moved.kind == Kind::Directory)?;
@@ -84,7 +86,7 @@ impl Fs {
                 }
             }
             to.add(txn, moved.ino, moved.kind, other.map(|other| other.cookie))?;
-            mark_changed(txn, moved.ino)
+            mark_changed(txn, moved.ino).map(|()| touched)
         })
     }
 }

@@ -1,5 +1,7 @@
 //! Decides when the pool is too full for a change, and gives back the space of dead bytes.
 
+use std::time::Instant;
+
 use super::{Fs, FsError, Result};
 use crate::disk::StripeId;
 use crate::meta::{MetaError, Urgency, View};
@@ -20,6 +22,13 @@ pub enum Cost {
     Frees,
 }
 
+/// A change that failed for want of room or of disks.
+#[derive(Clone)]
+pub struct Refusal {
+    pub at: Instant,
+    pub why: String,
+}
+
 fn is_full<T>(result: &Result<T>) -> bool {
     matches!(result, Err(FsError::Meta(MetaError::Store(StoreError::Full))))
 }
@@ -36,6 +45,23 @@ impl Fs {
 
     /// Runs `change`, which fails for lack of space only once no more can be given back.
     pub(super) fn with_room<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
+        self.making_room(change).inspect_err(|error| {
+            if let FsError::Meta(MetaError::Store(
+                cause @ (StoreError::Full
+                | StoreError::NoQuorum { .. }
+                | StoreError::Unavailable { .. }),
+            )) = error
+            {
+                *self.refusal.lock() = Some(Refusal { at: Instant::now(), why: cause.to_string() });
+            }
+        })
+    }
+
+    pub fn last_refusal(&self) -> Option<Refusal> {
+        self.refusal.lock().clone()
+    }
+
+    fn making_room<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
         let mut result = change();
         if !is_full(&result) {
             return result;
@@ -51,6 +77,12 @@ impl Fs {
                 self.compact(&[stripe], || false).and_then(|()| self.settle())?;
                 result = change();
             }
+        }
+        // Each takes an inode of every disk, and that may be what the disks lack.
+        let tiny = meta.read(|view| view.tiny(CANDIDATES))?;
+        if is_full(&result) && tiny.len() > 1 && meta.store.is_complete() && meta.index_has_room() {
+            self.compact(&tiny, || false).and_then(|()| self.settle())?;
+            result = change();
         }
         result
     }

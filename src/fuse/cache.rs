@@ -72,7 +72,10 @@ impl Cache {
         }
     }
 
-    /// For a change that the kernel did not ask for.
+    /// For every change whose reply carries no attributes, between the change and the reply. The
+    /// kernel forgets them by itself too, but would then take a reply that was already on its way,
+    /// and keep the old ones for good. This makes it discard such a reply. It does so unasked only
+    /// after a plain write or a copy, and for an inode that has lost a name.
     pub fn drop_attributes(&self, ino: Ino) {
         self.kernel.invalidate(ino, -1, 0);
     }

@@ -36,7 +36,13 @@ const MAX_LONE_READ: u32 = 64 << 10;
 /// The most that Linux moves in one call.
 const MAX_COPY: u64 = 0x7fff_f000;
 
+/// A file's handle says only whether changes through it must be durable when they return.
+const PLAIN: FileHandle = FileHandle(0);
+const SYNCHRONOUS: FileHandle = FileHandle(1);
+
 pub struct Adapter {
+    /// Mounted with `-o sync`.
+    is_sync: bool,
     fs: Arc<Fs>,
     cache: cache::Cache,
     crew: crew::Crew,
@@ -44,9 +50,9 @@ pub struct Adapter {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, kernel: &Kernel) -> io::Result<Self> {
+    pub fn new(fs: Arc<Fs>, kernel: &Kernel, is_sync: bool) -> io::Result<Self> {
         let (cache, crew) = (cache::Cache::new(kernel)?, crew::Crew::new(kernel));
-        Ok(Self { fs, cache, crew, listings: Default::default() })
+        Ok(Self { is_sync, fs, cache, crew, listings: Default::default() })
     }
 
     /// To be held until the request has been answered.
@@ -91,8 +97,30 @@ impl Adapter {
         Ok(done)
     }
 
+    fn open_file(&self, ino: Ino, flags: OpenFlags) -> FileHandle {
+        self.cache.note_open(ino, flags);
+        // `O_SYNC` has this bit too.
+        if self.is_sync || flags.0 & libc::O_DSYNC != 0 { SYNCHRONOUS } else { PLAIN }
+    }
+
     fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<(Ino, Inode)>) {
-        reply.answer(made.inspect(|&(ino, _)| self.cache.note_open(ino, OpenFlags(flags))));
+        reply.answer(made.map(|made| (made, self.open_file(made.0, OpenFlags(flags)))));
+    }
+
+    /// Ends a change to an inode whose attributes are not in the reply. One that failed may have
+    /// been made in part.
+    fn changed<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
+        self.cache.drop_attributes(Ino(ino));
+        result
+    }
+
+    /// Ends a change to a file's content, other than a plain write, which the kernel follows with
+    /// an `fsync` by itself.
+    fn synced<T>(&self, handle: FileHandle, result: Result<T>) -> Result<T> {
+        if result.is_ok() && handle == SYNCHRONOUS {
+            self.fs.sync()?;
+        }
+        result
     }
 }
 
@@ -161,7 +189,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
@@ -182,15 +210,16 @@ impl Filesystem for Adapter {
         {
             return reply.answer(Err(error));
         }
-        let fs = self.fs.clone();
-        let apply = move || reply.answer(fs.update(ino, update).map(|inode| (ino, inode)));
         // Pages written later would move the time on. None can be written during a truncation.
         if modified.is_none() || size.is_some() {
-            return apply();
+            let updated = self.synced(handle.unwrap_or(PLAIN), self.fs.update(ino, update));
+            let updated = updated.inspect_err(|_| self.cache.drop_attributes(ino));
+            return reply.answer(updated.map(|inode| (ino, inode)));
         }
-        self.cache.with_pages(ino, |write_back| {
+        let fs = self.fs.clone();
+        self.cache.with_pages(ino, move |write_back| {
             write_back(0..u64::MAX);
-            apply();
+            reply.answer(fs.update(ino, update).map(|inode| (ino, inode)));
         });
     }
 
@@ -212,7 +241,8 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let node = convert::node_kind(mode).map(|k| New { device, ..new(k, mode, umask, owner) });
-        reply.answer(node.and_then(|node| self.fs.create(name(parent, entry), node)));
+        let made = node.and_then(|node| self.fs.create(name(parent, entry), node));
+        reply.answer(self.changed(parent, made));
     }
 
     fn mkdir(
@@ -226,7 +256,8 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turn(request);
-        reply.answer(self.fs.create(name(parent, entry), new(Kind::Directory, mode, umask, owner)));
+        let directory = new(Kind::Directory, mode, umask, owner);
+        reply.answer(self.changed(parent, self.fs.create(name(parent, entry), directory)));
     }
 
     fn symlink(
@@ -241,7 +272,7 @@ impl Filesystem for Adapter {
         let _turn = self.turn(request);
         let target = target.as_os_str().as_bytes();
         let link = New { target, ..new(Kind::Symlink, 0o777, 0, owner) };
-        reply.answer(self.fs.create(name(parent, entry), link));
+        reply.answer(self.changed(parent, self.fs.create(name(parent, entry), link)));
     }
 
     fn create(
@@ -258,7 +289,11 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let file = new(Kind::File, mode, umask, owner);
-        self.reply_created(reply, flags, self.fs.create(name(parent, entry), file));
+        self.reply_created(
+            reply,
+            flags,
+            self.changed(parent, self.fs.create(name(parent, entry), file)),
+        );
     }
 
     fn tmpfile(
@@ -286,17 +321,17 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turn(request);
-        reply.answer(self.fs.link(Ino(ino.0), name(parent, entry)));
+        reply.answer(self.changed(parent, self.fs.link(Ino(ino.0), name(parent, entry))));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply.answer(self.fs.unlink(name(parent, entry)));
+        reply.answer(self.changed(parent, self.fs.unlink(name(parent, entry))));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply.answer(self.fs.remove_directory(name(parent, entry)));
+        reply.answer(self.changed(parent, self.fs.remove_directory(name(parent, entry))));
     }
 
     fn rename(
@@ -312,7 +347,11 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
-        reply.answer(convert::clash(flags).and_then(|clash| self.fs.rename(from, to, clash)));
+        let renamed = convert::clash(flags).and_then(|clash| self.fs.rename(from, to, clash));
+        let renamed = renamed.map(|(moved, other)| {
+            other.into_iter().chain([moved]).for_each(|ino| self.cache.drop_attributes(ino));
+        });
+        reply.answer(self.changed(parent, self.changed(new_parent, renamed)));
     }
 
     fn open(
@@ -324,8 +363,7 @@ impl Filesystem for Adapter {
         reply: ReplyOpen,
     ) {
         let _turn = self.turn(request);
-        self.cache.note_open(Ino(ino.0), flags);
-        reply.answer(Ok(()));
+        reply.answer(Ok(self.open_file(Ino(ino.0), flags)));
     }
 
     fn read(
@@ -350,7 +388,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
@@ -361,7 +399,8 @@ impl Filesystem for Adapter {
         let _turn = self.turn(request);
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            true => self.write_pages(ino, offset, data),
+            true => self
+                .synced(handle, self.changed(INodeNo(ino.0), self.write_pages(ino, offset, data))),
             false => self
                 .drop_privileges(ino, kills.then(|| caller(request)))
                 .and_then(|()| self.fs.write(ino, offset, data)),
@@ -373,7 +412,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
@@ -381,13 +420,14 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
-        reply.answer(convert::allocation(mode).and_then(|(allocation, size)| {
+        let allocated = convert::allocation(mode).and_then(|(allocation, size)| {
             self.drop_privileges_unless_root(ino, request)?;
             match allocation {
                 Allocation::Plain => self.fs.preallocate(ino, range, size),
                 Allocation::Zeros => self.fs.zero(ino, range, size),
             }
-        }));
+        });
+        reply.answer(self.synced(handle, self.changed(INodeNo(ino.0), allocated)));
     }
 
     fn lseek(
@@ -413,7 +453,7 @@ impl Filesystem for Adapter {
         _: FileHandle,
         from_offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
@@ -424,6 +464,8 @@ impl Filesystem for Adapter {
         let to = Position { ino: Ino(to.0), offset: to_offset };
         let dropped = self.drop_privileges_unless_root(to.ino, request);
         let copied = dropped.and_then(|()| self.fs.copy(from, to, len.min(MAX_COPY)));
+        let copied =
+            self.synced(handle, copied).inspect_err(|_| self.cache.drop_attributes(to.ino));
         reply.answer(copied.map(|len| len as u32));
     }
 
@@ -512,9 +554,10 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.turn(request);
-        reply.answer(convert::expectation(flags).and_then(|expect| {
+        let set = convert::expectation(flags).and_then(|expect| {
             self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(request))
-        }));
+        });
+        reply.answer(self.changed(ino, set));
     }
 
     fn getxattr(
@@ -536,6 +579,6 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply.answer(self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        reply.answer(self.changed(ino, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 }

@@ -8,7 +8,7 @@ use super::convert::{attributes, errno};
 use crate::fs::{FsError, Ino, Inode, Kind, MAX_NAME, Owner, Result};
 use crate::meta::Space;
 
-/// Every change comes through the kernel, so what it has cached stays right.
+/// Every change comes through the kernel, which is told of the attributes that it makes stale.
 pub const TTL: Duration = Duration::from_secs(3600);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
@@ -39,12 +39,12 @@ answers! {
     ReplyData: |reply, bytes| bytes::Bytes => reply.data(&bytes);
     ReplyWrite: |reply, len| u32 => reply.written(len);
     ReplyLseek: |reply, offset| u64 => reply.offset(offset.cast_signed());
-    ReplyOpen: |reply, ()| () => reply.opened(FileHandle(0), OPENED);
+    ReplyOpen: |reply, handle| FileHandle => reply.opened(handle, OPENED);
     ReplyAttr: |reply, found| (Ino, Inode) => reply.attr(&TTL, &attributes(found));
     ReplyStatx: |reply, found| (Ino, Inode) => statx(reply, attributes(found));
     ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), Generation(0));
-    ReplyCreate: |reply, made| (Ino, Inode) =>
-        reply.created(&TTL, &attributes(made), Generation(0), FileHandle(0), OPENED);
+    ReplyCreate: |reply, (made, handle)| ((Ino, Inode), FileHandle) =>
+        reply.created(&TTL, &attributes(made), Generation(0), handle, OPENED);
     ReplyXattr: |reply, (bytes, room)| (Vec<u8>, u32) => xattr(reply, &bytes, room);
     ReplyStatfs: |reply, (space, inodes)| (Space, u64) => statfs(reply, space, inodes);
 }

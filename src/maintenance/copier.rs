@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::pass::in_flight;
 use super::worker::in_parallel;
-use super::{Amount, Limit, Meter, Progress, Stop, Task};
+use super::{Amount, Meter, Progress, Stop, Task, Throttle};
 use crate::disk::StripeId;
 use crate::meta::{Meta, Result};
 use crate::store::{Succession, stripe_capacity};
@@ -33,7 +33,12 @@ impl<'a> Copier<'a> {
     }
 
     /// Copies the next few shards. `None` once the copy is whole.
-    pub fn step(&mut self, limit: Limit, meter: &Meter, stop: &Stop) -> Result<Option<Progress>> {
+    pub fn step(
+        &mut self,
+        throttle: &Throttle,
+        meter: &Meter,
+        stop: &Stop,
+    ) -> Result<Option<Progress>> {
         let (meta, started) = (self.meta, Instant::now());
         self.succession.check()?;
         if let Some(start) = self.next.filter(|_| self.listed.is_empty()) {
@@ -46,7 +51,7 @@ impl<'a> Copier<'a> {
             return Ok(None);
         }
         self.measure(meter)?;
-        let count = limit.batch(stripe_capacity(meta.store.geometry), SHARDS_PER_STEP);
+        let count = throttle.batch(stripe_capacity(meta.store.geometry), SHARDS_PER_STEP);
         let batch = self.listed.split_off(self.listed.len().saturating_sub(count));
         let (mut moved, mut results, width) = (0, Vec::new(), in_flight(meta));
         let keep = |result| {
@@ -60,7 +65,7 @@ impl<'a> Copier<'a> {
             self.done += covered;
         }
         meta.write_off_suspects()?;
-        limit.hold_back(started, moved, stop);
+        throttle.charge(started, moved);
         stop.check()?;
         self.measure(meter).map(Some)
     }

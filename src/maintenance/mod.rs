@@ -8,6 +8,7 @@ mod pace;
 mod pass;
 mod progress;
 mod scrubber;
+mod throttle;
 mod verifier;
 mod window;
 mod worker;
@@ -18,11 +19,11 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 pub use copier::Copier;
-pub use pace::Limit;
 use pace::Pacer;
 pub use pass::Manner;
 pub use progress::{Amount, Meter, Progress, Rebuild, Task};
 pub use scrubber::Scrubber;
+pub use throttle::{IsWaiting, Limit, Throttle};
 pub use verifier::{Findings, Verification, Verifier};
 pub use worker::Stop;
 
@@ -42,12 +43,13 @@ const RECLAIM_REST_FACTOR: u32 = 7;
 const JOURNAL_CHECK: Duration = Duration::from_secs(60);
 
 /// What an open pool does unasked.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Routine {
-    pub repair_limit: Limit,
+    /// On what is rebuilt or copied.
+    pub repair_throttle: Throttle,
     /// With none, there is no periodic scrub.
     pub scrub_interval: Option<Duration>,
-    pub scrub_limit: Limit,
+    pub scrub_throttle: Throttle,
 }
 
 pub struct Workers {
@@ -61,7 +63,7 @@ impl Workers {
         fs: &Arc<Fs>,
         scrubber: &Arc<Scrubber>,
         verifier: &Arc<Verifier>,
-        Routine { repair_limit, scrub_interval, scrub_limit }: Routine,
+        Routine { repair_throttle, scrub_interval, scrub_throttle }: Routine,
     ) -> io::Result<Self> {
         let mut workers = Self { fs: fs.clone(), stop: Stop::default(), threads: Vec::new() };
 
@@ -139,13 +141,13 @@ impl Workers {
             let (recreator, scrubber) = (scrubber.clone(), scrubber.clone());
             workers.add("recreator", SLOW_TICK, move |_, _| Ok(recreator.handle_losses(delay)))?;
             workers.add("scrubber", SLOW_TICK, move |_, stop| {
-                scrubber.step(delay, repair_limit, stop)
+                scrubber.step(delay, &repair_throttle, stop)
             })?;
         }
         if let Some(interval) = scrub_interval {
             let verifier = verifier.clone();
             workers.add("verifier", SLOW_BACKOFF, move |_, stop| {
-                verifier.step(interval, scrub_limit, stop)
+                verifier.step(interval, &scrub_throttle, stop)
             })?;
         }
         Ok(workers)

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::pace::{Gauge, Watch};
 use super::progress::Tally;
 use super::window::Window;
 use super::worker::in_parallel;
-use super::{Amount, Limit, Stop};
+use super::{Amount, Stop, Throttle};
 use crate::disk::StripeId;
 use crate::fs::{Fs, FsError, Result};
 use crate::meta::{Meta, MetaError};
@@ -29,11 +28,11 @@ const BYTES_IN_FLIGHT: usize = 64 << 20;
 const MAX_IN_FLIGHT: usize = 4;
 const MAX_HOPELESS: usize = 65_536;
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Manner {
     pub scheme: Scheme,
     /// On the bytes rebuilt.
-    pub limit: Limit,
+    pub throttle: Throttle,
 }
 
 #[derive(Default)]
@@ -69,35 +68,39 @@ pub struct Hopeless {
 }
 
 impl Pass {
-    /// Tries the next few stripes, and returns whether there were any. A long step calls `tick`.
+    /// Tries the next few stripes, and returns how long to make way for users, unless there were
+    /// none. A long step calls `tick`.
     pub fn work(
         &mut self,
         fs: &Fs,
-        Manner { scheme, limit }: Manner,
+        Manner { scheme, throttle }: &Manner,
         hopeless: &mut Hopeless,
         tally: &Mutex<Tally>,
         stop: &Stop,
         mut tick: impl FnMut(),
-    ) -> Result<bool> {
+    ) -> Result<Option<Duration>> {
         let members = attachments(&fs.meta);
         if hopeless.members != members {
             *hopeless = Hopeless { members, stripes: BTreeSet::new() };
         }
         let meta = &fs.meta;
-        let Some(Step { group, mut stripes, end, is_urgent }) = self.next_step(meta, limit)? else {
-            return Ok(false);
+        let Some(Step { group, mut stripes, end, is_urgent }) = self.next_step(meta, throttle)?
+        else {
+            return Ok(None);
         };
         let (watch, started, before) = (Watch::start(fs), Instant::now(), tally.lock().done);
         stripes.retain(|id| !hopeless.stripes.contains(id));
         let (users, is_linked, mut results) =
             (Gauge::new(fs), meta.store.members.has_servers(), Vec::new());
+        let has_command = throttle.has_command();
         let must_end = || {
-            started.elapsed() > LONGEST_STEP
+            throttle.has_command() != has_command
+                || started.elapsed() > LONGEST_STEP
                 || !is_urgent && users.is_busy(fs)
                 || attachments(meta) != hopeless.members
         };
         let width = if is_linked { self.window.width(&meta.store) } else { in_flight(meta) };
-        let timed = |id| (Instant::now(), id, rebuild(meta, id, scheme, tally));
+        let timed = |id| (Instant::now(), id, rebuild(meta, id, *scheme, tally));
         let count = in_parallel(&stripes, width, timed, |(began, id, result)| {
             results.push((id, result));
             if !is_linked {
@@ -128,15 +131,14 @@ impl Pass {
             }
         }
         self.undisturbed = Some(!watch.was_busy(fs));
-        if !is_urgent {
-            watch.rest(fs, REST_FACTOR, stop);
+        // A step that a command has begun is not the mount's to pay for.
+        if throttle.has_command() == has_command {
+            throttle.charge(started, tally.lock().done.bytes.saturating_sub(before.bytes));
         }
-        let bytes = tally.lock().done.bytes - before.bytes;
-        limit.hold_back(started, bytes, stop);
-        Ok(true)
+        Ok(Some(if is_urgent { Duration::ZERO } else { watch.rest_owed(fs, REST_FACTOR) }))
     }
 
-    fn next_step(&self, meta: &Meta, limit: Limit) -> Result<Option<Step>> {
+    fn next_step(&self, meta: &Meta, throttle: &Throttle) -> Result<Option<Step>> {
         let (roster, readers) = (meta.store.members.roster(), meta.store.members.readers());
         let placed = backlog(meta)?.into_iter().map(|(placement, _)| Group::Placed(placement));
         for group in [Group::Checkpoint].into_iter().chain(placed) {
@@ -151,7 +153,7 @@ impl Pass {
                 false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
                 _ => BUSY_STRIPES_PER_STEP,
             };
-            let count = limit.batch(stripe_capacity(meta.store.geometry), count);
+            let count = throttle.batch(stripe_capacity(meta.store.geometry), count);
             let stripes = meta.read(|view| match &group {
                 Group::Placed(placement) => view.placed(placement, start, count),
                 Group::Checkpoint => {

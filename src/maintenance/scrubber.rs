@@ -3,7 +3,6 @@
 //! There is no queue. The stripes' records say what is lacking, so progress survives a restart.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,7 +10,7 @@ use parking_lot::Mutex;
 use super::audit::Auditor;
 use super::pass::{Hopeless, Pass, attachments, backlog};
 use super::progress::Tally;
-use super::{Amount, Limit, Manner, Meter, Progress, Rebuild, Stop, TICK, Task};
+use super::{Amount, Manner, Meter, Progress, Rebuild, Stop, TICK, Task, Throttle};
 use crate::fs::{Fs, Result};
 use crate::meta::MetaError;
 use crate::store::Attachment;
@@ -21,13 +20,27 @@ const RETRY: Duration = Duration::from_secs(20);
 
 pub struct Scrubber {
     fs: Arc<Fs>,
-    /// Held while working, so that a requested repair and the background one take turns.
+    /// Of the background repair.
     state: Mutex<State>,
+    /// Held for each step, so that repairs take turns.
     hopeless: Mutex<Hopeless>,
-    repairing: AtomicBool,
+    activity: Mutex<Activity>,
     losses: Mutex<Losses>,
     meter: Meter,
     tally: Mutex<Tally>,
+}
+
+/// Who is repairing. The background repair stands back for commands.
+#[derive(Clone, Copy, Default)]
+struct Activity {
+    commands: usize,
+    background: bool,
+}
+
+impl Activity {
+    fn is_any(self) -> bool {
+        self.commands > 0 || self.background
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -57,16 +70,19 @@ type Circumstances = (Vec<Attachment>, u64);
 
 impl Scrubber {
     pub fn new(fs: Arc<Fs>) -> Self {
-        let (state, hopeless, repairing, losses, meter, tally) = Default::default();
-        Self { fs, state, hopeless, repairing, losses, meter, tally }
+        let (state, hopeless, activity, losses, meter, tally) = Default::default();
+        Self { fs, state, hopeless, activity, losses, meter, tally }
     }
 
     pub fn is_repairing(&self) -> bool {
-        self.repairing.load(Ordering::Relaxed)
+        self.activity.lock().is_any()
     }
 
-    fn set_repairing(&self, repairing: bool) {
-        if self.repairing.swap(repairing, Ordering::Relaxed) != repairing {
+    fn change_activity(&self, change: impl FnOnce(&mut Activity)) {
+        let mut activity = self.activity.lock();
+        let before = activity.is_any();
+        change(&mut activity);
+        if activity.is_any() != before {
             self.meter.clear();
             *self.tally.lock() = Tally::default();
         }
@@ -78,9 +94,13 @@ impl Scrubber {
     }
 
     /// One step of the background repair. Returns how long to rest.
-    pub fn step(&self, delay: Duration, limit: Limit, stop: &Stop) -> Result<Duration> {
-        let Some(mut state) = self.state.try_lock() else { return Ok(TICK) };
-        let (mut result, mut losses) = (Ok(()), self.losses.lock());
+    pub fn step(&self, delay: Duration, throttle: &Throttle, stop: &Stop) -> Result<Duration> {
+        let mut state = self.state.lock();
+        if self.activity.lock().commands > 0 {
+            *state = State::Idle;
+            return Ok(TICK);
+        }
+        let (mut rest, mut losses) = (Ok(Duration::ZERO), self.losses.lock());
         let before = *losses;
         if before == Losses::Recreated {
             *losses = Losses::NothingToDo;
@@ -89,12 +109,11 @@ impl Scrubber {
         match before {
             Losses::Settling => *state = State::Idle,
             Losses::Recreated => *state = State::Working(Pass::default()),
-            Losses::NothingToDo => result = self.advance(&mut state, delay, limit, stop),
+            Losses::NothingToDo => rest = self.advance(&mut state, delay, throttle, stop),
         }
         let working = matches!(*state, State::Working(_));
-        self.set_repairing(working);
-        result?;
-        Ok(if working { Duration::ZERO } else { TICK })
+        self.change_activity(|activity| activity.background = working);
+        rest.map(|rest| if working { rest } else { TICK })
     }
 
     /// Recreates lost disks when their time has come. Writers and repairs may be waiting for that,
@@ -121,14 +140,24 @@ impl Scrubber {
             .map_or(RETRY, |()| TICK)
     }
 
-    fn advance(&self, state: &mut State, delay: Duration, limit: Limit, stop: &Stop) -> Result<()> {
+    /// Returns how long to rest if it is at work.
+    fn advance(
+        &self,
+        state: &mut State,
+        delay: Duration,
+        throttle: &Throttle,
+        stop: &Stop,
+    ) -> Result<Duration> {
         let meta = &self.fs.meta;
         let has_work = meta.is_writable() && !backlog(meta)?.is_empty();
         match state {
+            State::Working(pass) if !has_work => *state = self.conclude(pass)?,
+            State::Working(_) if let Some(pause) = throttle.pause() => return Ok(pause),
             State::Working(pass) => {
-                let manner = Manner { limit, ..Manner::default() };
-                if !has_work || !self.work(pass, manner, stop, &mut drop)? {
-                    *state = self.conclude(pass)?;
+                let manner = Manner { throttle: throttle.clone(), ..Manner::default() };
+                match self.work(pass, &manner, stop, &mut drop)? {
+                    Some(rest) => return Ok(rest),
+                    None => *state = self.conclude(pass)?,
                 }
             }
             State::Stuck { .. } if self.is_stuck(state)? => {}
@@ -137,7 +166,7 @@ impl Scrubber {
             State::Noticed(since) if since.elapsed() < delay => {}
             State::Noticed(_) => *state = State::Working(Pass::default()),
         }
-        Ok(())
+        Ok(Duration::ZERO)
     }
 
     fn conclude(&self, pass: &Pass) -> Result<State> {
@@ -170,9 +199,9 @@ impl Scrubber {
 
     /// Recreates lost disks, and repairs all that can be repaired, with no delay. Stripes beyond
     /// repair are no error here: the pool's status names their files.
-    pub fn repair(&self, manner: Manner, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+    pub fn repair(&self, manner: &Manner, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
         let meta = &self.fs.meta;
-        self.take_turn(|| {
+        self.as_command(|| {
             meta.store.members.survey(meta.store.deadline());
             meta.store.available().map_err(MetaError::from)?;
             let recreated = meta.recreate_lost();
@@ -187,24 +216,31 @@ impl Scrubber {
     }
 
     /// Rebuilds the shards that online disks are known to lack.
-    pub fn mend(&self, limit: Limit, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
-        self.take_turn(|| self.rebuild(Manner { limit, ..Manner::default() }, stop, report))
+    pub fn mend(&self, manner: &Manner, stop: &Stop, report: impl FnMut(Progress)) -> Result<()> {
+        self.as_command(|| self.rebuild(manner, stop, report))
     }
 
-    fn take_turn(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut state = self.state.lock();
-        self.set_repairing(true);
+    fn as_command(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.change_activity(|activity| activity.commands += 1);
         let result = work();
-        self.set_repairing(false);
-        *state = State::Idle;
+        self.change_activity(|it| *it = Activity { commands: it.commands - 1, background: false });
         result
     }
 
-    fn rebuild(&self, manner: Manner, stop: &Stop, mut report: impl FnMut(Progress)) -> Result<()> {
+    fn rebuild(
+        &self,
+        manner: &Manner,
+        stop: &Stop,
+        mut report: impl FnMut(Progress),
+    ) -> Result<()> {
         let meta = &self.fs.meta;
         let failure = loop {
             let mut pass = Pass::default();
-            while !stop.is_set() && self.work(&mut pass, manner, stop, &mut report)? {}
+            while !stop.is_set() {
+                let Some(rest) = self.work(&mut pass, manner, stop, &mut report)? else { break };
+                stop.rest(rest);
+                manner.throttle.wait(stop);
+            }
             if pass.repaired == 0 {
                 break pass.failure;
             }
@@ -213,14 +249,14 @@ impl Scrubber {
         failure.map_or(Ok(()), |error| Err(MetaError::from(error).into()))
     }
 
-    /// Returns false once the pass has tried every stripe.
+    /// Returns how long to make way for users, or `None` once the pass has tried every stripe.
     fn work(
         &self,
         pass: &mut Pass,
-        manner: Manner,
+        manner: &Manner,
         stop: &Stop,
         report: &mut dyn FnMut(Progress),
-    ) -> Result<bool> {
+    ) -> Result<Option<Duration>> {
         let measure = || {
             let done = self.tally.lock().done;
             self.remaining().map(|left| self.meter.set(Task::Repair, done, left))
@@ -229,7 +265,7 @@ impl Scrubber {
         let tick = || measure().into_iter().for_each(&mut *report);
         let worked =
             pass.work(&self.fs, manner, &mut self.hopeless.lock(), &self.tally, stop, tick)?;
-        if worked {
+        if worked.is_some() {
             report(measure()?);
         }
         Ok(worked)

@@ -4,13 +4,14 @@
 //! a restart. The metadata is checked at the end.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::audit::Auditor;
-use super::{Amount, Limit, Meter, Progress, Scrubber, Stop, Task, pass};
+use super::{Amount, Meter, Progress, Scrubber, Stop, Task, Throttle, pass};
 use crate::disk::StripeId;
 use crate::fs::{Fs, Result};
 use crate::meta::{Key, MetaError, Table, View};
@@ -61,14 +62,16 @@ fn now() -> u64 {
 pub struct Verifier {
     fs: Arc<Fs>,
     scrubber: Arc<Scrubber>,
-    /// Held while working, so that a requested scrub and the periodic one take turns.
+    /// Held for each step, so that scrubs take turns at the one run.
     turn: Mutex<()>,
+    /// The periodic scrub stands back while there are any.
+    commands: AtomicUsize,
     pub meter: Meter,
 }
 
 impl Verifier {
     pub fn new(fs: Arc<Fs>, scrubber: Arc<Scrubber>) -> Self {
-        Self { fs, scrubber, turn: Mutex::default(), meter: Meter::default() }
+        Self { fs, scrubber, turn: Mutex::default(), commands: 0.into(), meter: Meter::default() }
     }
 
     fn update(&self, change: impl FnOnce(&mut Verification)) -> Result<()> {
@@ -83,9 +86,13 @@ impl Verifier {
 
     /// One step of the periodic scrub, which starts `interval` after the last one ended. Returns
     /// how long to rest.
-    pub fn step(&self, interval: Duration, limit: Limit, stop: &Stop) -> Result<Duration> {
+    pub fn step(&self, interval: Duration, throttle: &Throttle, stop: &Stop) -> Result<Duration> {
+        if let Some(pause) = throttle.pause() {
+            return Ok(pause);
+        }
         let (meta, started) = (&self.fs.meta, Instant::now());
-        let may_work = meta.is_writable() && !self.scrubber.is_repairing();
+        let is_alone = self.commands.load(Ordering::SeqCst) == 0 && !self.scrubber.is_repairing();
+        let may_work = is_alone && meta.is_writable();
         let Some(_turn) = self.turn.try_lock().filter(|_| may_work) else { return Ok(IDLE) };
         let run = match meta.read(Verification::load)? {
             Some(Verification { current: Some(run), .. }) => {
@@ -97,8 +104,8 @@ impl Verifier {
             Some(_) => return Ok(IDLE),
             None => return self.update(|_| ()).map(|()| IDLE),
         };
-        match self.check_stripes(run, limit, stop)? {
-            Some((_, worked)) => Ok((worked * (1 + REST_FACTOR)).saturating_sub(started.elapsed())),
+        match self.check_stripes(run, throttle, stop)? {
+            Some(_) => Ok(started.elapsed() * REST_FACTOR),
             None => self.finish(run, stop).map(|()| IDLE),
         }
     }
@@ -107,27 +114,44 @@ impl Verifier {
     /// with a scrub that was asked for before, and otherwise starts anew.
     pub fn scrub(
         &self,
-        limit: Limit,
+        throttle: &Throttle,
         stop: &Stop,
         mut report: impl FnMut(Progress),
         mut mend: impl FnMut(&mut dyn FnMut(Progress)),
     ) -> Result<()> {
-        let (_turn, meta) = (self.turn.lock(), &self.fs.meta);
-        let current = meta.read(Verification::load)?.and_then(|state| state.current);
-        let mut run = current.filter(|run| run.requested).unwrap_or_default();
-        run.requested = true;
+        self.commands.fetch_add(1, Ordering::SeqCst);
         mend(&mut report);
+        let result = self.run_to_end(throttle, stop, &mut report, || mend(&mut |_| ()));
+        self.commands.fetch_sub(1, Ordering::SeqCst);
+        result.map(|()| mend(&mut report))
+    }
+
+    fn run_to_end(
+        &self,
+        throttle: &Throttle,
+        stop: &Stop,
+        mut report: impl FnMut(Progress),
+        mut mend: impl FnMut(),
+    ) -> Result<()> {
+        let mut fresh = Some(Run { requested: true, ..Run::default() });
         self.meter.clear();
-        while let Some((further, _)) = self.check_stripes(run, limit, stop)? {
+        loop {
+            let turn = self.turn.lock();
+            let current = self.fs.meta.read(Verification::load)?.and_then(|state| state.current);
+            // With neither, another command has finished it.
+            let Some(run) = current.filter(|run| run.requested).or(fresh.take()) else {
+                return Ok(());
+            };
+            let Some(further) = self.check_stripes(run, throttle, stop)? else {
+                return self.finish(run, stop);
+            };
+            drop(turn);
             self.meter.get().into_iter().for_each(&mut report);
             if further.findings.errors > run.findings.errors {
-                mend(&mut |_| ());
+                mend();
             }
-            run = further;
+            throttle.wait(stop);
         }
-        self.finish(run, stop)?;
-        mend(&mut report);
-        Ok(())
     }
 
     fn measure(&self, Findings { stripes, bytes, .. }: Findings) -> Result<()> {
@@ -138,17 +162,11 @@ impl Verifier {
         Ok(())
     }
 
-    /// Checks the next few stripes, unless there are none. Returns the run as it is then, and the
-    /// time spent working.
-    fn check_stripes(
-        &self,
-        mut run: Run,
-        limit: Limit,
-        stop: &Stop,
-    ) -> Result<Option<(Run, Duration)>> {
+    /// Checks the next few stripes, unless there are none. Returns the run as it is then.
+    fn check_stripes(&self, mut run: Run, throttle: &Throttle, stop: &Stop) -> Result<Option<Run>> {
         let (meta, started, before) = (&self.fs.meta, Instant::now(), run.findings);
         self.measure(before)?;
-        let count = limit.batch(2 * stripe_capacity(meta.store.geometry), STRIPES_PER_STEP);
+        let count = throttle.batch(2 * stripe_capacity(meta.store.geometry), STRIPES_PER_STEP);
         // Pinned at once, or a stripe that is freed meanwhile would seem to have lost its shards.
         let stripes = meta.read(|view| {
             let records = view.stripes_from(run.next, count)?.into_iter();
@@ -171,9 +189,8 @@ impl Verifier {
         }
         meta.write_off_suspects()?;
         self.update(|state| state.current = Some(run))?;
-        let worked = started.elapsed();
-        limit.hold_back(started, run.findings.bytes - before.bytes, stop);
-        self.measure(run.findings).map(|()| Some((run, worked)))
+        throttle.charge(started, run.findings.bytes - before.bytes);
+        self.measure(run.findings).map(|()| Some(run))
     }
 
     fn finish(&self, Run { mut findings, .. }: Run, stop: &Stop) -> Result<()> {

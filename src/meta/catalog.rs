@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Key, Result, Table, Txn, View};
 use crate::disk::StripeId;
-use crate::store::{Placement, StripeRecord};
+use crate::store::{Placement, Shares, StripeRecord};
 
 /// A stripe with a smaller share of live bytes is compacted.
 const MIN_LIVE_PERCENT: u64 = 75;
@@ -103,6 +103,19 @@ impl View {
         found
             .map(|entry| entry.and_then(|(mut key, census)| Ok((key.placement()?, census))))
             .collect()
+    }
+
+    pub(super) fn publish_shares(&self) {
+        match self.census() {
+            Ok(census) => {
+                let mut shares = Shares::default();
+                census
+                    .iter()
+                    .for_each(|(placement, it)| shares.add(placement, it.stripes, it.bytes));
+                self.members.set_shares(shares);
+            }
+            Err(error) => log::warn!("cannot count the shards that disks are owed: {error}"),
+        }
     }
 
     pub fn placed(

@@ -21,6 +21,8 @@ const QUIET_JOURNAL_BYTES: u64 = 1 << 20;
 const MAX_QUIET_JOURNAL_BYTES: u64 = 16 << 20;
 const FULL_JOURNAL_BYTES: u64 = 64 << 10;
 const QUIET_SEGMENTS: usize = 16;
+/// Each mount begins one, and the disks may be full for want of inodes.
+const QUIET_SEGMENTS_WHEN_FULL: usize = 2;
 /// More than any one key and value.
 const ENTRY_ROOM: usize = 128 << 10;
 const ENTRY_FRAMING: u64 = 4;
@@ -76,8 +78,10 @@ impl Meta {
         let gain = journal.saturating_add(self.shed.load(Ordering::Relaxed));
         let is_narrow =
             |(_, record): &(_, StripeRecord)| record.shards.len() < self.store.geometry.n();
+        let is_full = self.store.members.free_bytes() <= 0;
+        let segments = if is_full { QUIET_SEGMENTS_WHEN_FULL } else { QUIET_SEGMENTS };
         let worthwhile = gain > (size / 8).clamp(QUIET_JOURNAL_BYTES, MAX_QUIET_JOURNAL_BYTES)
-            || live.segments.len() > QUIET_SEGMENTS
+            || live.segments.len() > segments
             || live.root.stripes.iter().any(is_narrow);
         let cramped = journal > self.journal_room().unwrap_or(0).max(QUIET_JOURNAL_BYTES);
         if journal > 2 * bound || cramped {

@@ -76,6 +76,19 @@ impl Meta {
             }
             Ok(())
         })
+        .inspect_err(|error| self.note_failure(error))
+    }
+
+    /// Why the last commit failed, unless a later one has succeeded.
+    pub fn commit_failure(&self) -> Option<String> {
+        self.commit_failure.lock().clone()
+    }
+
+    fn note_failure(&self, error: &MetaError) {
+        // A lack of disks speaks for itself, and ends when they are back.
+        if self.check_quorum().is_ok() {
+            *self.commit_failure.lock() = Some(error.to_string());
+        }
     }
 
     /// One attempt, by a writer that is active.
@@ -120,9 +133,10 @@ impl Meta {
         if self.is_active() {
             return Ok(());
         }
-        let epoch = committer.journal.begin_epoch(&self.store)?;
+        let note = |error: &MetaError| self.note_failure(error);
+        let epoch = committer.journal.begin_epoch(&self.store).inspect_err(note)?;
         self.state.write().mark_changed();
-        self.commit_locked(&mut committer, Some(MAX_TAIL))?;
+        self.commit_locked(&mut committer, Some(MAX_TAIL)).inspect_err(note)?;
         self.state.write().staging.begin_epoch(epoch);
         drop(committer);
         self.tidy();
@@ -188,6 +202,7 @@ impl Meta {
         self.deletable.lock().append(&mut commit.freed);
         committer.version = commit.version;
         committer.unfinished = None;
+        *self.commit_failure.lock() = None;
         Ok(())
     }
 }

@@ -27,7 +27,7 @@ mod view;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -37,6 +37,7 @@ pub use committed::Stored;
 pub use data::Source;
 pub use error::{MetaError, Result};
 pub use index::{is_panic_contained, watch_for_endless_retries};
+pub use journal::traces;
 pub use key::{Key, Suffix, Table};
 pub use ledger::RepairTotals;
 pub use space::Space;
@@ -53,6 +54,7 @@ pub mod parsers {
 
 use crate::disk::StripeId;
 use crate::store::{Store, StoreError};
+use crate::sys::clock::RunTime;
 
 /// Past this, a writer commits before it adds more. It is less on disks that are nearly full.
 const PENDING_MEMORY: std::ops::RangeInclusive<usize> = 1 << 20..=16 << 20;
@@ -82,6 +84,8 @@ pub struct Meta {
     /// Lets a writer who needs the room wait for deletions that are under way.
     deleting: Mutex<()>,
     staging_changed: signal::Signal,
+    /// Why the last commit failed, until one succeeds.
+    commit_failure: Mutex<Option<String>>,
 }
 
 impl Meta {
@@ -160,7 +164,7 @@ impl Meta {
     fn await_quorum(&self) -> Result<()> {
         let mut waiting_since = None;
         while let Err(error) = self.check_quorum() {
-            let waited = waiting_since.get_or_insert_with(Instant::now).elapsed();
+            let waited = waiting_since.get_or_insert_with(RunTime::now).elapsed();
             if self.quorum_returns_within().is_none_or(|limit| waited > limit) {
                 return Err(error);
             }
@@ -214,6 +218,16 @@ impl Meta {
     /// Whether nothing waits to be sealed or committed.
     pub fn is_quiet(&self) -> bool {
         self.read(|view| view.pending.since.is_none() && view.staging.bytes() == 0)
+    }
+
+    /// Whether the disks hold just the shards that the records name.
+    pub fn is_settled(&self) -> bool {
+        let is_committed = self.read(|view| view.committing.is_empty());
+        self.is_quiet()
+            && is_committed
+            && self.deletable.lock().is_empty()
+            && !self.deleting.is_locked()
+            && !self.checkpointing.is_locked()
     }
 
     pub fn flush_index(&self) -> Result<()> {

@@ -44,6 +44,7 @@ impl Meta {
             committing: Arc::default(),
             pending: Default::default(),
             staging: Staging::new(store.geometry),
+            members: store.members.clone(),
             version: 0,
             promised: 0,
         };
@@ -54,6 +55,7 @@ impl Meta {
         }
         loaded.journal.check_witnesses(&store)?;
         restore(&mut view, &store, &live.get())?;
+        view.publish_shares();
 
         Ok(Self {
             store,
@@ -68,6 +70,7 @@ impl Meta {
             deletable: Mutex::default(),
             deleting: Mutex::default(),
             staging_changed: Default::default(),
+            commit_failure: Mutex::default(),
         })
     }
 }

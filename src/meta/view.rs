@@ -11,9 +11,10 @@ use super::Result;
 use super::changes::{Changes, KeyBytes};
 use super::index::{Entry, Index};
 use super::journal::Root;
-use super::key::{Key, Suffix, decode, encode};
+use super::key::{Key, Suffix, Table, decode, encode};
 use super::staging::Staging;
 use crate::disk::StripeId;
+use crate::store::Members;
 
 /// Roughly what a map entry costs beyond its bytes.
 const CHANGE_OVERHEAD: usize = 96;
@@ -24,6 +25,8 @@ pub struct View {
     pub(super) committing: Arc<Changes>,
     pub(super) pending: Pending,
     pub(super) staging: Staging,
+    /// They hear of each change to the census, which says what they are owed.
+    pub(super) members: Arc<Members>,
     /// Counts batches.
     pub(super) version: u64,
     /// The last batch that a user asked for. Later ones are bookkeeping, which may be lost.
@@ -148,6 +151,9 @@ impl View {
             }
         } else if !undo.is_empty() || self.pending.freed.len() > freed {
             self.mark_changed();
+            if undo.iter().any(|change| change.key.first() == Some(&(Table::Census as u8))) {
+                self.publish_shares();
+            }
         }
         result
     }

@@ -1,5 +1,5 @@
 //! Runs one disk's calls on threads of its own, so that a hung disk holds up only its callers,
-//! and those only until the deadline.
+//! and those only until the deadline. Time in which this process did not run is not counted.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::disk::{Disk, DiskError, Result};
+use crate::sys::clock::{RunTime, TICK};
 
 /// Past this, a disk is passed over if others can do its work.
 pub const SLOW: Duration = Duration::from_secs(1);
@@ -44,19 +45,19 @@ struct Queue {
 
 #[derive(Default)]
 struct State {
-    tasks: VecDeque<(Instant, Task)>,
+    tasks: VecDeque<(RunTime, Task)>,
     /// When each running task was asked for.
-    running: Vec<Instant>,
+    running: Vec<RunTime>,
     threads: usize,
     /// When a caller last gave up waiting.
-    abandoned: Option<Instant>,
+    abandoned: Option<RunTime>,
     /// The longest that a call has taken lately, and until when that counts.
     longest: Option<(Duration, Instant)>,
 }
 
 pub struct Job<T> {
     result: Receiver<Result<T>>,
-    started: Instant,
+    started: RunTime,
     queue: Arc<Queue>,
 }
 
@@ -73,7 +74,7 @@ impl<T> Job<T> {
             match self.queue.deadline.checked_sub(self.queue.longest_wait().max(waited)) {
                 Some(left) => patience = waited + left,
                 None => {
-                    self.queue.state.lock().abandoned = Some(Instant::now());
+                    self.queue.state.lock().abandoned = Some(RunTime::now());
                     return Err(DiskError::Timeout);
                 }
             }
@@ -103,10 +104,14 @@ impl<T> Job<T> {
 
     /// Counts from the start of the job.
     pub fn wait_at_most(&self, limit: Duration) -> Option<Result<T>> {
-        match self.result.recv_timeout(limit.saturating_sub(self.started.elapsed())) {
-            Ok(result) => Some(result),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(DiskError::Timeout)),
-            Err(RecvTimeoutError::Timeout) => None,
+        loop {
+            let left = limit.saturating_sub(self.started.elapsed());
+            match self.result.recv_timeout(left.min(TICK)) {
+                Ok(result) => return Some(result),
+                Err(RecvTimeoutError::Disconnected) => return Some(Err(DiskError::Timeout)),
+                Err(RecvTimeoutError::Timeout) if left.is_zero() => return None,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
         }
     }
 }
@@ -124,7 +129,7 @@ impl Drive {
         call: impl FnOnce(&dyn Disk) -> Result<T> + Send + 'static,
     ) -> Job<T> {
         let (sender, result) = crossbeam_channel::bounded(1);
-        let (disk, started) = (self.disk.clone(), Instant::now());
+        let (disk, started) = (self.disk.clone(), RunTime::now());
         let task = move || drop(sender.send(call(&*disk)));
         if self.disk.may_block() {
             self.queue.push(started, Box::new(task));
@@ -175,10 +180,10 @@ impl State {
 impl Queue {
     /// How long ago the oldest of the running tasks was asked for.
     fn longest_wait(&self) -> Duration {
-        self.state.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
+        self.state.lock().running.iter().min().map_or(Duration::ZERO, RunTime::elapsed)
     }
 
-    fn push(self: &Arc<Self>, started: Instant, task: Task) {
+    fn push(self: &Arc<Self>, started: RunTime, task: Task) {
         let mut state = self.state.lock();
         // A task that is refused here drops its sender, which its waiter takes for a timeout.
         if state.tasks.len() < MAX_QUEUED {

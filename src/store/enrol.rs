@@ -7,11 +7,12 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::history::put_papers;
-use super::space::STANDING_RESERVE;
-use super::table::{Bay, Condition};
-use super::{Attachment, Drive, Health, Result, Store, StoreError, Succession};
+
+use super::table::{Bay, Condition, Recency};
+use super::{Attachment, Drive, Health, Result, Settings, Store, StoreError, Succession};
 use crate::disk::{
-    self, Disk, DiskError, DiskId, Epoch, Found, Generation, Identity, Label, Object, Slot, Stamp,
+    self, Disk, DiskError, DiskId, Epoch, Filesystem, Found, Generation, Identity, Label, Object,
+    STANDING_RESERVE, Slot, Stamp,
 };
 
 #[derive(Clone, Copy)]
@@ -40,6 +41,21 @@ impl Drive {
         };
         let looked = (!self.is_slow()).then(|| self.start(look).wait_at_most(patience)).flatten();
         looked.unwrap_or(Err(DiskError::Timeout)).map_err(|error| error.to_string())?
+    }
+
+    /// `None` if it cannot tell, or is slow to.
+    pub fn filesystem(&self) -> Option<Filesystem> {
+        self.start(|disk| disk.filesystem()).wait_at_most(Settings::GLANCE)?.ok().flatten()
+    }
+
+    /// The label of the pool's disk that is there, if one is, and how recent that disk is.
+    pub fn identify(&self) -> Option<(Label, Recency)> {
+        match self.start(|disk| disk.probe()).wait() {
+            Ok(Found::Labelled { label, stamp, .. }) => {
+                Some((label, Recency::of(stamp.as_deref())))
+            }
+            _ => None,
+        }
     }
 
     pub(super) fn unfit(&self, why: impl ToString) -> StoreError {
@@ -99,6 +115,10 @@ impl Store {
         let label = Label { features, pool: members.pool, slot, identity, geometry: self.geometry };
 
         if matches!(place, Place::Same) {
+            // Another filesystem may have been mounted there since the last look.
+            let (members, blank) = (members.clone(), drive.clone());
+            let vetted = drive.start(move |_| members.vet_blank(&blank)).wait().map_err(failed)?;
+            vetted.map_err(|why| drive.unfit(why))?;
             drive.start(|disk| disk.prepare()).wait().map_err(failed)?;
         }
         seed(drive)?;
@@ -109,15 +129,16 @@ impl Store {
             put_papers(disk, &stamp, Some(label))?;
             disk.test_write()?;
             disk.reserve(STANDING_RESERVE)?;
-            disk.space()
+            Ok((disk.space()?, disk.filesystem()?))
         });
-        let space = labelled.wait().map_err(failed)?;
+        let (space, filesystem) = labelled.wait().map_err(failed)?;
         if let Place::Other { record, .. } = place {
             record(&old.name).map_err(|error| drive.unfit(format!("cannot record it: {error}")))?;
         }
         let mut table = members.table.write();
         let at = table.bay_of(&old).ok_or(StoreError::Changed(slot))?;
         (table.bays[at].drive, table.bays[at].space) = (drive.clone(), Some(space));
+        table.bays[at].filesystem = filesystem;
         let admitted = table.admit(drive, &label, Condition::default(), None);
         drop(table);
         if !Arc::ptr_eq(&old, drive) {

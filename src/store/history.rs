@@ -60,6 +60,7 @@ impl Members {
     /// Takes the journal's word on the pool's history, and on which members are old copies.
     pub fn learn(&self, history: History, old_copies: &[Slot]) {
         *self.history.write() = Some(history);
+        self.table.write().is_history_known = true;
         old_copies.iter().for_each(|&slot| self.set_old_copy(slot, true));
     }
 

@@ -24,6 +24,8 @@ pub struct Settings {
 impl Settings {
     /// Long enough for a sleeping hard disk to spin up.
     pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(30);
+    /// How long a look at the disks holds up a caller who can do without an answer.
+    pub const GLANCE: Duration = Duration::from_secs(1);
     pub const READING: Self = Self { deadline: Self::DEFAULT_DEADLINE, may_write: false };
     pub const WRITING: Self = Self { may_write: true, ..Self::READING };
 }

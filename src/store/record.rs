@@ -122,6 +122,10 @@ impl Placement {
         self.holders.iter().filter(lacks).map(|(slot, _)| *slot)
     }
 
+    pub(super) fn holders(&self) -> &[(Slot, Generation)] {
+        &self.holders
+    }
+
     pub fn names(&self, slot: Slot, holder: Generation) -> bool {
         self.holders.contains(&(slot, holder))
     }

@@ -3,16 +3,15 @@
 //! Bytes that a write has accepted are backed by the reserves until they are sealed. Another
 //! program can take that room only between a reserve giving it up and the write that needs it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use itertools::Itertools;
 
 use super::table::Table;
-use super::{Drive, Health, Member, Members, Result, Store, StoreError};
-use crate::disk::{DiskError, JOURNAL_RESERVE, Space};
+use super::{Drive, Health, Member, Members, Result, Shares, Store, StoreError};
+use crate::disk::{DiskError, JOURNAL_RESERVE, STANDING_RESERVE, Slot, Space};
 
-/// Always preallocated on each disk: the journal's part, and one shard's worth for compacting.
-pub(super) const STANDING_RESERVE: u64 = JOURNAL_RESERVE + (4 << 20);
 /// Users' writes also leave this much free, or a 32nd of a small disk, for the journal to grow in.
 const HEADROOM: u64 = 128 << 20;
 const RESERVE_STEP: u64 = 4 << 20;
@@ -27,10 +26,29 @@ pub enum Writer {
     Compactor,
 }
 
-/// The least that any online disk has.
+/// What a disk has to offer, whatever it holds now.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    /// Its part of its filesystem.
+    pub size: u64,
+    /// The bytes of shards that it can hold in all.
+    pub limit: u64,
+}
+
+/// What a disk that is online, or is about to be recreated, can still take.
+#[derive(Clone, Copy)]
+struct Outlook {
+    size: u64,
+    /// Below zero if something has eaten into what is kept back. Shards that are owed to it count
+    /// as used.
+    for_users: i128,
+    /// Whether those shards would fit at all.
+    can_be_rebuilt: bool,
+}
+
+/// The least that any disk has.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Room {
-    /// Below zero if something has eaten into what is kept back.
     for_users: i128,
     in_all: u64,
     reserved: u64,
@@ -45,6 +63,29 @@ impl Members {
     /// The bytes that the fullest disk can take, its reserve included.
     pub fn least_room(&self) -> u64 {
         self.table.read().room.in_all
+    }
+
+    /// The slots whose disks have no room for the shards that they lack.
+    pub fn too_full_to_rebuild(&self) -> Vec<Slot> {
+        let outlooks = self.table.read().outlooks();
+        let is_too_full = |slot: &Slot| outlooks[slot.index()].is_some_and(|it| !it.can_be_rebuilt);
+        Slot::first(outlooks.len()).filter(is_too_full).collect()
+    }
+
+    /// By slot. The limits are too low while shards are being written, or wait to be deleted.
+    pub fn allowances(&self) -> Vec<Option<Allowance>> {
+        let table = self.table.read();
+        let allowance = |(slot, outlook): (usize, Option<Outlook>)| {
+            let limit = outlook?.for_users + i128::from(table.shares.due(slot));
+            Some(Allowance { size: outlook?.size, limit: limit.clamp(0, u64::MAX.into()) as u64 })
+        };
+        table.outlooks().into_iter().enumerate().map(allowance).collect()
+    }
+
+    pub fn set_shares(&self, shares: Shares) {
+        let mut table = self.table.write();
+        table.shares = shares;
+        table.recount_space();
     }
 
     /// The most that this disk can take.
@@ -65,7 +106,8 @@ impl Members {
         let Some(bay) = table.bay_of(drive) else { return };
         table.bays[bay].space = Some(space);
         // Otherwise the estimate would follow whichever of them was probed longest ago.
-        let sharing = table.bays.iter_mut().filter_map(|bay| bay.space.as_mut());
+        let present = table.bays.iter_mut().filter(|bay| bay.current_space().is_some());
+        let sharing = present.filter_map(|bay| bay.space.as_mut());
         sharing.filter(|other| other.device == space.device).for_each(|o| o.free = space.free);
         table.recount_space();
     }
@@ -92,7 +134,7 @@ impl Store {
         }
         // Disks that share a filesystem may be holding each other's room.
         let bays = self.members.bays();
-        if !bays.iter().filter_map(|bay| Some(bay.space?.device)).all_unique() {
+        if !bays.iter().filter_map(|bay| Some(bay.current_space()?.device)).all_unique() {
             self.resize_reserves(needed, |held| held > needed);
         }
         let least = self.resize_reserves(needed, |held| held < needed);
@@ -125,23 +167,52 @@ impl Store {
 
 impl Table {
     pub fn recount_space(&mut self) {
-        let spaces = self.bays.iter().filter_map(|bay| bay.space);
-        let reserves = spaces.map(|space| (space.device, space.reserved)).into_group_map();
         let online = self.bays.iter().filter(|bay| matches!(bay.health, Health::Online(_)));
-        let rooms = online.filter_map(|bay| bay.space).map(|space| {
-            let sharing = &reserves[&space.device];
-            let share = sharing.len() as u64;
-            let pooled = sharing.iter().fold(space.free, |sum, &held| sum.saturating_add(held));
-            let in_all = (space.free / share).saturating_add(space.reserved);
-            let kept = STANDING_RESERVE + HEADROOM.min(space.total / share / 32);
-            let for_users = i128::from(pooled / share) - i128::from(kept);
-            Room { for_users, in_all, reserved: space.reserved }
-        });
-        let least = |a: Room, b: Room| Room {
-            for_users: a.for_users.min(b.for_users),
-            in_all: a.in_all.min(b.in_all),
-            reserved: a.reserved.min(b.reserved),
+        let online = online.filter_map(|bay| bay.space);
+        let sharers = self.bays.iter().filter_map(|bay| Some(bay.current_space()?.device)).counts();
+        let in_all = |it: Space| (it.free / sharers[&it.device] as u64).saturating_add(it.reserved);
+        // A disk that is away must take its shards when it is back, so it sets a limit too.
+        let for_users = |(slot, outlook): (usize, Option<Outlook>)| {
+            outlook.map(|outlook| outlook.for_users).or_else(|| {
+                let limit = self.places.as_ref()?.limits.get(&self.bays[slot].drive.name)?;
+                Some(i128::from(*limit) - i128::from(self.shares.due(slot)))
+            })
         };
-        self.room = rooms.reduce(least).unwrap_or_default();
+        let room = online.clone().map(|space| space.reserved).min().map(|reserved| Room {
+            for_users: self
+                .outlooks()
+                .into_iter()
+                .enumerate()
+                .filter_map(for_users)
+                .min()
+                .unwrap_or_default(),
+            in_all: online.map(in_all).min().unwrap_or_default(),
+            reserved,
+        });
+        self.room = room.unwrap_or_default();
+    }
+
+    /// By slot. Disks on one filesystem pool their reserves and their debts.
+    fn outlooks(&self) -> Vec<Option<Outlook>> {
+        let mut filesystems = HashMap::<u64, (u64, i128, i128)>::new();
+        for (slot, bay) in self.bays.iter().enumerate() {
+            let Some(space) = bay.current_space() else { continue };
+            let disk = bay.health.attachment().and(bay.identity).map(|identity| identity.holder);
+            let (sharers, reserved, owed) = filesystems.entry(space.device).or_default();
+            *sharers += 1;
+            *reserved += i128::from(space.reserved);
+            *owed += i128::from(self.shares.owed(slot, disk));
+        }
+        let outlook = |Space { device, total, free, .. }| {
+            let (sharers, reserved, owed) = filesystems[&device];
+            let (size, left) =
+                (total / sharers, (i128::from(free) + reserved - owed) / i128::from(sharers));
+            Outlook {
+                size,
+                for_users: left - i128::from(STANDING_RESERVE + HEADROOM.min(size / 32)),
+                can_be_rebuilt: owed == 0 || left >= JOURNAL_RESERVE.into(),
+            }
+        };
+        self.bays.iter().map(|bay| bay.current_space().map(outlook)).collect()
     }
 }

@@ -3,12 +3,16 @@
 //! A disk is known by its label. When one turns up at another's location, the two slots trade
 //! locations.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::drive::Drive;
 use super::roster::{Attachment, Member, Peers, Roster};
-use crate::disk::{Features, Holder, Identity, Label, Slot, Space};
+use super::{Places, Shares};
+use crate::disk::{
+    DiskError, Epoch, Features, Filesystem, Holder, Identity, Label, Slot, Space, Stamp,
+};
 
 /// Past this, departures that nobody has asked for are not kept.
 const MAX_DEPARTURES: usize = 256;
@@ -26,6 +30,8 @@ pub enum Health {
     Offline(String),
     /// Locked by someone else.
     InUse(Holder),
+    /// The mount of this later epoch has taken it over.
+    Fenced(Epoch),
     /// There, but failing.
     Faulted(String),
 }
@@ -34,7 +40,11 @@ impl Health {
     pub fn attachment(&self) -> Option<Attachment> {
         match self {
             Self::Online(attachment) | Self::Unwritable(attachment, _) => Some(*attachment),
-            Self::Lost { .. } | Self::Offline(_) | Self::InUse(_) | Self::Faulted(_) => None,
+            Self::Lost { .. }
+            | Self::Offline(_)
+            | Self::InUse(_)
+            | Self::Fenced(_)
+            | Self::Faulted(_) => None,
         }
     }
 }
@@ -49,6 +59,41 @@ pub struct Bay {
     pub condition: Condition,
     /// As it was last seen.
     pub space: Option<Space>,
+    pub filesystem: Option<Filesystem>,
+    /// Of the disk that was last seen there.
+    pub recency: Recency,
+    /// The location's number in the list that the pool was opened with.
+    listed: usize,
+}
+
+impl Bay {
+    /// Unless its disk is away, when another filesystem may have got its device's number.
+    pub fn current_space(&self) -> Option<Space> {
+        self.space.filter(|_| matches!(self.health, Health::Online(_) | Health::Lost { .. }))
+    }
+
+    /// Slots that have one of these in common would fail together.
+    pub fn devices(&self) -> BTreeSet<u64> {
+        let beneath = self.filesystem.iter().flat_map(|filesystem| filesystem.devices.clone());
+        beneath.chain(self.current_space().map(|space| space.device)).collect()
+    }
+}
+
+/// How late in the pool's history a disk was last stamped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Recency {
+    floor: u64,
+    epoch: Epoch,
+}
+
+impl Recency {
+    pub fn of(stamp: Option<&Stamp>) -> Self {
+        let of = |Stamp { marks, .. }: &Stamp| Self {
+            floor: marks.floor.number,
+            epoch: marks.term.epoch,
+        };
+        stamp.map(of).unwrap_or_default()
+    }
 }
 
 pub struct Departure {
@@ -69,6 +114,11 @@ pub(super) struct Table {
     pub features: Features,
     pub too_new: Option<(String, String)>,
     pub room: super::space::Room,
+    pub shares: Shares,
+    /// `None` until the journal has been read, and for a pool that is being made.
+    pub places: Option<Arc<Places>>,
+    /// Whether the journal has been read, after which it says which disks are old copies.
+    pub is_history_known: bool,
     /// The disks that are online.
     pub roster: Roster,
     /// Those, and the ones that can only be read.
@@ -82,7 +132,10 @@ pub(super) struct Table {
 
 impl Table {
     pub fn new(drives: impl Iterator<Item = Arc<Drive>>, needed: usize) -> Self {
-        let bay = |drive| Bay {
+        let bay = |(listed, drive)| Bay {
+            listed,
+            filesystem: None,
+            recency: Recency::default(),
             drive,
             health: Health::Faulted("it has not answered yet".into()),
             identity: None,
@@ -91,12 +144,15 @@ impl Table {
         };
         let (features, too_new, room, roster, readers, departures, attachments) =
             Default::default();
-        let (bays, losses_changed) = (drives.map(bay).collect(), Instant::now());
+        let (bays, losses_changed) = (drives.enumerate().map(bay).collect(), Instant::now());
         Self {
             bays,
             features,
             too_new,
             room,
+            shares: Shares::default(),
+            places: None,
+            is_history_known: false,
             roster,
             readers,
             losses_changed,
@@ -112,14 +168,23 @@ impl Table {
     }
 
     /// Says why the disk with this label may not come online, if it may not.
-    pub fn check(&self, drive: &Arc<Drive>, label: &Label) -> Result<(), String> {
+    pub fn check(
+        &self,
+        drive: &Arc<Drive>,
+        label: &Label,
+        condition: Condition,
+    ) -> Result<(), String> {
         let slot = label.slot;
         let bay = self.bays.get(slot.index()).ok_or(format!("the pool has no slot {slot}"))?;
-        let taken = bay.health.attachment().is_some() && !Arc::ptr_eq(&bay.drive, drive);
+        let is_taken = bay.health.attachment().is_some() && !Arc::ptr_eq(&bay.drive, drive);
+        // Of two copies the later one wins, whichever answers first.
+        let rank = |bay: &Bay| (bay.recency, bay.listed == slot.index());
+        let wins = match self.is_history_known {
+            true => bay.condition.old_copy && !condition.old_copy,
+            false => self.bay_of(drive).is_some_and(|own| rank(&self.bays[own]) > rank(bay)),
+        };
         match bay.identity {
-            Some(known) if known == label.identity && taken => {
-                Err(format!("it is a second copy of disk {slot}"))
-            }
+            Some(known) if known == label.identity && is_taken && !wins => Err(copied(slot)),
             Some(known) if known == label.identity => Ok(()),
             Some(known) if known.generation >= label.identity.generation => Err(replaced(slot)),
             Some(_) | None => Ok(()),
@@ -134,10 +199,11 @@ impl Table {
         condition: Condition,
         refusal: Option<String>,
     ) -> Result<Attachment, String> {
-        self.check(drive, label)?;
+        self.check(drive, label, condition)?;
         let (from, to) = (self.bay_of(drive).ok_or("it has been replaced")?, label.slot.index());
         if from != to {
-            self.retire(label.slot);
+            let is_copy = self.bays[to].identity == Some(label.identity);
+            self.detach(label.slot, if is_copy { copied } else { replaced });
             let stays = self.bays[to].identity;
             self.bays[to].identity = self.bays[from].identity;
             self.bays[from].identity = stays;
@@ -156,8 +222,12 @@ impl Table {
 
     /// Takes the disk in `slot` out of use, because a later one has been seen.
     pub fn retire(&mut self, slot: Slot) {
+        self.detach(slot, replaced);
+    }
+
+    fn detach(&mut self, slot: Slot, why: fn(Slot) -> String) {
         if self.bays[slot.index()].health.attachment().is_some() {
-            self.set_health(slot.index(), Health::Offline(replaced(slot)));
+            self.set_health(slot.index(), Health::Offline(why(slot)));
         }
     }
 
@@ -183,6 +253,7 @@ impl Table {
             (_, Health::Lost { .. }) => log::warn!("{disk} is lost"),
             (_, Health::Offline(why)) => log::warn!("{disk} is offline: {why}"),
             (_, Health::InUse(holder)) => log::warn!("{disk} is offline: {holder} is using it"),
+            (_, Health::Fenced(by)) => log::warn!("{disk} is offline: {}", DiskError::Fenced(*by)),
             (_, Health::Faulted(why)) => log::warn!("{disk} is faulted: {why}"),
             (_, Health::Unwritable(_, why)) => log::warn!("{disk} takes no writes: {why}"),
         }
@@ -220,5 +291,9 @@ impl Table {
 }
 
 fn replaced(slot: Slot) -> String {
-    format!("it is a former disk {slot}, since replaced; empty it to have it rebuilt")
+    format!("it is a former disk {slot}, since replaced")
+}
+
+fn copied(slot: Slot) -> String {
+    format!("it is a second copy of disk {slot}")
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::drive::Drive;
-use super::table::Condition;
+use super::table::{Bay, Condition, Recency};
 use super::{Health, Member, Members};
 use crate::disk::{self, Disk, DiskError, Found, Label, Stamp};
 
@@ -76,7 +76,8 @@ impl Members {
             Ok(None) => {}
             Ok(Some(health)) => self.set_health(drive, health),
             Err(DiskError::InUse(holder)) => self.set_health(drive, Health::InUse(holder)),
-            Err(error @ (DiskError::Unreachable(_) | DiskError::Fenced(_))) => {
+            Err(DiskError::Fenced(by)) => self.set_health(drive, Health::Fenced(by)),
+            Err(error @ DiskError::Unreachable(_)) => {
                 self.set_health(drive, Health::Offline(error.to_string()));
             }
             Err(error) => self.set_health(drive, Health::Faulted(error.to_string())),
@@ -93,21 +94,28 @@ impl Members {
         let marks = self.marks();
         let (label, stamp, flawed, claimed) = match drive.disk.probe()? {
             Found::Labelled { label, stamp, flawed, claimed } => (label, stamp, flawed, claimed),
-            Found::Blank { activity } => return Ok(Some(Health::Lost { activity })),
-            Found::Unusable(why) => return Ok(Some(Health::Offline(why))),
+            Found::Blank { activity } => {
+                let unfit = self.vet_blank(drive)?.err();
+                return Ok(Some(unfit.map_or(Health::Lost { activity }, Health::Offline)));
+            }
+            Found::Unusable(why) => {
+                self.update_bay(drive, |bay| bay.filesystem = None);
+                return Ok(Some(Health::Offline(why)));
+            }
             Found::TooNew(why) => {
                 self.table.write().too_new = Some((drive.name.clone(), why.clone()));
                 return Ok(Some(Health::Offline(why)));
             }
         };
-        if let Err(why) = self.vet(drive, &label, stamp.as_deref()) {
-            return Ok(Some(Health::Offline(why)));
-        }
+        self.update_bay(drive, |bay| bay.recency = Recency::of(stamp.as_deref()));
         let readers = self.readers();
         let member = readers.get(label.slot).filter(|member| Arc::ptr_eq(&member.drive, drive));
         let was_old = member.is_some_and(|member| member.old_copy);
-        let old_copy = stamp.map_or(was_old, |stamp| stamp.is_old_copy(&marks));
+        let old_copy = stamp.as_ref().map_or(was_old, |stamp| stamp.is_old_copy(&marks));
         let condition = Condition { old_copy, flawed };
+        if let Err(health) = self.vet(drive, &label, stamp.as_deref(), condition) {
+            return Ok(Some(health));
+        }
         let same = member.is_some_and(|m| m.identity == label.identity) && (was_old || !old_copy);
 
         let before = self.health_of(drive);
@@ -118,6 +126,8 @@ impl Members {
                 self.set_health(drive, Health::Offline("the claim on it has lapsed".into()));
             }
             drive.disk.claim(self.standing())?;
+            let filesystem = drive.disk.filesystem().ok().flatten();
+            self.update_bay(drive, |bay| bay.filesystem = filesystem);
         }
         // The first look at a pool writes nothing, since the pool may yet be refused.
         let arrives =
@@ -142,18 +152,46 @@ impl Members {
     }
 
     /// Says why a disk of this pool must be left alone, if it must.
-    fn vet(&self, drive: &Arc<Drive>, label: &Label, stamp: Option<&Stamp>) -> Result<(), String> {
+    fn vet(
+        &self,
+        drive: &Arc<Drive>,
+        label: &Label,
+        stamp: Option<&Stamp>,
+        condition: Condition,
+    ) -> Result<(), Health> {
         if label.geometry != self.geometry {
-            return Err(format!("its label says {}, and the pool file does not", label.geometry));
+            let why = format!("its label says {}, and the pool file does not", label.geometry);
+            return Err(Health::Offline(why));
         }
         if let Some(stamp) = stamp.filter(|stamp| self.has_diverged(stamp)) {
             let epoch = stamp.marks.term.epoch;
             if drive.disk.is_remote() && epoch > self.marks().term.epoch {
-                return Err(DiskError::Fenced(epoch).to_string());
+                return Err(Health::Fenced(epoch));
             }
-            return Err("it has a history that the other disks do not; is it from a copy?".into());
+            let why = "it has a history that the other disks do not; is it from a copy?";
+            return Err(Health::Offline(why.into()));
         }
-        self.table.read().check(drive, label)
+        self.table.read().check(drive, label, condition).map_err(Health::Offline)
+    }
+
+    /// Looks at the filesystem of a blank directory, and says why no disk may be made there unasked,
+    /// if none may.
+    pub(super) fn vet_blank(&self, drive: &Arc<Drive>) -> disk::Result<Result<(), String>> {
+        let found = drive.disk.filesystem()?;
+        self.update_bay(drive, |bay| {
+            bay.space = found.as_ref().map(|filesystem| filesystem.space);
+            bay.filesystem = found.clone();
+        });
+        let mut table = self.table.write();
+        table.recount_space();
+        Ok(found.map_or(Ok(()), |found| table.check_blank(drive, &found)))
+    }
+
+    fn update_bay(&self, drive: &Arc<Drive>, change: impl FnOnce(&mut Bay)) {
+        let mut table = self.table.write();
+        if let Some(slot) = table.bay_of(drive) {
+            change(&mut table.bays[slot]);
+        }
     }
 
     /// Why the disk does not take a test write, if it does not.

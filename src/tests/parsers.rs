@@ -10,7 +10,7 @@ use crate::daemon::Job;
 use crate::daemon::parsers::{Reply, Request};
 use crate::disk::{Object, StripeId};
 use crate::fuzz;
-use crate::maintenance::Manner;
+use crate::maintenance::Limit;
 use crate::store::Purpose;
 
 const MUTATIONS: usize = 4000;
@@ -53,7 +53,10 @@ fn parsers() -> Vec<Parser> {
         "disks": [{"path": "disk0"}, {"path": "/b/disk", "mount_point": "/b"}, {"path": null}]}"#;
     scrub(&fs).unwrap();
     let control = [
-        serde_json::to_vec(&Request::Run(Job::Repair(Manner::default()))),
+        serde_json::to_vec(&Request::Run(Job::Repair {
+            scheme: Default::default(),
+            limit: Limit(None),
+        })),
         serde_json::to_vec(&Reply::Status(Box::new(status(&fs)))),
     ];
     let note = std::fs::read(pool.index_path().unwrap().join("note")).unwrap();

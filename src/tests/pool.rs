@@ -13,7 +13,7 @@ use crate::daemon::status::Status;
 use crate::disk::faulty::{FaultyDisk, Life, Platter};
 use crate::disk::{Disk, Object, PoolId, StripeId};
 use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
-use crate::maintenance::{Findings, Limit, Manner, Scrubber, Stop, Verifier};
+use crate::maintenance::{Findings, Manner, Scrubber, Stop, Verifier};
 use crate::meta::{Access, Meta};
 use crate::store::{Drive, Settings, Store, StripeRecord};
 
@@ -184,7 +184,7 @@ pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
 }
 
 pub fn repair(fs: &Arc<Fs>) -> Result<()> {
-    Scrubber::new(fs.clone()).repair(Manner::default(), &Stop::default(), drop)
+    Scrubber::new(fs.clone()).repair(&Manner::default(), &Stop::default(), drop)
 }
 
 /// Every sealed stripe.
@@ -195,8 +195,10 @@ pub fn stripes(fs: &Fs) -> Vec<(StripeId, StripeRecord)> {
 pub fn scrub(fs: &Arc<Fs>) -> Result<Findings> {
     let (scrubber, stop) = (Arc::new(Scrubber::new(fs.clone())), Stop::default());
     let verifier = Verifier::new(fs.clone(), scrubber.clone());
-    let limit = Limit::default();
-    verifier.scrub(limit, &stop, drop, |report| drop(scrubber.mend(limit, &stop, report)))?;
+    let manner = Manner::default();
+    verifier.scrub(&manner.throttle, &stop, drop, |report| {
+        drop(scrubber.mend(&manner, &stop, report))
+    })?;
     Ok(Status::of(fs, false)?.scrub.last.unwrap())
 }
 

@@ -9,7 +9,7 @@ use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::StripeId;
 use crate::fs::{Fs, Kind, Size};
-use crate::maintenance::{Limit, Scrubber, Stop};
+use crate::maintenance::{Scrubber, Stop, Throttle};
 use crate::meta::Urgency;
 use crate::store::Purpose;
 
@@ -122,7 +122,7 @@ fn the_checkpoint_is_repaired_before_any_file() {
     fs.meta.recreate_lost().unwrap();
     let scrubber = Scrubber::new(fs.clone());
     while pool.stripes_on(1).is_empty() {
-        scrubber.step(Duration::ZERO, Limit::default(), &Stop::default()).unwrap();
+        scrubber.step(Duration::ZERO, &Throttle::default(), &Stop::default()).unwrap();
     }
     let is_rebuilt = |(id, _): &(StripeId, _)| pool.stripes_on(1).contains(id);
     let rebuilt = stripes(&fs).into_iter().filter(is_rebuilt).map(|(_, record)| record.purpose);

@@ -12,7 +12,7 @@ use crate::daemon::status::{DiskState, PoolState};
 use crate::disk::Slot;
 use crate::disk::faulty::Platter;
 use crate::fs::Fs;
-use crate::maintenance::{Copier, Limit, Meter, Stop};
+use crate::maintenance::{Copier, Meter, Stop, Throttle};
 use crate::meta::{MetaError, Result};
 use crate::store::{Place, StoreError, Traffic};
 
@@ -40,7 +40,7 @@ fn replace(
     let (meta, drive) = (&fs.meta, pool.drive(new));
     meta.store.prepare(SLOT, &drive)?;
     let mut copier = Copier::new(meta, meta.store.begin_succession(SLOT, drive.clone())?)?;
-    while copier.step(Limit::default(), &Meter::default(), &Stop::default())?.is_some() {
+    while copier.step(&Throttle::default(), &Meter::default(), &Stop::default())?.is_some() {
         between();
     }
     between();

@@ -7,7 +7,7 @@ use super::pool::*;
 use crate::daemon::status::PoolState;
 use crate::disk::{CrcTable, Object, StripeId};
 use crate::fs::{Fs, Ino};
-use crate::maintenance::{Limit, Scrubber, Stop, Verifier};
+use crate::maintenance::{Scrubber, Stop, Throttle, Verifier};
 use crate::meta::{Key, MetaError, Table};
 use crate::store::StripeRecord;
 
@@ -170,7 +170,7 @@ fn the_periodic_scrub_waits_for_its_time_and_resumes_after_a_restart() {
     }
     let step = |fs: &Arc<Fs>, interval| {
         let verifier = Verifier::new(fs.clone(), Arc::new(Scrubber::new(fs.clone())));
-        verifier.step(interval, Limit::default(), &Stop::default()).unwrap();
+        verifier.step(interval, &Throttle::default(), &Stop::default()).unwrap();
         let scrub = status(fs).scrub;
         [scrub.current, scrub.last].map(|findings| findings.map(|found| found.stripes))
     };

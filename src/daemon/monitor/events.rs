@@ -6,7 +6,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::Serialize;
 
 use crate::daemon::advice::Advice;
-use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status};
+use crate::daemon::status::{DiskState, DiskStatus, PoolState, Status, Upkeep};
+use crate::daemon::warnings::{Code, Warning};
 use crate::disk::Slot;
 use crate::store::Departure;
 
@@ -15,12 +16,14 @@ const VERSION: u32 = 1;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
-    /// Its state has changed, or the number of disks that may fail.
+    /// Its state has changed, or the number of disks that may fail, or whether it takes writes.
     Pool,
     /// Its state has changed, or its place.
     Disk,
     /// A disk has had new ones.
     Errors,
+    /// The status has a kind of warning that it did not have.
+    Warning,
 }
 
 #[derive(Debug, Serialize)]
@@ -35,6 +38,8 @@ pub struct Event {
     state: PoolState,
     previous_state: PoolState,
     tolerance: usize,
+    writable: bool,
+    warnings: Vec<Warning>,
     disk: Option<DiskChange>,
     next: Option<Advice>,
 }
@@ -49,14 +54,16 @@ struct DiskChange {
 /// It starts from a pool that is all well, so whatever is wrong at the start is a change.
 #[derive(Default)]
 pub struct Witness {
-    pool: Option<(PoolState, usize)>,
+    pool: Option<(PoolState, usize, bool)>,
+    warnings: Option<Vec<Code>>,
     disks: BTreeMap<Slot, DiskStatus>,
 }
 
 impl Witness {
     pub fn changes(&mut self, departures: Vec<Departure>, status: &Status) -> Vec<Event> {
-        let now = (status.state, status.tolerance);
-        let before = self.pool.replace(now).unwrap_or((PoolState::Healthy, status.geometry.r()));
+        let now = (status.state, status.tolerance, status.writable);
+        let well = (PoolState::Healthy, status.geometry.r(), status.upkeep != Upkeep::None);
+        let before = self.pool.replace(now).unwrap_or(well);
         let event = |event, summary, disk| Event {
             version: VERSION,
             time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
@@ -67,6 +74,8 @@ impl Witness {
             state: status.state,
             previous_state: before.0,
             tolerance: status.tolerance,
+            writable: status.writable,
+            warnings: status.warnings.clone(),
             disk,
             next: status.next.clone(),
         };
@@ -94,8 +103,18 @@ impl Witness {
             }
         }
         if now != before {
-            events.push(event(Kind::Pool, format!("the pool is {}", status.verdict()), None));
+            let problem = status.problem.as_ref().map_or(String::new(), |why| format!("; {why}"));
+            events.push(event(
+                Kind::Pool,
+                format!("the pool is {}{problem}", status.verdict()),
+                None,
+            ));
         }
+        // How the disks were laid out is no news at each mount.
+        let codes = status.warnings.iter().map(|warning| warning.code).collect();
+        let known = self.warnings.replace(codes).unwrap_or(vec![Code::SharedDevice]);
+        let new = status.warnings.iter().filter(|warning| !known.contains(&warning.code));
+        events.extend(new.map(|warning| event(Kind::Warning, warning.text.clone(), None)));
         events
     }
 }

@@ -4,6 +4,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 use strum::IntoEnumIterator;
 
 use crate::daemon::status::{DiskState, PoolState, Status};
+use crate::daemon::warnings::Code;
 
 /// A name that ends in `_total` makes a counter.
 struct Family<'a> {
@@ -45,6 +46,7 @@ impl Metrics<'_> {
         let (capacity, scrub) = (status.capacity, status.scrub);
         let ready_spares = status.spares.iter().filter(|spare| spare.problem.is_none()).count();
         for (name, help, value) in [
+            ("writable", "1 if the pool takes new data", Some(status.writable.into())),
             ("tolerance", "How many more disks may fail", Some(status.tolerance as u64)),
             ("stripes_to_repair", "Stripes that lack a shard", Some(status.stripes_to_repair)),
             ("damaged_stripes", "Stripes beyond repair", Some(status.damaged_stripes)),
@@ -57,6 +59,9 @@ impl Metrics<'_> {
         ] {
             self.add(Family { name, help, labels: &[] }, value.map(|value| (Vec::new(), value)))?;
         }
+        let help = "1 for each kind of warning that the status has, and 0 for the others";
+        let codes = Code::iter().map(|code| (vec![code.to_string()], status.warns_of(code).into()));
+        self.add(Family { name: "warning", help, labels: &["code"] }, codes)?;
         let help = "How far the work under way has come";
         let tasks = status.progress.iter().map(|p| (vec![p.task.to_string()], p.percent.into()));
         self.add(Family { name: "progress_percent", help, labels: &["task"] }, tasks)

@@ -9,15 +9,22 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
+use crate::daemon::layout::{self, Layout};
+use crate::daemon::moved;
+use crate::daemon::open::Correction;
 use crate::daemon::pool_file::{self, DiskEntry, PoolFile, Replacement};
 use crate::daemon::status::{Candidate, Incoming, Status};
-use crate::store::{Drive, StoreError};
+use crate::daemon::warnings::{self, Code};
+use crate::meta::{Meta, MetaError};
+use crate::store::{Drive, Store, StoreError};
 
 const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Inventory {
     pub pool: PathBuf,
     file: Mutex<PoolFile>,
+    /// How the file differed from the journal when the pool was opened.
+    corrections: Vec<Correction>,
     deadline: Duration,
     /// Kept, so that one that hangs is known to, and ties up only so many threads.
     drives: Mutex<HashMap<DiskEntry, Arc<Drive>>>,
@@ -26,9 +33,21 @@ pub struct Inventory {
 }
 
 impl Inventory {
-    pub fn new(pool: &Path, file: PoolFile, deadline: Duration) -> Self {
+    pub fn new(
+        pool: &Path,
+        file: PoolFile,
+        corrections: Vec<Correction>,
+        deadline: Duration,
+    ) -> Self {
         let (drives, problems) = Default::default();
-        Self { pool: pool.to_owned(), file: Mutex::new(file), deadline, drives, problems }
+        Self {
+            pool: pool.to_owned(),
+            file: Mutex::new(file),
+            corrections,
+            deadline,
+            drives,
+            problems,
+        }
     }
 
     pub fn file(&self) -> PoolFile {
@@ -47,6 +66,20 @@ impl Inventory {
         self.drives.lock().retain(|entry, _| is_outsider(entry));
         self.problems.lock().retain(|entry, _| is_outsider(entry));
         Ok(())
+    }
+
+    /// If this fails, the next mount makes them again.
+    pub fn store_corrections(&self) {
+        if !self.corrections.is_empty()
+            && let Err(error) = self.update(|_| Ok(()))
+        {
+            log::warn!("{error:#}");
+        }
+    }
+
+    /// Has the journal say where the disks are now.
+    pub fn record(&self, meta: &Meta) -> Result<(), MetaError> {
+        Layout::record(meta, &self.file(), &self.pool)
     }
 
     /// Only one that the file names is kept.
@@ -100,7 +133,7 @@ impl Inventory {
     }
 
     /// Waits for no disk.
-    pub fn describe(&self, status: &mut Status) {
+    pub fn describe(&self, status: &mut Status, store: &Store) {
         let (file, problems) = (self.file(), self.problems.lock());
         let candidate = |entry: &DiskEntry| Candidate {
             path: entry.name(&self.pool),
@@ -109,6 +142,22 @@ impl Inventory {
         let incoming = |Replacement { slot, by }: &_| Incoming { slot: *slot, by: candidate(by) };
         status.pool = self.pool.to_string_lossy().into_owned();
         status.spares = file.spares.iter().map(candidate).collect();
-        status.replacements = file.replacements.iter().map(incoming).collect();
+        status.replacements = file.pending().map(incoming).collect();
+
+        let bays = store.members.bays();
+        let real = file.disks.iter().filter(|disk| disk.mount_point.is_some());
+        let members = real.filter_map(|disk| layout::attached(&bays, disk, &self.pool));
+        let members: Vec<_> = members.map(|(slot, bay)| (slot, bay.devices())).collect();
+        status.warnings.extend(warnings::of_devices(&members, status.tolerance));
+        status.warnings.extend(self.corrections.iter().map(|Correction { listed, recorded }| {
+            Code::PoolFileOutdated.saying(format!(
+        "{} named {listed:?}, but the pool's disk is {recorded:?}; `coopfs replace` moves a disk",
+        pool_file::NAME
+    ))
+        }));
+    }
+
+    pub fn find_moved(&self, status: &mut Status, store: &Store) {
+        moved::find(status, store, &self.file(), &self.pool);
     }
 }

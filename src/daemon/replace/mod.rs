@@ -20,10 +20,10 @@ pub use inventory::Inventory;
 pub use orders::{Order, Target};
 pub use spares::Deputy;
 
-use super::layout;
+use super::layout::{self, Layout};
 use super::pool_file::Replacement;
 use crate::fs::Fs;
-use crate::maintenance::{Copier, Limit, Meter, Progress, Stop};
+use crate::maintenance::{Copier, Meter, Progress, Stop, Throttle};
 use crate::meta::MetaError;
 use crate::store::{Place, StoreError, Succession};
 
@@ -38,24 +38,38 @@ pub struct Replacer {
     /// Held while replacements are recorded, readied or put in their slots, which is never long.
     enrolling: Mutex<()>,
     copying: Mutex<()>,
+    /// Each command that wants the turn holds a clone. Copies that no command waits for give way.
+    requests: Arc<()>,
     pub meter: Meter,
 }
 
 /// The right to make copies, which one caller has at a time.
 pub struct Turn<'a>(#[expect(dead_code, reason = "dropping it ends the turn")] MutexGuard<'a, ()>);
 
+pub struct TurnRequest(#[expect(dead_code, reason = "it is only counted")] Arc<()>);
+
 impl Replacer {
     pub fn new(fs: Arc<Fs>, inventory: Inventory, mount_point: Option<&Path>) -> Self {
-        let (enrolling, copying, meter) = Default::default();
-        Self { fs, inventory, mount_point: mount_point.map(Into::into), enrolling, copying, meter }
+        let (enrolling, copying, requests, meter) = Default::default();
+        let mount_point = mount_point.map(Into::into);
+        Self { fs, inventory, mount_point, enrolling, copying, requests, meter }
     }
 
-    pub fn try_turn(&self) -> Option<Turn<'_>> {
-        self.copying.try_lock().map(Turn)
+    pub fn request_turn(&self) -> TurnRequest {
+        TurnRequest(self.requests.clone())
+    }
+
+    fn must_give_way(&self, throttle: &Throttle) -> bool {
+        Arc::strong_count(&self.requests) > 1 && !throttle.has_command()
     }
 
     /// Reports on the other caller's copies meanwhile.
-    pub fn await_turn(&self, stop: &Stop, report: &mut dyn FnMut(Progress)) -> Result<Turn<'_>> {
+    pub fn await_turn(
+        &self,
+        _: TurnRequest,
+        stop: &Stop,
+        report: &mut dyn FnMut(Progress),
+    ) -> Result<Turn<'_>> {
         loop {
             if let Some(turn) = self.copying.try_lock_for(POLL) {
                 return Ok(Turn(turn));
@@ -69,7 +83,7 @@ impl Replacer {
     pub fn enrol_for_absent(&self, force: bool) -> Result<()> {
         let (meta, _turn) = (&self.fs.meta, self.enrolling.lock());
         let (readers, mut result, mut ready) = (meta.store.members.readers(), Ok(()), Vec::new());
-        for replacement in self.inventory.file().replacements {
+        for replacement in self.inventory.file().pending().cloned() {
             let slot = replacement.slot;
             if readers.get(slot).is_some() {
                 continue;
@@ -94,7 +108,7 @@ impl Replacer {
     pub fn copy_all(
         &self,
         _: Turn,
-        limit: Limit,
+        throttle: &Throttle,
         stop: &Stop,
         report: &mut dyn FnMut(Progress),
     ) -> Result<()> {
@@ -103,8 +117,9 @@ impl Replacer {
             let (file, readers) = (self.inventory.file(), self.fs.meta.store.members.readers());
             let is_next =
                 |next: &Replacement| !failed.contains(next) && readers.get(next.slot).is_some();
-            let Some(next) = file.replacements.into_iter().find(is_next) else { return result };
-            let copied = self.copy(&next, limit, stop, report);
+            let next = file.pending().find(|next| is_next(next)).cloned();
+            let Some(next) = next.filter(|_| !self.must_give_way(throttle)) else { return result };
+            let copied = self.copy(&next, throttle, stop, report);
             self.meter.clear();
             stop.check()?;
             match copied {
@@ -121,11 +136,11 @@ impl Replacer {
         }
     }
 
-    /// Ends early, and well, if the replacement is no longer wanted.
+    /// Ends early, and well, if the replacement is no longer wanted or a command takes it over.
     fn copy(
         &self,
         replacement: &Replacement,
-        limit: Limit,
+        throttle: &Throttle,
         stop: &Stop,
         report: &mut dyn FnMut(Progress),
     ) -> Result<(), MetaError> {
@@ -141,10 +156,17 @@ impl Replacer {
         self.inventory.note(by, &Ok::<_, MetaError>(()));
         log::info!("copying disk {slot} to {:?}", drive.name);
         let mut copier = Copier::new(meta, meta.store.begin_succession(*slot, drive)?)?;
-        while is_wanted()
-            && let Some(progress) = copier.step(limit, &self.meter, stop)?
-        {
-            report(progress);
+        loop {
+            stop.check()?;
+            if !is_wanted() || self.must_give_way(throttle) {
+                return Ok(());
+            } else if let Some(pause) = throttle.pause() {
+                stop.rest(pause);
+            } else if let Some(progress) = copier.step(throttle, &self.meter, stop)? {
+                report(progress);
+            } else {
+                break;
+            }
         }
         let _turn = self.enrolling.lock();
         match is_wanted() {
@@ -156,6 +178,17 @@ impl Replacer {
     fn enrol(&self, ready: &[(Replacement, Option<&Succession>)]) -> Result<(), MetaError> {
         if ready.is_empty() {
             return Ok(());
+        }
+        // A pool's file from before now will lead to the old disks, which should then know the new.
+        let meta = &self.fs.meta;
+        if meta.is_writable()
+            && let Err(error) = self
+                .inventory
+                .record(meta)
+                .and_then(|()| Layout::repeat_paths(meta))
+                .and_then(|()| meta.commit())
+        {
+            log::warn!("cannot tell the old disks of their successors: {error}");
         }
         let parts = ready.iter().map(|(replacement, copy)| {
             let record = |old: &str| self.note_moved(replacement, old).map_err(io::Error::other);
@@ -172,7 +205,7 @@ impl Replacer {
         for (replacement, _) in ready.iter().filter(|(known, _)| pending.contains(known)) {
             self.inventory.note(&replacement.by, &enrolled);
         }
-        layout::record(&self.fs.meta, &self.inventory.file()).and(enrolled)
+        self.inventory.record(meta).and(enrolled)
     }
 
     fn note_moved(&self, replacement: &Replacement, old: &str) -> Result<()> {
@@ -187,8 +220,25 @@ impl Replacer {
     /// Has the disks keep a copy of the pool's file, if they can be written.
     fn record(&self) -> Result<()> {
         let meta = &self.fs.meta;
-        layout::record(meta, &self.inventory.file())?;
+        self.inventory.record(meta)?;
         Ok(if meta.is_writable() { meta.commit() } else { Ok(()) }?)
+    }
+
+    /// Notes the disks' filesystems and sizes, and forgets requests for disks that are in use by now.
+    pub fn update_records(&self) -> Result<()> {
+        let Some(_turn) = self.enrolling.try_lock() else { return Ok(()) };
+        let (meta, inventory) = (&self.fs.meta, &self.inventory);
+        inventory.record(meta)?;
+        let bays = meta.store.members.bays();
+        let is_done = |it: &Replacement| layout::attached(&bays, &it.by, &inventory.pool).is_some();
+        if inventory.file().replacements.iter().any(is_done) {
+            self.record()?;
+            inventory.update(|file| {
+                file.replacements.retain(|replacement| !is_done(replacement));
+                Ok(())
+            })?;
+        }
+        Ok(())
     }
 
     /// Fails unless each of these directories is a disk by now.
@@ -198,13 +248,15 @@ impl Replacer {
             let is_disk = file.disks.iter().any(|disk| disk.is_at(pool, new));
             ensure!(is_disk, "the replacement by {new:?} was cancelled");
         }
+        let _turn = self.enrolling.lock();
         self.record()
     }
 
     /// Goes on with what was left unfinished, or was given to a spare.
-    pub fn resume(&self, limit: Limit, stop: &Stop) -> Result<()> {
-        let Some(turn) = self.try_turn() else { return Ok(()) };
+    pub fn resume(&self, throttle: &Throttle, stop: &Stop) -> Result<()> {
+        let turn = self.copying.try_lock().filter(|_| !self.must_give_way(throttle));
+        let Some(turn) = turn.map(Turn) else { return Ok(()) };
         let enrolled = self.enrol_for_absent(false);
-        self.copy_all(turn, limit, stop, &mut drop).and(enrolled)
+        self.copy_all(turn, throttle, stop, &mut drop).and(enrolled)
     }
 }

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Replacer;
 use crate::daemon::directories::{check_apart, check_not_nested};
+use crate::daemon::layout;
 use crate::daemon::location::{Location, directories};
 use crate::daemon::pool_file::{DiskEntry, Replacement};
+use crate::daemon::warnings::{self, Placed};
 use crate::disk::Slot;
 use crate::store::Health;
 
@@ -54,7 +56,7 @@ impl Replacer {
     }
 
     /// Records all of them or none. Those that were given before are no error.
-    pub fn order(&self, orders: &[Order], force: bool) -> Result<()> {
+    pub fn order(&self, orders: &[Order], force: bool, warn: &mut dyn FnMut(String)) -> Result<()> {
         let (meta, pool, _turn) = (&self.fs.meta, &self.inventory.pool, self.enrolling.lock());
         meta.store.members.survey(meta.store.deadline());
         meta.check_may_enrol()?;
@@ -90,14 +92,44 @@ impl Replacer {
         }
         let wanted = wanted.into_iter().filter_map(|(slot, new)| Some((slot, new?))).collect_vec();
         let entries = self.admit(&wanted.iter().map(|(_, new)| *new).collect_vec())?;
+        let leaving = wanted.iter().map(|(slot, _)| *slot).collect_vec();
+        self.warnings_for(&entries, &leaving).into_iter().for_each(warn);
         self.inventory.update(|file| {
-            for (&(slot, _), by) in wanted.iter().zip(entries) {
+            for (slot, by) in leaving.into_iter().zip(entries) {
                 file.spares.retain(|spare| spare.path != by.path);
                 file.replacements.retain(|earlier| earlier.slot != slot);
                 file.replacements.push(Replacement { slot, by });
             }
             Ok(())
-        })
+        })?;
+        Ok(self.inventory.record(meta)?)
+    }
+
+    /// Simulated disks are left out, since they are known to share the pool's filesystem.
+    fn warnings_for(&self, new: &[DiskEntry], leaving: &[Slot]) -> Vec<String> {
+        let (inventory, members) = (&self.inventory, &self.fs.meta.store.members);
+        let (file, pool, bays) = (inventory.file(), &inventory.pool, members.bays());
+        let is_real = |entry: &&DiskEntry| entry.mount_point.is_some();
+        let look = |entry: &DiskEntry| {
+            Placed::new(
+                entry.name(pool),
+                inventory.drive(entry).ok().and_then(|it| it.filesystem()),
+            )
+        };
+        let staying = file
+            .disks
+            .iter()
+            .filter(is_real)
+            .filter_map(|disk| layout::attached(&bays, disk, pool));
+        let staying = staying.filter(|(slot, _)| !leaving.contains(slot)).map(|(_, bay)| Placed {
+            name: bay.drive.name.clone(),
+            devices: bay.devices(),
+            filesystem: None,
+        });
+        let others =
+            file.outsiders().filter(is_real).filter(|&entry| !new.contains(entry)).map(look);
+        let new = new.iter().filter(is_real).map(look).collect_vec();
+        warnings::of_new_disks(&new, &staying.chain(others).collect_vec(), &members.places())
     }
 
     pub fn cancel(&self, targets: &[Target]) -> Result<()> {
@@ -113,7 +145,7 @@ impl Replacer {
         })
     }
 
-    pub fn add_spares(&self, paths: &[Location]) -> Result<()> {
+    pub fn add_spares(&self, paths: &[Location], warn: &mut dyn FnMut(String)) -> Result<()> {
         let (pool, _turn) = (&self.inventory.pool, self.enrolling.lock());
         self.fs.meta.check_may_enrol()?;
         check_distinct(pool, &paths.iter().collect_vec())?;
@@ -121,6 +153,7 @@ impl Replacer {
             ensure!(!paths.contains(&known), "{known:?} is in the pool already; see its status");
         }
         let entries = self.admit(&paths.iter().collect_vec())?;
+        self.warnings_for(&entries, &[]).into_iter().for_each(warn);
         self.inventory.update(|file| {
             file.spares.extend(entries);
             Ok(())

@@ -36,7 +36,7 @@ use reserve::Reserve;
 use writer::Writer;
 
 use super::{Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Space, Standing, StripeId};
-use super::{JOURNAL_RESERVE, durable};
+use super::{Filesystem, durable};
 
 const MAX_STAND_BACKS: usize = 25;
 
@@ -66,7 +66,7 @@ impl LocalDisk {
         let names = Names::new(root, pool);
         Self {
             pool,
-            reserve: Reserve::new(names.home.join(names::RESERVE)),
+            reserve: Reserve::new(&names.home),
             names,
             anchor,
             claim: Mutex::default(),
@@ -89,6 +89,7 @@ impl LocalDisk {
             TryLockError::Error(error) => error.into(),
         })?;
         let inode = (found.dev(), found.ino());
+        self.reserve.open()?;
         *self.buckets.lock() = Buckets::default();
         *self.claim.lock() = Some(Claim { _home: home, inode, labelled, adopted: false });
         Ok(())
@@ -165,19 +166,18 @@ impl Disk for LocalDisk {
             self.remove_stale_temporaries()?;
             self.claim.lock().iter_mut().for_each(|claim| claim.adopted = true);
         }
+        self.reserve.refill_inodes();
         let file = private_file().create(true).open(self.names.home.join(names::PROBE))?;
         file.write_all_at(&rand::random::<[u8; 8]>(), 0)?;
         Ok(file.sync_data()?)
     }
 
     fn space(&self) -> Result<Space> {
-        let found = rustix::fs::statvfs(&self.names.home).map_err(io::Error::from)?;
-        Ok(Space {
-            device: super::site::device_id(self.names.home.metadata()?.dev()),
-            total: found.f_blocks.saturating_mul(found.f_frsize),
-            free: found.f_bavail.saturating_mul(found.f_frsize),
-            reserved: self.reserve.held(),
-        })
+        Ok(self.reserve.space()?)
+    }
+
+    fn filesystem(&self) -> Result<Option<Filesystem>> {
+        Filesystem::under(&self.names.root).map(Some)
     }
 
     fn room_when_blank(&self) -> Result<u64> {
@@ -190,16 +190,16 @@ impl Disk for LocalDisk {
 
     fn reserve(&self, bytes: u64) -> Result<()> {
         self.check_claim()?;
-        self.reserve.resize(bytes, self.space()?.free)
+        self.reserve.resize(bytes)
     }
 
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
-        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
+
         let attempt = |polite| {
             self.stand_back()?;
             let writer = Writer { disk: self, polite };
-            self.reserve.spend(len, kept, || durable::put(&writer, object, parts))
+            self.reserve.spend(object, len, || durable::put(&writer, object, parts))
         };
         let written = match attempt(true) {
             Err(DiskError::Gone) => attempt(false),
@@ -219,7 +219,7 @@ impl Disk for LocalDisk {
         self.check_home()?;
         let writer = Writer { disk: self, polite: false };
         let append = || durable::append(&writer, Object::Segment(segment), offset, bytes);
-        let written = self.reserve.spend(bytes.len() as u64, 0, append);
+        let written = self.reserve.spend(Object::Segment(segment), bytes.len() as u64, append);
         self.check_claim()?;
         still_linked(&written?.file)
     }

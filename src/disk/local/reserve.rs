@@ -1,105 +1,215 @@
-//! Space that is really set aside, in a file that gives way when a write finds the disk full.
+//! Room that is really set aside, and gives way when a write finds the disk full: blocks in one
+//! file, and inodes in a few empty ones.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::{fs, io};
 
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::files::private_file;
-use crate::disk::{DiskError, Result};
+use super::files::{allow, private_file};
+use super::names::{PROBE, RESERVE};
+use crate::disk::site::device_id;
+use crate::disk::{DiskError, JOURNAL_RESERVE, Object, Result, STANDING_RESERVE, Space};
+use crate::sys::filesystem::Capacity;
 
 /// What a write may take beyond its bytes: an inode, a directory, a block of extents.
 const OVERHEAD: u64 = 256 << 10;
+/// Enough for the stripes that can be in memory and their directory, and for the journal's part.
+const INODES: usize = 10;
+/// Shards may not use these, so that a mount can still begin and commit a delete.
+const JOURNAL_INODES: usize = 3;
+/// An inode holds one shard, and no shard is larger.
+const BYTES_PER_INODE: u64 = 3 << 20;
 
-/// A lock for each filesystem that is being written. Room that a reserve gives up is for its own
-/// write, so other disks on that filesystem take none meanwhile.
-static TURNS: Mutex<BTreeMap<u64, Weak<RwLock<()>>>> = Mutex::new(BTreeMap::new());
+static FILESYSTEMS: Mutex<BTreeMap<u64, Weak<Shared>>> = Mutex::new(BTreeMap::new());
 
-pub struct Reserve {
-    path: PathBuf,
-    resizing: Mutex<()>,
-    /// What was last asked of a filesystem that cannot preallocate, which has to be taken on trust.
+/// What the reserves on one filesystem have in common.
+#[derive(Default)]
+struct Shared {
+    /// Room that a reserve gives up is for its own write, so other disks take none meanwhile.
+    turn: RwLock<()>,
+    /// The sum of their [`Holding::assumed`].
     assumed: AtomicU64,
 }
 
+pub struct Reserve {
+    home: PathBuf,
+    holding: Mutex<Holding>,
+    resizing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Holding {
+    filesystem: Arc<Shared>,
+    /// What was last asked of a filesystem that cannot preallocate. It still counts that as free.
+    assumed: u64,
+    inodes: usize,
+}
+
+impl Holding {
+    fn assume(&mut self, bytes: u64) {
+        let before = std::mem::replace(&mut self.assumed, bytes);
+        self.filesystem.assumed.fetch_add(bytes.wrapping_sub(before), Ordering::Relaxed);
+    }
+}
+
+impl Drop for Holding {
+    fn drop(&mut self) {
+        self.assume(0);
+    }
+}
+
 impl Reserve {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, resizing: Mutex::default(), assumed: AtomicU64::new(0) }
+    pub fn new(home: &Path) -> Self {
+        Self { home: home.to_owned(), holding: Mutex::default(), resizing: Mutex::default() }
+    }
+
+    /// Takes over what the directory holds now, which may be another one than before.
+    pub fn open(&self) -> io::Result<()> {
+        let number = Capacity::of(&self.home)?.number;
+        let inodes = (0..INODES).take_while(|&index| self.inode_file(index).exists()).count();
+        let mut all = FILESYSTEMS.lock();
+        all.retain(|_, shared| shared.strong_count() > 0);
+        let filesystem = all.get(&number).and_then(Weak::upgrade).unwrap_or_default();
+        all.insert(number, Arc::downgrade(&filesystem));
+        *self.holding.lock() = Holding { filesystem, assumed: 0, inodes };
+        Ok(())
+    }
+
+    pub fn space(&self) -> io::Result<Space> {
+        let Capacity { number, total, free, free_inodes } = self.capacity()?;
+        let mut space = Space { device: device_id(number), total, free, reserved: self.held() };
+        if let Some(inodes) = free_inodes {
+            let unreserved = inodes.checked_sub((INODES - self.holding.lock().inodes) as u64);
+            space.free = free.min(unreserved.unwrap_or(0).saturating_mul(BYTES_PER_INODE));
+            // Blocks that are set aside for users are of no use to them without inodes.
+            if unreserved.is_none() {
+                space.reserved = space.reserved.min(STANDING_RESERVE);
+            }
+        }
+        Ok(space)
+    }
+
+    fn capacity(&self) -> io::Result<Capacity> {
+        let capacity = Capacity::of(&self.home)?;
+        let assumed = self.filesystem().assumed.load(Ordering::Relaxed);
+        Ok(Capacity { free: capacity.free.saturating_sub(assumed), ..capacity })
+    }
+
+    fn filesystem(&self) -> Arc<Shared> {
+        self.holding.lock().filesystem.clone()
+    }
+
+    fn held(&self) -> u64 {
+        self.allocated().max(self.holding.lock().assumed)
     }
 
     /// A copy of the file may have its length and none of its blocks.
-    pub fn held(&self) -> u64 {
-        let found = fs::metadata(&self.path);
-        let allocated = found.map_or(0, |file| file.len().min(file.blocks().saturating_mul(512)));
-        allocated.max(self.assumed.load(Ordering::Relaxed))
+    fn allocated(&self) -> u64 {
+        let found = fs::metadata(self.home.join(RESERVE));
+        found.map_or(0, |file| file.len().min(file.blocks().saturating_mul(512)))
     }
 
-    /// Shrinks to `bytes`, or grows towards that by no more than is `free`.
-    pub fn resize(&self, bytes: u64, free: u64) -> Result<()> {
-        let turn = self.turn();
-        let (_shared, _resizing) = (turn.read(), self.resizing.lock());
+    /// Shrinks to `bytes`, or grows towards that by no more than is free.
+    pub fn resize(&self, bytes: u64) -> Result<()> {
+        self.refill_inodes();
+        let filesystem = self.filesystem();
+        let (_shared, _resizing) = (filesystem.turn.read(), self.resizing.lock());
         let held = self.held();
-        let target = bytes.min(held.saturating_add(free.saturating_sub(OVERHEAD)));
-        if target == held {
-            return Ok(());
-        }
-        let file = private_file().create(true).open(&self.path)?;
-        if file.metadata()?.len() > target {
-            file.set_len(target)?;
-        }
-        if target > 0 {
-            match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, target) {
-                Err(Errno::OPNOTSUPP) => self.assumed.store(target, Ordering::Relaxed),
-                result => result.map_err(io::Error::from)?,
-            }
+        let target = bytes.min(held.saturating_add(self.capacity()?.free.saturating_sub(OVERHEAD)));
+        if target != held && (self.holding.lock().assumed > 0 || !self.allocate(target)?) {
+            self.holding.lock().assume(target);
         }
         Ok(())
     }
 
-    /// Runs a write of `len` bytes, giving way to it for as long as more than `kept` is held.
-    pub fn spend<T>(&self, len: u64, kept: u64, write: impl Fn() -> Result<T>) -> Result<T> {
-        let turn = self.turn();
-        let shared = turn.read();
+    /// Returns false if the filesystem cannot preallocate, which some say only by staying sparse.
+    fn allocate(&self, bytes: u64) -> io::Result<bool> {
+        let file = private_file().create(true).open(self.home.join(RESERVE))?;
+        if file.metadata()?.len() > bytes {
+            file.set_len(bytes)?;
+        }
+        if bytes > 0 {
+            match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, bytes) {
+                Ok(()) | Err(Errno::OPNOTSUPP) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if self.allocated() < bytes { file.set_len(0).map(|()| false) } else { Ok(true) }
+    }
+
+    /// Takes back as many of the inodes that it has given up as are free.
+    pub fn refill_inodes(&self) {
+        if self.holding.lock().inodes == INODES {
+            return;
+        }
+        let filesystem = self.filesystem();
+        let (_shared, _resizing) = (filesystem.turn.read(), self.resizing.lock());
+        let held = self.holding.lock().inodes;
+        let create =
+            |&index: &usize| private_file().create(true).open(self.inode_file(index)).is_ok();
+        let added = (held..INODES).take_while(create).count();
+        self.holding.lock().inodes = held + added;
+    }
+
+    /// Runs a write of `len` bytes to `object`, and gives way to it as far as that may use.
+    pub fn spend<T>(&self, object: Object, len: u64, write: impl Fn() -> Result<T>) -> Result<T> {
+        let filesystem = self.filesystem();
+        let shared = filesystem.turn.read();
         let mut result = write();
         drop(shared);
         let is_full = |result: &Result<T>| matches!(result, Err(DiskError::Full));
         if is_full(&result) {
-            let _alone = turn.write();
+            let _alone = filesystem.turn.write();
             // The writes of others may have held room only for a moment.
             result = write();
-            while is_full(&result) && self.give(len + OVERHEAD, kept).unwrap_or(false) {
+            while is_full(&result) && self.give(object, len + OVERHEAD).unwrap_or(false) {
                 result = write();
             }
         }
         result
     }
 
-    fn turn(&self) -> Arc<RwLock<()>> {
-        let Some(Ok(home)) = self.path.parent().map(fs::metadata) else { return Arc::default() };
-        let mut turns = TURNS.lock();
-        turns.get(&home.dev()).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turn = Arc::default();
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            turns.insert(home.dev(), Arc::downgrade(&turn));
-            turn
-        })
+    fn give(&self, object: Object, bytes: u64) -> io::Result<bool> {
+        let (_resizing, is_shard) = (self.resizing.lock(), matches!(object, Object::Shard(_)));
+        // xfs has no inodes whenever it has no blocks, so blocks are still worth giving after them.
+        let lacks_inodes = Capacity::of(&self.home)?.free_inodes == Some(0);
+        let remove = |name| allow(ErrorKind::NotFound, fs::remove_file(self.home.join(name)));
+        Ok(lacks_inodes && self.give_inode(if is_shard { JOURNAL_INODES } else { 0 })?
+            || self.give_blocks(bytes, if is_shard { JOURNAL_RESERVE } else { 0 })?
+            // Version 1 set no inodes aside, and may have left the disk with none.
+            || lacks_inodes && !is_shard && (remove(PROBE)? || remove(RESERVE)?))
     }
 
-    fn give(&self, bytes: u64, kept: u64) -> io::Result<bool> {
-        let _resizing = self.resizing.lock();
-        let file = private_file().open(&self.path)?;
-        let len = file.metadata()?.len();
+    fn give_inode(&self, kept: usize) -> io::Result<bool> {
+        let held = self.holding.lock().inodes;
+        if held > kept {
+            allow(ErrorKind::NotFound, fs::remove_file(self.inode_file(held - 1)))?;
+            self.holding.lock().inodes = held - 1;
+        }
+        Ok(held > kept)
+    }
+
+    fn give_blocks(&self, bytes: u64, kept: u64) -> io::Result<bool> {
+        let path = self.home.join(RESERVE);
+        let len = path.metadata().map_or(0, |file| file.len());
         if len <= kept {
             return Ok(false);
         }
+        let file = private_file().open(path)?;
         file.set_len(len.saturating_sub(bytes).max(kept))?;
         // Some filesystems reuse freed blocks only after their next commit.
         file.sync_all().map(|()| true)
+    }
+
+    fn inode_file(&self, index: usize) -> PathBuf {
+        self.home.join(format!("{RESERVE}-{index}"))
     }
 }

@@ -16,6 +16,10 @@ const MAX_LEN: usize = 260;
 pub struct Address(Authority);
 
 impl Address {
+    pub(super) fn host_and_port(&self) -> &str {
+        self.0.as_str()
+    }
+
     pub(super) fn uri(&self) -> String {
         format!("https://{}", self.0)
     }

@@ -16,7 +16,7 @@ use super::protocol::{Call, Change, Pass, Receipt, Request, Slip};
 use super::{Address, Key, new_runtime};
 use crate::disk::roles::{Assignment, Content, Help, Parcel, Partial, Ticket};
 use crate::disk::{
-    Disk, DiskError, Found, Object, PoolId, Result, SegmentId, Shard, Site, Standing,
+    Disk, DiskError, Filesystem, Found, Object, PoolId, Result, SegmentId, Shard, Site, Standing,
 };
 use crate::disk::{Space, StripeId};
 
@@ -176,6 +176,13 @@ impl Disk for RemoteDisk {
     fn space(&self) -> Result<Space> {
         let known = self.space.lock().filter(|(at, _)| at.elapsed() < SPACE_FRESH_FOR);
         known.map_or_else(|| self.ask(Call::Space), |(_, space)| Ok(space))
+    }
+
+    fn filesystem(&self) -> Result<Option<Filesystem>> {
+        match self.ask(Call::Filesystem) {
+            Err(DiskError::Refused(_)) => Ok(None),
+            found => found,
+        }
     }
 
     fn room_when_blank(&self) -> Result<u64> {

@@ -1,12 +1,17 @@
 //! One connection to a server, made again when it breaks.
 
 use std::error::Error;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::uri::PathAndQuery;
+use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::client::Grpc;
 use tonic::transport::{Channel, Endpoint};
@@ -16,8 +21,14 @@ use super::codec::{self, Frames, Outgoing};
 use super::protocol::*;
 use super::{Address, Key};
 use crate::disk::{DiskError, Result};
+use crate::sys::clock::{RunTime, TICK};
 
+/// The resolver gives each of up to three name servers 5 s.
+const RESOLVE_PATIENCE: Duration = Duration::from_secs(16);
+/// For each of a name's addresses, with the handshake.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+const MAX_ADDRESSES: usize = 4;
+const NO_ANSWER: &str = "it does not answer";
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -55,17 +66,22 @@ impl Link {
         expected: usize,
         patience: Duration,
     ) -> Result<(T, Bytes)> {
-        let (message, deadline) = (Outgoing::new(request, payload), Instant::now() + patience);
+        let (message, started) = (Outgoing::new(request, payload), RunTime::now());
+        let left = || patience.saturating_sub(started.elapsed());
         let (mut backoff, mut may_retry) = (FIRST_BACKOFF, true);
         let attempts = async {
             loop {
                 let channel = self.channel().await?;
-                let answer = match send(&channel, message.clone(), expected, deadline).await {
+                let answer = match send(&channel, message.clone(), expected, left()).await {
                     Ok(answer) => codec::parse::<Result<T, Fault>>(answer)
                         .filter(|(_, payload)| payload.len() <= expected)
                         .ok_or(DiskError::Refused("its answer is not understood".into()))?,
                     Err(status) => match status.code() {
                         Code::ResourceExhausted => (Err(Fault::Busy), Bytes::new()),
+                        // The server's clock has gone on while this process was stopped.
+                        Code::DeadlineExceeded if left() > patience / 2 => {
+                            (Err(Fault::Busy), Bytes::new())
+                        }
                         Code::DeadlineExceeded => return Err(DiskError::Timeout),
                         Code::FailedPrecondition
                         | Code::Unimplemented
@@ -89,7 +105,7 @@ impl Link {
                 backoff = MAX_BACKOFF.min(backoff * 2);
             }
         };
-        timeout(patience, attempts).await.unwrap_or(Err(DiskError::Timeout))
+        within(patience, attempts).await.unwrap_or(Err(DiskError::Timeout))
     }
 
     async fn channel(&self) -> Result<Arc<Channel>> {
@@ -102,19 +118,43 @@ impl Link {
             State::Failed { backoff, .. } => MAX_BACKOFF.min(*backoff * 2),
             State::Unused => FIRST_BACKOFF,
         };
-        let why = match timeout(CONNECT_PATIENCE.min(self.silence), self.connect()).await {
-            Ok(Ok(channel)) => {
+        let why = match self.connect().await {
+            Ok(channel) => {
                 *state = State::Open(channel.clone());
                 return Ok(channel);
             }
-            Ok(Err(error)) => cause(&error),
-            Err(_) => "it does not answer".into(),
+            Err(why) => why,
         };
         *state = State::Failed { why: why.clone(), backoff, until: Instant::now() + backoff };
         Err(DiskError::Unreachable(why))
     }
 
-    async fn connect(&self) -> Result<Arc<Channel>, tonic::transport::Error> {
+    async fn connect(&self) -> Result<Arc<Channel>, String> {
+        let resolved = within(RESOLVE_PATIENCE, lookup_host(self.address.host_and_port())).await;
+        let addresses = resolved.ok_or("no name server answers")?.map_err(|error| cause(&error))?;
+        let mut why = String::from("its name has no address");
+        for address in addresses.take(MAX_ADDRESSES) {
+            why = match within(CONNECT_PATIENCE.min(self.silence), self.connect_to(address)).await {
+                Some(Ok(channel)) => return Ok(channel.into()),
+                Some(Err(error)) => cause(&*error),
+                None => NO_ANSWER.into(),
+            };
+        }
+        Err(why)
+    }
+
+    async fn connect_to(
+        &self,
+        address: SocketAddr,
+    ) -> Result<Channel, Box<dyn Error + Send + Sync>> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        // tonic would connect again by itself, with no deadline. It gets this one stream, so the
+        // call after a break fails, and the next connection is made here.
+        let mut stream = Some(TokioIo::new(stream));
+        let once = tower::service_fn(move |_| {
+            std::future::ready(stream.take().ok_or(io::Error::from(io::ErrorKind::ConnectionReset)))
+        });
         let endpoint = Endpoint::from_shared(self.address.uri())?
             .tls_config(self.key.client.clone())?
             .initial_stream_window_size(STREAM_WINDOW)
@@ -122,7 +162,7 @@ impl Link {
             .max_frame_size(FRAME_SIZE)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(self.silence);
-        endpoint.connect().await.map(Arc::new)
+        Ok(endpoint.connect_with_connector(once).await?)
     }
 
     async fn close(&self, broken: &Arc<Channel>) {
@@ -133,13 +173,25 @@ impl Link {
     }
 }
 
+/// Time in which this process did not run is not counted.
+async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    let (started, mut work) = (RunTime::now(), pin!(work));
+    loop {
+        let left = limit.saturating_sub(started.elapsed());
+        match timeout(left.min(TICK), &mut work).await {
+            Err(_) if !left.is_zero() => {}
+            result => return result.ok(),
+        }
+    }
+}
+
 async fn send(
     channel: &Channel,
     message: Outgoing,
     expected: usize,
-    deadline: Instant,
+    patience: Duration,
 ) -> Result<Bytes, Status> {
-    let (len, patience) = (message.len(), deadline.duration_since(Instant::now()).as_millis());
+    let (len, patience) = (message.len(), patience.as_millis());
     let mut request = tonic::Request::new(message);
     request.metadata_mut().insert(VERSION_HEADER, VERSION.into());
     request.metadata_mut().insert(LENGTH_HEADER, len.into());

@@ -103,6 +103,8 @@ pub enum Call {
         to: usize,
     },
     Forget(Ticket),
+    /// `Option<Filesystem>`. A server of version 1 does not understand it.
+    Filesystem,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ mod live;
 mod load;
 mod record;
 mod segment;
+mod traces;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ pub use live::{Live, Published, read_checkpoint};
 pub use load::load;
 pub use record::{Entry, Record, Root, Tail};
 pub use segment::{Copy, Segment};
+pub use traces::traces;
 
 use super::changes::Packed;
 use super::{MetaError, Result};

@@ -71,6 +71,15 @@ impl Store {
             let installed = ShardRecord { holder, ..record.shards[node] };
             self.mirror(&successions, installed, record.shard(id, node));
         }
+        // Their shards are about to stop counting as owed, so they must count as used.
+        let filled = rebuild
+            .done
+            .installed
+            .iter()
+            .filter_map(|&(node, _)| writers.get(record.shards[node].slot));
+        for (member, space) in self.members.on_each(filled, |disk| disk.space()) {
+            self.members.note_space(member, space.ok());
+        }
         (rebuild.done, result)
     }
 }

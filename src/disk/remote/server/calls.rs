@@ -117,6 +117,7 @@ impl Host {
             }
             Call::Release => tenancy.release(pool, pass, caller).map(reply)?,
             Call::Space => reply(disk.space()?),
+            Call::Filesystem => reply(disk.filesystem()?),
             Call::RoomWhenBlank => reply(disk.room_when_blank()?),
             Call::Read { object, ranges } => {
                 caller.tab.charge(ranges.iter().map(|range| range.len()).sum())?;

@@ -1,39 +1,17 @@
-//! Finds disks that would fail together, because they lie on one device. Looks at none of them.
+//! Finds the whole devices that a mount lies on. Looks at none of them.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Debug;
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use itertools::Itertools;
-
-use super::mount_table::{self, Mount};
+use super::mounts::Mount;
 
 /// Stacks of volumes are far shallower.
 const MAX_DEPTH: usize = 8;
 
-/// Takes each disk with its mount point, and names those that share a device with one of `new`.
-pub fn warnings(disks: &[(PathBuf, PathBuf)], new: &[PathBuf]) -> Vec<String> {
-    let (mounts, mut sharing) =
-        (mount_table::all().unwrap_or_default(), BTreeMap::<_, Vec<_>>::new());
-    for (disk, mount_point) in disks {
-        let mount = mounts.iter().rfind(|mount| mount.target == *mount_point);
-        for device in mount.into_iter().flat_map(devices_of) {
-            sharing.entry(device).or_default().push(disk);
-        }
-    }
-    let is_news = |disks: &Vec<&PathBuf>| disks.len() > 1 && disks.iter().any(|d| new.contains(d));
-    let groups = sharing.into_values().filter(is_news).unique();
-    groups.map(|disks| warning(&disks)).collect()
-}
-
-pub fn warning(disks: &[impl Debug]) -> String {
-    let disks = disks.iter().map(|disk| format!("{disk:?}")).join(", ");
-    format!("{disks} share a device, and would fail together; give each disk its own")
-}
-
-fn devices_of(mount: &Mount) -> BTreeSet<PathBuf> {
+/// Mounts that have one of these in common would fail together.
+pub fn of(mount: &Mount) -> BTreeSet<PathBuf> {
     // btrfs gives each subvolume a number of its own, so the source says more.
     let source = mount.source.starts_with("/dev").then(|| fs::metadata(&mount.source).ok());
     let block = source.flatten().filter(|found| found.file_type().is_block_device());

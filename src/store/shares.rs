@@ -1,0 +1,41 @@
+//! How many bytes of shards belong in each slot, and how many of those its disk still lacks.
+
+use std::collections::BTreeMap;
+
+use super::Placement;
+use crate::disk::{BLOCK, Generation, Slot};
+
+/// A shard's checksums take this part of its length.
+const CHECKSUM_PART: u64 = 1024;
+/// For the rest of a shard file's last block, its padding and its inode.
+const FILE_OVERHEAD: u64 = 2 * BLOCK as u64;
+
+/// By slot, and by the disk that the records say holds them.
+#[derive(Default)]
+pub struct Shares(BTreeMap<(Slot, Generation), u64>);
+
+impl Shares {
+    /// Counts `stripes` that hold `data_bytes` between them.
+    pub fn add(&mut self, placement: &Placement, stripes: u64, data_bytes: u64) {
+        let payload = placement.shard_bytes(data_bytes);
+        let overhead =
+            stripes.saturating_mul(FILE_OVERHEAD).saturating_add(payload / CHECKSUM_PART);
+        for &holder in placement.holders() {
+            let share = self.0.entry(holder).or_default();
+            *share = share.saturating_add(payload).saturating_add(overhead);
+        }
+    }
+
+    /// All that a sound disk in the slot holds.
+    pub(super) fn due(&self, slot: usize) -> u64 {
+        self.owed(slot, None)
+    }
+
+    /// The part of that which this disk does not hold.
+    pub(super) fn owed(&self, slot: usize, disk: Option<Generation>) -> u64 {
+        let slot = Slot(slot as u16);
+        let all = self.0.range((slot, Generation::NONE)..=(slot, Generation(u64::MAX)));
+        let lacking = all.filter(|((_, holder), _)| Some(*holder) != disk);
+        lacking.fold(0, |sum, (_, &bytes)| sum.saturating_add(bytes))
+    }
+}

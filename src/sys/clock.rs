@@ -1,0 +1,32 @@
+//! A clock that stands still while this process does not run, for deadlines that others are held to.
+//!
+//! The kernel does not say how long a process was stopped, so a long gap between two readings is
+//! taken for that. Whoever waits on this clock reads it at least once in every [`TICK`].
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+pub const TICK: Duration = Duration::from_millis(200);
+const MAX_GAP: Duration = Duration::from_millis(500);
+
+/// When it was last read, and what it said.
+static CLOCK: LazyLock<Mutex<(Instant, RunTime)>> =
+    LazyLock::new(|| Mutex::new((Instant::now(), RunTime(Duration::ZERO))));
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RunTime(Duration);
+
+impl RunTime {
+    pub fn now() -> Self {
+        let (read, time) = &mut *CLOCK.lock();
+        let before = std::mem::replace(read, Instant::now());
+        time.0 += read.duration_since(before).min(MAX_GAP);
+        *time
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        Self::now().0 - self.0
+    }
+}

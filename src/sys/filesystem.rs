@@ -1,0 +1,81 @@
+//! Which filesystem a directory is on, and how much it can take.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use rustix::fs::{StatFs, fstatfs, fstatvfs, statfs};
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+const BTRFS: u32 = 0x9123_683e;
+const XFS: u32 = 0x5846_5342;
+/// ext2 to ext4, tmpfs and ZFS derive `f_fsid` from their UUID. Most others derive it from the
+/// device's number, which a reboot changes.
+const WITH_LASTING_FSID: [u32; 3] = [0xef53, 0x0102_1994, 0x2fc1_2fc1];
+
+/// Room for the answer to each of the requests below.
+const ANSWER_LEN: usize = 1024;
+const BTRFS_IOC_FS_INFO: Opcode = opcode::read::<[u8; ANSWER_LEN]>(0x94, 31);
+const XFS_IOC_FSGEOMETRY_V4: Opcode = opcode::read::<[u8; 112]>(b'X', 124);
+const FS_IOC_GETFSUUID: Opcode = opcode::read::<[u8; 17]>(0x15, 0);
+
+/// Outlasts a reboot. Filesystems that have no UUID, as under FUSE, are told apart only by kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FilesystemId {
+    /// The magic number that `statfs` gives.
+    kind: u32,
+    uuid: Option<[u8; 16]>,
+}
+
+impl FilesystemId {
+    pub fn of(directory: &Path) -> io::Result<Self> {
+        let file = File::open(directory)?;
+        let kind = fstatfs(&file)?.f_type as u32;
+        let uuid = match kind {
+            BTRFS => uuid_at::<BTRFS_IOC_FS_INFO>(&file, 16).ok(),
+            XFS => uuid_at::<XFS_IOC_FSGEOMETRY_V4>(&file, 64).ok(),
+            _ if WITH_LASTING_FSID.contains(&kind) => {
+                Some(u128::from(fstatvfs(&file)?.f_fsid).to_le_bytes())
+            }
+            _ => uuid_at::<FS_IOC_GETFSUUID>(&file, 1).ok(),
+        };
+        Ok(Self { kind, uuid: uuid.filter(|uuid| *uuid != [0; 16]) })
+    }
+}
+
+#[expect(unsafe_code, reason = "a thin wrapper of a system call")]
+fn uuid_at<const REQUEST: Opcode>(file: &File, offset: usize) -> io::Result<[u8; 16]> {
+    let mut answer = [0_u8; ANSWER_LEN];
+    // SAFETY: each request only fills in the structure whose size it encodes, which `answer` can
+    // hold, and takes zeros for what it reads of it.
+    unsafe { ioctl(file, Updater::<REQUEST, _>::new(&mut answer)) }?;
+    Ok(*answer[offset..].first_chunk().expect("the UUID lies inside the answer"))
+}
+
+/// A filesystem's room, as an ordinary user may have it.
+pub struct Capacity {
+    /// Equal for directories that draw on the same free space, until the next reboot.
+    pub number: u64,
+    pub total: u64,
+    pub free: u64,
+    /// `None` if it has no fixed supply.
+    pub free_inodes: Option<u64>,
+}
+
+impl Capacity {
+    pub fn of(directory: &Path) -> io::Result<Self> {
+        let StatFs { f_type, f_frsize, f_blocks, f_bavail, f_files, f_ffree, .. } =
+            statfs(directory)?;
+        let number = match f_type as u32 {
+            // Each subvolume has a device number of its own.
+            BTRFS => xxh3_64(&uuid_at::<BTRFS_IOC_FS_INFO>(&File::open(directory)?, 16)?),
+            _ => directory.metadata()?.dev(),
+        };
+        let [total, free] =
+            [f_blocks, f_bavail].map(|blocks| blocks.saturating_mul(f_frsize as u64));
+        Ok(Self { number, total, free, free_inodes: (f_files > 0).then_some(f_ffree) })
+    }
+}

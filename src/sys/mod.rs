@@ -1,0 +1,6 @@
+//! What the machine says of its mounts, its devices and its time.
+
+pub mod clock;
+pub mod devices;
+pub mod filesystem;
+pub mod mounts;
