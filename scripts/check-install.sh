@@ -40,6 +40,8 @@ install_deb() {
         usr/share/fish/vendor_completions.d/coopfs.fish; do
         [[ -s $root/$file ]] || { echo "the package lacks $file" >&2 && exit 1; }
     done
+    [[ $(readlink "$root/sbin/umount.fuse.coopfs") == /usr/bin/coopfs ]] ||
+        { echo "the package lacks umount's helper" >&2 && exit 1; }
 }
 
 try() (

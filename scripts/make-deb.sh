@@ -20,6 +20,9 @@ cd "$work/debian/coopfs"
 put() { install -D --mode 644 /dev/stdin "$1"; }
 
 install -D --strip "$COOPFS" usr/bin/coopfs
+# umount(8) looks for its helpers only there.
+mkdir sbin
+ln -s /usr/bin/coopfs sbin/umount.fuse.coopfs
 install -D --mode 644 --target-directory lib/systemd/system "$project"/packaging/*.service
 "$COOPFS" completions bash | put usr/share/bash-completion/completions/coopfs
 "$COOPFS" completions zsh | put usr/share/zsh/vendor-completions/_coopfs

@@ -1,13 +1,14 @@
 #!/bin/bash
-# make-fixture.sh NAME: stores a small pool in tests/fixtures/NAME.tar.gz, as this build writes it.
-# Every later release must open the fixture of a released format, so those are never made again.
+# make-fixture.sh NAME [BINARY]: stores a small pool in tests/fixtures/NAME.tar.gz, as this build or
+# BINARY writes it. A NAME that ends in -killed or -degraded leaves the pool in that state. Every
+# later release must open the fixtures of a released format, so those are never made again.
 # Needs root.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-fixture=$PWD/tests/fixtures/${1:?usage: make-fixture.sh NAME}.tar.gz
+fixture=$PWD/tests/fixtures/${1:?usage: make-fixture.sh NAME [BINARY]}.tar.gz
 install_packages acl attr fuse3 jq
-build
+if (($# > 1)); then COOPFS=$2; else build; fi
 # shellcheck source=tests/e2e/lib.sh
 source tests/e2e/lib.sh
 
@@ -43,6 +44,22 @@ lose 2
 coopfs repair pool >/dev/null
 coopfs scrub pool >/dev/null
 
+extra=()
+case $1 in
+*-degraded)
+    # Two disks miss a file and a checkpoint, and one of them never comes back.
+    for slot in 0 1; do mv "pool/disk$slot" "away$slot" && touch "pool/disk$slot"; done
+    seq 5000 >mnt/source/while-away
+    unmount_with_checkpoint
+    coopfs mount pool mnt --no-repair
+    ;;
+*-killed)
+    # The index is left as it was at the kill, behind the journal.
+    head -c 600000 /dev/zero | tr '\0' x >mnt/source/sealed-since
+    extra=(pool/index)
+    ;;
+esac
+
 # A crash leaves records to replay, a stripe that was never sealed, and a deleted open file.
 echo 'only in the journal' >mnt/source/tail
 exec 3>mnt/deleted
@@ -53,5 +70,6 @@ manifest mnt/source >expected
 kill_daemon
 exec 3>&-
 
-tar --create --gzip --file "$fixture" --sort name --owner 0 --group 0 --numeric-owner \
-    --exclude reserve expected pool/pool.json pool/disk*
+[[ ! -d away0 ]] || { rm pool/disk{0,1} && mv away0 pool/disk0; }
+tar --create --sparse --gzip --file "$fixture" --sort name --owner 0 --group 0 --numeric-owner \
+    --exclude 'reserve*' expected pool/pool.json pool/disk* "${extra[@]}"

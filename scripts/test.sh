@@ -5,7 +5,7 @@ source "$(dirname "$0")/lib.sh"
 
 need_fuse_device
 # The kernel's headers serve as a tree of real small files.
-install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs \
+install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs btrfs-progs \
     acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
 # As a plain `cargo test` has our own code, but on the dependencies that the binary needs anyway.
 ours=profile.release.package.coopfs

@@ -54,8 +54,7 @@ fn list<'a>(mounts: impl Iterator<Item = &'a Seen>) -> Option<String> {
 }
 
 fn name(pid: u32) -> String {
-    let name = fs::read(format!("/proc/{pid}/comm")).unwrap_or_default();
-    format!("process {pid} {:?}", String::from_utf8_lossy(&name).trim_end())
+    format!("process {pid} {:?}", crate::sys::process::name(pid))
 }
 
 fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {

@@ -540,6 +540,13 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.turn(request);
+        // Given a whole path by root, umount(8) takes the mount's type from this call, gets only
+        // "fuse", and so runs no helper. It is then the last that we hear before the unmount.
+        if crate::sys::process::name(request.pid()) == "umount"
+            && let Err(error) = self.fs.meta.sync()
+        {
+            return reply.answer(Err(error.into()));
+        }
         reply.answer(self.fs.space().and_then(|space| Ok((space, self.fs.inode_count()?))));
     }
 

@@ -27,6 +27,14 @@ impl Meta {
         if is_needed { Err(MetaError::StillNeeded(slot)) } else { Ok(()) }
     }
 
+    /// Commits, and gives those of these disks that take writes the journal up to there.
+    pub fn commit_to(&self, slots: &[Slot]) -> Result<()> {
+        self.commit()?;
+        let (mut committer, roster) = (self.committer.lock(), self.store.members.roster());
+        let mut members = slots.iter().filter_map(|&slot| roster.get(slot));
+        members.try_for_each(|member| committer.journal.catch_up(&self.store, member))
+    }
+
     /// Makes a new, empty member of each lost disk, provided `k` members are here.
     pub fn recreate_lost(&self) -> Result<()> {
         self.enrol(|| self.store.members.lost().into_iter().map(|s| (s, Place::Same)).collect())

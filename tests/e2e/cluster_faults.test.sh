@@ -92,7 +92,8 @@ kill -CONT "$first"
 if echo stale | dd conv=fsync status=none >&3 2>/dev/null; then fail 'the fenced mount wrote'; fi
 exec 3>&-
 eventually is '.state == "unavailable" and all(.disks[]; .reason | contains("fenced"))'
-umount mnt
+holds ".next.command == [\"coopfs\", \"umount\", \"$WORK/mnt\"] and .warnings[0].code == \"fenced\""
+coopfs umount mnt 2>/dev/null || ! is_mounted
 eventually has_exited "$first"
 same "$(contents served/disk?)" "$before"
 

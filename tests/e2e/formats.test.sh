@@ -11,6 +11,11 @@ unpack() {
 
 for fixture in "$fixtures"/*.tar.gz; do
     unpack "$fixture"
+    if [[ $fixture == *-degraded.* ]]; then
+        exits 3 degraded coopfs status pool
+        survives 4
+        exits 0 healthy coopfs repair pool
+    fi
     exits 0 healthy coopfs status pool
     # Without three disks, reads depend on the layout of the parity too.
     survives
@@ -50,6 +55,7 @@ is_refused() {
     unpack "$fixture"
 }
 
+fixture=$fixtures/version-1.tar.gz
 unpack "$fixture"
 sed -i 's/"version": 1/"version": 2/' pool/pool.json
 is_refused 'format version 2'

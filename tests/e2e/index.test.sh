@@ -49,3 +49,16 @@ exits 0 healthy coopfs scrub pool
 diff -r source mnt/again
 coopfs umount mnt
 rebuilds 0
+
+# Data files that have lost their last writes send sled in circles, which must end.
+coopfs mount pool mnt
+slabs=$(echo pool/index/sled-*/slabs)
+cp -a "$slabs" stale
+for round in 1 2; do
+    seq -f "mnt/$round-%g" 3000 | xargs touch
+    coopfs scrub pool >/dev/null 2>&1
+done
+for file in "$slabs"/*; do dd if="stale/${file##*/}" of="$file" conv=notrunc status=none; done
+exits 0 'errors: 1' timeout 300 "$COOPFS" scrub pool
+same "$(find mnt -maxdepth 1 -name '[12]-*' | wc -l)" 6000
+verify

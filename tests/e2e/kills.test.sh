@@ -41,6 +41,19 @@ mkdir mnt/directory
 crash
 same "$(<mnt/synced) $(stat -c %F mnt/directory)" 'synced directory'
 
+# Every way to change a file honours every way to ask for durability.
+for way in sync O_SYNC O_DSYNC; do
+    for change in 'copy_file_range(open("mnt/synced", 0), file, 7)' 'posix_fallocate(file, 0, 7)' \
+        'ftruncate(file, 7)' 'sendfile(file, open("mnt/synced", 0), 0, 7)'; do
+        if [[ $way == sync ]]; then flag=0 options=sync; else flag=$way options=rw; fi
+        rm -f mnt/changed
+        remount -o "$options"
+        python3 -c "from os import *; file = open('mnt/changed', O_WRONLY | O_CREAT | $flag); $change"
+        crash
+        same "$way $change $(stat -c %s mnt/changed)" "$way $change 7"
+    done
+done
+
 # Any time that the kernel takes comes back.
 for seconds in -9223372036854775808 -1 9223372036854775807; do
     python3 -c "import os; os.utime('mnt/kept', ($seconds, $seconds))"

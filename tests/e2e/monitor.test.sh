@@ -12,8 +12,8 @@ on_terminal() { TERM=xterm script --quiet --command "$1" /dev/null; }
 exits 0 'gains nothing' coopfs plan --disks 20
 exits 2 'try n=8' coopfs plan --disks 8 -k 8
 plan=$(coopfs plan --disks 8 --json | jq '.geometries[] | select(.default)')
-same "$(jq -c '[.geometry[], .losses_survived, .gains, .h_lost.reed_solomon[]]' <<<"$plan")" \
-    '[8,5,6,2,3,true,3,5,2.5]'
+same "$(jq -c '[.geometry[], .losses_survived, .losses_that_stop_writes, .gains, .h_lost.reed_solomon[]]' <<<"$plan")" \
+    '[8,5,6,2,3,3,true,3,5,2.5]'
 
 # A name that would do harm in a shell, in JSON or in a metric's label.
 odd=$'d "$(touch hacked)" \\ \n\e[2J'
@@ -31,6 +31,9 @@ coopfs mount pool mnt "${alert[@]}" --metrics 127.0.0.1:0 --repair-delay 1
 address=$(sed -n 's/.*serving metrics on //p' pool/coopfs.log)
 fill 50000001
 has_metric coopfs_tolerance 3
+has_metric coopfs_writable 1
+has_metric 'code="shared_device"' 1
+has_metric 'code="nearly_full"' 0
 has_metric 'state="healthy"' 1
 same "$(curl --silent --noproxy '*' --output /dev/null --write-out '%{http_code}' "$address/x")" 404
 # A client that says nothing holds no other up.
@@ -73,4 +76,4 @@ coopfs umount mnt
 test ! -s pool/coopfs.log
 rm -r d3 d4 d5
 exits 5 unavailable coopfs mount pool mnt "${alert[@]}"
-alerted '.event == "pool" and .state == "unavailable"'
+alerted '.event == "pool" and .state == "unavailable" and .writable == false'

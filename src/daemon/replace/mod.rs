@@ -180,13 +180,13 @@ impl Replacer {
             return Ok(());
         }
         // A pool's file from before now will lead to the old disks, which should then know the new.
-        let meta = &self.fs.meta;
+        let (meta, slots) = (&self.fs.meta, ready.iter().map(|(it, _)| it.slot).collect_vec());
         if meta.is_writable()
             && let Err(error) = self
                 .inventory
                 .record(meta)
                 .and_then(|()| Layout::repeat_paths(meta))
-                .and_then(|()| meta.commit())
+                .and_then(|()| meta.commit_to(&slots))
         {
             log::warn!("cannot tell the old disks of their successors: {error}");
         }

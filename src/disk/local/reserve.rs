@@ -25,6 +25,8 @@ const OVERHEAD: u64 = 256 << 10;
 const INODES: usize = 10;
 /// Shards may not use these, so that a mount can still begin and commit a delete.
 const JOURNAL_INODES: usize = 3;
+/// A file, and a directory for it.
+const INODES_PER_WRITE: u64 = 2;
 /// An inode holds one shard, and no shard is larger.
 const BYTES_PER_INODE: u64 = 3 << 20;
 
@@ -180,7 +182,8 @@ impl Reserve {
     fn give(&self, object: Object, bytes: u64) -> io::Result<bool> {
         let (_resizing, is_shard) = (self.resizing.lock(), matches!(object, Object::Shard(_)));
         // xfs has no inodes whenever it has no blocks, so blocks are still worth giving after them.
-        let lacks_inodes = Capacity::of(&self.home)?.free_inodes == Some(0);
+        let lacks_inodes =
+            Capacity::of(&self.home)?.free_inodes.is_some_and(|free| free < INODES_PER_WRITE);
         let remove = |name| allow(ErrorKind::NotFound, fs::remove_file(self.home.join(name)));
         Ok(lacks_inodes && self.give_inode(if is_shard { JOURNAL_INODES } else { 0 })?
             || self.give_blocks(bytes, if is_shard { JOURNAL_RESERVE } else { 0 })?

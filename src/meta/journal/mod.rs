@@ -179,7 +179,8 @@ impl Journal {
         candidates.into_iter().filter(caught_up).take(count).cloned().collect()
     }
 
-    fn catch_up(&mut self, store: &Store, member: &Member) -> Result<()> {
+    /// Gives a member the whole live journal.
+    pub fn catch_up(&mut self, store: &Store, member: &Member) -> Result<()> {
         // Part of a copy is of no use, and would have drained the disk's reserve.
         if self.live.lacking_on(member.attachment) > store.members.room_on(member) {
             return Err(StoreError::Disk(member.slot, DiskError::Full).into());

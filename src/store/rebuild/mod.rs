@@ -183,7 +183,8 @@ impl<'a> Rebuild<'a> {
             ticket: Ticket(rand::random()),
             geometry: code.geometry(),
             symbol_size: code.symbol_size(),
-            decode: scheme != Scheme::Cooperative,
+            // A narrow stripe is plain Reed-Solomon, and must not pass for cooperative in the counters.
+            decode: scheme != Scheme::Cooperative || code.geometry() != self.store.geometry,
             node: lost[0],
             lost,
             available,

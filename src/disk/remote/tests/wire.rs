@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::*;
 use crate::disk::{Assignment, CrcTable, Shard, Site, Space, Ticket};
+use crate::disk::{Contents, Filesystem};
 
 fn calls() -> Vec<Call> {
     let stripe = StripeId { epoch: Epoch(3), counter: 4 };
@@ -57,7 +58,7 @@ fn calls() -> Vec<Call> {
 pub fn sample_requests() -> Vec<Vec<u8>> {
     let (pool, pass) = (PoolId(Uuid::max()), Some(Pass { client: 1, number: 2 }));
     let message = |call| Outgoing::new(&Request { pool, pass, call }, Vec::new()).to_vec();
-    calls().into_iter().map(message).collect()
+    calls().into_iter().chain([Call::Filesystem]).map(message).collect()
 }
 
 fn hex(value: impl Serialize) -> String {
@@ -103,6 +104,21 @@ fn messages_keep_their_bytes() {
         [hex(faults.as_slice()), hex(found), hex(site), hex(space), hex(Receipt { to: 1, len: 2 })];
     let lines = [hex(request)].into_iter().chain(calls().into_iter().map(hex)).chain(answers);
     assert_eq!(lines.collect_vec(), include_str!("version-1.txt").lines().collect_vec());
+}
+
+#[test]
+fn the_call_that_was_added_keeps_its_bytes() {
+    let filesystem = Filesystem {
+        id: postcard::from_bytes(&[5, 0]).unwrap(),
+        mount_point: "/m".into(),
+        space: Space { device: 1, total: 2, free: 3, reserved: 0 },
+        contents: Contents::OtherFiles,
+        devices: [7].into(),
+    };
+    assert_eq!(
+        [hex(Call::Filesystem), hex(Some(filesystem))],
+        ["12", "010500022f6d01020300010107"]
+    );
 }
 
 #[test]
