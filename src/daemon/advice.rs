@@ -46,12 +46,23 @@ impl Advice {
             _ if status.warns_of(Code::Fenced) && status.mount_point.is_some() => {
                 unmount("another mount has the pool now; unmount this one")
             }
+            // An unmount would be refused while changes wait for these disks.
+            _ if !moved.is_empty() && status.mount_point.is_some() && status.problem.is_some() => {
+                watch(&format!(
+                    "{} only moved; mount that at the old path again, so that the last changes can be stored",
+                    named(&moved)
+                ))
+            }
             _ if !moved.is_empty() && status.mount_point.is_some() => unmount(&format!(
                 "{} only moved; unmount the pool, and `coopfs recover` can record where to",
                 named(&moved)
             )),
             _ if !moved.is_empty() => {
-                let text = format!("{} only moved; record where to", named(&moved));
+                let mut text = format!("{} only moved; record where to", named(&moved));
+                let absent = disks(&|disk| whereabouts(disk).is_none());
+                if !absent.is_empty() {
+                    text += &format!(", and give it {} too, now or in a later run", named(&absent));
+                }
                 advise(&text, "recover", &status.disks.iter().filter_map(whereabouts).collect_vec())
             }
             (PoolState::Unavailable, _) => watch(

@@ -111,7 +111,7 @@ fn write_root(pool: &Path, store: &Arc<Store>, file: &PoolFile) -> Result<()> {
     Meta::format(store)?;
     let access = Access::ReadWrite { repair_delay: None };
     let meta = Meta::open(store.clone(), Some(&pool.join(INDEX)), access)?;
-    Layout::record(&meta, file, pool)?;
+    Layout::record(&meta, file, pool, &Default::default())?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     Ok(Fs::format(&meta, Owner { uid, gid })?)
 }

@@ -104,7 +104,7 @@ impl Shared {
         if self.policy.may_write {
             replacer.update_records()?;
         }
-        replacer.inventory.look_at_spares(self.fs.meta.per_disk()?.bytes);
+        replacer.inventory.look_at_spares(&self.fs.meta)?;
         self.status()
     }
 

@@ -1,5 +1,6 @@
 //! What the journal knows of where the disks are. The pool's file is only a hint at that.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use itertools::Itertools;
@@ -90,8 +91,14 @@ impl Layout {
         self.disks.iter().any(|known| attached(bays, known, pool).is_some())
     }
 
-    /// Brings the journal up to date, and tells the disks' table.
-    pub fn record(meta: &Meta, file: &PoolFile, pool: &Path) -> Result<()> {
+    /// Brings the journal up to date, and tells the disks' table. `approved` has the filesystems that
+    /// spares and replacements were last found fit on.
+    pub fn record(
+        meta: &Meta,
+        file: &PoolFile,
+        pool: &Path,
+        approved: &HashMap<DiskEntry, FilesystemId>,
+    ) -> Result<()> {
         let (old, bays) = (Self::read(meta)?, meta.store.members.bays());
         let disks = old.disks_now(file, &bays, pool);
         let allowances = meta.store.members.allowances();
@@ -99,13 +106,24 @@ impl Layout {
         let backing = |disk: &DiskEntry| {
             let measured = attached(&bays, disk, pool).and_then(|(slot, bay)| {
                 let filesystem = bay.filesystem.as_ref().map(|filesystem| filesystem.id);
+                // A disk that has not answered is still on the filesystem that it was on.
+                let filesystem = filesystem.or_else(|| old.backing(disk)?.filesystem);
                 let Allowance { size, limit } = allowances[slot.index()]?;
                 Some(Backing { path: disk.path.clone()?, filesystem, size, limit })
             });
             let old = old.backing(disk).cloned();
             measured.map_or(old.clone(), |measured| Some(measured.unless_like(old, is_exact)))
         };
-        let backings = disks.iter().map(backing).collect();
+        let of_outsider = |entry: &DiskEntry| match approved.get(entry) {
+            Some(&id) => Some(Backing {
+                path: entry.path.clone()?,
+                filesystem: Some(id),
+                size: u64::MAX,
+                limit: u64::MAX,
+            }),
+            None => old.backing(entry).cloned(),
+        };
+        let backings = disks.iter().map(backing).chain(file.outsiders().map(of_outsider)).collect();
         let incoming = file.pending().map(|replacement| replacement.by.clone()).collect();
         let new = Self { disks, spares: file.spares.clone(), incoming, backings };
         new.publish(&meta.store, file, pool);
@@ -120,6 +138,9 @@ impl Layout {
             txn.put(Key::new(Table::Spare), &new.spares);
             for (number, backing) in new.backings.iter().enumerate() {
                 txn.put(Key::new(Table::Filesystem).number(number as u64), backing);
+            }
+            for number in new.backings.len()..old.backings.len() {
+                txn.delete(Key::<()>::new(Table::Filesystem).number(number as u64));
             }
             Ok(())
         })
@@ -166,10 +187,13 @@ impl Layout {
             self.disks.iter().filter_map(|disk| Some((disk, self.backing(disk)?))).collect_vec();
         // Simulated disks move with the pool's directory.
         let beside_pool = std::cell::LazyCell::new(|| FilesystemId::of(pool).ok());
-        let recorded = self.disks.iter().map(|disk| match disk.mount_point {
-            Some(_) => (disk.name(pool), self.backing(disk).and_then(|backing| backing.filesystem)),
-            None => (disk.name(pool), *beside_pool),
-        });
+        let recorded =
+            self.disks.iter().chain(file.outsiders()).map(|disk| match disk.mount_point {
+                Some(_) => {
+                    (disk.name(pool), self.backing(disk).and_then(|backing| backing.filesystem))
+                }
+                None => (disk.name(pool), *beside_pool),
+            });
         let chosen = file.disks.iter().filter(|disk| file.is_chosen(disk));
         store.members.set_places(Places {
             chosen: recorded.chain(chosen.map(|disk| (disk.name(pool), None))).collect(),

@@ -10,15 +10,29 @@ use parking_lot::Mutex;
 
 use super::pool_file::{DiskEntry, PoolFile};
 use super::status::Status;
-use crate::disk::{LABEL_NAME, Site};
+use crate::disk::{LABEL_NAME, Site, Slot};
 use crate::store::{Bay, Store};
 use crate::sys::mounts;
 
+const FLOOR_FILE: &str = "index/floor";
 const MAX_CANDIDATES: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Held by the thread that searches, so that a filesystem which hangs ties up only one.
 static SEARCHING: Mutex<()> = Mutex::new(());
+
+/// Keeps the number of the last record that the disks were stamped with. When all of them are
+/// away, nothing else tells them from their backups.
+pub fn remember_floor(store: &Store, pool: &Path) {
+    let floor = store.members.marks().floor.number;
+    if floor != remembered_floor(pool) {
+        let _ = fs::write(pool.join(FLOOR_FILE), floor.to_string());
+    }
+}
+
+pub fn remembered_floor(pool: &Path) -> u64 {
+    fs::read_to_string(pool.join(FLOOR_FILE)).ok().and_then(|text| text.parse().ok()).unwrap_or(0)
+}
 
 /// Fills in where the disks that are not in use have been found.
 pub fn find(status: &mut Status, store: &Store, file: &PoolFile, pool: &Path) {
@@ -27,13 +41,19 @@ pub fn find(status: &mut Status, store: &Store, file: &PoolFile, pool: &Path) {
         return;
     }
     let (sender, found) = crossbeam_channel::bounded(bays.len());
-    let (file, pool) = (file.clone(), pool.to_owned());
+    let (file, pool, stored) = (file.clone(), pool.to_owned(), store.members.marks().floors_stored);
     let _ = std::thread::Builder::new().spawn(move || {
         let Some(_searching) = SEARCHING.try_lock_for(PATIENCE) else { return };
         let labelled =
             candidates(&file, &bays, &pool).filter(|path| path.join(LABEL_NAME).exists());
         let wanted = labelled.filter_map(|path| {
-            let label = Site::survey(&path).ok()?.label.filter(|label| label.pool == file.id)?;
+            let site = Site::survey(&path).ok()?;
+            // One that has forgotten what the disk was stamped with is an older copy of it.
+            let least = |slot: Slot| {
+                stored.get(slot.index()).copied().unwrap_or_else(|| remembered_floor(&pool))
+            };
+            let label =
+                site.label.filter(|it| it.pool == file.id && site.floor >= least(it.slot))?;
             let bay =
                 bays.get(label.slot.index()).filter(|bay| bay.health.attachment().is_none())?;
             bay.identity.is_none_or(|known| known == label.identity).then_some((label.slot, path))

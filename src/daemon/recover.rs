@@ -48,6 +48,9 @@ pub fn recover(
     let (members, blanks) = sort_out(locations, key.as_ref(), &note)?;
     let Label { pool: id, geometry, .. } = members[0].label;
     check_pool(&pool, id, &paths)?;
+    if members.iter().all(|member| member.floor < super::moved::remembered_floor(&pool)) {
+        note("warning: the pool has changed since these disks were in it; if they are copies, it goes back to what they hold".into());
+    }
     let mut file = PoolFile::new(id, geometry, vec![DiskEntry::default(); geometry.n()]);
     (file.key_file, file.key) = (key_file.map(absolute).transpose()?, key);
 
@@ -173,7 +176,7 @@ fn remake(
 
     // Disks that have moved may be copies, which must not take their originals' spares.
     let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
-    let in_place = given.iter().all(is_recorded);
+    let in_place = given.iter().any(is_recorded);
     let room = file.geometry.n() - given.len();
     let others = place_others(pool, &given, blanks, key.as_ref(), recorded, room)?;
     let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());

@@ -42,7 +42,7 @@ fn status_here(pool: &PoolDir, lock: &Lock) -> Result<Status> {
     let Opened { file, corrections, store, fs } = open(pool, lock, settings, Access::ReadOnly)?;
     let inventory = Inventory::new(pool.path(), file, corrections, DISK_PATIENCE);
     let status = fs.and_then(|fs| {
-        inventory.look_at_spares(fs.meta.per_disk()?.bytes);
+        inventory.look_at_spares(&fs.meta)?;
         Status::of(&fs, false)
     });
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {

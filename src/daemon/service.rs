@@ -159,6 +159,7 @@ impl Service {
         drop(workers);
         let _ = shared.show(&monitor);
         let result = shared.fs.close().context("the last changes could not be made durable");
+        shared.replacer.inventory.remember_floor(&shared.fs.meta);
         shared.tell_watchers(&match &result {
             Ok(()) => Reply::Stopped,
             Err(error) => Reply::Failed(Failure::of(error)),

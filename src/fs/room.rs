@@ -45,7 +45,11 @@ impl Fs {
 
     /// Runs `change`, which fails for lack of space only once no more can be given back.
     pub(super) fn with_room<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
-        self.making_room(change).inspect_err(|error| {
+        self.noting_refusal(self.making_room(change))
+    }
+
+    fn noting_refusal<T>(&self, result: Result<T>) -> Result<T> {
+        result.inspect_err(|error| {
             if let FsError::Meta(MetaError::Store(
                 cause @ (StoreError::Full
                 | StoreError::NoQuorum { .. }
@@ -100,14 +104,15 @@ impl Fs {
 
     /// Fails unless `bytes` more could be written, if need be after compacting.
     pub(super) fn check_fits(&self, bytes: u64) -> Result<()> {
-        if self.space()?.available < bytes {
-            self.meta.check_quorum()?;
-            self.free_deleted()?;
-            if self.space()?.available < bytes {
-                return Err(MetaError::from(StoreError::Full).into());
-            }
+        if self.space()?.available >= bytes {
+            return Ok(());
         }
-        Ok(())
+        self.meta.check_quorum()?;
+        self.free_deleted()?;
+        match self.space()?.available < bytes {
+            true => self.noting_refusal(Err(MetaError::from(StoreError::Full).into())),
+            false => Ok(()),
+        }
     }
 
     /// Gives back all the room that takes no copying of data.

@@ -92,6 +92,12 @@ impl View {
         Ok(self.get(&usage_key(id))?.unwrap_or(0))
     }
 
+    /// Whether any file may have bytes in the stripe. A count of zero alone is not trusted.
+    pub(super) fn is_in_use(&self, id: StripeId) -> Result<bool> {
+        let references = Key::<()>::new(Table::BackReference).stripe(id);
+        Ok(self.usage(id)? > 0 || self.scan(&references, &references).next().transpose()?.is_some())
+    }
+
     /// In all sealed stripes.
     pub(super) fn dead(&self) -> Result<Dead> {
         Ok(self.get(&Key::new(Table::Dead))?.unwrap_or_default())
@@ -230,6 +236,10 @@ impl Txn<'_> {
     }
 
     pub(super) fn add_files_stripe(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
+        // A count that was lost must not free the stripe. Too much is safe, and a scrub corrects it.
+        if self.usage(id)? == 0 && self.is_in_use(id)? {
+            self.add_usage(id, record.len as u64)?;
+        }
         self.add_stripe(id, record)?;
         if record.len < self.staging.capacity / TINY_PART {
             self.put(tiny_key(id), &());

@@ -124,12 +124,12 @@ impl Meta {
     pub(super) fn seal_next(&self) -> Result<bool> {
         let mut state = self.state.write();
         let Some((id, data, shortfall)) = state.staging.take_closed() else { return Ok(false) };
-        let usage = state.usage(id);
+        let is_in_use = state.is_in_use(id);
         drop(state);
         // Nothing can come to refer to a closed stripe, so an unused one need not be written.
-        let sealed = usage.and_then(|usage| {
+        let sealed = is_in_use.and_then(|is_in_use| {
             let seal = || self.store.seal(id, Purpose::Files, &data, shortfall);
-            Ok((usage > 0).then(seal).transpose()?)
+            Ok(is_in_use.then(seal).transpose()?)
         });
         let mut state = self.state.write();
         let result = sealed.and_then(|record| {

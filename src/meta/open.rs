@@ -80,7 +80,7 @@ fn restore(view: &mut View, store: &Store, live: &Live) -> Result<()> {
     for segment in &live.segments {
         for tail in segment.fetch(store)?.into_iter().flat_map(|entry| entry.record.tails) {
             let id = tail.stripe;
-            if !open.contains_key(&id) && (view.usage(id)? == 0 || view.stripe(id)?.is_some()) {
+            if !open.contains_key(&id) && (!view.is_in_use(id)? || view.stripe(id)?.is_some()) {
                 continue;
             }
             let bytes = open.entry(id).or_default();

@@ -72,7 +72,7 @@ impl Drive {
 
 impl Store {
     /// Readies and claims a location that was blank when it was chosen for `slot`.
-    pub fn prepare(&self, slot: Slot, drive: &Drive) -> Result<()> {
+    pub fn prepare(&self, slot: Slot, drive: &Arc<Drive>) -> Result<()> {
         let current = self.members.bays()[slot.index()].identity.map(|known| known.generation);
         let standing = self.members.standing();
         let unlabelled = drive.start(move |disk| match disk.probe()? {
@@ -86,6 +86,7 @@ impl Store {
         });
         unlabelled.wait().map_err(|error| drive.unfit(error))?;
         drive.room_if_blank(self.deadline()).map_err(|why| drive.unfit(why))?;
+        self.members.check_place(drive).map_err(|why| drive.unfit(why))?;
         drive.start(|disk| disk.prepare()).wait().map_err(|error| drive.unfit(error))
     }
 

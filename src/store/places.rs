@@ -38,6 +38,13 @@ impl Members {
         table.recount_space();
     }
 
+    /// Says why no disk may be made at a spare's or a replacement's location, if none may.
+    pub fn check_place(&self, drive: &Arc<Drive>) -> Result<(), String> {
+        let found =
+            drive.start(|disk| disk.filesystem()).wait().map_err(|error| error.to_string())?;
+        found.map_or(Ok(()), |found| self.table.read().check_blank(drive, &found))
+    }
+
     pub fn places(&self) -> Arc<Places> {
         self.table.read().places.clone().unwrap_or_default()
     }
@@ -57,7 +64,7 @@ impl Table {
         };
         let needed = self.bay_of(drive).map_or(0, |slot| self.shares.due(slot));
         let why = if found.contents != Contents::Nothing {
-            "holds other files".into()
+            "holds other files, or is only a part of one that may".into()
         } else if let Some(slot) = self.bays.iter().position(shares) {
             format!("shares a device with disk {slot}")
         } else if places.is_too_small(found.space.total) || found.space.free < needed {

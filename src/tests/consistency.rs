@@ -69,6 +69,17 @@ fn a_count_that_is_too_low_frees_no_stripe_that_is_in_use() -> Result<()> {
 }
 
 #[test]
+fn a_lost_count_drops_no_bytes_that_are_only_in_the_journal() {
+    let mut tree = tree();
+    tree.spoil(|txn| txn.delete(Key::<u64>::new(Table::Usage).stripe(tree.stripe.next())));
+    tree.pool.open().meta.seal_all().unwrap();
+    let fs = tree.pool.open();
+    assert_eq!(read_file(&fs, "journaled").unwrap(), b"in an open stripe");
+    fs.meta.heal().unwrap();
+    assert_eq!(scrub(&fs).unwrap().errors, 0);
+}
+
+#[test]
 fn a_scrub_mends_wrong_counts_and_back_references() {
     let tree = tree();
     let (stripe, ino) = (tree.stripe, tree.file);

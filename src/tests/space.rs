@@ -71,6 +71,7 @@ fn a_preallocation_fails_if_it_would_not_fit_even_without_deleted_files() {
     assert!(is_full(fs.preallocate(large, 40 << 20..80 << 20, Size::Keep).unwrap_err()));
     assert!(is_full(fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap_err()));
     assert_eq!(fs.attributes(new).unwrap().size, 0);
+    assert!(fs.last_refusal().is_some());
     fs.unlink(top("large")).unwrap();
     fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap();
     assert_eq!(fs.attributes(new).map(|new| (new.size, new.allocated)).unwrap(), (40 << 20, 0));

@@ -106,6 +106,33 @@ for slots in 2 '0 1 3 4 5 6 7'; do
     same "$(contents d2)" "$retired"
 done
 
+# A spare, and a replacement that is resumed, take no filesystem that the user did not choose.
+new_disk spare
+new_disk incoming
+coopfs spare add pool spare/nas >/dev/null
+exits 124 '' timeout 2 "$COOPFS" replace pool 4 incoming/nas --limit 1K
+for place in spare incoming; do
+    umount "$place"
+    new_disk "$place"
+    echo precious >"$place/photo"
+done
+coopfs mount pool mnt --spare-delay 0
+eventually is '[.spares[0], .replacements[0] | .problem // "" | contains("holds other files")] | all'
+same "$(ls spare) $(ls incoming)" 'photo photo'
+coopfs replace pool --cancel 4 >/dev/null 2>&1
+coopfs umount mnt
+
+# Backups of the disks are not taken for disks that have moved.
+for slot in {0..7}; do cp -a "e$slot/nas" "e$slot/backup"; done
+coopfs mount pool mnt
+touch mnt/newer
+coopfs umount mnt
+for slot in {0..7}; do mkdir "e$slot/away" && mv "e$slot/nas" "e$slot/away"; done
+holds '.next.command[1] == "status" and all(.disks[]; .found_at == null)'
+cp -a pool second
+exits 0 'goes back to what they hold' coopfs recover second e{0..7}/backup
+for slot in {0..7}; do mv "e$slot/away/nas" "e$slot" && rm -r "e$slot"/{away,backup}; done
+
 # Disks that have only moved are found, and the advice works as it stands.
 for slot in 0 1 2 3; do
     mkdir "f$slot"

@@ -17,6 +17,7 @@ use crate::daemon::status::{Candidate, Incoming, Status};
 use crate::daemon::warnings::{self, Code};
 use crate::meta::{Meta, MetaError};
 use crate::store::{Drive, Store, StoreError};
+use crate::sys::filesystem::FilesystemId;
 
 const LOOK_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -30,6 +31,8 @@ pub struct Inventory {
     drives: Mutex<HashMap<DiskEntry, Arc<Drive>>>,
     /// Why each could not be used, when it was last tried.
     problems: Mutex<HashMap<DiskEntry, String>>,
+    /// The filesystem that each was on when the user chose it, or when it was last found fit.
+    approved: Mutex<HashMap<DiskEntry, FilesystemId>>,
 }
 
 impl Inventory {
@@ -39,7 +42,7 @@ impl Inventory {
         corrections: Vec<Correction>,
         deadline: Duration,
     ) -> Self {
-        let (drives, problems) = Default::default();
+        let (drives, problems, approved) = Default::default();
         Self {
             pool: pool.to_owned(),
             file: Mutex::new(file),
@@ -47,6 +50,7 @@ impl Inventory {
             deadline,
             drives,
             problems,
+            approved,
         }
     }
 
@@ -65,6 +69,7 @@ impl Inventory {
         let is_outsider = |entry: &DiskEntry| file.outsiders().any(|known| known == entry);
         self.drives.lock().retain(|entry, _| is_outsider(entry));
         self.problems.lock().retain(|entry, _| is_outsider(entry));
+        self.approved.lock().retain(|entry, _| is_outsider(entry));
         Ok(())
     }
 
@@ -79,7 +84,21 @@ impl Inventory {
 
     /// Has the journal say where the disks are now.
     pub fn record(&self, meta: &Meta) -> Result<(), MetaError> {
-        Layout::record(meta, &self.file(), &self.pool)
+        self.remember_floor(meta);
+        let approved = self.approved.lock().clone();
+        Layout::record(meta, &self.file(), &self.pool, &approved)
+    }
+
+    pub fn remember_floor(&self, meta: &Meta) {
+        if meta.is_writable() {
+            moved::remember_floor(&meta.store, &self.pool);
+        }
+    }
+
+    /// Lets a disk be made on the filesystem that is at this spare's or replacement's path now.
+    pub fn approve(&self, entry: &DiskEntry) {
+        let found = self.drive(entry).ok().and_then(|drive| drive.filesystem());
+        self.approved.lock().extend(found.map(|filesystem| (entry.clone(), filesystem.id)));
     }
 
     /// Only one that the file names is kept.
@@ -122,14 +141,18 @@ impl Inventory {
     }
 
     /// The spares that could take over now.
-    pub fn look_at_spares(&self, needed: u64) -> Vec<DiskEntry> {
-        let mut spares = self.file().spares;
+    pub fn look_at_spares(&self, meta: &Meta) -> Result<Vec<DiskEntry>, MetaError> {
+        let (mut spares, needed) = (self.file().spares, meta.per_disk()?.bytes);
         spares.retain(|spare| {
-            let outcome = self.check_fit(spare, needed, LOOK_PATIENCE);
+            let outcome = self.check_fit(spare, needed, LOOK_PATIENCE).and_then(|()| {
+                meta.store
+                    .members
+                    .check_place(&self.drive(spare).map_err(|error| error.to_string())?)
+            });
             self.note(spare, &outcome);
-            outcome.is_ok()
+            outcome.inspect(|()| self.approve(spare)).is_ok()
         });
-        spares
+        Ok(spares)
     }
 
     /// Waits for no disk.

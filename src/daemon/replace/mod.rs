@@ -92,7 +92,7 @@ impl Replacer {
                 .check_may_enrol()
                 .and_then(|()| if force { Ok(()) } else { meta.check_dispensable(slot) })
                 .and_then(|()| {
-                    Ok(meta.store.prepare(slot, &*self.inventory.drive(&replacement.by)?)?)
+                    Ok(meta.store.prepare(slot, &self.inventory.drive(&replacement.by)?)?)
                 });
             self.inventory.note(&replacement.by, &prepared);
             match prepared {

@@ -102,6 +102,13 @@ impl Replacer {
             }
             Ok(())
         })?;
+        let is_ordered =
+            |entry: &&DiskEntry| orders.iter().any(|order| entry.is_at(pool, &order.new));
+        self.inventory
+            .file()
+            .outsiders()
+            .filter(is_ordered)
+            .for_each(|it| self.inventory.approve(it));
         Ok(self.inventory.record(meta)?)
     }
 
@@ -155,9 +162,10 @@ impl Replacer {
         let entries = self.admit(&paths.iter().collect_vec())?;
         self.warnings_for(&entries, &[]).into_iter().for_each(warn);
         self.inventory.update(|file| {
-            file.spares.extend(entries);
+            file.spares.extend(entries.clone());
             Ok(())
         })?;
+        entries.iter().for_each(|spare| self.inventory.approve(spare));
         self.record()
     }
 

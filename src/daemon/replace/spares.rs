@@ -36,7 +36,7 @@ impl Deputy {
             return Ok(());
         }
         self.looked = Some(Instant::now());
-        let spares = inventory.look_at_spares(meta.per_disk()?.bytes);
+        let spares = inventory.look_at_spares(meta)?;
         let readers = meta.store.members.readers();
         due.retain(|&slot| readers.get(slot).is_some() || meta.check_dispensable(slot).is_ok());
         if due.is_empty() || spares.is_empty() || !meta.may_recreate() {
