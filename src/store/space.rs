@@ -122,7 +122,9 @@ impl Store {
     }
 
     pub fn has_reserved(&self, writer: Writer, bytes: u64) -> bool {
-        self.members.table.read().room.reserved >= self.reserve_for(writer, bytes)
+        // First, since it reads the table too, and a second read lock waits behind any writer.
+        let needed = self.reserve_for(writer, bytes);
+        self.members.table.read().room.reserved >= needed
     }
 
     /// Grows the reserves until they back `bytes` of data.

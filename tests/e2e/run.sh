@@ -8,10 +8,16 @@ shift
 cd "$(dirname "$0")"
 ((EUID == 0)) || { echo "these tests mount filesystems and change owners; run them as root" >&2; exit 1; }
 
+# Each test has mounts and processes of its own. A pool that hangs then holds up no other test,
+# and all that is left of a test ends with its first process, the shell that reaps the daemons.
+isolated() {
+    unshare --mount-proc --pid --kill-child bash -c '"$@"; exit' - "$@"
+}
+
 run_one() {
     local started=$SECONDS verdict=ok output
     output=$(mktemp)
-    timeout 900 "./$1.test.sh" </dev/null >"$output" 2>&1 || verdict=FAILED
+    isolated timeout --kill-after 90 600 "./$1.test.sh" </dev/null >"$output" 2>&1 || verdict=FAILED
     echo "e2e $1: $verdict in $((SECONDS - started)) s" >>"$output"
     cat "$output"
     rm "$output"
@@ -26,18 +32,11 @@ reap() {
     wait -n || failed=$((failed + 1))
     running=$((running - 1))
 }
-# A test with mounts of its own holds copies of the others', which could then not end. It runs alone.
-alone=()
 for name in "${names[@]%.test.sh}"; do
-    if grep -q '^source .*/private.sh' "$name.test.sh"; then
-        alone+=("$name")
-        continue
-    fi
     ((running < ${JOBS:-3})) || reap
     run_one "$name" &
     running=$((running + 1))
 done
 while ((running > 0)); do reap; done
-for name in "${alone[@]}"; do run_one "$name" || failed=$((failed + 1)); done
 echo "$((${#names[@]} - failed)) passed, $failed failed"
 ((failed == 0))
