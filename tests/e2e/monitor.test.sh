@@ -48,7 +48,9 @@ rm -r d2 "$odd"
 eventually alerted '.event == "pool" and .state == "healthy" and .tolerance == 3'
 alerted '.event == "disk" and .disk.slot == 2 and .disk.state == "lost"'
 alerted '.disk.slot == 7 and .disk.state == "online" and (.disk.path | contains("hacked)\" \\ \n"))'
-alerted '.event == "pool" and .previous_state == "healthy" and .tolerance == 1'
+# The two losses may be noticed one after the other.
+alerted '.event == "pool" and .previous_state == "healthy" and .state == "degraded"'
+alerted '.event == "pool" and .tolerance == 1'
 test ! -e hacked
 has_metric 'kind="rebuilt",method="cooperative"' "$(field .repair.cooperative.rebuilt_bytes)"
 # The plan's figures are those of the real repair.
