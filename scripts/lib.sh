@@ -21,12 +21,13 @@ install_packages() {
         apt-get install -qq --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# Builds the release binary and sets COOPFS to it.
+# Builds the binary and sets COOPFS to it. PROFILE is release, unless it is set to dev.
 build() {
+    local profile=${PROFILE:-release}
     # zstd for sled and AWS-LC for rustls are C.
     command -v cc >/dev/null || install_packages gcc libc6-dev
-    cargo build --release --locked
-    COOPFS=$(realpath "${CARGO_TARGET_DIR:-target}/release/coopfs")
+    cargo build --profile "$profile" --locked
+    COOPFS=$(realpath "${CARGO_TARGET_DIR:-target}/${profile/dev/debug}/coopfs")
     export COOPFS
 }
 

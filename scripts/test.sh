@@ -1,20 +1,29 @@
 #!/bin/bash
-# Installs what the tests need, then runs the Rust tests and the end-to-end tests on real mounts.
+# test.sh [quick]: installs what the tests need, then runs the Rust tests and the end-to-end tests
+# on real mounts. The quick tier leaves out the sweeps, the erasure code and most mounts.
+# PROFILE=release tests the optimised build, which lacks the checks on overflows and lock order.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 
+[[ $* =~ ^(quick)?$ ]] || { echo "usage: test.sh [quick]" >&2 && exit 2; }
 need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs btrfs-progs \
     acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
-# As a plain `cargo test` has our own code, but on the dependencies that the binary needs anyway.
-ours=profile.release.package.coopfs
-cargo test --locked --release --config "$ours.opt-level=1" --config "$ours.debug-assertions=true" \
-    --config "$ours.overflow-checks=true"
+export PROFILE=${PROFILE:-dev}
+
+if (($#)); then
+    cargo test --locked --profile "$PROFILE" --lib --test layers -- --skip crashes:: --skip a_pool_full
+    build
+    as_root tests/e2e/run.sh "$COOPFS" commands degraded formats kills monitor two_disks
+    exit
+fi
+
+cargo test --locked --profile "$PROFILE"
 build
 # Outside suites. Optimising them would take longer than it saves.
 suites=$(dirname "$COOPFS")/../suites
-cargo install --quiet --locked --debug --root "$suites" --target-dir "$suites/build" \
-    pjdfstest@0.2.2 fsx@0.3.2
+CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$suites" \
+    --target-dir "$suites/build" pjdfstest@0.2.2 fsx@0.3.2
 as_root tests/e2e/run.sh "$COOPFS"
 scripts/check-install.sh deb

@@ -2,15 +2,16 @@
 //!
 //! Each takes any bytes, uses what it could parse as the product would, and says if it was valid.
 
-use std::ops::Range;
-
-use bytes::Bytes;
-
-use crate::daemon::parsers::{PoolFile, Reply, Request, read_message};
-use crate::disk::{self, DiskError, Framed, Label, Source, Stamp, StripeId};
-use crate::fs::{Acl, Inode};
-use crate::meta::parsers::{Entry, Note, Packed, Record, decode};
-use crate::store::{Roster, StripeRecord};
+use crate::admin::PoolFile;
+use crate::backend::{self, DiskError, ShardSource};
+use crate::cli::{Picture, Report};
+use crate::daemon::{ControlReply, ControlRequest, read_message};
+use crate::format::*;
+use crate::fs::Acl;
+use crate::kv::Manifest;
+use crate::prelude::*;
+use crate::server::parse_request;
+use crate::stripes::Stripe;
 
 /// Hardly any mutation gets past a checksum, so the bytes are also tried as a frame's body.
 fn with_frames<T: Framed>(bytes: &[u8], parse: impl Fn(Vec<u8>) -> bool) -> bool {
@@ -36,9 +37,9 @@ pub fn stamp(bytes: &[u8]) -> bool {
     framed::<Stamp>(bytes)
 }
 
-/// The note in the index's directory.
-pub fn index_note(bytes: &[u8]) -> bool {
-    framed::<Note>(bytes)
+/// The manifest in the index's directory.
+pub fn index_manifest(bytes: &[u8]) -> bool {
+    framed::<Manifest>(bytes)
 }
 
 /// `pool.json`.
@@ -46,10 +47,10 @@ pub fn pool_file(bytes: &[u8]) -> bool {
     PoolFile::parse(bytes).is_ok()
 }
 
-struct File<'a>(&'a [u8]);
+struct ShardInMemory<'a>(&'a [u8]);
 
-impl Source for File<'_> {
-    fn read_shard(&self, _: StripeId, ranges: &[Range<usize>]) -> disk::Result<Bytes> {
+impl ShardSource for ShardInMemory<'_> {
+    fn read_shard(&self, _: StripeId, ranges: &[Range<usize>]) -> backend::Result<Bytes> {
         let pieces: Option<Vec<_>> = ranges.iter().map(|range| self.0.get(range.clone())).collect();
         Ok(pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat().into())
     }
@@ -58,16 +59,16 @@ impl Source for File<'_> {
 /// A stripe's record, which is all the header that its shards have, and then a shard's file.
 pub fn shard(bytes: &[u8]) -> bool {
     let Ok((record, file)) = postcard::take_from_bytes::<StripeRecord>(bytes) else { return false };
-    assert_eq!(record.placement().margin(&Roster::default()), None);
-    let shard = record.shard(StripeId::default(), 0);
-    let (file, whole) = (File(file), 0..shard.len);
+    assert_eq!(record.placement().holders().len(), record.shards.len());
+    let shard = Stripe { id: StripeId::default(), record: &record }.shard(0);
+    let (file, whole) = (ShardInMemory(file), 0..shard.len);
     shard.read_table(&file).and_then(|table| shard.read(&file, &table, &[whole])).is_ok()
 }
 
 /// A segment of the journal.
 pub fn journal(bytes: &[u8]) -> bool {
-    with_frames::<Record>(bytes, |file| {
-        let entries = Entry::parse_all(file.into()).unwrap_or_default();
+    with_frames::<JournalRecord>(bytes, |file| {
+        let entries = JournalEntry::parse_all(file.into()).unwrap_or_default();
         entries.iter().for_each(|entry| use_changes(&entry.record.changes));
         !entries.is_empty()
     })
@@ -75,13 +76,13 @@ pub fn journal(bytes: &[u8]) -> bool {
 
 /// One stripe of a checkpoint.
 pub fn checkpoint(bytes: &[u8]) -> bool {
-    Packed::try_from(Bytes::copy_from_slice(bytes)).inspect(use_changes).is_ok()
+    PackedChanges::try_from(Bytes::copy_from_slice(bytes)).inspect(use_changes).is_ok()
 }
 
-fn use_changes(changes: &Packed) {
+fn use_changes(changes: &PackedChanges) {
     assert!(changes.iter().is_sorted_by(|a, b| a.0 < b.0));
     for value in changes.iter().filter_map(|(_, value)| value) {
-        let _ = (decode::<StripeRecord>(value), decode::<Inode>(value));
+        let _ = (decode_value::<StripeRecord>(value), decode_value::<Inode>(value));
     }
 }
 
@@ -97,15 +98,15 @@ pub fn acl(bytes: &[u8]) -> bool {
 pub fn control(bytes: &[u8]) -> bool {
     let limit = bytes.len() as u64;
     let reply = read_message(bytes, limit).inspect(|reply| {
-        if let Reply::Status(status) = reply {
-            assert!(crate::cli::Report(status).to_string().starts_with("state:"));
-            assert!(crate::cli::Picture(status).to_string().contains("online"));
+        if let ControlReply::Status(status) = reply {
+            assert!(Report(status).to_string().starts_with("state:"));
+            assert!(Picture(status).to_string().contains("online"));
         }
     });
-    read_message::<Request>(bytes, limit).is_ok() | reply.is_ok()
+    read_message::<ControlRequest>(bytes, limit).is_ok() | reply.is_ok()
 }
 
 /// A call that a server is sent.
 pub fn remote(bytes: &[u8]) -> bool {
-    disk::parse_request(Bytes::copy_from_slice(bytes)).is_some()
+    parse_request(Bytes::copy_from_slice(bytes)).is_some()
 }

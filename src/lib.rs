@@ -3,26 +3,25 @@
 //! The library's API is the erasure code, in [`code`]. The filesystem is used through the
 //! `coopfs` command.
 
-// Each layer uses only those after it.
+// `tests/layers.rs` has the order of these layers, and checks it.
+mod admin;
+mod backend;
 mod cli;
-
-mod daemon;
-
-mod fuse;
-
-mod maintenance;
-
-mod fs;
-
-mod meta;
-
-mod store;
-
-mod disk;
-
-mod sys;
-
 pub mod code;
+mod daemon;
+mod devices;
+mod error;
+mod format;
+mod fs;
+mod fuse;
+mod journal;
+mod kv;
+mod prelude;
+mod server;
+mod stripes;
+mod sys;
+mod tasks;
+mod volume;
 
 /// Runs the `coopfs` command on this process's arguments.
 pub fn run_command() -> std::process::ExitCode {

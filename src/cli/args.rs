@@ -1,17 +1,15 @@
 //! The command line.
 
-use std::ffi::OsString;
-use std::path::PathBuf;
-use std::time::Duration;
-
 use clap::{Args, Parser, Subcommand, ValueHint};
 use log::LevelFilter;
 
 use super::values::{duration, limit, timeout};
+use crate::admin::AlertCommand;
 use crate::code::{Geometry, GeometryError};
-use crate::daemon::{AlertCommand, MountOptions, Policy};
-use crate::maintenance::{Limit, Routine, Throttle};
-use crate::store::Scheme;
+use crate::daemon::{MountOptions, MountSettings};
+use crate::prelude::*;
+use crate::stripes::Scheme;
+use crate::tasks::{Limit, TaskSettings, Throttle};
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
 #[derive(Parser)]
@@ -37,7 +35,7 @@ pub enum Command {
         #[arg(long, value_name = "N")]
         disks: usize,
         #[command(flatten)]
-        shape: Shape,
+        shape: GeometryArgs,
         /// Print one line of JSON
         #[arg(long)]
         json: bool,
@@ -46,14 +44,14 @@ pub enum Command {
     /// Make a new pool on empty directories, one for each disk
     #[command(after_help = "Examples:\n  coopfs format pool --disks 8\n  \
                             coopfs format /var/lib/pool /mnt/{a,b,c,d,e,f} --data 4")]
-    Format(Format),
+    Format(FormatArgs),
 
     /// Mount a pool, and return once the mount works
     #[command(after_help = "Examples:\n  coopfs mount pool mnt -o allow_other\n  \
                             coopfs mount pool mnt --alert /usr/local/bin/page-me --repair-limit 50M\n\n\
                             In /etc/fstab, each flag is an option:\n  \
                             /var/lib/pool /srv/files fuse.coopfs nofail,repair_limit=50M 0 0")]
-    Mount(Box<Mount>),
+    Mount(Box<MountArgs>),
 
     /// Unmount a pool, and return once all is durable
     #[command(visible_alias = "unmount", after_help = "Example:\n  coopfs umount mnt")]
@@ -66,7 +64,7 @@ pub enum Command {
     #[command(after_help = "Examples:\n  coopfs status mnt --watch\n  coopfs status pool --json")]
     Status {
         #[command(flatten)]
-        pool: Pool,
+        pool: PoolArg,
         /// Print one line of JSON
         #[arg(long)]
         json: bool,
@@ -79,7 +77,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  coopfs repair pool --limit 50M")]
     Repair {
         #[command(flatten)]
-        pool: Pool,
+        pool: PoolArg,
         /// How to rebuild
         #[arg(long, value_enum, default_value_t)]
         scheme: Scheme,
@@ -92,7 +90,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  coopfs scrub pool --limit 200MiB")]
     Scrub {
         #[command(flatten)]
-        pool: Pool,
+        pool: PoolArg,
         /// Read at most this much a second from all disks together; 0 for no limit
         #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
         limit: Limit,
@@ -105,11 +103,11 @@ pub enum Command {
         after_help = "Examples:\n  coopfs replace pool 3 /mnt/new\n  \
                       coopfs replace pool /mnt/b /mnt/x /mnt/g /mnt/y\n  coopfs replace pool --cancel 3"
     )]
-    Replace(Replace),
+    Replace(ReplaceArgs),
 
     /// Add or remove spares, which take over from disks that stay faulted or offline
     #[command(subcommand, after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
-    Spare(Spare),
+    Spare(SpareCommand),
 
     /// Remake a pool's directory from its disks, without writing to them
     #[command(after_help = "Example:\n  coopfs recover /var/lib/pool /mnt/{a,b,c,d,e,f}")]
@@ -165,7 +163,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Pool {
+pub struct PoolArg {
     /// The pool's directory, or its mount point
     #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
     pub path: PathBuf,
@@ -186,7 +184,7 @@ impl KeyFile {
 }
 
 #[derive(Args, Clone, Copy, Default, PartialEq)]
-pub struct Shape {
+pub struct GeometryArgs {
     /// Disks' worth of data; the others may be lost [default: n-3]
     #[arg(short = 'k', long, value_name = "K")]
     pub data: Option<usize>,
@@ -198,14 +196,14 @@ pub struct Shape {
     pub repair_group: Option<usize>,
 }
 
-impl Shape {
+impl GeometryArgs {
     pub fn on(self, disks: usize) -> Result<Geometry, GeometryError> {
         Geometry::with_defaults(disks, self.data, self.helpers, self.repair_group)
     }
 }
 
 #[derive(Args)]
-pub struct Format {
+pub struct FormatArgs {
     /// A directory for the pool's index, lock and log
     pub pool: PathBuf,
     /// An empty directory on each disk, or coopfs://HOST:PORT for one that is served
@@ -215,15 +213,15 @@ pub struct Format {
     #[arg(long, value_name = "N", conflicts_with = "paths")]
     pub disks: Option<usize>,
     #[command(flatten)]
-    pub shape: Shape,
+    pub shape: GeometryArgs,
     #[command(flatten)]
     pub key: KeyFile,
 }
 
 #[derive(Args)]
-pub struct Replace {
+pub struct ReplaceArgs {
     #[command(flatten)]
-    pub pool: Pool,
+    pub pool: PoolArg,
     /// Pairs of a disk, by its slot or its path, and an empty directory to take its place
     #[arg(value_name = "DISK", required = true, value_hint = ValueHint::DirPath)]
     pub disks: Vec<OsString>,
@@ -241,7 +239,7 @@ pub struct Replace {
 }
 
 #[derive(Subcommand)]
-pub enum Spare {
+pub enum SpareCommand {
     /// Register empty directories as spares
     #[command(after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
     Add {
@@ -258,7 +256,7 @@ pub enum Spare {
 #[derive(Args)]
 pub struct Spares {
     #[command(flatten)]
-    pub pool: Pool,
+    pub pool: PoolArg,
     /// One directory for each spare
     #[arg(value_name = "DISK", required = true)]
     pub disks: Vec<PathBuf>,
@@ -266,7 +264,7 @@ pub struct Spares {
 
 #[derive(Args)]
 #[command(args_override_self = true)]
-pub struct Mount {
+pub struct MountArgs {
     /// The pool's directory
     pub pool: PathBuf,
     /// A directory to show its files in
@@ -309,19 +307,19 @@ pub struct Mount {
     pub log_level: LevelFilter,
 }
 
-impl Mount {
+impl MountArgs {
     /// Every `-o`, taken together.
     pub fn options(&self) -> MountOptions {
         self.options.join(",").parse().expect("each was checked as it was parsed")
     }
 
-    pub fn policy(&self) -> Policy {
-        Policy {
+    pub fn settings(&self) -> MountSettings {
+        MountSettings {
             may_write: !self.options().is_read_only(),
             repair_delay: (!self.no_repair).then_some(self.repair_delay),
             spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
-            routine: Routine {
+            tasks: TaskSettings {
                 repair_throttle: Throttle::new(self.repair_limit),
                 scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
                 scrub_throttle: Throttle::new(self.scrub_limit),

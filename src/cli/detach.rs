@@ -1,13 +1,13 @@
 //! Starts the daemon in the background, and waits for its word on whether the mount works.
 
 use std::env;
-use std::io::{self, BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 
-use crate::daemon::status::Status;
-use crate::daemon::{self, Failure};
+use crate::admin::{Failure, Status};
+use crate::prelude::*;
+use crate::sys::environment;
 
 /// Set for the daemon, which is this program again with the same arguments.
 const MARKER: &str = "COOPFS_DETACHED";
@@ -17,7 +17,7 @@ pub fn is_daemon() -> bool {
 }
 
 pub fn spawn_daemon() -> Result<Status> {
-    let mut command = daemon::program(env::current_exe()?);
+    let mut command = environment::program(env::current_exe()?);
     command.args(env::args_os().skip(1)).env(MARKER, "1");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut child = command.spawn().context("cannot start the daemon")?;
@@ -27,10 +27,9 @@ pub fn spawn_daemon() -> Result<Status> {
     match serde_json::from_str::<Result<Status, Failure>>(&line) {
         Ok(Ok(status)) => Ok(status),
         Ok(Err(failure)) => child.wait().map_err(Into::into).and(Err(failure.into())),
-        Err(_) => Err(anyhow!(
-            "the daemon ended ({}); see the log in the pool's directory",
-            child.wait()?
-        )),
+        Err(_) => {
+            bail!("the daemon ended ({}); see the log in the pool's directory", child.wait()?)
+        }
     }
 }
 

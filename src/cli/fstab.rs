@@ -1,10 +1,9 @@
 //! Turns what mount(8) passes for a line of fstab into the command line of `coopfs mount`.
 
-use std::ffi::OsString;
-
 use clap::{Command, CommandFactory};
 
 use super::args::Cli;
+use crate::prelude::*;
 
 /// `POOL MOUNTPOINT -o OPTIONS` gets its verb, and options such as `repair_delay=5` become flags.
 pub fn translate(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {

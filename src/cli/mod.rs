@@ -12,25 +12,32 @@ mod text;
 mod umount_helper;
 mod values;
 
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
 use console::Term;
-use itertools::Itertools;
 use log::LevelFilter;
 
-use crate::code::GeometryError;
-use crate::daemon::status::{PoolState, Status};
-use crate::daemon::{self, Disks, Failure, Job, Location, News, Order, PoolDir, Scope, logging};
-use crate::disk::Key;
-use args::{Cli, Command, Spare, Spares};
+use args::{Cli, Command, FormatArgs, ReplaceArgs, SpareCommand, Spares};
 #[cfg(any(test, fuzzing))]
 pub use picture::Picture;
+use plan::Plan;
+use progress::ProgressDisplay;
 pub use report::Report;
 use text::{print, warn};
+
+use crate::admin::{
+    Disks, Failure, PoolDir, PoolState, ReplaceRequest, Status, absolute_location, create_pool,
+    recover_pool, resolve_location,
+};
+use crate::backend::ClusterKey;
+use crate::code::GeometryError;
+use crate::daemon::{
+    Job, JobUpdate, Scope, logging, pool_status, run_on_pool, serve_directory, unmount_pool,
+};
+use crate::prelude::*;
+use crate::sys::environment;
 
 const REFRESH: Duration = Duration::from_secs(1);
 
@@ -56,7 +63,7 @@ impl From<PoolState> for Exit {
 }
 
 pub fn run() -> ExitCode {
-    daemon::prepare_process();
+    environment::prepare_process();
     if umount_helper::is_called() {
         return umount_helper::run();
     }
@@ -81,12 +88,12 @@ fn dispatch(command: Command) -> Result<Exit> {
     };
     match command {
         Command::Plan { disks, shape, json } => {
-            let plan = plan::Plan::new(disks, shape)?;
+            let plan = Plan::new(disks, shape)?;
             print(if json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })?;
         }
         Command::Format(args) => format(args)?,
         Command::Mount(args) => mount::run(&args)?,
-        Command::Umount { mountpoint } => daemon::unmount(&mountpoint, Scope::Pool)?,
+        Command::Umount { mountpoint } => unmount_pool(&mountpoint, Scope::Pool)?,
         Command::Status { pool, json, watch } => return status(&pool.path, json, watch),
         Command::Repair { pool, scheme, limit } => {
             let job = Job::Repair { scheme, limit };
@@ -101,11 +108,11 @@ fn dispatch(command: Command) -> Result<Exit> {
             return recover(&pool, &disks, key.key_file.as_deref());
         }
         Command::Keygen { file } => {
-            Key::generate(&file)?;
+            ClusterKey::generate(&file)?;
             print(format_args!("made {file:?}; copy it to each machine, and keep it private\n"))?;
         }
         Command::Serve { directory, listen, key_file, .. } => {
-            daemon::serve(&directory, &listen, &key_file)?
+            serve_directory(&directory, &listen, &key_file)?
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -119,13 +126,13 @@ fn dispatch(command: Command) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn format(args: args::Format) -> Result<()> {
+fn format(args: FormatArgs) -> Result<()> {
     let (n, disks) = match args.disks {
         Some(n) => (n, Disks::Simulated),
         None => (args.paths.len(), Disks::At(args.paths)),
     };
     let geometry = args.shape.on(n)?;
-    daemon::format(&args.pool, disks, geometry, args.key.key_file.as_deref(), warn_of)?;
+    create_pool(&args.pool, disks, geometry, args.key.key_file.as_deref(), &warn_of)?;
     let (k, r) = (geometry.k(), geometry.r());
     print(format_args!(
         "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n\
@@ -147,7 +154,7 @@ fn warn_of(warning: String) {
 fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
     let pool = PoolDir::open(pool)?;
     loop {
-        let status = daemon::status(&pool)?;
+        let status = pool_status(&pool)?;
         let listening = match (json, watch) {
             (true, _) => print(serde_json::to_string(&status)? + "\n"),
             (false, false) => print(Report(&status)),
@@ -162,16 +169,16 @@ fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
 
 /// Prints the status afterwards.
 fn run_job(pool: &PoolDir, job: Job) -> Result<Status> {
-    let display = progress::Display::default();
-    let status = daemon::run(pool, job, move |news| match news {
-        News::Progress(progress) => display.show(progress),
-        News::Warning(warning) => warn_of(warning),
+    let display = ProgressDisplay::default();
+    let status = run_on_pool(pool, job, &move |update| match update {
+        JobUpdate::Progress(progress) => display.show(progress),
+        JobUpdate::Warning(warning) => warn_of(warning),
     })?;
     print(Report(&status))?;
     Ok(status)
 }
 
-fn replace(args: &args::Replace) -> Result<Exit> {
+fn replace(args: &ReplaceArgs) -> Result<Exit> {
     if !args.cancel && !args.disks.len().is_multiple_of(2) {
         warn("each disk needs a new directory after it, as in `coopfs replace pool 3 /mnt/new`");
         return Ok(Exit::Usage);
@@ -184,10 +191,8 @@ fn replace(args: &args::Replace) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     let order = |(old, new): (&std::ffi::OsString, _)| {
-        anyhow::Ok(Order {
-            old: values::target(old)?,
-            new: Location::resolve(Path::new(new), None)?,
-        })
+        let (old, new) = (values::target(old)?, resolve_location(Path::new(new), None)?);
+        anyhow::Ok(ReplaceRequest { old, new })
     };
     let orders: Vec<_> = args.disks.iter().tuples().map(order).try_collect()?;
 
@@ -196,16 +201,16 @@ fn replace(args: &args::Replace) -> Result<Exit> {
     Ok(status.state.into())
 }
 
-fn spare(command: Spare) -> Result<()> {
+fn spare(command: SpareCommand) -> Result<()> {
     match command {
-        Spare::Add { spares: Spares { pool, disks }, key } => {
+        SpareCommand::Add { spares: Spares { pool, disks }, key } => {
             let pool = PoolDir::open(&pool.path)?;
             let spares: Vec<_> =
-                disks.iter().map(|disk| Location::resolve(disk, None)).try_collect()?;
+                disks.iter().map(|disk| resolve_location(disk, None)).try_collect()?;
             run_job(&pool, Job::AddSpares { spares, key_file: key.absolute()?, warns: true })?;
         }
-        Spare::Remove(Spares { pool, disks }) => {
-            let spares = disks.iter().map(|disk| Location::absolute(disk)).try_collect()?;
+        SpareCommand::Remove(Spares { pool, disks }) => {
+            let spares = disks.iter().map(|disk| absolute_location(disk)).try_collect()?;
             run_job(&PoolDir::open(&pool.path)?, Job::RemoveSpares(spares))?;
         }
     }
@@ -214,9 +219,9 @@ fn spare(command: Spare) -> Result<()> {
 
 /// A pool that is degraded has still been recovered.
 fn recover(pool: &Path, disks: &[PathBuf], key_file: Option<&Path>) -> Result<Exit> {
-    let display = progress::Display::default();
-    daemon::recover(pool, disks, key_file, warn, move |progress| display.show(progress))?;
-    let status = daemon::status(&PoolDir::open(pool)?)?;
+    let display = ProgressDisplay::default();
+    recover_pool(pool, disks, key_file, &warn, move |progress| display.show(progress))?;
+    let status = pool_status(&PoolDir::open(pool)?)?;
     print(format_args!("recovered {pool:?}\n{}", Report(&status)))?;
     Ok(match status.state {
         PoolState::Healthy | PoolState::Degraded | PoolState::Repairing => Exit::Done,

@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 
-use super::args::Mount;
+use super::args::MountArgs;
 use super::detach;
 use super::text::warn;
-use crate::daemon::status::{DiskState, PoolState, Status, Upkeep};
-use crate::daemon::{self, Failure, MountRequest, PoolDir, logging};
+use crate::admin::{DiskState, Failure, PoolDir, PoolState, RepairMode, Status};
+use crate::daemon::{MountRequest, logging, mount_pool};
 
-pub fn run(args: &Mount) -> Result<()> {
+pub fn run(args: &MountArgs) -> Result<()> {
     if args.foreground {
         return serve(args, announce);
     }
@@ -20,18 +20,18 @@ pub fn run(args: &Mount) -> Result<()> {
         .inspect_err(|e| detach::report(Err(Failure::of(e))))
 }
 
-fn serve(args: &Mount, ready: impl FnOnce(&Status)) -> Result<()> {
+fn serve(args: &MountArgs, ready: impl Fn(&Status)) -> Result<()> {
     let pool = PoolDir::open(&args.pool)?;
     let _logger = logging::to_pool(&pool, args.log_level, args.foreground)?;
     let request = MountRequest {
         mount_point: args.mountpoint.clone(),
         options: args.options(),
-        policy: args.policy(),
+        settings: args.settings(),
         alert: args.alert.clone(),
         metrics: args.metrics.clone(),
         is_supervised: args.foreground,
     };
-    daemon::mount(&pool, request, ready).inspect_err(|error| {
+    mount_pool(&pool, request, ready).inspect_err(|error| {
         if !args.foreground {
             log::error!("{error:#}");
         }
@@ -49,9 +49,9 @@ fn announce(status: &Status) {
     status.warnings.iter().for_each(|warning| super::warn_of(warning.text.clone()));
     if status.disks.iter().any(|disk| disk.state == DiskState::Lost) {
         warn(match status.upkeep {
-            Upkeep::None => "lost disks are left alone while the pool is mounted with -o ro",
-            Upkeep::OnRequest => "lost disks are left alone until you run `coopfs repair`",
-            Upkeep::Automatic => "lost disks are about to be recreated and rebuilt",
+            RepairMode::None => "lost disks are left alone while the pool is mounted with -o ro",
+            RepairMode::OnRequest => "lost disks are left alone until you run `coopfs repair`",
+            RepairMode::Automatic => "lost disks are about to be recreated and rebuilt",
         });
     }
 }

@@ -1,16 +1,15 @@
 //! A small picture of the disks, and of who sends how much to whom.
 
-use std::collections::BTreeSet;
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 use console::Term;
-use itertools::Itertools;
 
 use super::progress::can_redraw;
 use super::report::{Report, Summary, painted};
 use super::text::{size, table};
-use crate::daemon::status::{DiskState, Status};
-use crate::store::Flow;
+use crate::admin::{DiskState, Status};
+use crate::prelude::*;
+use crate::stripes::Flow;
 
 const DISKS_PER_LINE: usize = 12;
 const MAX_SENDERS: usize = 16;

@@ -1,16 +1,17 @@
 //! The geometries that suit a number of disks, and what their repairs cost.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
 use anyhow::Result;
-use itertools::{Itertools, iproduct};
-use serde::Serialize;
+use itertools::iproduct;
 
-use super::args::Shape;
+use super::args::GeometryArgs;
 use super::text::{size, table};
 use crate::code::Geometry;
-use crate::disk::stored_geometry;
-use crate::store::{Traffic, stripe_capacity};
+use crate::devices::write_quorum;
+use crate::format::stored_geometry;
+use crate::prelude::*;
+use crate::stripes::{predict_traffic, stripe_capacity};
 
 const VERSION: u32 = 1;
 const MAX_PARITIES: usize = 4;
@@ -33,15 +34,15 @@ struct Choice {
     losses_survived: usize,
     losses_that_stop_writes: usize,
     stripe_bytes: usize,
-    one_lost: Cost,
-    h_lost: Cost,
+    one_lost: RepairCost,
+    h_lost: RepairCost,
     /// Whether any repair moves less than Reed-Solomon's would.
     gains: bool,
 }
 
 /// Per byte rebuilt, for full stripes.
 #[derive(Serialize)]
-struct Cost {
+struct RepairCost {
     traffic: f64,
     disk_reads: f64,
     reed_solomon: Baseline,
@@ -55,9 +56,9 @@ struct Baseline {
     disk_reads: f64,
 }
 
-impl Cost {
+impl RepairCost {
     fn of(geometry: Geometry, lost: usize) -> Result<Self> {
-        let (ours, theirs) = Traffic::predict(geometry, lost)?;
+        let (ours, theirs) = predict_traffic(geometry, lost)?;
         let per_byte = |bytes: u64| bytes as f64 / ours.rebuilt_bytes as f64;
         let reed_solomon = Baseline {
             one_forwards: per_byte(theirs.one_forwards_bytes),
@@ -74,16 +75,18 @@ impl Cost {
 }
 
 pub fn losses_that_stop_writes(geometry: Geometry) -> usize {
-    geometry.n() + 1 - crate::store::write_quorum(geometry)
+    geometry.n() + 1 - write_quorum(geometry)
 }
 
 impl Plan {
     /// Flags ask for the one geometry that `format` would make of them.
-    pub fn new(disks: usize, shape: Shape) -> Result<Self> {
-        let (asked, default) = (shape.on(disks)?, Shape::default().on(disks)?);
-        let geometries = if shape == Shape::default() { sensible(default) } else { vec![asked] };
+    pub fn new(disks: usize, shape: GeometryArgs) -> Result<Self> {
+        let (asked, default) = (shape.on(disks)?, GeometryArgs::default().on(disks)?);
+        let geometries =
+            if shape == GeometryArgs::default() { sensible(default) } else { vec![asked] };
         let choice = |geometry: Geometry| {
-            let (one_lost, h_lost) = (Cost::of(geometry, 1)?, Cost::of(geometry, geometry.h())?);
+            let (one_lost, h_lost) =
+                (RepairCost::of(geometry, 1)?, RepairCost::of(geometry, geometry.h())?);
             anyhow::Ok(Choice {
                 geometry,
                 default: geometry == default,
@@ -106,7 +109,7 @@ fn sensible(default: Geometry) -> Vec<Geometry> {
     let n = default.n();
     let data = (1..=MAX_PARITIES.min(n / 2).max(default.r())).map(|parities| Some(n - parities));
     let shapes = iproduct!(data, [None, Some(1), Some(3)]).filter_map(|(data, repair_group)| {
-        let geometry = Shape { data, helpers: None, repair_group }.on(n).ok()?;
+        let geometry = GeometryArgs { data, helpers: None, repair_group }.on(n).ok()?;
         let is_wanted = match repair_group {
             None => true,
             // With two parities, only a group of one leaves room for that helper.

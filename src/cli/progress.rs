@@ -1,20 +1,19 @@
 //! Shows long work on standard error: as a bar on a terminal, and otherwise as plain lines.
 
 use std::cell::RefCell;
-use std::io::{self, Write};
-use std::time::{Duration, Instant};
 
 use console::Term;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::text::{size, time};
-use crate::maintenance::{Progress, Task};
+use crate::prelude::*;
+use crate::tasks::{Progress, TaskKind};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(1);
 const REDRAWS_PER_SECOND: u8 = 10;
 
 #[derive(Default)]
-pub struct Display(RefCell<Option<Shown>>);
+pub struct ProgressDisplay(RefCell<Option<Shown>>);
 
 struct Shown {
     progress: Progress,
@@ -33,7 +32,7 @@ pub fn details(progress: &Progress) -> String {
     text
 }
 
-impl Display {
+impl ProgressDisplay {
     pub fn show(&self, progress: Progress) {
         let mut shown = self.0.borrow_mut();
         shown.take_if(|last| last.progress.task != progress.task);
@@ -70,7 +69,7 @@ impl Drop for Shown {
     }
 }
 
-fn new_bar(task: Task) -> Option<ProgressBar> {
+fn new_bar(task: TaskKind) -> Option<ProgressBar> {
     let terminal = Some(Term::buffered_stderr()).filter(can_redraw)?;
     let style =
         ProgressStyle::with_template("{prefix:7} [{bar:20.cyan}] {pos:>3}% {wide_msg}").ok()?;

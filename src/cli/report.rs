@@ -1,16 +1,16 @@
 //! A pool's status in words, on one screen.
 
-use std::fmt::{self, Display};
-use std::time::{Duration, UNIX_EPOCH};
+use std::fmt::Display;
 
 use console::{StyledObject, style};
-use itertools::Itertools;
 
 use super::progress::details;
 use super::text::{command_line, per_byte, size, table};
-use crate::daemon::printable;
-use crate::daemon::status::{Candidate, DiskState, PoolState, Scrub, Status};
-use crate::maintenance::{Findings, Rebuild, Task};
+use crate::admin::{Candidate, DiskState, PoolState, ScrubStatus, Status};
+use crate::format::ScrubTotals;
+use crate::prelude::*;
+use crate::sys::printable;
+use crate::tasks::{RepairSummary, TaskKind};
 
 /// The end of the year 9999, after which no date can be printed.
 const LAST_DATE: u64 = 253_402_300_799;
@@ -39,7 +39,7 @@ impl Display for Report<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         Summary(self.0).fmt(f)?;
         self.disks(f)?;
-        // The rebuild that is under way has its own figures, and needs the room.
+        // The rebuild that is under way has its own figures, and needs the space.
         if self.0.rebuild.is_none() {
             self.repairs(f)?;
         }
@@ -89,22 +89,22 @@ impl Summary<'_> {
             }
             _ => line(f, "mounted", "no")?,
         }
-        let Some(room) = status.capacity else { return Ok(()) };
+        let Some(capacity) = status.capacity else { return Ok(()) };
         let [total, used, free] =
-            [room.total_bytes, room.used_bytes, room.available_bytes].map(size);
+            [capacity.total_bytes, capacity.used_bytes, capacity.available_bytes].map(size);
         line(f, "space", format_args!("{total} usable: {used} used, {free} free"))
     }
 
     fn scrubs(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Scrub { current, last, last_ended } = self.0.scrub;
-        let found = |Findings { stripes, bytes, errors }| {
+        let ScrubStatus { current, last, last_ended } = self.0.scrub;
+        let found = |ScrubTotals { stripes, bytes, errors }| {
             format!("{stripes} stripes, {} sound, errors: {errors}", size(bytes))
         };
         match last.zip(last_ended) {
-            Some((findings, ended)) => {
+            Some((totals, ended)) => {
                 let ended = UNIX_EPOCH + Duration::from_secs(ended.min(LAST_DATE));
                 let ended = humantime::format_rfc3339(ended);
-                line(f, "scrubbed", format_args!("{ended}; {}", found(findings)))?;
+                line(f, "scrubbed", format_args!("{ended}; {}", found(totals)))?;
             }
             None if self.0.state == PoolState::Unavailable => {}
             None => line(f, "scrubbed", "never")?,
@@ -121,27 +121,21 @@ impl Summary<'_> {
             relays.iter().take(MAX_RELAYS).map(|relay| format!("{} to {}", relay.from, relay.to));
         let more = (relays.len() > MAX_RELAYS).then(|| "and more".into());
         let bytes = size(relays.iter().fold(0, |sum, relay| relay.bytes.saturating_add(sum)));
-        line(
-            f,
-            "relayed",
-            format_args!("{bytes} through this machine, as servers cannot reach each other:"),
-        )?;
+        let text = format!("{bytes} through this machine, as servers cannot reach each other:");
+        line(f, "relayed", text)?;
         line(f, "", format_args!("disk {}", pairs.chain(more).join(", ")))
     }
 
     fn work(&self, f: &mut fmt::Formatter) -> fmt::Result {
         for progress in &self.0.progress {
             line(f, progress.task, format_args!("{}%, {}", progress.percent, details(progress)))?;
-            let rebuild = self.0.rebuild.as_ref().filter(|_| progress.task == Task::Repair);
-            let Some(Rebuild { traffic, reed_solomon, .. }) = rebuild else { continue };
+            let rebuild = self.0.rebuild.as_ref().filter(|_| progress.task == TaskKind::Repair);
+            let Some(RepairSummary { traffic, reed_solomon, .. }) = rebuild else { continue };
             if traffic.rebuilt_bytes > 0 {
-                let [moved, read, forwards, decodes] = [
-                    traffic.moved_bytes(),
-                    traffic.disk_read_bytes,
-                    reed_solomon.one_forwards_bytes,
-                    reed_solomon.each_decodes_bytes,
-                ]
-                .map(|bytes| per_byte(bytes, traffic.rebuilt_bytes));
+                let cost = |bytes| per_byte(bytes, traffic.rebuilt_bytes);
+                let [moved, read] = [traffic.moved_bytes(), traffic.disk_read_bytes].map(cost);
+                let forwards = cost(reed_solomon.one_forwards_bytes);
+                let decodes = cost(reed_solomon.each_decodes_bytes);
                 line(f, "traffic", format_args!("{moved} moved and {read} read per byte rebuilt"))?;
                 let baselines = format!("{forwards} (one forwards) or {decodes} (each decodes)");
                 line(f, "", format_args!("Reed-Solomon would move {baselines}"))?;
@@ -164,19 +158,17 @@ impl Report<'_> {
                 [disk.checksum_errors, disk.read_errors].map(|n| n.to_string());
             let (slot, state) = (disk.slot.to_string(), disk.state.to_string());
             let found = disk.found_at.as_ref().map(|path| format!("found at {path:?}"));
-            let note = [disk.reason.clone(), found]
-                .into_iter()
-                .flatten()
-                .reduce(|a, b| format!("{a}; {b}"));
+            let notes = disk.reason.clone().into_iter().chain(found);
+            let note = notes.reduce(|a, b| format!("{a}; {b}"));
             vec![slot, state, total, free, corrupt, unreadable, place(&disk.path, &note)]
         });
-        let outsider = |slot: String, role: &str, Candidate { path, problem }: &Candidate| {
+        let candidate = |slot: String, role: &str, Candidate { path, problem }: &Candidate| {
             let blanks = vec![String::new(); 4];
             [vec![slot, role.into()], blanks, vec![place(path, problem)]].concat()
         };
         let incoming =
-            self.0.replacements.iter().map(|r| outsider(r.slot.to_string(), "incoming", &r.by));
-        let spares = self.0.spares.iter().map(|spare| outsider("-".into(), "spare", spare));
+            self.0.replacements.iter().map(|r| candidate(r.slot.to_string(), "incoming", &r.by));
+        let spares = self.0.spares.iter().map(|spare| candidate("-".into(), "spare", spare));
         let headings = [">slot", "state", ">size", ">free", ">corrupt", ">unreadable", "path"];
         writeln!(f, "\n{}", table(&headings, members.chain(incoming).chain(spares)))
     }

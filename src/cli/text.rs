@@ -1,14 +1,12 @@
 //! The pieces that all output is made of.
 
 use std::fmt::Display;
-use std::io::{self, Write};
-use std::time::Duration;
 
 use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
-use itertools::Itertools;
 
-use crate::daemon::printable;
+use crate::prelude::*;
+use crate::sys::printable;
 
 /// Returns whether anyone is still reading: a closed pipe is no error.
 pub fn print(text: impl Display) -> io::Result<bool> {

@@ -1,8 +1,5 @@
 //! The program as umount(8)'s helper, which makes `umount` return only once all is durable.
 
-use std::fs::File;
-use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -11,7 +8,8 @@ use rustix::mount::UnmountFlags;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::text::warn;
-use crate::daemon::{self, Scope};
+use crate::daemon::{Scope, unmount_pool, unmount_regardless};
+use crate::prelude::*;
 
 const NAME: &str = "umount.fuse.coopfs";
 /// As umount(8) itself exits when it fails.
@@ -20,7 +18,7 @@ const FAILED: u8 = 32;
 /// Unmounts a coopfs pool for umount(8)
 #[derive(Parser)]
 #[command(name = NAME)]
-struct Helper {
+struct HelperArgs {
     mountpoint: PathBuf,
     /// Detach it even if it is in use
     #[arg(short = 'l')]
@@ -42,7 +40,7 @@ pub fn is_called() -> bool {
 }
 
 pub fn run() -> ExitCode {
-    match unmount(Helper::parse()) {
+    match unmount(HelperArgs::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             warn(format_args!("{error:#}"));
@@ -51,7 +49,7 @@ pub fn run() -> ExitCode {
     }
 }
 
-fn unmount(Helper { mountpoint, lazy, force, namespace, .. }: Helper) -> Result<()> {
+fn unmount(HelperArgs { mountpoint, lazy, force, namespace, .. }: HelperArgs) -> Result<()> {
     if let Some(namespace) = namespace {
         let enter = |file: File| {
             Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?)
@@ -64,7 +62,7 @@ fn unmount(Helper { mountpoint, lazy, force, namespace, .. }: Helper) -> Result<
     flags.set(UnmountFlags::DETACH, lazy);
     flags.set(UnmountFlags::FORCE, force);
     match flags.is_empty() {
-        true => daemon::unmount(&mountpoint, Scope::Mount),
-        false => daemon::unmount_regardless(&mountpoint, flags, warn),
+        true => unmount_pool(&mountpoint, Scope::Mount),
+        false => unmount_regardless(&mountpoint, flags, &warn),
     }
 }

@@ -1,14 +1,13 @@
 //! Times, sizes and disks as people type them.
 
-use std::ffi::OsStr;
 use std::num::NonZeroU64;
-use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::daemon::{Location, Target};
-use crate::disk::Slot;
-use crate::maintenance::Limit;
+use crate::admin::{DiskRef, absolute_location};
+use crate::format::Slot;
+use crate::prelude::*;
+use crate::tasks::Limit;
 
 /// Below this, one stripe would take an hour, and a number is more likely to lack its unit.
 const LEAST_RATE: u64 = 1000;
@@ -33,10 +32,10 @@ pub fn limit(text: &str) -> Result<Limit, &'static str> {
 }
 
 /// A number is a slot, so a directory of such a name is written `./3`.
-pub fn target(text: &OsStr) -> anyhow::Result<Target> {
+pub fn target(text: &OsStr) -> anyhow::Result<DiskRef> {
     match text.to_str().and_then(|text| text.parse().ok()) {
-        Some(slot) => Ok(Target::Slot(Slot(slot))),
-        None => Location::absolute(text.as_ref()).map(Target::Path),
+        Some(slot) => Ok(DiskRef::Slot(Slot(slot))),
+        None => absolute_location(text.as_ref()).map(DiskRef::Path),
     }
 }
 

@@ -40,3 +40,5 @@ pub enum CodeError {
 pub fn check_len(actual: usize, expected: usize) -> Result<(), CodeError> {
     if actual == expected { Ok(()) } else { Err(CodeError::Length { expected, actual }) }
 }
+
+pub(super) type Result<T, E = CodeError> = std::result::Result<T, E>;

@@ -49,6 +49,7 @@
 
 mod codec;
 mod direct;
+mod encode;
 mod error;
 mod field;
 mod geometry;
@@ -59,7 +60,7 @@ mod repair;
 mod solve;
 #[cfg(test)]
 mod tests;
-mod three;
+mod three_erasures;
 
 pub use codec::Code;
 pub use error::CodeError;

@@ -10,6 +10,7 @@ use itertools::Itertools;
 
 use super::Code;
 use super::direct::share;
+use super::error::Result;
 use super::error::{CodeError, check_len};
 use super::field::Gf;
 use super::kernel::Kernel;
@@ -31,7 +32,7 @@ impl Recipe {
 
     /// Computes the symbol from its [sources](Self::sources), given in that order. Byte columns
     /// are independent, so the inputs may be any one range of bytes of their symbols.
-    pub fn decode(&self, inputs: &[&[u8]], output: &mut [u8]) -> Result<(), CodeError> {
+    pub fn decode(&self, inputs: &[&[u8]], output: &mut [u8]) -> Result<()> {
         check_len(inputs.len(), self.sources.len())?;
         inputs.iter().try_for_each(|input| check_len(input.len(), output.len()))?;
         self.kernel.combine(output, self.factors.iter().copied().zip(inputs.iter().copied()));
@@ -42,12 +43,7 @@ impl Recipe {
 impl Code {
     /// Plans to decode symbol number `symbol` of `node` from at least `k` `available` nodes.
     /// The more nodes are available, the fewer symbols of each it takes, down to one.
-    pub fn plan_symbol(
-        &self,
-        node: usize,
-        symbol: usize,
-        available: &[usize],
-    ) -> Result<Recipe, CodeError> {
+    pub fn plan_symbol(&self, node: usize, symbol: usize, available: &[usize]) -> Result<Recipe> {
         let unknown = self.unknown_nodes(&[node], available)?;
         if symbol >= self.geometry().shard_symbols() {
             return Err(CodeError::Symbol(symbol));

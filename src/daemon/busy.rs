@@ -1,12 +1,10 @@
 //! Says who keeps a mount busy, from links in `/proc`, so that the mount itself is not asked.
 
 use std::fs;
-use std::path::{Path, PathBuf};
 
-use itertools::Itertools;
-
-use super::mount_table;
-use crate::sys::mounts::{self, Everywhere, Mount, Seen};
+use crate::admin::is_coopfs;
+use crate::prelude::*;
+use crate::sys::{AllMounts, Mount, SeenMount, mounts, process_name};
 
 const MAX_NAMED: usize = 10;
 
@@ -27,14 +25,13 @@ pub fn explain(mount_point: &Path) -> String {
 
 /// The mounts that would keep the daemon going without this one, a line each.
 pub fn other_mounts(ours: &Mount) -> Option<String> {
-    list(Everywhere::read().outliving(ours))
+    list(AllMounts::read().outliving(ours))
 }
 
 /// Wherever the pool in this directory is mounted, a line each.
 pub fn mounts_of(pool: &Path) -> Option<String> {
-    let is_of_pool =
-        |seen: &&Seen| mount_table::is_coopfs(&seen.mount) && seen.mount.source == pool;
-    list(Everywhere::read().iter().filter(is_of_pool))
+    let is_of_pool = |seen: &&SeenMount| is_coopfs(&seen.mount) && seen.mount.source == pool;
+    list(AllMounts::read().iter().filter(is_of_pool))
 }
 
 /// For a daemon whose mount is in no table.
@@ -45,8 +42,8 @@ pub fn explain_detached(pid: u32) -> String {
     )
 }
 
-fn list<'a>(mounts: impl Iterator<Item = &'a Seen>) -> Option<String> {
-    let describe = |Seen { mount, pid }: &Seen| match pid {
+fn list<'a>(mounts: impl Iterator<Item = &'a SeenMount>) -> Option<String> {
+    let describe = |SeenMount { mount, pid }: &SeenMount| match pid {
         None => format!("at {:?}", mount.target),
         Some(pid) => format!("at {:?} in the mount namespace of {}", mount.target, name(*pid)),
     };
@@ -54,7 +51,7 @@ fn list<'a>(mounts: impl Iterator<Item = &'a Seen>) -> Option<String> {
 }
 
 fn name(pid: u32) -> String {
-    format!("process {pid} {:?}", crate::sys::process::name(pid))
+    format!("process {pid} {:?}", process_name(pid))
 }
 
 fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {

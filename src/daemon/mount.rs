@@ -1,26 +1,23 @@
 //! Serves a mount from start to end.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::thread;
-use std::time::{Duration, Instant};
-
 use anyhow::{Context, Result, bail, ensure};
 use fuser::{Config, MountOption, Session};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::monitor::{AlertCommand, Exporter, Monitor};
-use super::mount_table::{self, SUBTYPE};
-use super::owner::as_self;
-use super::pool::{Lock, PoolDir, Reach};
-use super::service::{Policy, Service};
-use super::status::{Status, escape_path};
-use super::{MountOptions, busy, requests};
+use super::mount_options::MountOptions;
+use super::requests::{self, PoolAccess, lock_or_connect};
+use super::service::{MountSettings, Service};
+use super::{busy, mount_table};
+use crate::admin::{
+    AlertCommand, Exporter, INDEX, Monitor, PoolDir, PoolLock, SUBTYPE, Status, coopfs_at, pool_at,
+    resolve_mount_point,
+};
 use crate::code::Code;
-use crate::fuse::{self, Adapter, Kernel};
-use crate::sys::mounts::{self, Mount};
+use crate::fuse::{self, FuseAdapter, KernelChannel};
+use crate::prelude::*;
+use crate::sys::{Mount, as_self, escape_path, mounts};
 
 /// After a plain `umount`, the old process takes a moment to notice.
 const HANDOVER: Duration = Duration::from_secs(2);
@@ -30,34 +27,36 @@ const GRACE: Duration = Duration::from_secs(3);
 pub struct MountRequest {
     pub mount_point: PathBuf,
     pub options: MountOptions,
-    pub policy: Policy,
+    pub settings: MountSettings,
     pub alert: Option<AlertCommand>,
-    /// Where to serve them.
+    /// The address at which to serve the metrics.
     pub metrics: Option<String>,
     /// Whether systemd may be waiting for this process.
     pub is_supervised: bool,
 }
 
-enum Event {
+enum MountEvent {
     Signal,
     Unmounted(std::io::Result<()>),
 }
 
 /// Calls `ready` once the mount works, and returns once it has ended and all is durable.
-pub fn mount(pool: &PoolDir, request: MountRequest, ready: impl FnOnce(&Status)) -> Result<()> {
-    let MountRequest { mount_point, options, policy, alert, metrics, is_supervised } = request;
-    let mount_point = as_self(|| mount_table::resolve(&mount_point))?;
+pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)) -> Result<()> {
+    let MountRequest { mount_point, options, settings, alert, metrics, is_supervised } = request;
+    let mount_point = as_self(|| resolve_mount_point(&mount_point))?;
     let lock = take_over(pool, &mount_point)?;
     as_self(|| check_mount_point(pool, &mount_point))?;
+    log::info!("opening the pool, with the {} kernel", Code::kernel_name());
     let exporter = metrics.as_deref().map(Exporter::bind).transpose()?;
     std::env::set_current_dir("/")?;
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
     let monitor = Arc::new(Monitor::new(alert, is_supervised)?);
-    let started = Service::start(pool, lock, policy, Some(&mount_point), &monitor);
+    let started = Service::start(pool, lock, settings, Some(&mount_point), &monitor);
     let service = started.inspect_err(|_| monitor.finish_alerts())?;
-    let (kernel, shared) = (Kernel::default(), service.shared.clone());
-    let exported = exporter.map_or(Ok(()), |to| to.serve(move || Ok(shared.last_known()?)));
+    let (kernel, shared) = (KernelChannel::default(), service.shared.clone());
+    let exported =
+        exporter.map_or(Ok(()), |to| to.serve(Arc::new(move || Ok(shared.last_known()?))));
     let ready = |status: &Status| {
         ready(status);
         monitor.notify(&[NotifyState::Ready, NotifyState::Status(&status.verdict())]);
@@ -75,7 +74,7 @@ pub fn mount(pool: &PoolDir, request: MountRequest, ready: impl FnOnce(&Status))
 fn serve(
     pool: &PoolDir,
     service: &Service,
-    kernel: &Kernel,
+    kernel: &KernelChannel,
     mount_point: &Path,
     options: MountOptions,
     mut signals: Signals,
@@ -85,7 +84,7 @@ fn serve(
     // The kernel follows these options only for plain writes.
     let is_sync = options.flags.contains(&MountOption::Sync);
     if is_sync || options.flags.contains(&MountOption::DirSync) {
-        fs.sync_each_change();
+        fs.admission().sync_each_change();
     }
     let mut config = Config::default();
     config.mount_options = options.flags;
@@ -98,7 +97,7 @@ fn serve(
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = service.shared.status()?;
-    let adapter = Adapter::new(fs.clone(), kernel, is_sync)?;
+    let adapter = FuseAdapter::new(fs.clone(), kernel, is_sync)?;
     let mut session =
         as_self(|| Session::new(adapter, mount_point, &config)).with_context(|| {
             format!(
@@ -108,24 +107,23 @@ fn serve(
         })?;
     kernel.connect(&session)?;
     let mut unmounter = session.unmount_callable();
-    let device_there = || Some(mount_table::coopfs_at(mount_point).ok()??.device);
+    let device_there = || Some(coopfs_at(mount_point).ok()??.device);
     let own_device = device_there();
 
     let (ended, events) = crossbeam_channel::bounded(2);
     let signalled = ended.clone();
-    thread::Builder::new().spawn(move || ended.send(Event::Unmounted(session.run())))?;
+    thread::Builder::new().spawn(move || ended.send(MountEvent::Unmounted(session.run())))?;
     // The handlers stay in place, so that a second signal cannot cut the last commit short.
     thread::Builder::new().spawn(move || {
-        signals.forever().take(1).for_each(|_| drop(signalled.send(Event::Signal)));
+        signals.forever().take(1).for_each(|_| drop(signalled.send(MountEvent::Signal)));
         signals.forever().for_each(drop);
     })?;
-    log::info!("mounted at {mount_point:?}, with the {} kernel", Code::kernel_name());
-    log::logger().flush();
+    log::info!("mounted at {mount_point:?}");
     ready(&status);
 
     match events.recv()? {
-        Event::Unmounted(result) => result.context("the FUSE session failed"),
-        Event::Signal => {
+        MountEvent::Unmounted(result) => result.context("the FUSE session failed"),
+        MountEvent::Signal => {
             // After `umount -l`, whatever is at that path is someone else's.
             if own_device.is_some() && device_there() == own_device {
                 as_self(|| unmounter.unmount())
@@ -139,17 +137,17 @@ fn serve(
     }
 }
 
-fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<Lock> {
+fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<PoolLock> {
     let started = Instant::now();
     loop {
-        if Lock::is_holder_killed(pool.path())
-            && mount_table::pool_at(mount_point)?.is_some_and(|other| other == pool.path())
+        if PoolLock::is_holder_killed(pool.path())
+            && pool_at(mount_point)?.is_some_and(|other| other == pool.path())
         {
             as_self(|| mount_table::clear(mount_point))?;
         }
-        let client = match pool.reach()? {
-            Reach::Locked(lock) => return Ok(lock),
-            Reach::Served(client) => client,
+        let client = match lock_or_connect(pool.path())? {
+            PoolAccess::Locked(lock) => return Ok(lock),
+            PoolAccess::Served(client) => client,
         };
         if started.elapsed() > HANDOVER {
             let Status { pid, mount_point, .. } = requests::ask_status(client)?;
@@ -175,7 +173,7 @@ fn explain_holder(pool: &Path, pid: u32, mount_point: Option<String>) -> String 
 }
 
 fn check_mount_point(pool: &PoolDir, mount_point: &Path) -> Result<()> {
-    if let Some(other) = mount_table::pool_at(mount_point)? {
+    if let Some(other) = pool_at(mount_point)? {
         ensure!(
             mount_table::is_dead(mount_point),
             "{other:?} is already mounted at {mount_point:?}; unmount it, or choose another"
@@ -183,7 +181,7 @@ fn check_mount_point(pool: &PoolDir, mount_point: &Path) -> Result<()> {
         mount_table::clear(mount_point)?;
     }
     ensure!(mount_point.is_dir(), "the mount point {mount_point:?} is not a directory; choose one");
-    for path in pool.disk_paths().chain([pool.path().join(super::pool::INDEX)]) {
+    for path in pool.disk_paths().chain([pool.path().join(INDEX)]) {
         // The daemon would wait on itself to reach its own files.
         let overlaps = path.starts_with(mount_point) || mount_point.starts_with(&path);
         ensure!(!overlaps, "the mount point {mount_point:?} overlaps {path:?}; choose another");

@@ -1,47 +1,17 @@
-//! Finds and removes coopfs mounts, including those whose process is gone.
+//! Removes coopfs mounts, including those whose process is gone.
 
-use std::io;
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
-
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use crate::sys::mounts::{self, Mount};
+use super::busy;
+use crate::admin::pool_at;
+use crate::prelude::*;
+use crate::sys::environment;
 
-pub const SUBTYPE: &str = "coopfs";
 const CONNECTIONS: &str = "/sys/fs/fuse/connections";
-const BUSY_PATIENCE: Duration = Duration::from_secs(2);
-
-/// The canonical path of a mount point, found without asking the filesystem mounted there.
-pub fn resolve(path: &Path) -> Result<PathBuf> {
-    // A trailing slash would make the kernel look inside.
-    let plain = super::directories::absolute(path)?;
-    let resolved =
-        plain.canonicalize().or_else(|error| match (plain.parent(), plain.file_name()) {
-            (Some(parent), Some(name)) if error.kind() == io::ErrorKind::NotConnected => {
-                Ok(parent.canonicalize()?.join(name))
-            }
-            _ => Err(error),
-        });
-    resolved.with_context(|| format!("the mount point {path:?} must be a directory that exists"))
-}
-
-pub fn is_coopfs(mount: &Mount) -> bool {
-    mount.kind.strip_prefix("fuse.") == Some(SUBTYPE)
-}
-
-/// The topmost mount there, if it is a pool's.
-pub fn coopfs_at(mount_point: &Path) -> Result<Option<Mount>> {
-    Ok(mounts::at(mount_point).context("cannot list the mounts")?.filter(is_coopfs))
-}
-
-/// The directory of the pool that is mounted at `mount_point`, if one is.
-pub fn pool_at(mount_point: &Path) -> Result<Option<PathBuf>> {
-    Ok(coopfs_at(mount_point)?.map(|mount| mount.source))
-}
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn is_dead(mount_point: &Path) -> bool {
     rustix::fs::statvfs(mount_point).err() == Some(Errno::NOTCONN)
@@ -51,13 +21,11 @@ pub fn is_dead(mount_point: &Path) -> bool {
 pub fn unmount(mount_point: &Path, flags: UnmountFlags) -> Result<()> {
     let started = Instant::now();
     loop {
-        match unmount_with(mount_point, flags)? {
-            Outcome::Done => return Ok(()),
-            Outcome::Busy if started.elapsed() >= BUSY_PATIENCE => {
-                bail!(super::busy::explain(mount_point))
-            }
-            Outcome::Busy => std::thread::sleep(BUSY_PATIENCE / 20),
+        if try_unmount(mount_point, flags)? {
+            return Ok(());
         }
+        ensure!(started.elapsed() < BUSY_TIMEOUT, busy::explain(mount_point));
+        thread::sleep(BUSY_TIMEOUT / 20);
     }
 }
 
@@ -73,29 +41,25 @@ pub fn clear(mount_point: &Path) -> Result<()> {
     if let Ok(root) = root {
         let _ = std::fs::write(format!("{CONNECTIONS}/{}/abort", root.stx_dev_minor), "1");
     }
-    unmount_with(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH).map(drop)
+    try_unmount(mount_point, UnmountFlags::FORCE | UnmountFlags::DETACH).map(drop)
 }
 
-enum Outcome {
-    Done,
-    Busy,
-}
-
-fn unmount_with(at: &Path, flags: UnmountFlags) -> Result<Outcome> {
+/// Returns false if the mount is busy.
+fn try_unmount(at: &Path, flags: UnmountFlags) -> Result<bool> {
     match rustix::mount::unmount(at, flags) {
-        Err(Errno::BUSY) => return Ok(Outcome::Busy),
+        Err(Errno::BUSY) => return Ok(false),
         Err(Errno::PERM) => {
-            let mut command = super::process::fusermount();
+            let mut command = environment::fusermount();
             let how = if flags.contains(UnmountFlags::DETACH) { "-uz" } else { "-u" };
             command.env("LC_ALL", "C").arg(how).arg("--").arg(at);
             let output = command.output().context("cannot run fusermount3; install fuse3")?;
             let complaint = String::from_utf8_lossy(&output.stderr);
             if complaint.trim().ends_with("resource busy") {
-                return Ok(Outcome::Busy);
+                return Ok(false);
             }
             ensure!(output.status.success(), "{}", complaint.trim());
         }
         result => result.with_context(|| format!("cannot unmount {at:?}"))?,
     }
-    Ok(Outcome::Done)
+    Ok(true)
 }

@@ -1,35 +1,28 @@
 //! What commands ask of a pool. Each goes to the process that has the pool, or opens it here.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
-
 use anyhow::{Result, bail, ensure};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::control::{Client, Reply, Request};
-use super::open::{Opened, open};
-use super::pool::{Lock, PoolDir, Reach};
-use super::replace::Inventory;
-use super::service::{Policy, Service};
-use super::status::Status;
-use super::{Failure, Job, News};
-use crate::maintenance::IsWaiting;
-use crate::meta::Access;
-use crate::store::Settings;
+use super::control::{ControlClient, ControlReply, ControlRequest, Job, JobUpdate};
+use super::service::{MountSettings, Service};
+use crate::admin::{Failure, Inventory, Opened, PoolDir, PoolLock, Status, open_pool};
+use crate::devices::DiskSettings;
+use crate::journal::Access;
+use crate::prelude::*;
+use crate::tasks::IsWaiting;
 
-const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// For the disks of a pool that is not mounted. It still lets a sleeping one spin up.
-const DISK_PATIENCE: Duration = Duration::from_secs(10);
+const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub fn status(pool: &PoolDir) -> Result<Status> {
+pub fn pool_status(pool: &PoolDir) -> Result<Status> {
     // The process that was reached may have been on its way out.
     let mut may_retry = true;
     loop {
-        match pool.reach()? {
-            Reach::Locked(lock) => return status_here(pool, &lock),
-            Reach::Served(client) => match ask_status(client) {
+        match lock_or_connect(pool.path())? {
+            PoolAccess::Locked(lock) => return status_here(pool, &lock),
+            PoolAccess::Served(client) => match ask_status(client) {
                 Err(_) if std::mem::take(&mut may_retry) => {}
                 result => return result,
             },
@@ -37,40 +30,41 @@ pub fn status(pool: &PoolDir) -> Result<Status> {
     }
 }
 
-fn status_here(pool: &PoolDir, lock: &Lock) -> Result<Status> {
-    let settings = Settings { deadline: DISK_PATIENCE, ..Settings::READING };
-    let Opened { file, corrections, store, fs } = open(pool, lock, settings, Access::ReadOnly)?;
-    let inventory = Inventory::new(pool.path(), file, corrections, DISK_PATIENCE);
+fn status_here(pool: &PoolDir, lock: &PoolLock) -> Result<Status> {
+    let settings = DiskSettings { timeout: DISK_TIMEOUT, ..DiskSettings::READING };
+    let Opened { file, corrections, devices, fs } =
+        open_pool(pool.current_file(lock)?, settings, Access::ReadOnly)?;
+    let inventory = Inventory::new(file, corrections, DISK_TIMEOUT);
     let status = fs.and_then(|fs| {
-        inventory.look_at_spares(&fs.meta)?;
+        inventory.look_at_spares(fs.volume())?;
         Status::of(&fs, false)
     });
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
-        Failure { unavailable: true, message } => Ok(Status::unavailable(&store, Some(message))),
+        Failure { unavailable: true, message } => Ok(Status::unavailable(&devices, Some(message))),
         _ => Err(error),
     });
-    store.members.release_all();
+    devices.release_all();
     let mut status = status?;
-    inventory.describe(&mut status, &store);
-    inventory.find_moved(&mut status, &store);
-    Ok(status.concluded())
+    inventory.describe(&mut status, &devices);
+    inventory.find_moved(&mut status, &devices);
+    Ok(status.with_advice())
 }
 
-pub(super) fn ask_status(mut client: Client) -> Result<Status> {
-    client.send(&Request::Status)?;
-    match client.receive(Some(ANSWER_PATIENCE))? {
+pub(super) fn ask_status(mut client: ControlClient) -> Result<Status> {
+    client.send(&ControlRequest::Status)?;
+    match client.receive(Some(ANSWER_TIMEOUT))? {
         // A daemon of version 1 does not say whether the pool is writable.
-        Reply::Status(status) => Ok(status.concluded()),
+        ControlReply::Status(status) => Ok(status.with_advice()),
         other => unexpected(&other),
     }
 }
 
 /// Returns the pool's status afterwards.
-pub fn run(pool: &PoolDir, job: Job, mut report: impl FnMut(News)) -> Result<Status> {
-    let lock = match pool.reach()? {
-        Reach::Locked(lock) => lock,
-        Reach::Served(mut client) => {
-            client.send(&Request::Run(job))?;
+pub fn run_on_pool(pool: &PoolDir, job: Job, report: &dyn Fn(JobUpdate)) -> Result<Status> {
+    let lock = match lock_or_connect(pool.path())? {
+        PoolAccess::Locked(lock) => lock,
+        PoolAccess::Served(mut client) => {
+            client.send(&ControlRequest::Run(job))?;
             let interrupted = Arc::new(AtomicBool::new(false));
             let mut signals = Signals::new([SIGINT])?;
             let (flag, hang_up) = (interrupted.clone(), client.hang_up_later()?);
@@ -86,24 +80,59 @@ pub fn run(pool: &PoolDir, job: Job, mut report: impl FnMut(News)) -> Result<Sta
                     "the pool's process goes on with this; `coopfs status --watch` follows it"
                 );
                 match reply? {
-                    Reply::Progress(progress) => report(News::Progress(progress)),
-                    Reply::Warning(text) => report(News::Warning(text)),
-                    Reply::Status(status) => return Ok(*status),
+                    ControlReply::Progress(progress) => report(JobUpdate::Progress(progress)),
+                    ControlReply::Warning(text) => report(JobUpdate::Warning(text)),
+                    ControlReply::Status(status) => return Ok(*status),
                     other => return unexpected(&other),
                 }
             }
         }
     };
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let service = Service::start(pool, lock, Policy::on_request(), None, &Arc::default())?;
+    let service = Service::start(pool, lock, MountSettings::on_request(), None, &Arc::default())?;
     let stop = service.shared.stop.clone();
     std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
     let always: IsWaiting = Arc::new(|| true);
     let status = service.shared.run(job, &always, report);
     service.close()?;
-    Ok(Status { pid: None, ..status? }.concluded())
+    Ok(Status { pid: None, ..status? }.with_advice())
 }
 
-fn unexpected<T>(reply: &Reply) -> Result<T> {
+fn unexpected<T>(reply: &ControlReply) -> Result<T> {
     bail!("the pool's process gave an unexpected answer: {reply:?}")
+}
+
+/// A process that holds the lock and does not answer is starting or stopping.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(120);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
+const LOCK_POLL: Duration = Duration::from_millis(20);
+/// The two ways to get at a pool.
+pub enum PoolAccess {
+    Locked(PoolLock),
+    Served(ControlClient),
+}
+
+/// Locks the pool, or connects to the process that has.
+pub fn lock_or_connect(pool: &Path) -> Result<PoolAccess> {
+    let started = Instant::now();
+    loop {
+        if let Some(lock) = PoolLock::try_take(pool)? {
+            return Ok(PoolAccess::Locked(lock));
+        }
+        // A killed process's socket still takes connections.
+        if PoolLock::is_holder_killed(pool) {
+            ensure!(
+                started.elapsed() < EXIT_TIMEOUT,
+                "process {} was killed, but keeps the pool locked while a call hangs in one of \
+                     its disks; get that disk going again, or restart the machine",
+                PoolLock::holder(pool)
+            );
+        } else if let Ok(client) = ControlClient::connect(pool) {
+            return Ok(PoolAccess::Served(client));
+        }
+        if started.elapsed() > LOCK_TIMEOUT {
+            bail!("process {} holds the pool and does not answer", PoolLock::holder(pool));
+        }
+        std::thread::sleep(LOCK_POLL);
+    }
 }

@@ -1,18 +1,17 @@
 //! Serves one directory as a disk, until a signal comes.
 
-use std::path::Path;
-
 use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::directories::resolve;
-use super::monitor::notify;
-use crate::disk::{Key, Server};
+use crate::admin::{notify, resolve_directory};
+use crate::backend::ClusterKey;
+use crate::prelude::*;
+use crate::server::Server;
 
-pub fn serve(directory: &Path, address: &str, key_file: &Path) -> Result<()> {
-    let (root, key) = (resolve(directory, None)?, Key::load(key_file)?);
+pub fn serve_directory(directory: &Path, address: &str, key_file: &Path) -> Result<()> {
+    let (root, key) = (resolve_directory(directory, None)?, ClusterKey::load(key_file)?);
     anyhow::ensure!(root.is_dir() || !root.exists(), "{root:?} is not a directory; choose one");
     // The directory may be deleted and made again, and must not be kept busy.
     std::env::set_current_dir("/")?;

@@ -3,14 +3,11 @@
 //! It is a file in the pool's directory. A full filesystem may refuse even that, so it then gets an
 //! abstract name, which has no permissions of its own.
 
-use std::fs::{self, File, Permissions};
-use std::io;
-use std::os::fd::AsRawFd;
+use std::fs::{self, Permissions};
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+
+use crate::prelude::*;
 
 const NAME: &str = "control.sock";
 

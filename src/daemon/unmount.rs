@@ -1,25 +1,21 @@
 //! Unmounts a pool, and returns once all is durable: for `coopfs umount`, and for umount(8).
 
-use std::fs::File;
-use std::path::Path;
-use std::time::Duration;
-
 use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, PidfdFlags};
 
-use super::control::{Client, Reply, Request};
-use super::pool::Lock;
-use super::status::escape_path;
+use super::control::{ControlClient, ControlReply, ControlRequest};
 use super::{busy, mount_table};
-use crate::sys::mounts::Mount;
+use crate::admin::{PoolLock, Warn, coopfs_at, resolve_mount_point};
+use crate::prelude::*;
+use crate::sys::{Mount, escape_path};
 
 /// For the daemon to notice that its last mount has gone.
-const NOTICE_PATIENCE: Duration = Duration::from_secs(5);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(5);
 /// For the commit of an unmount that must not depend on the daemon.
-const FORCED_PATIENCE: Duration = Duration::from_secs(10);
-const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
+const FORCED_TIMEOUT: Duration = Duration::from_secs(10);
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 5, tv_nsec: 0 };
 
 const STAYS: &str = "the last changes cannot be made durable, so the pool stays mounted; bring back \
                      its disks or make room on them, or give those changes up with `umount -f`";
@@ -35,36 +31,37 @@ pub enum Scope {
 
 /// A daemon that has committed, and will say when it ends.
 struct Synced {
-    client: Client,
+    client: ControlClient,
     pid: u32,
     /// Where it has mounted the pool itself, unless it is of version 1.
     mount_point: Option<String>,
 }
 
 fn find(mount_point: &Path) -> Result<Mount> {
-    let mount_point = mount_table::resolve(mount_point)?;
-    mount_table::coopfs_at(&mount_point)?.with_context(|| {
+    let mount_point = resolve_mount_point(mount_point)?;
+    coopfs_at(&mount_point)?.with_context(|| {
         format!("no pool is mounted at {mount_point:?}; `findmnt -t fuse.coopfs` lists the mounts")
     })
 }
 
 /// `None` if the daemon cannot be reached.
-fn sync(mount: &Mount, patience: Option<Duration>) -> Result<Option<Synced>> {
+fn sync(mount: &Mount, timeout: Option<Duration>) -> Result<Option<Synced>> {
     let Mount { source: pool, target, .. } = mount;
-    let client = Client::connect(pool).or_else(|_| Client::connect_to_mount(pool, target));
+    let client =
+        ControlClient::connect(pool).or_else(|_| ControlClient::connect_to_mount(pool, target));
     let Ok(mut client) = client else { return Ok(None) };
-    client.send(&Request::Unmount)?;
-    match client.receive(patience)? {
-        Reply::Synced { pid, mount_point } => Ok(Some(Synced { client, pid, mount_point })),
+    client.send(&ControlRequest::Unmount)?;
+    match client.receive(timeout)? {
+        ControlReply::Synced { pid, mount_point } => Ok(Some(Synced { client, pid, mount_point })),
         other => bail!("the pool's process gave an unexpected answer: {other:?}"),
     }
 }
 
-pub fn unmount(mount_point: &Path, scope: Scope) -> Result<()> {
+pub fn unmount_pool(mount_point: &Path, scope: Scope) -> Result<()> {
     let mount = find(mount_point)?;
     let at = &mount.target;
     // The mount of a process that was killed and cannot end would leave the question unanswered.
-    if Lock::is_holder_killed(&mount.source) || mount_table::is_dead(at) {
+    if PoolLock::is_holder_killed(&mount.source) || mount_table::is_dead(at) {
         return mount_table::clear(at);
     }
     let Some(Synced { mut client, pid, mount_point }) = sync(&mount, None).context(STAYS)? else {
@@ -82,7 +79,7 @@ pub fn unmount(mount_point: &Path, scope: Scope) -> Result<()> {
         process.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
     mount_table::unmount(at, UnmountFlags::empty())?;
 
-    let is_stopping = others.is_none() && client.receive(Some(NOTICE_PATIENCE)).is_ok();
+    let is_stopping = others.is_none() && client.receive(Some(NOTICE_TIMEOUT)).is_ok();
     // A daemon that goes on must still commit what was changed just before the unmount.
     if !is_stopping && (sync(&mount, None)?.is_some() || others.is_some()) {
         if scope == Scope::Pool && others.is_none() {
@@ -90,24 +87,20 @@ pub fn unmount(mount_point: &Path, scope: Scope) -> Result<()> {
         }
         return Ok(());
     }
-    while !matches!(client.receive(None)?, Reply::Stopped) {}
+    while !matches!(client.receive(None)?, ControlReply::Stopped) {}
     if let Some(process) = process {
         // It has let go of the pool, but cannot end while a call hangs in one of its disks.
         rustix::io::retry_on_intr(|| {
-            rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_PATIENCE))
+            rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_TIMEOUT))
         })?;
     }
     Ok(())
 }
 
 /// Commits if that can be done soon, and unmounts lazily or by force whether or not it could.
-pub fn unmount_regardless(
-    mount_point: &Path,
-    flags: UnmountFlags,
-    warn: impl Fn(String),
-) -> Result<()> {
+pub fn unmount_regardless(mount_point: &Path, flags: UnmountFlags, warn: Warn) -> Result<()> {
     let mount = find(mount_point)?;
-    if let Err(error) = sync(&mount, Some(FORCED_PATIENCE)) {
+    if let Err(error) = sync(&mount, Some(FORCED_TIMEOUT)) {
         warn(format!("the last changes may be lost: {error:#}"));
     }
     mount_table::unmount(&mount.target, flags)

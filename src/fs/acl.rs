@@ -13,10 +13,10 @@ const OTHERS: u16 = 0x20;
 pub const RIGHTS: u16 = 0o777;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Acl(Vec<Entry>);
+pub struct Acl(Vec<AclEntry>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Entry {
+struct AclEntry {
     tag: u16,
     rights: u16,
     id: [u8; 4],
@@ -25,7 +25,7 @@ struct Entry {
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (entries, []) = bytes.strip_prefix(&VERSION)?.as_chunks() else { return None };
-        let entry = |&[a, b, c, d, id @ ..]: &[u8; 8]| Entry {
+        let entry = |&[a, b, c, d, id @ ..]: &[u8; 8]| AclEntry {
             tag: u16::from_le_bytes([a, b]),
             rights: u16::from_le_bytes([c, d]),
             id,
@@ -43,7 +43,7 @@ impl Acl {
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = VERSION.to_vec();
-        for Entry { tag, rights, id } in &self.0 {
+        for AclEntry { tag, rights, id } in &self.0 {
             bytes.extend([tag.to_le_bytes(), rights.to_le_bytes()].as_flattened());
             bytes.extend(id);
         }
@@ -61,8 +61,8 @@ impl Acl {
 
     /// What `chmod` makes of it.
     pub fn with_mode(&self, mode: u16) -> Self {
-        let change = |&entry: &Entry| match self.shift(entry.tag) {
-            Some(shift) => Entry { rights: mode >> shift & 0o7, ..entry },
+        let change = |&entry: &AclEntry| match self.shift(entry.tag) {
+            Some(shift) => AclEntry { rights: mode >> shift & 0o7, ..entry },
             None => entry,
         };
         Self(self.0.iter().map(change).collect())

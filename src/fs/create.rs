@@ -1,13 +1,17 @@
 //! Makes inodes, with what they inherit from their directory.
 
+use super::directory::Name;
+use super::error::{FsError, Result};
 use super::privileges::SET_GID;
-use super::{Cost, Fs, FsError, Ino, Inode, Kind, Name, Owner, Result, inode, keys, xattr};
+use super::{Fs, inode, xattr};
+use crate::format::{Ino, Inode, Kind, Owner, keys};
+use crate::volume::Growth;
 
 const MAX_TARGET: usize = 4095;
 
 /// What to create.
 #[derive(Clone, Copy, Debug)]
-pub struct New<'a> {
+pub struct NewInode<'a> {
     pub kind: Kind,
     pub permissions: u16,
     pub umask: u16,
@@ -17,31 +21,31 @@ pub struct New<'a> {
     pub target: &'a [u8],
 }
 
-impl New<'_> {
+impl NewInode<'_> {
     pub fn of(kind: Kind, permissions: u16, owner: Owner) -> Self {
         Self { kind, permissions, umask: 0, owner, device: 0, target: &[] }
     }
 }
 
 impl Fs {
-    pub fn create(&self, name: Name, new: New) -> Result<(Ino, Inode)> {
-        self.create_in(name.directory, Some(name.name), new)
+    pub fn create(&self, name: Name, new: NewInode) -> Result<(Ino, Inode)> {
+        self.make(name.directory, Some(name.name), new)
     }
 
     /// Unless it is linked, the file goes when it is forgotten, or with a crash.
-    pub fn create_unnamed(&self, directory: Ino, new: New) -> Result<(Ino, Inode)> {
-        self.create_in(directory, None, new)
+    pub fn create_unnamed(&self, directory: Ino, new: NewInode) -> Result<(Ino, Inode)> {
+        self.make(directory, None, new)
     }
 
-    fn create_in(&self, directory: Ino, name: Option<&[u8]>, new: New) -> Result<(Ino, Inode)> {
+    fn make(&self, directory: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
         if new.target.len() > MAX_TARGET {
             return Err(FsError::NameTooLong);
         }
-        let ino = self.take_number()?;
-        self.change(Cost::Adds, |txn| {
+        let ino = self.numbers.take(&self.admission, &self.volume)?;
+        self.admission.change(Growth::Adds, |txn| {
             let mut inode =
                 Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
-            let parent = Inode::load_directory(txn, directory)?;
+            let parent = inode::load_directory(txn, directory)?;
             if parent.permissions & SET_GID != 0 {
                 inode.owner.gid = parent.owner.gid;
                 inode.permissions |= if new.kind == Kind::Directory { SET_GID } else { 0 };
@@ -56,12 +60,12 @@ impl Fs {
                 Some(name) => Name { directory, name }.add(txn, ino, new.kind, None)?,
                 None => {
                     inode.links = 0;
-                    txn.put(keys::orphan(ino), &());
+                    txn.put(keys::deleted_inode(ino), &());
                 }
             }
             inode::count(txn, 1)?;
             txn.put(keys::inode(ino), &inode);
-            self.held.hold(ino);
+            self.reclaimer.hold(ino);
             Ok((ino, inode))
         })
     }

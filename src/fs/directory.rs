@@ -1,32 +1,14 @@
 //! Directory entries. Each is kept by name, in order of creation, and as a link from its inode
 //! back to the directory.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Fs, FsError, Ino, Inode, Kind, Result, keys};
-use crate::meta::{Txn, View};
+use super::error::{FsError, Result};
+use super::{Fs, inode};
+use crate::format::{Cookie, Ino, Inode, Kind, ListEntry, NameEntry, keys};
+use crate::kv::{Txn, View};
 
 pub const MAX_NAME: usize = 255;
 /// No path that the kernel accepts is deeper, so a longer walk up has met a damaged index.
 const MAX_DEPTH: usize = 1 << 20;
-
-/// An entry's place in its directory's listing, which no later entry takes over.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cookie(pub u64);
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Named {
-    pub ino: Ino,
-    pub kind: Kind,
-    pub cookie: Cookie,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Listed {
-    pub ino: Ino,
-    pub kind: Kind,
-    pub name: Vec<u8>,
-}
 
 /// A name in a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +18,7 @@ pub struct Name<'a> {
 }
 
 impl Name<'_> {
-    pub(super) fn find(self, view: &View) -> Result<Option<Named>> {
+    pub(super) fn find(self, view: &View) -> Result<Option<NameEntry>> {
         if self.name.len() > MAX_NAME {
             return Err(FsError::NameTooLong);
         }
@@ -45,20 +27,14 @@ impl Name<'_> {
 
     /// Adds the entry. One that takes over from another passes its `cookie`, so that a listing in
     /// progress still meets the name exactly once.
-    pub(super) fn add(
-        self,
-        txn: &mut Txn,
-        ino: Ino,
-        kind: Kind,
-        cookie: Option<Cookie>,
-    ) -> Result<()> {
+    pub fn add(self, txn: &mut Txn, ino: Ino, kind: Kind, cookie: Option<Cookie>) -> Result<()> {
         if matches!(self.name, b"" | b"." | b"..") || self.name.iter().any(|b| b"/\0".contains(b)) {
             return Err(FsError::Invalid);
         }
         if self.find(txn)?.is_some() {
             return Err(FsError::Exists);
         }
-        let mut directory = Inode::load_directory(txn, self.directory)?;
+        let mut directory = inode::load_directory(txn, self.directory)?;
         let cookie = cookie.unwrap_or_else(|| {
             directory.last_cookie += 1;
             Cookie(directory.last_cookie)
@@ -68,17 +44,15 @@ impl Name<'_> {
         directory.links = links.ok_or(FsError::TooManyLinks)?;
         directory.mark_modified();
         txn.put(keys::inode(self.directory), &directory);
-        txn.put(keys::named(self.directory, self.name), &Named { ino, kind, cookie });
-        txn.put(
-            keys::listed(self.directory, cookie),
-            &Listed { ino, kind, name: self.name.to_vec() },
-        );
+        txn.put(keys::named(self.directory, self.name), &NameEntry { ino, kind, cookie });
+        let listed = ListEntry { ino, kind, name: self.name.to_vec() };
+        txn.put(keys::listed(self.directory, cookie), &listed);
         txn.put(keys::parent(ino, self.directory, cookie), &());
         Ok(())
     }
 
-    pub(super) fn remove(self, txn: &mut Txn, entry: Named) -> Result<()> {
-        let mut directory = Inode::load_directory(txn, self.directory)?;
+    pub(super) fn remove(self, txn: &mut Txn, entry: NameEntry) -> Result<()> {
+        let mut directory = inode::load_directory(txn, self.directory)?;
         directory.size = directory.size.saturating_sub(1);
         directory.links = directory.links.saturating_sub((entry.kind == Kind::Directory).into());
         directory.mark_modified();
@@ -93,9 +67,8 @@ impl Name<'_> {
 /// The directory and cookie of the first entry that names `ino`.
 fn parent(view: &View, ino: Ino) -> Result<Option<(Ino, Cookie)>> {
     let prefix = keys::parents(ino);
-    let Some((mut key, ())) = view.scan(&prefix, &prefix).next().transpose()? else {
-        return Ok(None);
-    };
+    let first = view.scan(&prefix, &prefix).next().transpose()?;
+    let Some((mut key, ())) = first else { return Ok(None) };
     Ok(Some((Ino(key.number()?), Cookie(key.number()?))))
 }
 
@@ -119,34 +92,34 @@ impl Fs {
         mut take: impl FnMut(Cookie, &[u8], (Ino, Inode)) -> bool,
     ) -> Result<()> {
         let mut taken = Vec::new();
-        self.meta.read(|view| {
+        self.volume.read(|view| {
             let start = keys::listed(directory, Cookie(after.0.saturating_add(1)));
             for entry in view.scan(&keys::listing(directory), &start) {
-                let (mut key, Listed { ino, name, .. }) = entry?;
-                if !take(Cookie(key.number()?), &name, (ino, Inode::load(view, ino)?)) {
+                let (mut key, ListEntry { ino, name, .. }) = entry?;
+                if !take(Cookie(key.number()?), &name, (ino, inode::load(view, ino)?)) {
                     break;
                 }
                 taken.push(ino);
             }
-            taken.into_iter().for_each(|ino| self.held.hold(ino));
+            taken.into_iter().for_each(|ino| self.reclaimer.hold(ino));
             Ok(())
         })
     }
 
     /// What `..` is in `directory`.
     pub fn parent_of(&self, directory: Ino) -> Result<Ino> {
-        Ok(self.meta.read(|view| parent(view, directory))?.map_or(directory, |(parent, _)| parent))
+        let found = self.volume.read(|view| parent(view, directory))?;
+        Ok(found.map_or(directory, |(parent, _)| parent))
     }
 
     /// One of the file's paths from the root, unless it has been deleted.
     pub fn path_of(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
-        self.meta.read(|view| {
+        self.volume.read(|view| {
             let mut path = Vec::new();
             for (directory, cookie) in ancestry(view, ino)?.into_iter().rev() {
                 path.push(b'/');
-                path.extend(
-                    view.get(&keys::listed(directory, cookie))?.ok_or(FsError::NotFound)?.name,
-                );
+                let entry = view.get(&keys::listed(directory, cookie))?;
+                path.extend(entry.ok_or(FsError::NotFound)?.name);
             }
             Ok(Some(path).filter(|path| !path.is_empty()))
         })

@@ -1,6 +1,7 @@
 //! Why an operation failed, in POSIX's terms where it has them.
 
-use crate::meta::MetaError;
+use crate::error::PoolError;
+use crate::format::FormatError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FsError {
@@ -39,7 +40,13 @@ pub enum FsError {
     #[error("the filesystem is shutting down")]
     Closed,
     #[error(transparent)]
-    Meta(#[from] MetaError),
+    Pool(#[from] PoolError),
+}
+
+impl From<FormatError> for FsError {
+    fn from(error: FormatError) -> Self {
+        Self::Pool(error.into())
+    }
 }
 
 pub type Result<T, E = FsError> = std::result::Result<T, E>;

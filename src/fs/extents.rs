@@ -1,16 +1,17 @@
 //! A file's map from offsets to runs of bytes in stripes. Extents never overlap, and a hole has
 //! none. Each has a back-reference from its stripe, and counts towards that stripe's usage.
 
-use std::ops::Range;
-
-use super::{Ino, Inode, Result, keys};
-use crate::disk::StripeId;
-use crate::meta::{Location, Txn, View};
+use super::error::Result;
+use super::inode::{self, SizeMode};
+use crate::format::{Ino, Inode, StripeId, StripeRange, keys};
+use crate::kv::{Txn, View};
+use crate::prelude::*;
+use crate::volume::{StripeEditor, StripeTable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub start: u64,
-    pub location: Location,
+    pub location: StripeRange,
 }
 
 impl Extent {
@@ -27,7 +28,7 @@ impl Extent {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
         let len = end.checked_sub(start).filter(|&len| len > 0)? as u32;
         let offset = self.location.offset.saturating_add((start - self.start) as u32);
-        Some(Self { start, location: Location { offset, len, ..self.location } })
+        Some(Self { start, location: StripeRange { offset, len, ..self.location } })
     }
 
     /// Cut at the file's multiples of `unit`.
@@ -83,44 +84,6 @@ pub fn overlapping(view: &View, ino: Ino, range: Range<u64>, limit: usize) -> Re
     Ok(extents)
 }
 
-/// Makes a hole from the start of `range`, through at most `limit` extents. Returns its end.
-pub fn punch(
-    txn: &mut Txn,
-    ino: Ino,
-    inode: &mut Inode,
-    range: Range<u64>,
-    limit: usize,
-) -> Result<u64> {
-    let extents = overlapping(txn, ino, range.clone(), limit)?;
-    extents.iter().try_for_each(|&extent| cut(txn, ino, inode, extent, range.clone()))?;
-    Ok(extents.get(limit - 1).map_or(range.end, |last| last.end().min(range.end)))
-}
-
-fn cut(
-    txn: &mut Txn,
-    ino: Ino,
-    inode: &mut Inode,
-    extent: Extent,
-    range: Range<u64>,
-) -> Result<()> {
-    let Some(gone) = extent.clip(range.clone()) else { return Ok(()) };
-    match extent.clip(0..range.start) {
-        Some(head) => head.resize(txn, ino),
-        None => extent.delete(txn, ino),
-    }
-    if let Some(tail) = extent.clip(range.end..u64::MAX) {
-        tail.put(txn, ino);
-    }
-    inode.allocated = inode.allocated.saturating_sub(gone.location.len.into());
-    let Location { stripe, len, .. } = gone.location;
-    let usage = match txn.usage(stripe)?.saturating_sub(len.into()) {
-        // Zero frees the stripe, which a count alone is not trusted to do.
-        0 => count_usage(txn, stripe)?,
-        usage => usage,
-    };
-    Ok(txn.set_usage(stripe, usage)?)
-}
-
 /// The bytes that the extents which a stripe refers back to have in it.
 pub fn count_usage(view: &View, stripe: StripeId) -> Result<u64> {
     let (references, mut usage) = (keys::back_references(stripe), 0);
@@ -132,58 +95,102 @@ pub fn count_usage(view: &View, stripe: StripeId) -> Result<u64> {
     Ok(usage)
 }
 
-/// Maps newly written bytes, over whatever was there.
-pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, new: Extent) -> Result<()> {
-    // One walk finds those that are overwritten, and the one before them.
-    let mut near = Vec::new();
-    for extent in
-        (inode.allocated > 0).then(|| back_from(txn, ino, new.end() - 1)).into_iter().flatten()
-    {
-        near.push(extent?);
-        if near[near.len() - 1].start < new.start {
-            break;
-        }
-    }
-    near.iter().try_for_each(|&extent| cut(txn, ino, inode, extent, new.range()))?;
-    let Location { stripe, offset, len } = new.location;
-    txn.add_usage(stripe, len.into())?;
-    inode.allocated += u64::from(len);
-    // Stripes only grow, so new bytes can continue the extent before them but not the one after.
-    let continued = |before: &Extent| {
-        let Extent { location, .. } = before;
-        before.end() == new.start
-            && location.stripe == stripe
-            && location.range().end == offset as usize
-    };
-    match near.pop().filter(continued) {
-        Some(Extent { start, location }) => {
-            Extent { start, location: Location { len: location.len + len, ..location } }
-                .resize(txn, ino);
-        }
-        None => new.put(txn, ino),
-    }
-    Ok(())
+/// Changes one file's extents, and keeps its inode in step. Only [`Self::finish`] stores that.
+pub struct FileEditor<'a, 'v> {
+    txn: &'a mut Txn<'v>,
+    ino: Ino,
+    pub inode: Inode,
 }
 
-/// Cuts the file towards `size`, by no more extents than `budget` allows, since a batch must stay
-/// small. Returns whether it got there.
-pub fn shrink(
-    txn: &mut Txn,
-    ino: Ino,
-    inode: &mut Inode,
-    size: u64,
-    budget: &mut usize,
-) -> Result<bool> {
-    while inode.size > size {
-        let Some(left) = budget.checked_sub(1) else { return Ok(false) };
-        *budget = left;
-        match at_or_before(txn, ino, inode.size - 1)?.filter(|last| last.end() > size) {
-            Some(last) => {
-                cut(txn, ino, inode, last, size..u64::MAX)?;
-                inode.size = last.start.max(size);
-            }
-            None => inode.size = size,
-        }
+impl<'a, 'v> FileEditor<'a, 'v> {
+    pub fn open(txn: &'a mut Txn<'v>, ino: Ino) -> Result<Self> {
+        Ok(Self { inode: inode::load_file(txn, ino)?, txn, ino })
     }
-    Ok(true)
+
+    /// Ends a change to a range that reaches up to `end`, and stores the inode.
+    pub fn finish(mut self, size: SizeMode, end: u64) {
+        if size == SizeMode::Extend {
+            self.inode.size = self.inode.size.max(end);
+        }
+        self.inode.mark_modified();
+        self.txn.put(keys::inode(self.ino), &self.inode);
+    }
+
+    /// Makes a hole from the start of `range`, through at most `limit` extents. Returns its end.
+    pub fn punch(&mut self, range: Range<u64>, limit: usize) -> Result<u64> {
+        let extents = overlapping(self.txn, self.ino, range.clone(), limit)?;
+        extents.iter().try_for_each(|&extent| self.cut(extent, range.clone()))?;
+        Ok(extents.get(limit - 1).map_or(range.end, |last| last.end().min(range.end)))
+    }
+
+    fn cut(&mut self, extent: Extent, range: Range<u64>) -> Result<()> {
+        let Some(gone) = extent.clip(range.clone()) else { return Ok(()) };
+        match extent.clip(0..range.start) {
+            Some(head) => head.resize(self.txn, self.ino),
+            None => extent.delete(self.txn, self.ino),
+        }
+        if let Some(tail) = extent.clip(range.end..u64::MAX) {
+            tail.put(self.txn, self.ino);
+        }
+        self.inode.allocated = self.inode.allocated.saturating_sub(gone.location.len.into());
+        let StripeRange { stripe, len, .. } = gone.location;
+        let usage = match StripeTable::of(self.txn).usage(stripe)?.saturating_sub(len.into()) {
+            // Zero frees the stripe, which a count alone is not trusted to do.
+            0 => count_usage(self.txn, stripe)?,
+            usage => usage,
+        };
+        Ok(StripeEditor::of(self.txn).set_usage(stripe, usage)?)
+    }
+
+    /// Maps newly written bytes, over whatever was there.
+    pub fn insert(&mut self, new: Extent) -> Result<()> {
+        // One walk finds those that are overwritten, and the one before them.
+        let mut near = Vec::new();
+        let earlier = || back_from(self.txn, self.ino, new.end() - 1);
+        for extent in (self.inode.allocated > 0).then(earlier).into_iter().flatten() {
+            near.push(extent?);
+            if near[near.len() - 1].start < new.start {
+                break;
+            }
+        }
+        near.iter().try_for_each(|&extent| self.cut(extent, new.range()))?;
+        let StripeRange { stripe, offset, len } = new.location;
+        StripeEditor::of(self.txn).add_usage(stripe, len.into())?;
+        self.inode.allocated += u64::from(len);
+        // Stripes only grow, so new bytes can continue the extent before them but not the one
+        // after.
+        let continued = |before: &Extent| {
+            let Extent { location, .. } = before;
+            before.end() == new.start
+                && location.stripe == stripe
+                && location.range().end == offset as usize
+        };
+        match near.pop().filter(continued) {
+            Some(Extent { start, location }) => {
+                let location = StripeRange { len: location.len + len, ..location };
+                Extent { start, location }.resize(self.txn, self.ino);
+            }
+            None => new.put(self.txn, self.ino),
+        }
+        Ok(())
+    }
+
+    /// Cuts the file towards `size`, by no more extents than `budget` allows, since a transaction
+    /// must stay small. Returns whether it got there.
+    pub fn shrink(&mut self, size: u64, budget: &mut usize) -> Result<bool> {
+        while self.inode.size > size {
+            let Some(left) = budget.checked_sub(1) else { return Ok(false) };
+            *budget = left;
+            match at_or_before(self.txn, self.ino, self.inode.size - 1)?
+                .filter(|last| last.end() > size)
+            {
+                Some(last) => {
+                    self.cut(last, size..u64::MAX)?;
+                    self.inode.size = last.start.max(size);
+                }
+                None => self.inode.size = size,
+            }
+        }
+        Ok(true)
+    }
 }

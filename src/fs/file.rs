@@ -1,50 +1,46 @@
 //! Reading, writing and resizing files, and setting attributes.
 
-use std::ops::Range;
+use super::error::Result;
+use super::extents::{self, Extent, FileEditor};
+use super::inode::{self, SetAttributes, SizeMode, check_size};
+use super::privileges::Caller;
+use super::xattr::{self, CAPABILITIES};
+use super::{EXTENTS_PER_TXN, Fs};
+use crate::format::{Ino, Inode, Kind, keys};
+use crate::kv::View;
+use crate::prelude::*;
+use crate::volume::{DataSource, Growth, WriteStream};
 
-use bytes::Bytes;
-
-use super::extents::{self, Extent};
-use super::sparse::store_modified;
-use super::{Cost, EXTENTS_PER_BATCH, Fs, FsError, Ino, Inode, Result, Size, Update, keys};
-use crate::meta::{Lane, Source, StreamId, View};
-use crate::store::Writer;
-
-const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 /// A file that is appended to beyond this size gets stripes of its own. So does one that was given
 /// its size first and is filled in order.
 const STREAMS_FROM: u64 = 1 << 20;
 
-pub fn check_size(size: u64) -> Result<()> {
-    if size > MAX_FILE_SIZE { Err(FsError::TooLarge) } else { Ok(()) }
-}
-
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.meta.read(|view| Inode::load(view, ino))
+        self.volume.read(|view| inode::load(view, ino))
     }
 
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
-        let (range, sources) = self.meta.read(|view| {
-            let end = offset.saturating_add(len.into()).min(Inode::load_file(view, ino)?.size);
+        let (range, sources) = self.volume.read(|view| {
+            let end = offset.saturating_add(len.into()).min(inode::load_file(view, ino)?.size);
             self.sources(view, ino, offset..end).map(|sources| (offset..end, sources))
         })?;
-        self.scattered.note_read(ino, &range, sources.len());
-        self.read_ahead(ino, range)?;
-        Ok(self.meta.fetch(&sources)?)
+        self.compactor.fragmented().note_read(ino, &range, sources.len());
+        self.readahead.note_read(&self.volume, ino, range)?;
+        Ok(self.volume.data().fetch(&sources)?)
     }
 
-    fn sources(&self, view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<Source>> {
+    fn sources(&self, view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<DataSource>> {
         let hole = |gap: Range<u64>| {
             (!gap.is_empty())
-                .then(|| Source::Copied(vec![0; (gap.end - gap.start) as usize].into()))
+                .then(|| DataSource::Copied(vec![0; (gap.end - gap.start) as usize].into()))
         };
         let (mut sources, mut at) = (Vec::new(), range.start);
         for extent in extents::overlapping(view, ino, range.clone(), usize::MAX)? {
             let Some(extent) = extent.clip(at..range.end) else { continue };
             sources.extend(hole(at..extent.start));
-            sources.push(self.meta.source(view, extent.location, sources.last())?);
+            sources.push(self.volume.data().locate(view, extent.location, sources.last())?);
             at = extent.end();
         }
         sources.extend(hole(at..range.end));
@@ -58,24 +54,11 @@ impl Fs {
             let Inode { size, allocated, .. } = self.attributes(ino)?;
             offset >= size || offset == allocated
         };
-        let lane = if streams { Lane::Stream(StreamId(ino.0)) } else { Lane::Shared };
+        let stream = if streams { WriteStream::File(ino) } else { WriteStream::Shared };
         let mut done = 0;
         while done < data.len() {
-            let start = offset + done as u64;
-            let written = self.with_room(|| {
-                self.meta.write_data(Writer::User, lane, &data[done..], |txn, location| {
-                    self.check_open()?;
-                    let (mut inode, extent) =
-                        (Inode::load_file(txn, ino)?, Extent { start, location });
-                    if start < inode.size && inode.size >= STREAMS_FROM {
-                        self.scattered.note_overwrite(ino, extent);
-                    }
-                    extents::insert(txn, ino, &mut inode, extent)?;
-                    store_modified(txn, ino, inode, Size::Extend, extent.end());
-                    Ok(())
-                })
-            });
-            match written {
+            let write = || self.write_extent(ino, offset + done as u64, stream, &data[done..]);
+            match self.admission.retry_while_full(write) {
                 Ok(len) => done += len,
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
@@ -84,35 +67,62 @@ impl Fs {
         Ok(done)
     }
 
-    /// Says that someone who may have read the file has closed it.
-    pub fn end_reading(&self, ino: Ino) {
-        self.streams.end(ino);
+    /// Puts as much of `data` in the write buffer as fits in one stripe, and maps the file to it.
+    fn write_extent(&self, ino: Ino, start: u64, to: WriteStream, data: &[u8]) -> Result<usize> {
+        let appended = self.volume.append(to, data)?;
+        let extent = Extent { start, location: appended.range };
+        // `Volume::write` could commit, and a commit may wait for this very stripe.
+        self.volume.kv().write(|txn| {
+            self.admission.check_open()?;
+            let mut file = FileEditor::open(txn, ino)?;
+            if start < file.inode.size && file.inode.size >= STREAMS_FROM {
+                self.compactor.fragmented().note_overwrite(ino, extent);
+            }
+            file.insert(extent).map(|()| file.finish(SizeMode::Extend, extent.end()))
+        })?;
+        Ok(self.volume.finish_append(appended))
     }
 
-    /// Says that a writer has closed the file.
-    pub fn end_writing(&self, ino: Ino) {
-        self.meta.end_stream(StreamId(ino.0));
+    /// Says that a program has closed the file.
+    pub fn release(&self, ino: Ino, was_writable: bool) {
+        self.readahead.end(ino);
+        if was_writable {
+            self.volume.buffer().end_stream(WriteStream::File(ino));
+        }
     }
 
-    /// Truncating a file of very many extents takes several batches, so a crash can leave it at a
-    /// size in between.
-    pub fn update(&self, ino: Ino, update: Update) -> Result<Inode> {
+    /// Goes before a change to a file's content or owner, so that no crash keeps the change and the
+    /// privileges too. With no `caller`, setuid and setgid stay. Returns whether any were dropped.
+    pub fn drop_privileges(&self, ino: Ino, caller: Option<Caller>) -> Result<bool> {
+        let (inode, is_capable) = self.volume.read(|view| -> Result<_> {
+            Ok((inode::load(view, ino)?, view.get(&keys::xattr(ino, CAPABILITIES))?.is_some()))
+        })?;
+        let lost = caller.map_or(0, |caller| caller.bits_to_clear(&inode));
+        if inode.kind == Kind::Directory || (lost == 0 && !is_capable) {
+            return Ok(false);
+        }
+        self.admission.change(Growth::Frees, |txn| {
+            let mut inode = inode::load_changed(txn, ino)?;
+            inode.permissions &= !lost;
+            txn.put(keys::inode(ino), &inode);
+            xattr::store(txn, ino, CAPABILITIES, None).map(|()| true)
+        })
+    }
+
+    /// Truncating a file of very many extents takes several transactions, so a crash can leave it
+    /// at a size in between.
+    pub fn set_attributes(&self, ino: Ino, update: SetAttributes) -> Result<Inode> {
         update.size.map_or(Ok(()), check_size)?;
-        let cost = if update.size.is_some() { Cost::Frees } else { Cost::Alters };
+        let growth = if update.size.is_some() { Growth::Frees } else { Growth::Alters };
         loop {
-            let (inode, finished) = self.change(cost, |txn| {
-                let mut finished = true;
-                let mut inode = match update.size {
-                    None => Inode::load_changed(txn, ino)?,
-                    Some(size) => {
-                        let (mut inode, mut budget) =
-                            (Inode::load_file(txn, ino)?, EXTENTS_PER_BATCH);
-                        finished = extents::shrink(txn, ino, &mut inode, size, &mut budget)?;
-                        inode.size = inode.size.max(size);
-                        inode.mark_modified();
-                        inode
-                    }
-                };
+            let (inode, finished) = self.admission.change(growth, |txn| {
+                let (mut inode, mut finished) = (inode::load_changed(txn, ino)?, true);
+                if let Some(size) = update.size {
+                    let mut file = FileEditor::open(txn, ino)?;
+                    finished = file.shrink(size, &mut { EXTENTS_PER_TXN })?;
+                    inode = Inode { size: file.inode.size.max(size), ..file.inode };
+                    inode.mark_modified();
+                }
                 inode.permissions = update.permissions.unwrap_or(inode.permissions);
                 inode.owner.uid = update.uid.unwrap_or(inode.owner.uid);
                 inode.owner.gid = update.gid.unwrap_or(inode.owner.gid);

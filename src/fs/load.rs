@@ -1,7 +1,6 @@
 //! How much of the time users keep the filesystem busy, so that background work can make way.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use crate::prelude::*;
 
 /// A tick in which any request was under way counts in full, since its caller has work of its own
 /// between requests.
@@ -15,7 +14,7 @@ pub struct Load {
 }
 
 /// A request that is under way.
-pub struct Busy<'a> {
+pub struct BusyGuard<'a> {
     load: &'a Load,
     since: u64,
 }
@@ -27,8 +26,8 @@ impl Default for Load {
 }
 
 impl Load {
-    pub fn begin(&self) -> Busy<'_> {
-        Busy { load: self, since: self.tick() }
+    pub fn begin(&self) -> BusyGuard<'_> {
+        BusyGuard { load: self, since: self.tick() }
     }
 
     /// Since the filesystem was opened. Requests that overlap count once.
@@ -41,7 +40,7 @@ impl Load {
     }
 }
 
-impl Drop for Busy<'_> {
+impl Drop for BusyGuard<'_> {
     fn drop(&mut self) {
         let end = self.load.tick() + 1;
         let start = self.load.uncounted.fetch_max(end, Ordering::Relaxed).max(self.since);

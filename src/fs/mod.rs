@@ -1,72 +1,74 @@
 //! Inodes, directories and extents, by POSIX's rules. Usable without a mount.
+//!
+//! [`Fs`] has one method for each operation that the kernel can ask for. The work that no user asks
+//! for has types of its own: [`Reclaimer`] frees deleted files, and [`Compactor`] moves live bytes.
 
 mod acl;
-mod ahead;
+mod admission;
 mod check;
+mod compact;
 mod copy;
 mod create;
 mod directory;
 mod error;
-mod evacuate;
 mod extents;
 mod file;
+mod fragmented;
 mod inode;
-pub mod keys;
 mod load;
 mod namespace;
 mod numbers;
 mod privileges;
+mod readahead;
 mod reclaim;
 mod relocate;
-mod room;
-mod scattered;
 mod sparse;
 mod xattr;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use parking_lot::Mutex;
-
 #[cfg(any(test, fuzzing))]
 pub use acl::Acl;
+use admission::Admission;
 #[cfg(test)]
-pub use check::Fact;
-pub use check::inconsistencies;
-pub use copy::Position;
-pub use create::New;
-pub use directory::{Cookie, MAX_NAME, Name};
+pub use check::{Fact, wrong_facts};
+pub use check::{check_metadata, inconsistencies};
+pub use compact::{Compactor, files_in};
+pub use copy::FilePosition;
+pub use create::NewInode;
+pub use directory::{MAX_NAME, Name};
 pub use error::{FsError, Result};
-pub use inode::{Ino, Inode, Kind, Owner, Time, Update};
-pub use load::Busy;
-pub use namespace::Clash;
+pub use inode::{SetAttributes, SizeMode};
+pub use load::{BusyGuard, Load};
+pub use namespace::RenameMode;
+use numbers::InodeNumbers;
 pub use privileges::Caller;
-use room::Cost;
-pub use sparse::Size;
-pub use xattr::Expect;
+use readahead::Readahead;
+use reclaim::Reclaimer;
+pub use xattr::XattrMode;
 
-use crate::meta::{Meta, MetaError, Space, Txn};
+use crate::format::{FormatError, Ino, Inode, Kind, Owner, keys};
+use crate::prelude::*;
+use crate::volume::{PoolSpace, Volume};
 
-/// Bounds how long one batch of a large delete keeps other operations waiting.
-const EXTENTS_PER_BATCH: usize = 256;
+/// Says whether background work should end now.
+type ShouldStop<'a> = &'a dyn Fn() -> bool;
+
+/// Bounds how long one transaction of a large delete keeps other operations waiting.
+const EXTENTS_PER_TXN: usize = 256;
 
 pub struct Fs {
-    pub meta: Meta,
-    pub load: load::Load,
-    held: reclaim::Held,
-    numbers: numbers::Numbers,
-    streams: ahead::Streams,
-    scattered: scattered::Scattered,
-    closed: AtomicBool,
-    syncs_each_change: AtomicBool,
-    /// Two at once would copy the same bytes.
-    compacting: Mutex<()>,
-    refusal: Mutex<Option<room::Refusal>>,
+    volume: Arc<Volume>,
+    admission: Admission,
+    reclaimer: Arc<Reclaimer>,
+    compactor: Arc<Compactor>,
+    numbers: InodeNumbers,
+    readahead: Readahead,
+    load: Arc<Load>,
 }
 
 impl Fs {
     /// Makes the root directory of a new pool.
-    pub fn format(meta: &Meta, owner: Owner) -> Result<()> {
-        meta.write(|txn| {
+    pub fn format(volume: &Volume, owner: Owner) -> Result<()> {
+        volume.write(|txn| {
             if txn.get(&keys::inode(Ino::ROOT))?.is_some() {
                 return Err(FsError::Exists);
             }
@@ -74,75 +76,62 @@ impl Fs {
             txn.put(keys::next_inode(), &Ino(Ino::ROOT.0 + 1));
             inode::count(txn, 1)
         })?;
-        Ok(meta.close()?)
+        Ok(volume.close()?)
     }
 
-    pub fn open(meta: Meta) -> Result<Self> {
-        let root = meta.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
-        root.ok_or(MetaError::Damaged("there is no root directory"))?;
-        let (load, held, numbers, streams, scattered) = Default::default();
-        let (closed, syncs_each_change, compacting, refusal) = Default::default();
-        Ok(Self {
-            meta,
-            load,
-            held,
-            numbers,
-            streams,
-            scattered,
-            closed,
-            syncs_each_change,
-            compacting,
-            refusal,
-        })
+    pub fn open(volume: Volume) -> Result<Self> {
+        let volume = Arc::new(volume);
+        let root = volume.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
+        root.ok_or(FormatError::Damaged("there is no root directory"))?;
+        let reclaimer = Arc::new(Reclaimer::new(volume.clone()));
+        let compactor = Arc::new(Compactor::new(volume.clone(), reclaimer.clone()));
+        let admission = Admission::new(volume.clone(), reclaimer.clone(), compactor.clone());
+        let (numbers, readahead, load) = Default::default();
+        Ok(Self { volume, admission, reclaimer, compactor, numbers, readahead, load })
+    }
+
+    pub fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    pub fn admission(&self) -> &Admission {
+        &self.admission
+    }
+
+    pub fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+
+    pub fn compactor(&self) -> &Compactor {
+        &self.compactor
+    }
+
+    pub fn load(&self) -> &Arc<Load> {
+        &self.load
     }
 
     /// Makes all that can be seen durable.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.meta.sync_all_seen()?)
+        Ok(self.volume.sync()?)
     }
 
-    /// From now on, a change to anything but a file's bytes is durable when it returns.
-    pub fn sync_each_change(&self) {
-        self.syncs_each_change.store(true, Ordering::Relaxed);
-    }
-
-    pub fn space(&self) -> Result<Space> {
-        Ok(self.meta.read(|view| self.meta.space(view))?)
+    pub fn space(&self) -> Result<PoolSpace> {
+        Ok(self.volume.space().pool_space()?)
     }
 
     pub fn inode_count(&self) -> Result<u64> {
-        Ok(self.meta.read(|view| view.get(&keys::inode_count()))?.unwrap_or(0))
-    }
-
-    /// Fails every later change, so that none is accepted after the last commit.
-    pub fn refuse_changes(&self) {
-        self.closed.store(true, Ordering::SeqCst);
+        Ok(self.volume.get(&keys::inode_count())?.unwrap_or(0))
     }
 
     /// Fails only if changes could not be made durable.
     pub fn close(&self) -> Result<()> {
-        self.refuse_changes();
-        self.held.clear();
-        if let Err(error) = self.reclaim(|| false).and(self.return_numbers()) {
-            log::warn!("some tidying is left for the next mount: {error}");
+        self.admission.close();
+        self.reclaimer.forget_all();
+        if let Err(error) =
+            self.reclaimer.reclaim(|| false).and(self.numbers.give_back(&self.volume))
+        {
+            log::warn!("some cleanup is left for the next mount: {error}");
         }
-        Ok(self.meta.close()?)
-    }
-
-    fn change<T>(&self, cost: Cost, batch: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        let result = self.with_room(|| {
-            self.meta.write(|txn| {
-                self.check_open().and_then(|()| self.check_room(txn, cost))?;
-                batch(txn)
-            })
-        })?;
-        if self.syncs_each_change.load(Ordering::Relaxed) {
-            self.sync()?;
-        }
-        Ok(result)
-    }
-
-    fn check_open(&self) -> Result<()> {
-        if self.closed.load(Ordering::SeqCst) { Err(FsError::Closed) } else { Ok(()) }
+        Ok(self.volume.close()?)
     }
 }

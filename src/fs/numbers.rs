@@ -1,46 +1,45 @@
 //! Hands out inode numbers. Programs see a number before its file is durable, so numbers are taken
 //! ahead in durable runs, and a crash skips the rest of the run.
 
-use std::ops::Range;
+use super::admission::Admission;
+use super::error::Result;
+use crate::format::{FormatError, Ino, keys};
+use crate::prelude::*;
+use crate::volume::{Growth, Volume};
 
-use parking_lot::Mutex;
-
-use super::{Cost, Fs, Ino, Result, keys};
-use crate::meta::MetaError;
-
-/// Each run costs one commit.
+/// How many numbers are taken at once. Each run costs one commit.
 const RUN: u64 = 1 << 16;
 
 /// What is left of the current run.
 #[derive(Default)]
-pub struct Numbers(Mutex<Range<u64>>);
+pub struct InodeNumbers(Mutex<Range<u64>>);
 
-impl Fs {
-    pub(super) fn take_number(&self) -> Result<Ino> {
-        let mut run = self.numbers.0.lock();
+impl InodeNumbers {
+    pub fn take(&self, admission: &Admission, volume: &Volume) -> Result<Ino> {
+        let mut run = self.0.lock();
         loop {
             if let Some(number) = run.next() {
                 return Ok(Ino(number));
             }
-            let next = self.change(Cost::Adds, |txn| {
-                let bad = || MetaError::Damaged("a bad inode counter");
+            let next = admission.change(Growth::Adds, |txn| {
+                let bad = || FormatError::Damaged("a bad inode counter");
                 let Ino(start) = txn.get(&keys::next_inode())?.ok_or_else(bad)?;
                 let end = start.checked_add(RUN).ok_or_else(bad)?;
                 txn.put(keys::next_inode(), &Ino(end));
                 Ok(start..end)
             })?;
-            self.meta.sync()?;
+            volume.sync_own_changes()?;
             *run = next;
         }
     }
 
     /// Keeps numbers small over many mounts, since old 32-bit programs cannot take large ones.
-    pub(super) fn return_numbers(&self) -> Result<()> {
-        let run = std::mem::take(&mut *self.numbers.0.lock());
+    pub fn give_back(&self, volume: &Volume) -> Result<()> {
+        let run = std::mem::take(&mut *self.0.lock());
         if run.is_empty() {
             return Ok(());
         }
-        self.meta.maintain(|txn| {
+        volume.update(|txn| {
             txn.put(keys::next_inode(), &Ino(run.start));
             Ok(())
         })

@@ -1,35 +1,42 @@
 //! Frees deleted files, once nobody holds them. The list of them is durable, so a crash leaks none.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use parking_lot::Mutex;
+use super::error::Result;
+use super::extents::FileEditor;
+use super::inode::{self, SizeMode};
+use super::{EXTENTS_PER_TXN, xattr};
+use crate::format::{Ino, Kind, keys};
+use crate::kv::{Txn, View};
+use crate::prelude::*;
+use crate::volume::Volume;
 
-use super::{EXTENTS_PER_BATCH, Fs, Ino, Kind, Result, extents, inode, keys, xattr};
-use crate::meta::{Txn, View};
-
-/// How often each inode was handed out and not yet forgotten. The kernel's inode cache bounds it.
-#[derive(Default)]
-pub struct Held(Mutex<HashMap<Ino, u64>>);
-
-impl Held {
-    /// To be called under the metadata's lock, or a delete could slip in before it.
-    pub fn hold(&self, ino: Ino) {
-        *self.0.lock().entry(ino).or_default() += 1;
-    }
-
-    pub fn holds(&self, ino: Ino) -> bool {
-        self.0.lock().contains_key(&ino)
-    }
-
-    pub fn clear(&self) {
-        self.0.lock().clear();
-    }
+pub struct Reclaimer {
+    volume: Arc<Volume>,
+    /// How often each inode was handed out and not yet forgotten. The kernel's cache bounds it.
+    held: Mutex<HashMap<Ino, u64>>,
 }
 
-impl Fs {
+impl Reclaimer {
+    pub(super) fn new(volume: Arc<Volume>) -> Self {
+        Self { volume, held: Mutex::default() }
+    }
+
+    /// To be called under the key-value store's lock, or a delete could slip in before it.
+    pub(super) fn hold(&self, ino: Ino) {
+        *self.held.lock().entry(ino).or_default() += 1;
+    }
+
+    pub(super) fn holds(&self, ino: Ino) -> bool {
+        self.held.lock().contains_key(&ino)
+    }
+
+    pub(super) fn forget_all(&self) {
+        self.held.lock().clear();
+    }
+
     pub fn forget(&self, ino: Ino, count: u64) {
-        if let Entry::Occupied(mut held) = self.held.0.lock().entry(ino) {
+        if let Entry::Occupied(mut held) = self.held.lock().entry(ino) {
             *held.get_mut() = held.get().saturating_sub(count);
             if *held.get() == 0 {
                 held.remove();
@@ -37,29 +44,29 @@ impl Fs {
         }
     }
 
-    /// Frees deleted files in small batches, until none is left or `stop` says so.
+    /// Frees deleted files in small transactions, until none is left or `stop` says so.
     pub fn reclaim(&self, stop: impl Fn() -> bool) -> Result<()> {
         let mut start = Ino(0);
         // A file with no name cannot be looked up, so one that is not held stays that way.
-        while let Some(first) = self.meta.read(|view| self.next_unheld(view, start))? {
-            if stop() || !self.meta.is_writable() {
+        while let Some(first) = self.volume.read(|view| self.next_unheld(view, start))? {
+            if stop() || !self.volume.is_writable() {
                 break;
             }
-            self.meta.delete_freed();
-            self.meta.keep_journal_short();
-            start = self.meta.maintain(|txn| self.reclaim_some(txn, first))?;
+            self.volume.deleter().delete_freed();
+            self.volume.checkpointer().keep_journal_short();
+            start = self.volume.update(|txn| self.reclaim_some(txn, first))?;
         }
         Ok(())
     }
 
     pub(super) fn awaits_reclaim(&self, view: &View, ino: Ino) -> Result<bool> {
-        Ok(view.get(&keys::orphan(ino))?.is_some() && !self.held.holds(ino))
+        Ok(view.get(&keys::deleted_inode(ino))?.is_some() && !self.holds(ino))
     }
 
     fn next_unheld(&self, view: &View, start: Ino) -> Result<Option<Ino>> {
-        for entry in view.scan(&keys::orphans(), &keys::orphan(start)) {
+        for entry in view.scan(&keys::deleted_inodes(), &keys::deleted_inode(start)) {
             let ino = Ino(entry?.0.number()?);
-            if !self.held.holds(ino) {
+            if !self.holds(ino) {
                 return Ok(Some(ino));
             }
         }
@@ -68,28 +75,30 @@ impl Fs {
 
     /// Returns where to go on from.
     fn reclaim_some(&self, txn: &mut Txn, mut start: Ino) -> Result<Ino> {
-        let mut budget = EXTENTS_PER_BATCH;
+        let mut budget = EXTENTS_PER_TXN;
         while let Some(ino) = self.next_unheld(txn, start)?.filter(|_| budget > 0) {
             // The list alone is not trusted to free a file that has a name.
             let found = txn.get(&keys::inode(ino))?;
-            let Some(mut inode) = found.filter(|inode| inode.links == 0) else {
+            let Some(inode) = found.filter(|inode| inode.links == 0) else {
                 log::error!("inode {ino} was wrongly listed as deleted");
-                txn.delete(keys::orphan(ino));
+                txn.delete(keys::deleted_inode(ino));
                 budget -= 1;
                 continue;
             };
             if inode.kind == Kind::Symlink {
-                txn.note_shed(std::mem::take(&mut inode.size) as usize);
+                txn.note_dropped(inode.size as usize);
                 txn.delete(keys::symlink_target(ino));
-            }
-            if !extents::shrink(txn, ino, &mut inode, 0, &mut budget)? {
-                txn.put(keys::inode(ino), &inode);
-                return Ok(ino);
+            } else if inode.kind == Kind::File {
+                let mut file = FileEditor::open(txn, ino)?;
+                if !file.shrink(0, &mut budget)? {
+                    file.finish(SizeMode::Keep, 0);
+                    return Ok(ino);
+                }
             }
             let xattrs = xattr::remove_all(txn, ino)?;
             inode::count(txn, -1)?;
             txn.delete(keys::inode(ino));
-            txn.delete(keys::orphan(ino));
+            txn.delete(keys::deleted_inode(ino));
             (start, budget) = (Ino(ino.0 + 1), budget.saturating_sub(1 + xattrs));
         }
         Ok(start)

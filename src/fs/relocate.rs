@@ -1,102 +1,101 @@
 //! Moves bytes of files to new stripes, while the files stay in use.
 
-use bytes::Bytes;
+use super::error::Result;
+use super::extents::{self, Extent, FileEditor};
+use super::{EXTENTS_PER_TXN, ShouldStop};
+use crate::error::PoolError;
+use crate::format::Ino;
+use crate::kv::Txn;
+use crate::prelude::*;
+use crate::volume::{Volume, WriteStream};
 
-use super::extents::{self, Extent};
-use super::{EXTENTS_PER_BATCH, Fs, Ino, Inode, Result};
-use crate::meta::{Lane, MetaError, StreamId, Txn};
-use crate::store::{StoreError, Writer};
-
-/// No file has inode 0, so moved bytes get a stream of their own.
-const COMPACTOR: Lane = Lane::Stream(StreamId(0));
-/// Written as one.
+/// Bytes are written in chunks of this size.
 const CHUNK: u64 = 1 << 20;
-/// What is saved or left as one, of a chunk that cannot be read whole.
+/// A chunk that cannot be read whole is retried in pages of this size.
 const PAGE: u64 = 4096;
-/// Read from the disks together.
-const LOAD_BYTES: u64 = 8 << 20;
-const LOAD_EXTENTS: usize = 2048;
+/// This much is read from the disks at once.
+const GROUP_BYTES: u64 = 8 << 20;
+const GROUP_EXTENTS: usize = 2048;
 
 pub type Piece = (Ino, Extent);
 
-impl Fs {
-    /// Copies these extents in order. Bytes that change meanwhile, or cannot be read, stay where
-    /// they are.
-    pub(super) fn relocate(
-        &self,
-        extents: impl Iterator<Item = Result<Piece>>,
-        stop: &impl Fn() -> bool,
-    ) -> Result<()> {
-        let (mut load, mut bytes) = (Vec::new(), 0);
-        for found in extents {
-            let (ino, extent) = found?;
-            for chunk in extent.pieces(CHUNK) {
-                if bytes >= LOAD_BYTES || load.len() >= LOAD_EXTENTS {
-                    if stop() {
-                        return Ok(());
-                    }
-                    self.move_load(&std::mem::take(&mut load), stop)?;
-                    bytes = 0;
+/// Copies these extents in order. Bytes that change meanwhile, or cannot be read, stay where
+/// they are.
+pub fn relocate(
+    volume: &Volume,
+    extents: impl Iterator<Item = Result<Piece>>,
+    stop: ShouldStop,
+) -> Result<()> {
+    let (mut group, mut bytes) = (Vec::new(), 0);
+    for found in extents {
+        let (ino, extent) = found?;
+        for chunk in extent.pieces(CHUNK) {
+            if bytes >= GROUP_BYTES || group.len() >= GROUP_EXTENTS {
+                if stop() {
+                    return Ok(());
                 }
-                load.push((ino, chunk));
-                bytes += u64::from(chunk.location.len);
+                move_group(volume, &std::mem::take(&mut group), stop)?;
+                bytes = 0;
             }
+            group.push((ino, chunk));
+            bytes += u64::from(chunk.location.len);
         }
-        self.move_load(&load, stop)
     }
+    move_group(volume, &group, stop)
+}
 
-    fn move_load(&self, load: &[Piece], stop: &impl Fn() -> bool) -> Result<()> {
-        if stop() {
-            return Ok(());
+fn move_group(volume: &Volume, group: &[Piece], stop: ShouldStop) -> Result<()> {
+    if stop() {
+        return Ok(());
+    }
+    let (kept, mut bytes) = match (fetch_group(volume, group), group) {
+        (Err(PoolError::Unreadable(_)), &[(ino, extent)]) => {
+            let mut pages = extent.pieces(PAGE).filter(|&page| page != extent);
+            return pages.try_for_each(|page| move_group(volume, &[(ino, page)], stop));
         }
-        let (kept, mut bytes) = match (self.fetch_load(load), load) {
-            (Err(MetaError::Store(StoreError::Unreadable(_))), &[(ino, extent)]) => {
-                let mut pages = extent.pieces(PAGE).filter(|&page| page != extent);
-                return pages.try_for_each(|page| self.move_load(&[(ino, page)], stop));
+        (Err(PoolError::Unreadable(_)), _) => {
+            return group.iter().try_for_each(|&piece| move_group(volume, &[piece], stop));
+        }
+        (fetched, _) => fetched?,
+    };
+    let adjoins = |(ino, before): &Piece, (next, after): &Piece| {
+        ino == next && before.end() == after.start && !after.start.is_multiple_of(CHUNK)
+    };
+    for run in kept.chunk_by(adjoins).flat_map(|run| run.chunks(EXTENTS_PER_TXN)) {
+        let len = run.iter().map(|(_, extent)| extent.location.len as usize).sum();
+        move_run(volume, run, &bytes.split_to(len))?;
+    }
+    Ok(())
+}
+
+/// Those of `group` whose stripes are still there, and their bytes.
+fn fetch_group(volume: &Volume, group: &[Piece]) -> Result<(Vec<Piece>, Bytes), PoolError> {
+    let (mut kept, mut sources) = (Vec::new(), Vec::new());
+    volume.read(|view| {
+        group.iter().try_for_each(|&piece| {
+            match volume.data().locate(view, piece.1.location, sources.last()) {
+                Err(PoolError::NoRecord(_)) => return Ok(()),
+                source => sources.push(source?),
             }
-            (Err(MetaError::Store(StoreError::Unreadable(_))), _) => {
-                return load.iter().try_for_each(|&piece| self.move_load(&[piece], stop));
-            }
-            (fetched, _) => fetched?,
-        };
-        let adjoins = |(ino, before): &Piece, (next, after): &Piece| {
-            ino == next && before.end() == after.start && !after.start.is_multiple_of(CHUNK)
-        };
-        for run in kept.chunk_by(adjoins).flat_map(|run| run.chunks(EXTENTS_PER_BATCH)) {
-            let len = run.iter().map(|(_, extent)| extent.location.len as usize).sum();
-            self.move_run(run, &bytes.split_to(len))?;
-        }
-        Ok(())
-    }
+            kept.push(piece);
+            Ok::<_, PoolError>(())
+        })
+    })?;
+    Ok((kept, volume.data().fetch(&sources)?))
+}
 
-    /// Those of `load` whose stripes are still there, and their bytes.
-    fn fetch_load(&self, load: &[Piece]) -> Result<(Vec<Piece>, Bytes), MetaError> {
-        let (mut kept, mut sources) = (Vec::new(), Vec::new());
-        self.meta.read(|view| {
-            load.iter().try_for_each(|&piece| {
-                match self.meta.source(view, piece.1.location, sources.last()) {
-                    Err(MetaError::NoRecord(_)) => return Ok(()),
-                    source => sources.push(source?),
-                }
-                kept.push(piece);
-                Ok::<_, MetaError>(())
-            })
-        })?;
-        Ok((kept, self.meta.fetch(&sources)?))
+/// `run` is neighbours in one file.
+fn move_run(volume: &Volume, run: &[Piece], bytes: &[u8]) -> Result<()> {
+    let (&(ino, first), mut done) = (&run[0], 0);
+    while done < bytes.len() {
+        let start = first.start + done as u64;
+        let appended = volume.append(WriteStream::Compaction, &bytes[done..])?;
+        volume
+            .kv()
+            .update(|txn| remap(txn, ino, run, Extent { start, location: appended.range }))?;
+        done += volume.finish_append(appended);
     }
-
-    /// `run` is neighbours in one file.
-    fn move_run(&self, run: &[Piece], bytes: &[u8]) -> Result<()> {
-        let (&(ino, first), mut done) = (&run[0], 0);
-        while done < bytes.len() {
-            let start = first.start + done as u64;
-            done +=
-                self.meta.write_data(Writer::Compactor, COMPACTOR, &bytes[done..], |txn, to| {
-                    remap(txn, ino, run, Extent { start, location: to })
-                })?;
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 /// Maps the file to `copy` wherever it still has the `old` bytes that were copied.
@@ -105,13 +104,12 @@ fn remap(txn: &mut Txn, ino: Ino, old: &[Piece], copy: Extent) -> Result<()> {
         let covering = old.get(old.partition_point(|(_, old)| old.end() <= now.start));
         covering.and_then(|(_, old)| old.clip(now.range())) == Some(*now)
     };
-    let now = extents::overlapping(txn, ino, copy.range(), 2 * EXTENTS_PER_BATCH)?;
+    let now = extents::overlapping(txn, ino, copy.range(), 2 * EXTENTS_PER_TXN)?;
     let now = now.into_iter().filter_map(|extent| extent.clip(copy.range()));
     let unchanged: Vec<Extent> = now.filter(is_unchanged).collect();
     for run in unchanged.chunk_by(|before, after| before.end() == after.start) {
         if let Some(new) = copy.clip(run[0].start..run[run.len() - 1].end()) {
-            let mut inode = Inode::load(txn, ino)?;
-            extents::insert(txn, ino, &mut inode, new)?;
+            FileEditor::open(txn, ino)?.insert(new)?;
         }
     }
     Ok(())

@@ -1,12 +1,13 @@
 //! Extended attributes, and how the two that hold ACLs are tied to a file's mode.
 
-use serde::{Deserialize, Serialize};
-
+use super::Fs;
 use super::acl::{Acl, RIGHTS};
-use super::inode::mark_changed;
-use super::privileges::SET_GID;
-use super::{Caller, Cost, Fs, FsError, Ino, Inode, Kind, Result, keys};
-use crate::meta::{MetaError, Txn, View};
+use super::error::{FsError, Result};
+use super::inode::{self, mark_changed};
+use super::privileges::{Caller, SET_GID};
+use crate::format::{FormatError, Ino, Inode, Kind, XattrTotals, keys};
+use crate::kv::{Txn, View};
+use crate::volume::Growth;
 
 pub const CAPABILITIES: &[u8] = b"security.capability";
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -16,25 +17,12 @@ const NAMESPACES: [&[u8]; 3] = [b"user.", TRUSTED, b"security."];
 
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
-/// The kernel can list no more names than this, and the values must fit in one batch.
-const MAX_TOTALS: Totals = Totals { names: 64 << 10, values: 1 << 20 };
-
-/// Bytes in all of one inode's attributes. A name counts with the NUL that ends it in a list.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Totals {
-    names: usize,
-    values: usize,
-}
-
-impl Totals {
-    pub fn bytes(self) -> u64 {
-        self.names.saturating_add(self.values) as u64
-    }
-}
+/// The kernel can list no more names than this, and the values must fit in one transaction.
+const MAX_TOTALS: XattrTotals = XattrTotals { names: 64 << 10, values: 1 << 20 };
 
 /// What setting an attribute demands of the one that is there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expect {
+pub enum XattrMode {
     Anything,
     Absent,
     Present,
@@ -43,19 +31,19 @@ pub enum Expect {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.meta.read(|view| {
+        self.volume.read(|view| {
             let value = view.get(&keys::xattr(ino, name))?.ok_or(FsError::NoAttribute)?;
             if name != ACCESS_ACL {
                 return Ok(value);
             }
             // The mode overrules the entries that it mirrors, so chmod need not rewrite them.
-            Ok(stored_acl(&value)?.with_mode(Inode::load(view, ino)?.permissions).to_bytes())
+            Ok(stored_acl(&value)?.with_mode(inode::load(view, ino)?.permissions).to_bytes())
         })
     }
 
     /// The names that `caller` may know of, each ended by a NUL.
     pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Result<Vec<u8>> {
-        let names = self.meta.read(|view| names(view, ino))?.into_iter();
+        let names = self.volume.read(|view| names(view, ino))?.into_iter();
         let shown = names.filter(|name| caller.is_root() || !name.starts_with(TRUSTED));
         Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
     }
@@ -65,7 +53,7 @@ impl Fs {
         ino: Ino,
         name: &[u8],
         value: &[u8],
-        expect: Expect,
+        expect: XattrMode,
         caller: Caller,
     ) -> Result<()> {
         check_name(name)?;
@@ -75,11 +63,11 @@ impl Fs {
         let acl = is_acl(name).then(|| Acl::parse(value).ok_or(FsError::Invalid)).transpose()?;
         let access = acl.filter(|_| name == ACCESS_ACL);
         let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
-        self.change(if value.is_some() { Cost::Adds } else { Cost::Alters }, |txn| {
-            let mut inode = Inode::load_changed(txn, ino)?;
+        self.admission.change(if value.is_some() { Growth::Adds } else { Growth::Alters }, |txn| {
+            let mut inode = inode::load_changed(txn, ino)?;
             match (expect, txn.get(&keys::xattr(ino, name))?) {
-                (Expect::Absent, Some(_)) => return Err(FsError::Exists),
-                (Expect::Present, None) => return Err(FsError::NoAttribute),
+                (XattrMode::Absent, Some(_)) => return Err(FsError::Exists),
+                (XattrMode::Present, None) => return Err(FsError::NoAttribute),
                 _ => {}
             }
             if let Some(acl) = &access {
@@ -95,7 +83,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(Cost::Frees, |txn| {
+        self.admission.change(Growth::Frees, |txn| {
             // Every file has an ACL, if only its mode.
             if !is_acl(name) && txn.get(&keys::xattr(ino, name))?.is_none() {
                 return Err(FsError::NoAttribute);
@@ -121,7 +109,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 }
 
 fn stored_acl(value: &[u8]) -> Result<Acl> {
-    Ok(Acl::parse(value).ok_or(MetaError::Damaged("a bad ACL"))?)
+    Ok(Acl::parse(value).ok_or(FormatError::Damaged("a bad ACL"))?)
 }
 
 fn names(view: &View, ino: Ino) -> Result<Vec<Vec<u8>>> {
@@ -136,7 +124,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
     if let Some(old) = txn.get(&key)? {
         totals.names = totals.names.saturating_sub(name.len() + 1);
         totals.values = totals.values.saturating_sub(old.len());
-        txn.note_shed(old.len());
+        txn.note_dropped(old.len());
     }
     match value {
         Some(value) => {
@@ -159,7 +147,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
 /// Returns how many there were.
 pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
     let Some(totals) = txn.get(&keys::xattr_totals(ino))? else { return Ok(0) };
-    txn.note_shed(totals.values);
+    txn.note_dropped(totals.values);
     let names = names(txn, ino)?;
     names.iter().for_each(|name| txn.delete(keys::xattr(ino, name)));
     txn.delete(keys::xattr_totals(ino));

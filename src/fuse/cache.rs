@@ -4,34 +4,30 @@
 //! request whose answer depends on them first has them written, which takes other requests. So it
 //! waits on a thread of its own, and never occupies one that those need.
 
-use std::collections::HashMap;
-use std::io;
-use std::ops::Range;
-
 use crossbeam_channel::Sender;
 use fuser::{OpenAccMode, OpenFlags};
-use parking_lot::Mutex;
 
-use super::Kernel;
-use crate::fs::Ino;
+use super::kernel::KernelChannel;
+use crate::format::Ino;
+use crate::prelude::*;
 
-/// Each is a program's thread that waits. Any more get EIO.
+/// The most requests that wait for mapped pages. Any more get EIO.
 const MAX_WAITING: usize = 4096;
 
 /// Has the kernel write, and drop, the pages that it holds in a range of one file.
 pub type WriteBack<'a> = &'a dyn Fn(Range<u64>);
 type Waiting = (Ino, Box<dyn FnOnce(WriteBack) + Send>);
 
-pub struct Cache {
-    kernel: Kernel,
+pub struct KernelCache {
+    kernel: KernelChannel,
     /// How often each file is open in the mode that a writable mapping needs. A mapping keeps its
     /// file open, and so do its pages until they are written.
     mappable: Mutex<HashMap<Ino, usize>>,
     waiting: Sender<Waiting>,
 }
 
-impl Cache {
-    pub fn new(kernel: &Kernel) -> io::Result<Self> {
+impl KernelCache {
+    pub fn new(kernel: &KernelChannel) -> io::Result<Self> {
         let (waiting, requests) = crossbeam_channel::bounded::<Waiting>(MAX_WAITING);
         let cache = Self { kernel: kernel.clone(), mappable: Mutex::default(), waiting };
         let kernel = kernel.clone();

@@ -1,13 +1,11 @@
 //! Between the filesystem's types and the kernel's. Errors meet errno here and nowhere else.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-
 use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
 
-use crate::fs::{Caller, Clash, Expect, FsError, Ino, Inode, Kind, Name, New, Owner, Size, Time};
-use crate::meta::MetaError;
-use crate::store::StoreError;
+use crate::error::PoolError;
+use crate::format::{Ino, Inode, Kind, Owner, Time};
+use crate::fs::{Caller, FsError, Name, NewInode, RenameMode, SizeMode, XattrMode};
+use crate::prelude::*;
 
 /// Programs size their buffers by this, and each request has a fixed cost.
 const PREFERRED_IO: u32 = 128 << 10;
@@ -31,12 +29,11 @@ pub fn errno(error: FsError) -> Errno {
         FsError::AttributeTooLarge => Errno::E2BIG,
         FsError::AttributesFull => Errno::ENOSPC,
         FsError::Closed => Errno::ENOTCONN,
-        FsError::Meta(MetaError::Store(StoreError::Full)) => Errno::ENOSPC,
-        FsError::Meta(
-            MetaError::ReadOnly
-            | MetaError::Store(StoreError::NoQuorum { .. } | StoreError::ReadOnlyFeatures(_)),
+        FsError::Pool(PoolError::Full) => Errno::ENOSPC,
+        FsError::Pool(
+            PoolError::ReadOnly | PoolError::NoQuorum { .. } | PoolError::ReadOnlyFeatures(_),
         ) => Errno::EROFS,
-        FsError::Meta(error) => {
+        FsError::Pool(error) => {
             log::error!("{error}");
             Errno::EIO
         }
@@ -102,9 +99,9 @@ pub fn name(parent: INodeNo, name: &OsStr) -> Name<'_> {
     Name { directory: Ino(parent.0), name: name.as_bytes() }
 }
 
-pub fn new(kind: Kind, permissions: u32, umask: u32, owner: fuser::Owner) -> New<'static> {
+pub fn new(kind: Kind, permissions: u32, umask: u32, owner: fuser::Owner) -> NewInode<'static> {
     let owner = Owner { uid: owner.uid, gid: owner.gid };
-    New { umask: mode(umask), ..New::of(kind, mode(permissions), owner) }
+    NewInode { umask: mode(umask), ..NewInode::of(kind, mode(permissions), owner) }
 }
 
 /// An id that the kernel withholds is nobody's.
@@ -113,20 +110,20 @@ pub fn caller(request: &Request) -> Caller {
     Caller { uid, gid, pid: request.pid() }
 }
 
-pub fn clash(flags: RenameFlags) -> Result<Clash, FsError> {
+pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode, FsError> {
     match flags.bits() {
-        0 => Ok(Clash::Replace),
-        libc::RENAME_NOREPLACE => Ok(Clash::Refuse),
-        libc::RENAME_EXCHANGE => Ok(Clash::Exchange),
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::Refuse),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
         _ => Err(FsError::Invalid),
     }
 }
 
-pub fn expectation(flags: i32) -> Result<Expect, FsError> {
+pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
     match flags {
-        0 => Ok(Expect::Anything),
-        libc::XATTR_CREATE => Ok(Expect::Absent),
-        libc::XATTR_REPLACE => Ok(Expect::Present),
+        0 => Ok(XattrMode::Anything),
+        libc::XATTR_CREATE => Ok(XattrMode::Absent),
+        libc::XATTR_REPLACE => Ok(XattrMode::Present),
         _ => Err(FsError::Invalid),
     }
 }
@@ -136,8 +133,9 @@ pub enum Allocation {
     Zeros,
 }
 
-pub fn allocation(mode: i32) -> Result<(Allocation, Size), FsError> {
-    let size = if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { Size::Extend } else { Size::Keep };
+pub fn allocation(mode: i32) -> Result<(Allocation, SizeMode), FsError> {
+    let size =
+        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { SizeMode::Extend } else { SizeMode::Keep };
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
         0 => Ok((Allocation::Plain, size)),
         libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation::Zeros, size)),

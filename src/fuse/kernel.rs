@@ -1,26 +1,22 @@
 //! The way to the kernel, for what is not a reply.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-
 use fuser::{Filesystem, INodeNo, Notifier, Session};
 use parking_lot::RwLock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::fs::Ino;
+use crate::format::Ino;
+use crate::prelude::*;
 
 /// Connected for as long as requests are served.
 #[derive(Clone, Default)]
-pub struct Kernel(Arc<RwLock<Option<Connection>>>);
+pub struct KernelChannel(Arc<RwLock<Option<Connection>>>);
 
 struct Connection {
     notifier: Notifier,
     device: OwnedFd,
 }
 
-impl Kernel {
+impl KernelChannel {
     pub fn connect(&self, session: &Session<impl Filesystem>) -> io::Result<()> {
         let device = session.as_fd().try_clone_to_owned()?;
         *self.0.write() = Some(Connection { notifier: session.notifier(), device });

@@ -2,17 +2,13 @@
 //!
 //! Entries come with their attributes, which cost far less here than in a lookup each.
 
-use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use fuser::{FileHandle, Generation, INodeNo, ReplyDirectoryPlus};
-use parking_lot::Mutex;
 
 use super::convert::attributes;
 use super::reply::TTL;
-use crate::fs::{Cookie, Fs, Ino, Inode, Result};
+use crate::format::{Cookie, Ino, Inode};
+use crate::fs::{Fs, Result};
+use crate::prelude::*;
 
 /// A listing's offsets 1 and 2 are `.` and `..`, and cookies follow.
 const DOTS: u64 = 2;

@@ -5,33 +5,30 @@
 
 mod cache;
 mod convert;
-mod crew;
+mod dispatch;
 mod kernel;
 mod listing;
 mod reply;
 mod seek;
 
-use std::ffi::OsStr;
-use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-use std::sync::Arc;
-use std::time::SystemTime;
-
 use fuser::*;
 
-pub use crew::THREADS;
-pub use kernel::Kernel;
-
-use crate::fs::{Busy, Caller, Fs, FsError, Ino, Inode, Kind, New, Position, Result, Update};
+use cache::KernelCache;
 use convert::{Allocation, caller, name, new};
-use crew::Origin;
+pub use dispatch::{ActiveRequest, Dispatcher, Origin, THREADS};
+pub use kernel::KernelChannel;
+use listing::Listings;
 use reply::Answer;
+
+use crate::format::{Ino, Inode, Kind};
+use crate::fs::{BusyGuard, Caller, FilePosition, Fs, FsError, NewInode, Result, SetAttributes};
+use crate::prelude::*;
+use crate::sys::process_name;
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads ahead and writes of mapped pages that the kernel may have under way.
 const MAX_BACKGROUND: u16 = 64;
-/// A longer read is taken for the kernel reading ahead.
+/// A longer read is taken to be the kernel's readahead.
 const MAX_LONE_READ: u32 = 64 << 10;
 /// The most that Linux moves in one call.
 const MAX_COPY: u64 = 0x7fff_f000;
@@ -40,31 +37,31 @@ const MAX_COPY: u64 = 0x7fff_f000;
 const PLAIN: FileHandle = FileHandle(0);
 const SYNCHRONOUS: FileHandle = FileHandle(1);
 
-pub struct Adapter {
+pub struct FuseAdapter {
     /// Mounted with `-o sync`.
     is_sync: bool,
     fs: Arc<Fs>,
-    cache: cache::Cache,
-    crew: crew::Crew,
-    listings: listing::Listings,
+    cache: KernelCache,
+    dispatcher: Dispatcher,
+    listings: Listings,
 }
 
-impl Adapter {
-    pub fn new(fs: Arc<Fs>, kernel: &Kernel, is_sync: bool) -> io::Result<Self> {
-        let (cache, crew) = (cache::Cache::new(kernel)?, crew::Crew::new(kernel));
-        Ok(Self { is_sync, fs, cache, crew, listings: Default::default() })
+impl FuseAdapter {
+    pub fn new(fs: Arc<Fs>, kernel: &KernelChannel, is_sync: bool) -> io::Result<Self> {
+        let (cache, dispatcher) = (KernelCache::new(kernel)?, Dispatcher::new(kernel));
+        Ok(Self { is_sync, fs, cache, dispatcher, listings: Default::default() })
     }
 
     /// To be held until the request has been answered.
-    fn turn(&self, request: &Request) -> (Busy<'_>, crew::Turn<'_>) {
-        self.turn_of(match request.pid() {
+    fn begin(&self, req: &Request) -> (BusyGuard<'_>, ActiveRequest<'_>) {
+        self.begin_from(match req.pid() {
             0 => Origin::Kernel,
             id => Origin::Caller(id),
         })
     }
 
-    fn turn_of(&self, origin: Origin) -> (Busy<'_>, crew::Turn<'_>) {
-        (self.fs.load.begin(), self.crew.begin(origin))
+    fn begin_from(&self, origin: Origin) -> (BusyGuard<'_>, ActiveRequest<'_>) {
+        (self.fs.load().begin(), self.dispatcher.begin(origin))
     }
 
     fn attributes(&self, INodeNo(ino): INodeNo) -> Result<(Ino, Inode)> {
@@ -80,12 +77,12 @@ impl Adapter {
     }
 
     /// For requests in which the kernel does not say whether setuid and setgid must go.
-    fn drop_privileges_unless_root(&self, ino: Ino, request: &Request) -> Result<()> {
-        self.drop_privileges(ino, Some(caller(request)).filter(|caller| !caller.is_root()))
+    fn drop_privileges_unless_root(&self, ino: Ino, req: &Request) -> Result<()> {
+        self.drop_privileges(ino, Some(caller(req)).filter(|caller| !caller.is_root()))
     }
 
-    /// Writes mapped pages, for which Linux takes no privileges away. The kernel would count a short
-    /// write as a whole one, and only a later `fsync` tells the program of an error.
+    /// Writes mapped pages, for which Linux takes no privileges away. The kernel would count a
+    /// short write as a whole one, and only a later `fsync` tells the program of an error.
     fn write_pages(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
         let mut done = 0;
         while done < data.len() {
@@ -124,7 +121,7 @@ impl Adapter {
     }
 }
 
-impl Filesystem for Adapter {
+impl Filesystem for FuseAdapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // A kernel that refuses one of these is slower, or has no ACLs.
         let _ = config.set_max_write(MAX_WRITE);
@@ -142,45 +139,45 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn(request);
+    fn lookup(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
+        let _active = self.begin(req);
         match self.fs.lookup(name(parent, entry)) {
             Err(FsError::NotFound) => reply::absent(reply),
             found => reply.answer(found),
         }
     }
 
-    fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
-        let _turn = self.turn(request);
-        self.fs.forget(Ino(ino.0), count);
+    fn forget(&self, req: &Request, ino: INodeNo, count: u64) {
+        let _active = self.begin(req);
+        self.fs.reclaimer().forget(Ino(ino.0), count);
     }
 
-    fn batch_forget(&self, request: &Request, nodes: &[Forget]) {
-        let _turn = self.turn(request);
-        nodes.iter().for_each(|node| self.fs.forget(Ino(node.ino().0), node.nlookup()));
+    fn batch_forget(&self, req: &Request, nodes: &[Forget]) {
+        let _active = self.begin(req);
+        nodes.iter().for_each(|node| self.fs.reclaimer().forget(Ino(node.ino().0), node.nlookup()));
     }
 
-    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turn(request);
+    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _active = self.begin(req);
         reply.answer(self.attributes(ino));
     }
 
     fn statx(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _flags: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         reply.answer(self.attributes(ino));
     }
 
     fn setattr(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -197,14 +194,14 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.turn(request);
-        let (ino, caller, permissions) = (Ino(ino.0), caller(request), mode.map(convert::mode));
+        let _active = self.begin(req);
+        let (ino, caller, permissions) = (Ino(ino.0), caller(req), mode.map(convert::mode));
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
-        let update = Update { permissions, uid, gid, size, accessed, modified };
+        let update = SetAttributes { permissions, uid, gid, size, accessed, modified };
         // chown(-1, -1) arrives with nothing set, and with no check of who asks.
         let may_chown = |inode: Inode| caller.is_root() || caller.uid == inode.owner.uid;
         let kills = kill_suid_gid
-            || update == Update::default() && self.fs.attributes(ino).is_ok_and(may_chown);
+            || update == SetAttributes::default() && self.fs.attributes(ino).is_ok_and(may_chown);
         if (kills || size.is_some())
             && let Err(error) = self.drop_privileges(ino, kills.then_some(caller))
         {
@@ -212,25 +209,25 @@ impl Filesystem for Adapter {
         }
         // Pages written later would move the time on. None can be written during a truncation.
         if modified.is_none() || size.is_some() {
-            let updated = self.synced(handle.unwrap_or(PLAIN), self.fs.update(ino, update));
+            let updated = self.synced(handle.unwrap_or(PLAIN), self.fs.set_attributes(ino, update));
             let updated = updated.inspect_err(|_| self.cache.drop_attributes(ino));
             return reply.answer(updated.map(|inode| (ino, inode)));
         }
         let fs = self.fs.clone();
         self.cache.with_pages(ino, move |write_back| {
             write_back(0..u64::MAX);
-            reply.answer(fs.update(ino, update).map(|inode| (ino, inode)));
+            reply.answer(fs.set_attributes(ino, update).map(|inode| (ino, inode)));
         });
     }
 
-    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turn(request);
+    fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
+        let _active = self.begin(req);
         reply.answer(self.fs.read_link(Ino(ino.0)).map(Into::into));
     }
 
     fn mknod(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -239,15 +236,16 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
-        let node = convert::node_kind(mode).map(|k| New { device, ..new(k, mode, umask, owner) });
+        let _active = self.begin(req);
+        let node =
+            convert::node_kind(mode).map(|k| NewInode { device, ..new(k, mode, umask, owner) });
         let made = node.and_then(|node| self.fs.create(name(parent, entry), node));
         reply.answer(self.changed(parent, made));
     }
 
     fn mkdir(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -255,29 +253,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let directory = new(Kind::Directory, mode, umask, owner);
         reply.answer(self.changed(parent, self.fs.create(name(parent, entry), directory)));
     }
 
     fn symlink(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         entry: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let target = target.as_os_str().as_bytes();
-        let link = New { target, ..new(Kind::Symlink, 0o777, 0, owner) };
+        let link = NewInode { target, ..new(Kind::Symlink, 0o777, 0, owner) };
         reply.answer(self.changed(parent, self.fs.create(name(parent, entry), link)));
     }
 
     fn create(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         entry: &OsStr,
         mode: u32,
@@ -287,18 +285,15 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let file = new(Kind::File, mode, umask, owner);
-        self.reply_created(
-            reply,
-            flags,
-            self.changed(parent, self.fs.create(name(parent, entry), file)),
-        );
+        let made = self.fs.create(name(parent, entry), file);
+        self.reply_created(reply, flags, self.changed(parent, made));
     }
 
     fn tmpfile(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -307,36 +302,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let file = new(Kind::File, mode, umask, owner);
         self.reply_created(reply, flags, self.fs.create_unnamed(Ino(parent.0), file));
     }
 
-    fn link(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        parent: INodeNo,
-        entry: &OsStr,
-        reply: ReplyEntry,
-    ) {
-        let _turn = self.turn(request);
+    fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
+        let _active = self.begin(req);
         reply.answer(self.changed(parent, self.fs.link(Ino(ino.0), name(parent, entry))));
     }
 
-    fn unlink(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn unlink(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+        let _active = self.begin(req);
         reply.answer(self.changed(parent, self.fs.unlink(name(parent, entry))));
     }
 
-    fn rmdir(&self, request: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn rmdir(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
+        let _active = self.begin(req);
         reply.answer(self.changed(parent, self.fs.remove_directory(name(parent, entry))));
     }
 
     fn rename(
         &self,
-        request: &Request,
+        req: &Request,
         parent: INodeNo,
         entry: &OsStr,
         new_parent: INodeNo,
@@ -345,30 +333,23 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
-        let renamed = convert::clash(flags).and_then(|clash| self.fs.rename(from, to, clash));
+        let renamed = convert::rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode));
         let renamed = renamed.map(|(moved, other)| {
             other.into_iter().chain([moved]).for_each(|ino| self.cache.drop_attributes(ino));
         });
         reply.answer(self.changed(parent, self.changed(new_parent, renamed)));
     }
 
-    fn open(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        flags: OpenFlags,
-        _kill: bool,
-        reply: ReplyOpen,
-    ) {
-        let _turn = self.turn(request);
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
+        let _active = self.begin(req);
         reply.answer(Ok(self.open_file(Ino(ino.0), flags)));
     }
 
     fn read(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -377,16 +358,16 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = match size {
-            ..=MAX_LONE_READ => self.turn(request),
-            _ => self.turn_of(Origin::Batch),
+        let _active = match size {
+            ..=MAX_LONE_READ => self.begin(req),
+            _ => self.begin_from(Origin::Batch),
         };
         reply.answer(self.fs.read(Ino(ino.0), offset, size));
     }
 
     fn write(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -396,13 +377,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             true => self
                 .synced(handle, self.changed(INodeNo(ino.0), self.write_pages(ino, offset, data))),
             false => self
-                .drop_privileges(ino, kills.then(|| caller(request)))
+                .drop_privileges(ino, kills.then(|| caller(req)))
                 .and_then(|()| self.fs.write(ino, offset, data)),
         };
         reply.answer(written.map(|len| len as u32));
@@ -410,7 +391,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -418,10 +399,10 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
         let allocated = convert::allocation(mode).and_then(|(allocation, size)| {
-            self.drop_privileges_unless_root(ino, request)?;
+            self.drop_privileges_unless_root(ino, req)?;
             match allocation {
                 Allocation::Plain => self.fs.preallocate(ino, range, size),
                 Allocation::Zeros => self.fs.zero(ino, range, size),
@@ -432,14 +413,14 @@ impl Filesystem for Adapter {
 
     fn lseek(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let (fs, ino) = (self.fs.clone(), Ino(ino.0));
         self.cache.with_pages(ino, move |write_back| {
             reply.answer(seek::seek(&fs, ino, offset, whence, write_back));
@@ -448,7 +429,7 @@ impl Filesystem for Adapter {
 
     fn copy_file_range(
         &self,
-        request: &Request,
+        req: &Request,
         from: INodeNo,
         _: FileHandle,
         from_offset: u64,
@@ -459,10 +440,10 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turn(request);
-        let from = Position { ino: Ino(from.0), offset: from_offset };
-        let to = Position { ino: Ino(to.0), offset: to_offset };
-        let dropped = self.drop_privileges_unless_root(to.ino, request);
+        let _active = self.begin(req);
+        let from = FilePosition { ino: Ino(from.0), offset: from_offset };
+        let to = FilePosition { ino: Ino(to.0), offset: to_offset };
+        let dropped = self.drop_privileges_unless_root(to.ino, req);
         let copied = dropped.and_then(|()| self.fs.copy(from, to, len.min(MAX_COPY)));
         let copied =
             self.synced(handle, copied).inspect_err(|_| self.cache.drop_attributes(to.ino));
@@ -471,7 +452,7 @@ impl Filesystem for Adapter {
 
     fn release(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         flags: OpenFlags,
@@ -479,24 +460,14 @@ impl Filesystem for Adapter {
         _flush: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         self.cache.note_release(Ino(ino.0), flags);
-        self.fs.end_reading(Ino(ino.0));
-        if flags.acc_mode() != OpenAccMode::O_RDONLY {
-            self.fs.end_writing(Ino(ino.0));
-        }
+        self.fs.release(Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
         reply.ok();
     }
 
-    fn fsync(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        _data_only: bool,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.turn(request);
+    fn fsync(&self, req: &Request, _: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
+        let _active = self.begin(req);
         match self.fs.sync() {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(convert::sync_errno(error)),
@@ -507,43 +478,36 @@ impl Filesystem for Adapter {
         self.fsync(by, ino, handle, false, reply);
     }
 
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turn(request);
+    fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _active = self.begin(req);
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
     fn readdirplus(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turn(request);
+        let _active = self.begin(req);
         let filled = self.listings.fill(&self.fs, Ino(ino.0), handle, offset, &mut reply);
         reply.answer(filled);
     }
 
-    fn releasedir(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        fh: FileHandle,
-        _: OpenFlags,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.turn(request);
-        self.listings.release(fh);
+    fn releasedir(&self, by: &Request, _: INodeNo, h: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        let _active = self.begin(by);
+        self.listings.release(h);
         reply.ok();
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turn(request);
+    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _active = self.begin(req);
         // Given a whole path by root, umount(8) takes the mount's type from this call, gets only
         // "fuse", and so runs no helper. It is then the last that we hear before the unmount.
-        if crate::sys::process::name(request.pid()) == "umount"
-            && let Err(error) = self.fs.meta.sync()
+        if process_name(req.pid()) == "umount"
+            && let Err(error) = self.fs.volume().sync_own_changes()
         {
             return reply.answer(Err(error.into()));
         }
@@ -552,7 +516,7 @@ impl Filesystem for Adapter {
 
     fn setxattr(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -560,32 +524,25 @@ impl Filesystem for Adapter {
         _position: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
-        let set = convert::expectation(flags).and_then(|expect| {
-            self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(request))
+        let _active = self.begin(req);
+        let set = convert::xattr_mode(flags).and_then(|expect| {
+            self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(req))
         });
         reply.answer(self.changed(ino, set));
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        room: u32,
-        reply: ReplyXattr,
-    ) {
-        let _turn = self.turn(request);
-        reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, room)));
+    fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _active = self.begin(req);
+        reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, size)));
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.turn(request);
-        reply.answer(self.fs.xattr_names(Ino(ino.0), caller(request)).map(|names| (names, room)));
+    fn listxattr(&self, req: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let _active = self.begin(req);
+        reply.answer(self.fs.xattr_names(Ino(ino.0), caller(req)).map(|names| (names, size)));
     }
 
-    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _active = self.begin(req);
         reply.answer(self.changed(ino, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 }

@@ -1,18 +1,18 @@
 //! Sends a call's result to the kernel.
 
-use std::time::Duration;
-
 use fuser::*;
 
 use super::convert::{attributes, errno};
-use crate::fs::{FsError, Ino, Inode, Kind, MAX_NAME, Owner, Result};
-use crate::meta::Space;
+use crate::format::{Ino, Inode, Kind, Owner};
+use crate::fs::{FsError, MAX_NAME, Result};
+use crate::prelude::*;
+use crate::volume::PoolSpace;
 
 /// Every change comes through the kernel, which is told of the attributes that it makes stale.
 pub const TTL: Duration = Duration::from_secs(3600);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
-/// Inodes take no fixed room. For `df -i`, one is assumed to take this much.
+/// Inodes take no fixed space. For `df -i`, one is assumed to take this much.
 const BYTES_PER_INODE: u64 = 256;
 
 pub trait Answer<T> {
@@ -45,8 +45,8 @@ answers! {
     ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), Generation(0));
     ReplyCreate: |reply, (made, handle)| ((Ino, Inode), FileHandle) =>
         reply.created(&TTL, &attributes(made), Generation(0), handle, OPENED);
-    ReplyXattr: |reply, (bytes, room)| (Vec<u8>, u32) => xattr(reply, &bytes, room);
-    ReplyStatfs: |reply, (space, inodes)| (Space, u64) => statfs(reply, space, inodes);
+    ReplyXattr: |reply, (bytes, buffer_len)| (Vec<u8>, u32) => xattr(reply, &bytes, buffer_len);
+    ReplyStatfs: |reply, (space, inodes)| (PoolSpace, u64) => statfs(reply, space, inodes);
 }
 
 /// Inode 0 lets the kernel remember that the name is not there.
@@ -58,16 +58,16 @@ fn statx(reply: ReplyStatx, attributes: FileAttr) {
     reply.statx(&TTL, &StatxAttr { btime: Some(attributes.crtime), ..attributes.into() });
 }
 
-/// With no `room`, the caller asks how much it needs.
-fn xattr(reply: ReplyXattr, bytes: &[u8], room: u32) {
-    match room as usize {
+/// With no `buffer_len`, the caller asks how much it needs.
+fn xattr(reply: ReplyXattr, bytes: &[u8], buffer_len: u32) {
+    match buffer_len as usize {
         0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(errno(FsError::OutOfRange)),
+        buffer_len if buffer_len < bytes.len() => reply.error(errno(FsError::OutOfRange)),
         _ => reply.data(bytes),
     }
 }
 
-fn statfs(reply: ReplyStatfs, Space { used, free, available, .. }: Space, inodes: u64) {
+fn statfs(reply: ReplyStatfs, PoolSpace { used, free, available, .. }: PoolSpace, inodes: u64) {
     let (block, free_inodes) = (u64::from(STATFS_BLOCK), available / BYTES_PER_INODE);
     reply.statfs(
         used.div_ceil(block) + free / block,

@@ -1,7 +1,8 @@
 //! `SEEK_DATA` and `SEEK_HOLE`. What the filesystem takes for a hole may have pages in the kernel.
 
 use super::cache::WriteBack;
-use crate::fs::{Fs, FsError, Ino, Result};
+use crate::format::Ino;
+use crate::fs::{Fs, FsError, Result};
 
 pub fn seek(fs: &Fs, ino: Ino, offset: i64, whence: i32, write_back: WriteBack) -> Result<u64> {
     let size = fs.attributes(ino)?.size;

@@ -1,12 +1,10 @@
-//! A clock that stands still while this process does not run, for deadlines that others are held to.
+//! A clock that stands still while this process does not run, for deadlines that others are held
+//! to.
 //!
 //! The kernel does not say how long a process was stopped, so a long gap between two readings is
 //! taken for that. Whoever waits on this clock reads it at least once in every [`TICK`].
 
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use crate::prelude::*;
 
 pub const TICK: Duration = Duration::from_millis(200);
 const MAX_GAP: Duration = Duration::from_millis(500);

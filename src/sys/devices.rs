@@ -1,13 +1,11 @@
 //! Finds the whole devices that a mount lies on. Looks at none of them.
 
-use std::collections::BTreeSet;
 use std::fs;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::{Path, PathBuf};
 
 use super::mounts::Mount;
+use crate::prelude::*;
 
-/// Stacks of volumes are far shallower.
+/// Bounds the walk through stacked volumes. Real stacks are far shallower.
 const MAX_DEPTH: usize = 8;
 
 /// Mounts that have one of these in common would fail together.

@@ -1,14 +1,10 @@
 //! Which filesystem a directory is on, and how much it can take.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-
 use rustix::fs::{StatFs, fstatfs, fstatvfs, statfs};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
+
+use crate::prelude::*;
 
 const BTRFS: u32 = 0x9123_683e;
 const XFS: u32 = 0x5846_5342;
@@ -16,7 +12,7 @@ const XFS: u32 = 0x5846_5342;
 /// device's number, which a reboot changes.
 const WITH_LASTING_FSID: [u32; 3] = [0xef53, 0x0102_1994, 0x2fc1_2fc1];
 
-/// Room for the answer to each of the requests below.
+/// Large enough for the answer to each of the requests below.
 const ANSWER_LEN: usize = 1024;
 const BTRFS_IOC_FS_INFO: Opcode = opcode::read::<[u8; ANSWER_LEN]>(0x94, 31);
 const XFS_IOC_FSGEOMETRY_V4: Opcode = opcode::read::<[u8; 112]>(b'X', 124);
@@ -55,8 +51,8 @@ fn uuid_at<const REQUEST: Opcode>(file: &File, offset: usize) -> io::Result<[u8;
     Ok(*answer[offset..].first_chunk().expect("the UUID lies inside the answer"))
 }
 
-/// A filesystem's room, as an ordinary user may have it.
-pub struct Capacity {
+/// A filesystem's space, as an ordinary user may have it.
+pub struct FsStats {
     /// Equal for directories that draw on the same free space, until the next reboot.
     pub number: u64,
     pub total: u64,
@@ -65,7 +61,7 @@ pub struct Capacity {
     pub free_inodes: Option<u64>,
 }
 
-impl Capacity {
+impl FsStats {
     pub fn of(directory: &Path) -> io::Result<Self> {
         let StatFs { f_type, f_frsize, f_blocks, f_bavail, f_files, f_ffree, .. } =
             statfs(directory)?;
@@ -77,5 +73,22 @@ impl Capacity {
         let [total, free] =
             [f_blocks, f_bavail].map(|blocks| blocks.saturating_mul(f_frsize as u64));
         Ok(Self { number, total, free, free_inodes: (f_files > 0).then_some(f_ffree) })
+    }
+}
+
+static MACHINE: LazyLock<u64> = LazyLock::new(|| {
+    std::fs::read("/proc/sys/kernel/random/boot_id")
+        .map_or_else(|_| rand::random(), |id| xxh3_64(&id))
+});
+
+/// Tells a filesystem from the others, also from those of other machines.
+pub fn device_id(number: u64) -> u64 {
+    *MACHINE ^ number
+}
+
+/// Drops a file's clean pages from the kernel's cache. It is only advice, so it cannot fail.
+pub fn uncache(path: &Path) {
+    if let Ok(file) = File::open(path) {
+        let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
     }
 }

@@ -1,7 +1,19 @@
 //! What the machine says of its mounts, its devices, its processes and its time.
 
-pub mod clock;
+mod buffer;
+mod clock;
+pub mod credentials;
 pub mod devices;
-pub mod filesystem;
+pub mod environment;
+mod filesystem;
 pub mod mounts;
-pub mod process;
+mod process;
+mod text;
+
+pub use buffer::{Buffer, LARGE};
+pub use clock::{RunTime, TICK};
+pub use credentials::as_self;
+pub use filesystem::{FilesystemId, FsStats, device_id, uncache};
+pub use mounts::{AllMounts, Mount, SeenMount, is_mount_point, mount_point_of};
+pub use process::process_name;
+pub use text::{escape, escape_path, printable};

@@ -1,48 +1,50 @@
 //! The kernel's tables of mounts. Reading them asks no filesystem anything.
 
-use std::collections::{HashMap, HashSet};
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::fs;
+
+use procfs_core::process::MountInfo;
+use procfs_core::process::MountOptFields::{Master, Shared};
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+
+use crate::prelude::*;
 
 #[derive(Clone, Debug)]
 pub struct Mount {
     /// No other mount of any namespace has it.
-    id: u64,
-    parent: u64,
+    id: i32,
+    parent: i32,
     /// As `major:minor`. All mounts of one filesystem have the same.
     pub device: String,
     /// The directory of the filesystem that it shows.
     pub root: PathBuf,
     pub target: PathBuf,
     /// The group that its changes spread to, and the one that it gets changes from.
-    shared: Option<u64>,
-    master: Option<u64>,
+    shared: Option<u32>,
+    master: Option<u32>,
     pub kind: String,
     pub source: PathBuf,
 }
 
-/// Those of this namespace. A mount that hides others comes after them.
+/// The mounts of this namespace. A mount that hides others comes after them.
 pub fn here() -> io::Result<Vec<Mount>> {
     Ok(parse(&fs::read("/proc/self/mountinfo")?))
 }
 
-/// The topmost one.
+/// The topmost mount at `target`.
 pub fn at(target: &Path) -> io::Result<Option<Mount>> {
     Ok(here()?.into_iter().rfind(|mount| mount.target == target))
 }
 
 /// The mounts of every namespace that has a process which can be seen.
-pub struct Everywhere(HashMap<u64, Seen>);
+pub struct AllMounts(HashMap<i32, SeenMount>);
 
-pub struct Seen {
+pub struct SeenMount {
     pub mount: Mount,
     /// A process of its namespace, unless that is ours.
     pub pid: Option<u32>,
 }
 
-impl Everywhere {
+impl AllMounts {
     pub fn read() -> Self {
         let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
@@ -61,17 +63,17 @@ impl Everywhere {
 
     fn add(&mut self, table: &[u8], pid: Option<u32>) {
         for mount in parse(table) {
-            self.0.entry(mount.id).or_insert(Seen { mount, pid });
+            self.0.entry(mount.id).or_insert(SeenMount { mount, pid });
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Seen> {
+    pub fn iter(&self) -> impl Iterator<Item = &SeenMount> {
         self.0.values()
     }
 
     /// The other mounts of the same filesystem, less those that unmounting `ours` takes along.
-    pub fn outliving<'a>(&'a self, ours: &'a Mount) -> impl Iterator<Item = &'a Seen> {
-        let mut groups = HashSet::<u64>::from_iter(self.parent(ours).and_then(|it| it.shared));
+    pub fn outliving<'a>(&'a self, ours: &'a Mount) -> impl Iterator<Item = &'a SeenMount> {
+        let mut groups = HashSet::<u32>::from_iter(self.parent(ours).and_then(|it| it.shared));
         loop {
             let slaves =
                 self.iter().filter(|it| it.mount.master.is_some_and(|g| groups.contains(&g)));
@@ -80,7 +82,7 @@ impl Everywhere {
                 None => break,
             };
         }
-        self.iter().filter(move |Seen { mount, .. }| {
+        self.iter().filter(move |SeenMount { mount, .. }| {
             // Nothing is known of one whose parent cannot be seen, as from inside a chroot.
             let follows = self.parent(mount).is_none_or(|parent| {
                 let mut own_groups = parent.shared.iter().chain(&parent.master);
@@ -102,55 +104,72 @@ impl Everywhere {
     }
 }
 
+/// The parser takes only UTF-8 and leaves the kernel's octal escapes in. So bytes beyond ASCII get
+/// such escapes too, and all of them are undone afterwards.
 fn parse(table: &[u8]) -> Vec<Mount> {
-    let number = |field: &[u8]| str::from_utf8(field).ok()?.parse().ok();
-    let mount = |line: &[u8]| {
-        let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
-        let (&[id, parent, device, root, target], rest) = fields.split_first_chunk()?;
-        let (tags, rest) = rest.split_at(rest.iter().position(|field| *field == b"-")?);
-        let tag = |name: &[u8]| tags.iter().find_map(|tag| number(tag.strip_prefix(name)?));
-        Some(Mount {
-            id: number(id)?,
-            parent: number(parent)?,
-            device: String::from_utf8_lossy(device).into(),
-            root: unescape(root),
-            target: unescape(target),
-            shared: tag(b"shared:"),
-            master: tag(b"master:"),
-            kind: String::from_utf8_lossy(rest.get(1)?).into(),
-            source: unescape(rest.get(2)?),
-        })
+    let mut text = String::new();
+    for &byte in table {
+        if byte.is_ascii() { text.push(byte.into()) } else { text += &format!("\\{byte:o}") }
+    }
+    let shared = |field: &_| if let &Shared(group) = field { Some(group) } else { None };
+    let master = |field: &_| if let &Master(group) = field { Some(group) } else { None };
+    let mount = |info: MountInfo| Mount {
+        id: info.mnt_id,
+        parent: info.pid,
+        root: unescape(&info.root),
+        target: unescape(&info.mount_point.to_string_lossy()),
+        source: unescape(&info.mount_source.unwrap_or_default()),
+        shared: info.opt_fields.iter().find_map(shared),
+        master: info.opt_fields.iter().find_map(master),
+        device: info.majmin,
+        kind: info.fs_type,
     };
-    table.split(|&byte| byte == b'\n').filter_map(mount).collect()
+    text.lines().flat_map(MountInfo::from_line).map(mount).collect()
 }
 
-/// The kernel writes a space, a tab, a newline or a backslash as `\` and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let Some((&first, rest)) = field.split_first() {
-        let digits = rest.get(..3).filter(|_| first == b'\\').and_then(|d| str::from_utf8(d).ok());
-        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 8).ok());
-        bytes.push(escaped.unwrap_or(first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+/// Each `\` is followed by the three octal digits of a byte.
+fn unescape(field: &str) -> PathBuf {
+    let mut parts = field.split('\\');
+    let mut bytes = Vec::from(parts.next().unwrap_or_default());
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        bytes.extend(u8::from_str_radix(digits, 8).into_iter().chain(rest.bytes()));
     }
     OsString::from_vec(bytes).into()
 }
 
+/// The mount point that the canonical path `directory` sits on.
+pub fn mount_point_of(directory: &Path) -> io::Result<&Path> {
+    for ancestor in directory.ancestors() {
+        if is_mount_point(ancestor)? {
+            return Ok(ancestor);
+        }
+    }
+    Ok(Path::new("/"))
+}
+
+pub fn is_mount_point(path: &Path) -> io::Result<bool> {
+    let Some(parent) = path.parent() else { return Ok(true) };
+    let status = statx(CWD, path, AtFlags::empty(), StatxFlags::empty())?;
+    if status.stx_attributes_mask.contains(StatxAttributes::MOUNT_ROOT) {
+        return Ok(status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT));
+    }
+    Ok(path.metadata()?.dev() != parent.metadata()?.dev())
+}
+
 #[cfg(test)]
 mod tests {
-    use itertools::Itertools;
-
     use super::*;
 
     #[test]
     fn escapes_are_undone() {
-        let mount = &parse(b"1 0 0:9 / /a\\134b rw shared:1 - fuse.coopfs /my\\040pool rw\n")[0];
-        assert_eq!((&*mount.target, &*mount.source), ("/a\\b".as_ref(), "/my pool".as_ref()));
+        let mount = &parse(b"1 0 0:9 / /a\\134b rw shared:1 - fuse.coopfs /my\\040p\xffl rw\n")[0];
+        assert_eq!(mount.target, Path::new("/a\\b"));
+        assert_eq!(mount.source.as_os_str().as_encoded_bytes(), b"/my p\xffl");
     }
 
     #[test]
     fn only_mounts_that_an_unmount_does_not_spread_to_outlive_it() {
-        let mut all = Everywhere(HashMap::new());
+        let mut all = AllMounts(HashMap::new());
         for (id, parent, root, target, tags) in [
             (1, 0, "/", "/", "shared:1"),
             (2, 1, "/", "/srv/m", ""),

@@ -1,14 +1,9 @@
-//! Metadata that is stored soundly and disagrees with itself, as a bug or a fault in memory leaves it.
+//! Metadata that is stored soundly and disagrees with itself, as a bug or a fault in memory leaves
+//! it.
 
-use std::sync::Arc;
+use super::*;
 
-use super::pool::*;
-use crate::daemon::status::PoolState;
-use crate::disk::StripeId;
-use crate::fs::{Clash, Cookie, Fact, Fs, FsError, Ino, Inode, Kind, Result, keys};
-use crate::meta::{Key, Table, Txn};
-
-struct Tree {
+struct Fixture {
     pool: TestPool,
     fs: Arc<Fs>,
     stripe: StripeId,
@@ -18,37 +13,35 @@ struct Tree {
     outer: Ino,
 }
 
-fn tree() -> Tree {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+fn tree() -> Fixture {
+    let (pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "a", &random_bytes(1, 5000));
     write_file(&fs, "b", &random_bytes(2, 5000));
     let file = find(&fs, top("a")).unwrap();
     let [inner, outer] = ["inner", "outer"].map(|n| make(&fs, top(n), Kind::Directory).unwrap());
-    fs.rename(top("inner"), at(outer, "inner"), Clash::Refuse).unwrap();
+    fs.rename(top("inner"), at(outer, "inner"), RenameMode::Refuse).unwrap();
     fs.link(file, at(inner, "link")).unwrap();
     super::xattrs::set(&fs, file, "user.colour", b"blue").unwrap();
-    fs.meta.seal_all().unwrap();
-    write_file(&fs, "journaled", b"in an open stripe");
-    fs.sync().unwrap();
-    assert_eq!(fs.wrong_facts(|| false).unwrap(), [].into());
-    Tree { stripe: stripes(&fs)[0].0, pool, fs, file, inner, outer }
+    seal(&fs);
+    write_synced(&fs, "journaled", b"in an open stripe");
+    assert_eq!(wrong_facts(fs.volume(), || false).unwrap(), [].into());
+    Fixture { stripe: stripes(&fs)[0].0, pool, fs, file, inner, outer }
 }
 
-impl Tree {
+impl Fixture {
     /// Returns what is wrong afterwards.
     fn spoil(&self, change: impl FnOnce(&mut Txn)) -> Vec<Fact> {
         let batch = |txn: &mut Txn| {
             change(txn);
             Ok::<_, FsError>(())
         };
-        self.fs.meta.write(batch).unwrap();
+        self.fs.volume().write(batch).unwrap();
         self.fs.sync().unwrap();
-        self.fs.wrong_facts(|| false).unwrap().into_keys().collect()
+        wrong_facts(self.fs.volume(), || false).unwrap().into_keys().collect()
     }
 
     fn usage_key(&self) -> Key<u64> {
-        Key::new(Table::Usage).stripe(self.stripe)
+        keys::usage(self.stripe)
     }
 }
 
@@ -72,39 +65,39 @@ fn a_count_that_is_too_low_frees_no_stripe_that_is_in_use() -> Result<()> {
 fn a_lost_count_drops_no_bytes_that_are_only_in_the_journal() {
     let mut tree = tree();
     tree.spoil(|txn| txn.delete(Key::<u64>::new(Table::Usage).stripe(tree.stripe.next())));
-    tree.pool.open().meta.seal_all().unwrap();
+    tree.pool.open().volume().committer().seal_all().unwrap();
     let fs = tree.pool.open();
     assert_eq!(read_file(&fs, "journaled").unwrap(), b"in an open stripe");
-    fs.meta.heal().unwrap();
+    fs.volume().restore_redundancy().unwrap();
     assert_eq!(scrub(&fs).unwrap().errors, 0);
 }
 
 #[test]
-fn a_scrub_mends_wrong_counts_and_back_references() {
+fn a_scrub_corrects_wrong_counts_and_back_references() {
     let tree = tree();
     let (stripe, ino) = (tree.stripe, tree.file);
-    let mends = |expected: Fact, change: &dyn Fn(&mut Txn)| {
+    let corrects = |expected: Fact, change: &dyn Fn(&mut Txn)| {
         let wrong = tree.spoil(change);
         assert!(wrong.contains(&expected), "{wrong:?}");
         let errors = [(); 2].map(|()| scrub(&tree.fs).unwrap().errors);
         assert_eq!((errors, status(&tree.fs).state), ([wrong.len() as u64, 0], PoolState::Healthy));
-        assert_eq!(tree.fs.meta.read(|view| view.usage(stripe)).unwrap(), 10_000);
+        assert_eq!(tree.fs.volume().stripe_table(|table| table.usage(stripe)).unwrap(), 10_000);
     };
-    mends(Fact::Usage(stripe), &|txn| txn.put(tree.usage_key(), &10_001));
-    mends(Fact::Usage(stripe), &|txn| txn.delete(tree.usage_key()));
-    mends(Fact::Inodes, &|txn| txn.put(keys::inode_count(), &1));
+    corrects(Fact::Usage(stripe), &|txn| txn.put(tree.usage_key(), &10_001));
+    corrects(Fact::Usage(stripe), &|txn| txn.delete(tree.usage_key()));
+    corrects(Fact::Inodes, &|txn| txn.put(keys::inode_count(), &1));
     let reference = |start| keys::back_reference(stripe, ino, start);
-    mends(Fact::BackReference { stripe, ino, start: 9 }, &|txn| txn.put(reference(9), &()));
-    mends(Fact::BackReference { stripe, ino, start: 0 }, &|txn| {
+    corrects(Fact::BackReference { stripe, ino, start: 9 }, &|txn| txn.put(reference(9), &()));
+    corrects(Fact::BackReference { stripe, ino, start: 0 }, &|txn| {
         txn.delete(reference(0));
         txn.delete(tree.usage_key());
     });
 }
 
 #[test]
-fn a_scrub_names_what_it_cannot_mend_and_the_pool_is_not_healthy() {
-    type Fault = (fn(&Tree) -> Fact, fn(&Tree, &mut Txn));
-    let faults: [Fault; 8] = [
+fn a_scrub_names_what_it_cannot_correct_and_the_pool_is_not_healthy() {
+    type Inconsistency = (fn(&Fixture) -> Fact, fn(&Fixture, &mut Txn));
+    let faults: [Inconsistency; 8] = [
         (|t| Fact::Links(t.file, Kind::File), |t, txn| edit(txn, t.file, |it| it.links = 1)),
         (|t| Fact::Allocated(t.file), |t, txn| edit(txn, t.file, |it| it.allocated = 0)),
         (|t| Fact::Keys(t.file), |t, txn| edit(txn, t.file, |it| it.size = 10)),
@@ -112,12 +105,7 @@ fn a_scrub_names_what_it_cannot_mend_and_the_pool_is_not_healthy() {
         (|t| Fact::Subdirectories(t.outer), |t, txn| edit(txn, t.outer, |it| it.links = 2)),
         (|t| Fact::Attributes(t.file), |t, txn| txn.delete(keys::xattr_totals(t.file))),
         (|_| Fact::NextInode, |_, txn| txn.put(keys::next_inode(), &Ino(2))),
-        (
-            |t| Fact::Stripe(t.stripe),
-            |t, txn| {
-                txn.delete(Key::<()>::new(Table::Stripe).stripe(t.stripe));
-            },
-        ),
+        (|t| Fact::Stripe(t.stripe), |t, txn| txn.delete(keys::stripe(t.stripe))),
     ];
     for (expected, change) in faults {
         let tree = tree();
@@ -131,9 +119,12 @@ fn a_scrub_names_what_it_cannot_mend_and_the_pool_is_not_healthy() {
 #[test]
 fn a_linked_file_on_the_list_of_deleted_ones_is_found_and_not_freed() {
     let tree = tree();
-    assert_eq!(tree.spoil(|txn| txn.put(keys::orphan(tree.file), &())), [Fact::Orphan(tree.file)]);
-    tree.fs.forget(tree.file, 1);
-    tree.fs.reclaim(|| false).unwrap();
+    assert_eq!(
+        tree.spoil(|txn| txn.put(keys::deleted_inode(tree.file), &())),
+        [Fact::Deleted(tree.file)]
+    );
+    tree.fs.reclaimer().forget(tree.file, 1);
+    tree.fs.reclaimer().reclaim(|| false).unwrap();
     assert!(read_file(&tree.fs, "a").unwrap() == random_bytes(1, 5000));
 }
 

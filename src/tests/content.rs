@@ -1,13 +1,8 @@
 //! File contents that are not random, since random bytes never make two checksums agree.
 
-use std::sync::Arc;
+use Content::*;
 
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::disk::{BLOCK, Object, StripeId};
-use crate::fs::{Fs, Result};
-use crate::store::stripe_capacity;
+use super::*;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Content {
@@ -21,14 +16,7 @@ pub enum Content {
 }
 
 impl Content {
-    const ALL: [Self; 6] = [
-        Self::Random,
-        Self::Zeros,
-        Self::Repeats,
-        Self::Text,
-        Self::Checksummed(BLOCK),
-        Self::Checksummed(64),
-    ];
+    const ALL: [Self; 6] = [Random, Zeros, Repeats, Text, Checksummed(BLOCK), Checksummed(64)];
 
     pub fn any(rng: &mut StdRng) -> Self {
         *Self::ALL.choose(rng).unwrap()
@@ -55,7 +43,7 @@ impl Content {
     }
 }
 
-/// As the kernel reads it, which starts the reading ahead.
+/// As the kernel reads it, which starts the readahead.
 pub fn read_in_order(fs: &Fs, name: &str) -> Result<Vec<u8>> {
     let (ino, mut bytes) = (find(fs, top(name))?, Vec::new());
     loop {
@@ -66,24 +54,16 @@ pub fn read_in_order(fs: &Fs, name: &str) -> Result<Vec<u8>> {
     }
 }
 
-fn one_stripe_of(content: Content) -> (TestPool, Arc<Fs>, Vec<u8>) {
-    let mut pool = TestPool::new(DEFAULT);
-    let (fs, bytes) = (pool.open(), content.bytes(1, stripe_capacity(pool.geometry)));
-    write_file(&fs, "file", &bytes);
-    fs.meta.seal_all().unwrap();
-    (pool, fs, bytes)
-}
-
 /// The only stripe, and the disk of each of its nodes.
 fn layout(fs: &Fs) -> (Object, Vec<usize>) {
-    let (id, record) = fs.meta.read(|v| v.stripes_from(StripeId::default(), 1)).unwrap().remove(0);
+    let (id, record) = stripes(fs).remove(0);
     (Object::Shard(id), record.shards.iter().map(|shard| shard.slot.index()).collect())
 }
 
 #[test]
 fn every_kind_of_content_reads_back_with_any_number_of_data_shards_gone() {
     for content in Content::ALL {
-        let (mut pool, fs, bytes) = one_stripe_of(content);
+        let (mut pool, fs, bytes) = pool_with(content.bytes(1, STRIPE));
         let (_, disks) = layout(&fs);
         for lost in 0..=3 {
             pool.unplug(&disks[1..1 + lost]);
@@ -94,7 +74,7 @@ fn every_kind_of_content_reads_back_with_any_number_of_data_shards_gone() {
 
 #[test]
 fn a_shard_that_passes_for_another_spoils_no_decode() {
-    let (mut pool, fs, bytes) = one_stripe_of(Content::Checksummed(BLOCK));
+    let (mut pool, fs, bytes) = pool_with(Content::Checksummed(BLOCK).bytes(1, STRIPE));
     let ((object, disks), shard_len) = (layout(&fs), bytes.len() / 5);
     let other = pool.disks[disks[2]].lock().objects[&object].clone();
     pool.disks[disks[1]].lock().objects.insert(object, other);
@@ -116,12 +96,12 @@ fn a_shard_that_passes_for_another_spoils_no_decode() {
 
 #[test]
 fn another_slots_leftover_is_not_taken_for_the_shard_that_a_new_disk_lacks() {
-    let (pool, fs, _) = one_stripe_of(Content::Checksummed(BLOCK));
+    let (pool, fs, _) = pool_with(Content::Checksummed(BLOCK).bytes(1, STRIPE));
     let (object, disks) = layout(&fs);
     let leftover = pool.disks[disks[1]].lock().objects[&object].clone();
     pool.wipe(&disks[..1]);
     status(&fs);
-    fs.meta.recreate_lost().unwrap();
+    recreate_lost_disks(fs.volume()).unwrap();
     pool.disks[disks[0]].lock().objects.insert(object, leftover);
     pool.unplug(&disks[5..]);
     status(&fs);

@@ -3,15 +3,7 @@
 //!
 //! `COOPFS_SEEDS=FIRST..END` runs those seeds instead of the usual few, on every geometry.
 
-use std::ops::Range;
-use std::panic::catch_unwind;
-
-use rand::prelude::*;
-
-use super::model::{Model, Op, assert_no_leaks};
-use super::pool::*;
-use crate::disk::faulty::Skipped;
-use crate::fs::FsError;
+use super::*;
 
 const GEOMETRIES: [Params; 4] = [DEFAULT, (4, 2, 2, 2), (6, 2, 4, 2), (3, 2, 2, 1)];
 
@@ -60,17 +52,17 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
         for round in 0..8 {
             let context = format!("{params:?}, seed {seed}, round {round}");
             let victims = model.victims(&pool, &[]);
-            pool.life.crash_after(model.rng.random_range(0..900));
-            pool.life.fail_after(model.rng.random_range(0..900));
+            pool.plan.crash_after(model.rng.random_range(0..900));
+            pool.plan.fail_after(model.rng.random_range(0..900));
             for step in 0..60 {
-                if step == 20 && !victims.is_empty() && params.0 > fs.meta.store.write_quorum() {
+                if step == 20 && !victims.is_empty() && params.0 > write_quorum(pool.geometry) {
                     pool.unplug(&victims[..1]);
                 }
                 let op = random_op(&mut model);
                 match model.apply(&fs, op) {
                     Ok(()) => {}
-                    Err(FsError::Meta(_)) if pool.life.has_crashed() => break,
-                    Err(FsError::Meta(_)) if pool.life.has_failed() && matches!(op, Op::Scrub) => {}
+                    Err(FsError::Pool(_)) if pool.plan.has_crashed() => break,
+                    Err(FsError::Pool(_)) if pool.plan.has_failed() && matches!(op, Op::Scrub) => {}
                     Err(error) => panic!("{context}: {op:?}: {error}"),
                 }
             }
@@ -119,7 +111,7 @@ enum Fault {
 
 /// Runs the scenario with the fault at its first I/O, then at its second, and so on to the end.
 /// Returns how many there were.
-fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<Skipped>) -> u64 {
+fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<SkippedFlush>) -> u64 {
     let ops = scenario(&mut StdRng::seed_from_u64(seed));
     let wiped = Model::new(seed).victims(&TestPool::new(params), &[0]);
     let wiped = &wiped[..wiped.len().min(params.3)];
@@ -129,8 +121,8 @@ fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<Skipped>) -> u64
         pool.disks.iter().for_each(|disk| disk.lock().skips = skips);
         let (fs, mut missing) = (pool.open(), &[][..]);
         match fault {
-            Fault::Crash => pool.life.crash_after(point),
-            Fault::Failure => pool.life.fail_after(point),
+            Fault::Crash => pool.plan.crash_after(point),
+            Fault::Failure => pool.plan.fail_after(point),
         }
         for &op in &ops {
             if matches!(op, Op::Repair) {
@@ -138,15 +130,15 @@ fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<Skipped>) -> u64
                 pool.wipe(missing);
             }
             match model.apply(&fs, op) {
-                _ if pool.life.has_crashed() => break,
+                _ if pool.plan.has_crashed() => break,
                 // One I/O error may fail a repair, but never a user's operation.
-                Err(_) if matches!(op, Op::Repair) && pool.life.has_failed() => repair(&fs),
+                Err(_) if matches!(op, Op::Repair) && pool.plan.has_failed() => repair(&fs),
                 result => result,
             }
             .expect(&context);
             missing = &[];
         }
-        let struck = pool.life.has_crashed() || pool.life.has_failed();
+        let struck = pool.plan.has_crashed() || pool.plan.has_failed();
         drop(fs);
         let victims = model.victims(&pool, missing);
         let fs = model.crash_and_recover(&mut pool, &victims, &context);
@@ -178,7 +170,7 @@ fn an_error_in_any_one_call_reaches_no_user_and_loses_nothing() {
 
 #[test]
 fn the_sweep_notices_each_flush_that_is_left_out() {
-    for skipped in [Skipped::NewFile, Skipped::Append, Skipped::Directory] {
+    for skipped in [SkippedFlush::NewFile, SkippedFlush::Append, SkippedFlush::Directory] {
         let swept = catch_unwind(|| sweep((4, 2, 2, 2), 0, Fault::Crash, Some(skipped)));
         assert!(swept.is_err(), "{skipped:?}");
     }

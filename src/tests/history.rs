@@ -1,20 +1,10 @@
 //! Which history a pool opens with, when its disks disagree.
 
-use std::sync::Arc;
+use super::*;
 
-use itertools::Itertools;
-
-use super::pool::*;
-use crate::daemon::status::{DiskState, PoolState};
-use crate::disk::faulty::Platter;
-use crate::disk::{Object, Slot};
-use crate::fs::{Fs, FsError, Ino, Kind};
-use crate::meta::MetaError;
-use crate::store::{Settings, StoreError};
-
-fn refusal(pool: &mut TestPool) -> MetaError {
+fn refusal(pool: &mut TestPool) -> PoolError {
     match pool.try_open() {
-        Err(FsError::Meta(error)) => error,
+        Err(FsError::Pool(error)) => error,
         _ => panic!("the pool should not open"),
     }
 }
@@ -25,46 +15,40 @@ fn a_synced_file_survives_any_three_disks_and_the_index() {
     let (sealed, journaled) = (random_bytes(1, 100_000), random_bytes(2, 3000));
     let fs = pool.open();
     write_file(&fs, "sealed", &sealed);
-    fs.meta.checkpoint().unwrap();
-    write_file(&fs, "journaled", &journaled);
-    fs.sync().unwrap();
+    checkpoint(&fs);
+    write_synced(&fs, "journaled", &journaled);
     for lost in (0..8).combinations(3) {
         pool.unplug(&lost);
         let fs = pool.open();
         assert!(read_file(&fs, "sealed").unwrap() == sealed, "without {lost:?}");
         assert!(read_file(&fs, "journaled").unwrap() == journaled, "without {lost:?}");
         let refused = make(&fs, top("new"), Kind::File).unwrap_err();
-        assert!(matches!(refused, FsError::Meta(MetaError::Store(StoreError::NoQuorum { .. }))));
+        assert!(matches!(refused, FsError::Pool(PoolError::NoQuorum { .. })));
     }
 }
 
 #[test]
 fn a_record_that_was_never_acknowledged_cannot_return_with_its_disk() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    write_file(&fs, "kept", b"1");
-    fs.sync().unwrap();
+    let (mut pool, fs) = new_pool(DEFAULT);
+    write_synced(&fs, "kept", b"1");
     let before = pool.snapshot();
-    write_file(&fs, "unacknowledged", b"2");
-    fs.sync().unwrap();
+    write_synced(&fs, "unacknowledged", b"2");
     drop(fs);
     // As if the power had failed with that record on disk 0 alone.
     pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
 
     pool.unplug(&[0]);
     let fs = pool.open();
-    write_file(&fs, "later", b"3");
-    fs.sync().unwrap();
+    write_synced(&fs, "later", b"3");
     drop(fs);
     pool.unplug(&[]);
     assert_eq!(names_in(&pool.open(), Ino::ROOT), ["kept", "later"]);
 }
 
 #[test]
-fn a_disk_recreated_twice_is_not_taken_for_its_forerunner() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    fs.meta.heal().unwrap();
+fn a_disk_recreated_twice_is_not_taken_for_its_predecessor() {
+    let (mut pool, fs) = new_pool(DEFAULT);
+    fs.volume().restore_redundancy().unwrap();
     let before = pool.snapshot();
     pool.wipe(&[7]);
     repair(&fs).unwrap();
@@ -75,7 +59,10 @@ fn a_disk_recreated_twice_is_not_taken_for_its_forerunner() {
     pool.unplug(&[0, 1]);
     let fs = pool.open();
     pool.disks[2].lock().read_only = true;
-    assert!(fs.meta.recreate_lost().is_err() && status(&fs).disks[7].state == DiskState::Online);
+    assert!(
+        recreate_lost_disks(fs.volume()).is_err()
+            && status(&fs).disks[7].state == DiskState::Online
+    );
 
     *pool.disks[0].lock() = after[0].clone();
     pool.disks[2].lock().read_only = false;
@@ -87,10 +74,8 @@ fn a_disk_recreated_twice_is_not_taken_for_its_forerunner() {
 
 #[test]
 fn recreated_disks_carry_the_journal() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    write_file(&fs, "file", b"only in the journal");
-    fs.sync().unwrap();
+    let (mut pool, fs) = new_pool(DEFAULT);
+    write_synced(&fs, "file", b"only in the journal");
     for lost in [[0, 1, 2], [3, 4, 5], [6, 7, 0]] {
         pool.wipe(&lost);
         repair(&fs).unwrap();
@@ -114,8 +99,7 @@ fn a_replaced_disk_is_not_taken_back() {
 
 #[test]
 fn disks_are_known_by_label_and_not_by_place() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "file", &random_bytes(3, 50_000));
     fs.close().unwrap();
     drop(fs);
@@ -131,7 +115,7 @@ fn a_pool_whose_journal_is_gone_does_not_start_empty() {
     for disk in &pool.disks {
         disk.lock().objects.retain(|object, _| !matches!(object, Object::Segment(_)));
     }
-    assert!(matches!(refusal(&mut pool), MetaError::JournalGap(_)));
+    assert!(matches!(refusal(&mut pool), PoolError::JournalGap(_)));
 }
 
 #[test]
@@ -146,16 +130,14 @@ fn disks_from_two_copies_of_a_pool_are_refused() {
         pool.disks[7].lock().clone()
     });
     *pool.disks[7].lock() = copies[0].clone();
-    assert!(matches!(refusal(&mut pool), MetaError::Forked));
+    assert!(matches!(refusal(&mut pool), PoolError::Forked));
 }
 
 #[test]
 fn each_record_needs_only_one_sound_copy() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     for (disk, name) in ["a", "b", "c", "d"].into_iter().enumerate() {
-        write_file(&fs, name, name.as_bytes());
-        fs.sync().unwrap();
+        write_synced(&fs, name, name.as_bytes());
         let objects = &mut pool.disks[disk].lock().objects;
         let newest = objects.iter_mut().rfind(|(object, _)| matches!(object, Object::Segment(_)));
         *newest.unwrap().1.last_mut().unwrap() ^= 1;
@@ -165,8 +147,7 @@ fn each_record_needs_only_one_sound_copy() {
 
 #[test]
 fn a_failed_commit_keeps_its_changes_until_the_disks_return() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "file", b"patient");
     pool.unplug(&[1, 2, 3, 4, 5]);
     assert!(fs.sync().is_err() && fs.sync().is_err());
@@ -178,15 +159,13 @@ fn a_failed_commit_keeps_its_changes_until_the_disks_return() {
 }
 
 /// A pool with `early` in it, disk 3 as it was then, and the pool opened again.
-fn with_old_copy() -> (TestPool, Platter, Arc<Fs>) {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+fn with_old_copy() -> (TestPool, Medium, Arc<Fs>) {
+    let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "early", b"1");
     fs.close().unwrap();
     let (old, fs) = (pool.snapshot().remove(3), pool.open());
-    write_file(&fs, "late", &random_bytes(4, 50_000));
-    fs.meta.seal_all().unwrap();
-    fs.meta.restamp_if_behind();
+    write_sealed(&fs, "late", &random_bytes(4, 50_000));
+    fs.volume().stamper().restamp_if_behind();
     (pool, old, fs)
 }
 
@@ -202,8 +181,8 @@ fn an_old_copy_counts_for_nothing_until_it_has_been_checked() {
         for _ in 0..2 {
             let seen = status(&fs);
             assert_eq!((seen.tolerance, seen.disks[3].state), (2, DiskState::Rebuilding));
-            fs.meta.heal().unwrap();
-            fs.meta.restamp_if_behind();
+            fs.volume().restore_redundancy().unwrap();
+            fs.volume().stamper().restamp_if_behind();
             fs = pool.open();
         }
         repair(&fs).unwrap();
@@ -216,8 +195,7 @@ fn an_old_copy_counts_for_nothing_until_it_has_been_checked() {
 #[test]
 fn an_old_copy_cannot_vouch_that_the_last_records_never_were() {
     let (mut pool, mut old, fs) = with_old_copy();
-    write_file(&fs, "last", b"on disks 0 to 3 only");
-    fs.sync().unwrap();
+    write_synced(&fs, "last", b"on disks 0 to 3 only");
     // It has every record but that one, which no stamp knows of.
     let segments = |(object, _): &(&Object, _)| matches!(object, Object::Segment(_));
     for (&id, bytes) in pool.disks[3].lock().objects.iter().filter(segments) {
@@ -225,8 +203,11 @@ fn an_old_copy_cannot_vouch_that_the_last_records_never_were() {
     }
     *pool.disks[3].lock() = old;
     pool.unplug(&[0, 1, 2]);
-    assert!(matches!(refusal(&mut pool), MetaError::OldCopy(slots) if slots == [Slot(3)]));
-    assert_eq!(names_in(&pool.open_with(Settings::READING).unwrap(), Ino::ROOT), ["early", "late"]);
+    assert!(matches!(refusal(&mut pool), PoolError::OldCopy(slots) if slots == [Slot(3)]));
+    assert_eq!(
+        names_in(&pool.open_with(DiskSettings::READING).unwrap(), Ino::ROOT),
+        ["early", "late"]
+    );
     pool.unplug(&[1, 2]);
     assert_eq!(names_in(&pool.open(), Ino::ROOT), ["early", "late", "last"]);
 }
@@ -242,19 +223,18 @@ fn a_disk_from_a_fork_is_known_long_after_and_left_untouched() {
     let fs = pool.open();
     for name in ["a", "b", "c"] {
         write_file(&fs, name, b"y");
-        fs.meta.checkpoint().unwrap();
+        checkpoint(&fs);
     }
     *pool.disks[7].lock() = theirs.clone();
     assert_eq!(status(&fs).disks[7].state, DiskState::Offline);
     repair(&fs).unwrap();
-    assert!(matches!(refusal(&mut pool), MetaError::Forked));
+    assert!(matches!(refusal(&mut pool), PoolError::Forked));
     assert_eq!(pool.disks[7].lock().objects, theirs.objects);
 }
 
 #[test]
 fn disks_that_take_no_writes_are_still_read() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "file", &random_bytes(5, 50_000));
     fs.close().unwrap();
     pool.disks.iter().for_each(|disk| disk.lock().read_only = true);
@@ -271,12 +251,10 @@ fn disks_that_take_no_writes_are_still_read() {
 
 #[test]
 fn fsync_does_not_vouch_for_a_record_that_a_crash_left_on_one_disk() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    fs.meta.heal().unwrap();
+    let (mut pool, fs) = new_pool(DEFAULT);
+    fs.volume().restore_redundancy().unwrap();
     let before = pool.snapshot();
-    write_file(&fs, "seen", b"1");
-    fs.sync().unwrap();
+    write_synced(&fs, "seen", b"1");
     pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
     pool.unplug(&[1, 2, 3]);
     let fs = pool.open();
@@ -309,7 +287,7 @@ fn a_writer_that_was_cut_off_before_its_first_change_cannot_bury_another() {
         }
         status(&first);
         let made = make(&first, top("first"), Kind::File).and_then(|_| first.sync());
-        assert_eq!(matches!(made, Err(FsError::Meta(MetaError::Superseded))), is_replaced);
+        assert_eq!(matches!(made, Err(FsError::Pool(PoolError::Superseded))), is_replaced);
         let expected = if is_replaced { "second" } else { "first" };
         assert_eq!(names_in(&pool.open(), Ino::ROOT), [expected]);
     }

@@ -1,17 +1,14 @@
 //! Making, finding and copying holes.
 
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::fs::{Fs, FsError, Ino, Kind, Position, Size};
+use super::*;
 
 const BLOCK: usize = 4096;
 const TIB: u64 = 1 << 40;
 
 /// A file's bytes, with `None` in its holes.
-type Content = Vec<Option<u8>>;
+type SparseBytes = Vec<Option<u8>>;
 
-fn check(fs: &Fs, ino: Ino, content: &Content, rng: &mut StdRng) {
+fn check(fs: &Fs, ino: Ino, content: &SparseBytes, rng: &mut StdRng) {
     let (inode, size) = (fs.attributes(ino).unwrap(), content.len());
     assert_eq!(inode.allocated, content.iter().flatten().count() as u64);
     let bytes = fs.read(ino, 0, u32::MAX).unwrap();
@@ -31,13 +28,13 @@ fn check(fs: &Fs, ino: Ino, content: &Content, rng: &mut StdRng) {
 fn holes_are_where_a_model_has_them() {
     for seed in 0..4 {
         let (fs, mut rng) = (TestPool::new(DEFAULT).open(), StdRng::seed_from_u64(seed));
-        let (ino, mut content) = (make(&fs, top("file"), Kind::File).unwrap(), Content::new());
+        let (ino, mut content) = (make(&fs, top("file"), Kind::File).unwrap(), SparseBytes::new());
         for _ in 0..150 {
             let unit = *[1, BLOCK].choose(&mut rng).unwrap();
             let most = *[BLOCK, 3 * BLOCK, 10 * BLOCK].choose(&mut rng).unwrap();
             let start = rng.random_range(0..30 * BLOCK / unit) * unit;
             let end = start + rng.random_range(1..=most / unit) * unit;
-            let size = *[Size::Keep, Size::Extend].choose(&mut rng).unwrap();
+            let size = *[SizeMode::Keep, SizeMode::Extend].choose(&mut rng).unwrap();
             let (range, before) = (start as u64..end as u64, content.len());
             content.resize(before.max(end), None);
             match rng.random_range(0..8) {
@@ -49,12 +46,12 @@ fn holes_are_where_a_model_has_them() {
                 step => {
                     if step == 3 {
                         fs.preallocate(ino, range, size).unwrap();
-                        fs.meta.seal_all().unwrap();
+                        seal(&fs);
                     } else {
                         fs.zero(ino, range, size).unwrap();
                         content[start..end].fill(None);
                     }
-                    content.truncate(if size == Size::Keep { before } else { usize::MAX });
+                    content.truncate(if size == SizeMode::Keep { before } else { usize::MAX });
                 }
             }
             check(&fs, ino, &content, &mut rng);
@@ -70,7 +67,7 @@ fn more_extents_than_a_batch_holds_are_walked_and_punched() {
         fs.write(ino, offset, b"ab").unwrap();
     }
     assert_eq!(fs.next_hole(ino, 0..TIB).unwrap(), 32_768);
-    fs.zero(ino, 1..TIB + 1, Size::Keep).unwrap();
+    fs.zero(ino, 1..TIB + 1, SizeMode::Keep).unwrap();
     assert_eq!(fs.attributes(ino).unwrap().allocated, 2);
     assert_eq!(fs.next_data(ino, 4096..TIB + 2).unwrap(), TIB);
     assert_eq!(fs.read(ino, TIB, 9).unwrap(), &b"\0b"[..]);
@@ -80,13 +77,15 @@ fn more_extents_than_a_batch_holds_are_walked_and_punched() {
 fn preallocated_files_that_are_filled_in_turns_get_stripes_of_their_own() {
     let fs = TestPool::new(DEFAULT).open();
     let files = ["a", "b"].map(|name| make(&fs, top(name), Kind::File).unwrap());
-    files.iter().for_each(|&ino| fs.preallocate(ino, 0..4 << 20, Size::Extend).unwrap());
+    files.iter().for_each(|&ino| fs.preallocate(ino, 0..4 << 20, SizeMode::Extend).unwrap());
     for (mib, ino) in itertools::iproduct!(0..4, files) {
         fs.write(ino, mib << 20, &[1; 1 << 20]).unwrap();
     }
-    fs.meta.seal_all().unwrap();
-    let stripes = fs.meta.read(|view| view.stripes_from(Default::default(), 9)).unwrap();
-    let users = stripes.iter().map(|&(id, _)| fs.files_in(id, 9).unwrap().len());
+    seal(&fs);
+    let stripes = stripes(&fs);
+    let users = stripes
+        .iter()
+        .map(|&(id, _)| fs.volume().read(|view| files_in(view, id, 9)).unwrap().len());
     assert_eq!(Vec::from_iter(users), [2, 1, 1]);
 }
 
@@ -96,16 +95,16 @@ fn a_copy_keeps_holes_and_replaces_what_was_under_them() {
     let [from, to] = ["from", "to"].map(|name| make(&fs, top(name), Kind::File).unwrap());
     let bytes = random_bytes(1, 3 << 20);
     fs.write(from, TIB, &bytes).unwrap();
-    fs.zero(from, 2 * TIB - 1..2 * TIB, Size::Extend).unwrap();
+    fs.zero(from, 2 * TIB - 1..2 * TIB, SizeMode::Extend).unwrap();
     fs.write(to, 0, b"kept, replaced").unwrap();
 
-    let (from, to) = (Position { ino: from, offset: 0 }, Position { ino: to, offset: 4 });
+    let (from, to) = (FilePosition { ino: from, offset: 0 }, FilePosition { ino: to, offset: 4 });
     assert_eq!(fs.copy(from, to, u64::MAX).unwrap(), 2 * TIB);
     let copy = fs.attributes(to.ino).unwrap();
     assert_eq!((copy.size, copy.allocated), (2 * TIB + 4, bytes.len() as u64 + 4));
     assert_eq!(fs.read(to.ino, 0, 8).unwrap(), &b"kept\0\0\0\0"[..]);
     assert!(fs.read(to.ino, TIB + 4, 3 << 20).unwrap() == bytes);
-    assert_eq!(fs.copy(Position { offset: 2 * TIB, ..from }, to, 1).unwrap(), 0);
-    let far = Position { offset: i64::MAX as u64, ..to };
+    assert_eq!(fs.copy(FilePosition { offset: 2 * TIB, ..from }, to, 1).unwrap(), 0);
+    let far = FilePosition { offset: i64::MAX as u64, ..to };
     assert!(matches!(fs.copy(from, far, 1), Err(FsError::TooLarge)));
 }

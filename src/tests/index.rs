@@ -1,14 +1,8 @@
 //! The index in sled: what is done about one that is damaged, or wrong.
 
 use std::fs;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::fs::{Fs, Ino, Kind};
+use super::*;
 
 const FILES: usize = 300;
 
@@ -19,12 +13,12 @@ fn filled() -> (TestPool, Arc<Fs>) {
     for number in 0..FILES {
         write_file(&fs, &number.to_string(), number.to_string().as_bytes());
         if number % 60 == 0 {
-            fs.meta.checkpoint().unwrap();
+            checkpoint(&fs);
         }
     }
     // With nothing left to replay, damage to the index cannot be papered over.
-    fs.meta.checkpoint().unwrap();
-    fs.meta.flush_index().unwrap();
+    checkpoint(&fs);
+    fs.volume().kv().index().flush().unwrap();
     (pool, fs)
 }
 
@@ -54,7 +48,7 @@ fn a_sound_index_is_used_again() {
     drop(fs);
     let fs = pool.open();
     assert_whole(&fs, "reopened");
-    fs.meta.heal().unwrap();
+    fs.volume().restore_redundancy().unwrap();
     assert_eq!((scrub(&fs).unwrap().errors, databases(&pool)), (0, before));
 }
 
@@ -69,14 +63,13 @@ fn an_index_that_is_behind_catches_up_from_the_journal() {
     for numbers in [0..FILES / 2, FILES / 2..FILES] {
         let fs = pool.open();
         for name in numbers.filter(|number| number % 2 == 0).map(|number| number.to_string()) {
-            write_file(&fs, &name, name.as_bytes());
-            fs.sync().unwrap();
+            write_synced(&fs, &name, name.as_bytes());
         }
     }
     pool.index = kept;
     let fs = pool.open();
     assert_whole(&fs, "caught up");
-    assert_eq!((fs.meta.check_index(|| false).unwrap(), databases(&pool)), (0, before));
+    assert_eq!((verify_index(fs.volume(), || false).unwrap(), databases(&pool)), (0, before));
 }
 
 #[test]
@@ -100,7 +93,7 @@ fn no_damage_to_its_files_changes_what_is_read() {
         fs::write(file, bytes).unwrap();
         fs = pool.open();
         assert_whole(&fs, &format!("round {round}, {file:?}"));
-        fs.meta.checkpoint().unwrap();
+        checkpoint(&fs);
     }
 }
 
@@ -121,7 +114,7 @@ fn a_scrub_finds_an_index_that_is_well_formed_and_wrong() {
     let (_pool, fs) = filled();
     let root = &b"I\x01\x01\x04\x01\x07"[..];
     for (key, value) in [(root, None), (root, Some(&[1, 0][..])), (b"Z", Some(&[1]))] {
-        fs.meta.tamper_with_index(key, value);
+        fs.volume().kv().index().tamper(key, value);
         assert_eq!([scrub(&fs).unwrap().errors, scrub(&fs).unwrap().errors], [1, 0]);
     }
 }
@@ -145,7 +138,7 @@ fn rot_that_sled_has_folded_into_a_snapshot_is_found() {
         for _ in 0..2000 {
             make(&fs, at(scratch, &format!("{:040x}", rng.random::<u128>())), Kind::File).unwrap();
         }
-        fs.sync().and_then(|()| Ok(fs.meta.flush_index()?)).unwrap();
+        fs.sync().and_then(|()| Ok(fs.volume().kv().index().flush()?)).unwrap();
     }
     drop(fs);
     let fs = pool.open();
@@ -162,7 +155,7 @@ fn leaves_that_are_put_back_from_an_earlier_time_are_not_trusted() {
     for _ in 0..3 {
         fs.unlink(top("7")).unwrap();
         write_file(&fs, "7", b"7");
-        fs.meta.checkpoint().unwrap();
+        checkpoint(&fs);
     }
     drop(fs);
     let before = databases(&pool);
@@ -179,10 +172,10 @@ fn commits_during_a_scrub_are_not_taken_for_damage() {
         if count.replace(count.get() + 1).is_multiple_of(100) {
             fs.unlink(top(&(FILES - 1 - count.get() / 100).to_string())).unwrap();
             write_file(&fs, &format!("new {}", count.get()), b"x");
-            fs.meta.commit().unwrap();
+            fs.volume().commit().unwrap();
         }
         false
     };
-    assert_eq!(fs.meta.check_index(commit_now_and_then).unwrap(), 0);
+    assert_eq!(verify_index(fs.volume(), commit_now_and_then).unwrap(), 0);
     assert!(count.get() > 1000);
 }

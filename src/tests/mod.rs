@@ -1,6 +1,5 @@
 //! Tests of the filesystem and the layers below it together, on disks in memory and with no mount.
 
-mod ahead;
 mod consistency;
 mod content;
 mod crashes;
@@ -12,9 +11,42 @@ mod moves;
 mod names;
 mod parsers;
 mod pool;
+mod readahead;
 mod redundancy;
 mod replacing;
 mod scrubs;
 mod shards;
 mod space;
 mod xattrs;
+
+use std::panic::catch_unwind;
+
+use rand::prelude::*;
+use tempfile::TempDir;
+
+use content::{Content, read_in_order};
+use model::{Model, Op, assert_no_leaks};
+use pool::*;
+
+use crate::admin::{DiskState, PoolState, Status};
+use crate::backend::{BLOCK, CrcTable, FaultPlan, FaultyDisk, Medium, SkippedFlush};
+use crate::code::Geometry;
+use crate::daemon::{ControlReply, ControlRequest, Job};
+use crate::devices::{Device, DeviceSet, DiskSettings, write_quorum};
+use crate::error::PoolError;
+use crate::format::*;
+use crate::fs::{
+    Caller, Fact, FilePosition, Fs, FsError, Name, NewInode, RenameMode, Result, SetAttributes,
+    SizeMode, XattrMode, files_in, wrong_facts,
+};
+use crate::fuzz;
+use crate::journal::Access;
+use crate::kv::{IndexOptions, Txn};
+use crate::prelude::*;
+use crate::server::sample_requests;
+use crate::stripes::{Scheme, Stripe};
+use crate::tasks::{DiskCopy, Limit, Meter, Repairer, Scrubber, Stop, TaskContext, Throttle};
+use crate::volume::{
+    MembershipChange, Urgency, Volume, check_dispensable, label_new_pool, open_volume,
+    recreate_lost_disks, verify_index,
+};

@@ -1,17 +1,6 @@
 //! What the filesystem should hold, as a map of byte vectors, and the operations that change both.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
-
-use rand::prelude::*;
-
-use super::content::{Content, read_in_order};
-use super::pool::*;
-use crate::daemon::status::PoolState;
-use crate::disk::StripeId;
-use crate::fs::{Clash, Fs, Ino, Kind, Result, Size, Update};
-use crate::store::Purpose;
+use super::*;
 
 type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
@@ -104,20 +93,20 @@ impl Model {
             Op::Truncate { file, size } => {
                 let ino = self.open(fs, file)?;
                 self.expect_content(file, |content| content.resize(size, 0));
-                fs.update(ino, Update { size: Some(size as u64), ..Update::default() })?;
+                resize(fs, ino, size as u64)?;
             }
             Op::Punch { file, offset, len } => {
                 let ino = self.open(fs, file)?;
                 self.expect_content(file, |content| {
                     content.iter_mut().skip(offset).take(len).for_each(|byte| *byte = 0);
                 });
-                fs.zero(ino, offset as u64..(offset + len) as u64, Size::Keep)?;
+                fs.zero(ino, offset as u64..(offset + len) as u64, SizeMode::Keep)?;
             }
             Op::Rename { from, to } => {
                 self.open(fs, from)?;
                 let (from, to) = (from.to_string(), to.to_string());
                 self.expect(|files| drop(files.remove(&from).map(|f| files.insert(to.clone(), f))));
-                fs.rename(top(&from), top(&to), Clash::Replace)?;
+                fs.rename(top(&from), top(&to), RenameMode::Replace)?;
             }
             Op::Unlink { file } => {
                 self.open(fs, file)?;
@@ -128,24 +117,28 @@ impl Model {
                 if matches!(op, Op::Sync) { fs.sync() } else { fs.close() }?;
                 self.states.drain(..self.states.len() - 1);
             }
-            Op::Seal => fs.meta.seal_all()?,
+            Op::Seal => fs.volume().committer().seal_all()?,
             Op::Checkpoint => {
-                fs.meta.checkpoint()?;
+                fs.volume().checkpointer().checkpoint()?;
                 let checkpoint =
                     stripes(fs).into_iter().filter(|(_, r)| r.purpose == Purpose::Checkpoint);
                 let margins = checkpoint.map(|(_, record)| record.placement().recorded_margin());
-                assert_eq!(margins.min(), Some(fs.meta.store.geometry.r()));
+                assert_eq!(margins.min(), Some(fs.volume().devices().geometry().r()));
             }
             Op::Compact => {
-                let wasteful = fs.meta.read(|view| view.wasteful(StripeId::default(), 3))?;
-                let mut stripes = [wasteful, fs.meta.read(|view| view.tiny(2))?].concat();
+                let mostly_dead =
+                    fs.volume().stripe_table(|table| table.compactable(StripeId::default(), 3))?;
+                let mut stripes =
+                    [mostly_dead, fs.volume().stripe_table(|table| table.tiny(2))?].concat();
                 stripes.sort_unstable();
                 stripes.dedup();
-                fs.compact(&stripes, || false)?;
-                fs.defragment(Duration::ZERO, || false)?;
+                fs.compactor().compact(&stripes, || false)?;
+                fs.compactor().defragment(Duration::ZERO, || false)?;
             }
-            Op::Reclaim => fs.reclaim(|| false).map(|()| fs.meta.delete_freed())?,
-            Op::Restamp => fs.meta.restamp_if_behind(),
+            Op::Reclaim => {
+                fs.reclaimer().reclaim(|| false).map(|()| fs.volume().deleter().delete_freed())?
+            }
+            Op::Restamp => fs.volume().stamper().restamp_if_behind(),
             Op::Scrub => scrub(fs).map(drop)?,
             Op::Repair => repair(fs)?,
         }
@@ -161,7 +154,7 @@ impl Model {
             self.states.contains(&found),
             "{context}: a state that never was, or was synced over"
         );
-        assert_eq!(fs.wrong_facts(|| false).expect(context), [].into(), "{context}");
+        assert_eq!(wrong_facts(fs.volume(), || false).expect(context), [].into(), "{context}");
         found
     }
 
@@ -186,7 +179,7 @@ impl Model {
         self.survivor(&fs, context);
 
         // It may crash again while it recovers.
-        pool.life.crash_after(self.rng.random_range(0..200));
+        pool.plan.crash_after(self.rng.random_range(0..200));
         let _ = repair(&fs);
         drop(fs);
         self.crash(pool);
@@ -205,7 +198,7 @@ impl Model {
 
     /// Mostly a power cut. A mere kill leaves unflushed writes in view, for a later one to take.
     fn crash(&mut self, pool: &mut TestPool) {
-        pool.life.crash();
+        pool.plan.crash();
         if self.rng.random_ratio(3, 4) {
             pool.disks.iter().for_each(|disk| disk.lock().cut_power(&mut self.rng));
         }
@@ -228,7 +221,7 @@ impl Model {
 pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
     names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
     fs.close().expect(context);
-    let left = fs.meta.read(|view| view.stripes_from(StripeId::default(), 9)).expect(context);
+    let left = fs.volume().stripe_table(|table| table.page(StripeId::default(), 9)).expect(context);
     let checkpoint = left.iter().map(|(_, record)| record.len as u64).sum();
     let space = fs.space().expect(context);
     assert_eq!((space.used, space.free), (checkpoint, space.available), "{context}");

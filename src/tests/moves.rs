@@ -1,28 +1,20 @@
 //! Bytes that are moved while their files are in use: by compacting, and by defragmenting.
 
-use std::sync::Arc;
-use std::thread;
-use std::time::Duration;
-
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::fs::{Fs, Ino, Size};
+use super::*;
 
 const BLOCK: usize = 4096;
 const BLOCKS: usize = 600;
 
-struct File {
+struct MovedFile {
     ino: Ino,
     content: Vec<u8>,
     rng: StdRng,
 }
 
-impl File {
+impl MovedFile {
     fn new(fs: &Fs) -> Self {
         let content = random_bytes(1, BLOCKS * BLOCK);
-        write_file(fs, "file", &content);
-        fs.meta.seal_all().unwrap();
+        write_sealed(fs, "file", &content);
         Self { ino: find(fs, top("file")).unwrap(), content, rng: StdRng::seed_from_u64(1) }
     }
 
@@ -34,7 +26,7 @@ impl File {
 
     fn punch(&mut self, fs: &Fs, offset: usize, len: usize) {
         self.content[offset..][..len].fill(0);
-        fs.zero(self.ino, offset as u64..(offset + len) as u64, Size::Keep).unwrap();
+        fs.zero(self.ino, offset as u64..(offset + len) as u64, SizeMode::Keep).unwrap();
     }
 
     fn check(&self, fs: &Fs) {
@@ -42,33 +34,28 @@ impl File {
     }
 }
 
-fn overwritten_every(step: usize) -> (TestPool, Arc<Fs>, File) {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    let mut file = File::new(&fs);
+fn overwritten_every(step: usize) -> (TestPool, Arc<Fs>, MovedFile) {
+    let (pool, fs) = new_pool(DEFAULT);
+    let mut file = MovedFile::new(&fs);
     (0..BLOCKS).step_by(step).for_each(|block| file.overwrite(&fs, block * BLOCK, BLOCK));
-    fs.meta.seal_all().unwrap();
+    seal(&fs);
     (pool, fs, file)
 }
 
 fn defragment(fs: &Fs) -> bool {
-    fs.defragment(Duration::ZERO, || false).unwrap()
+    fs.compactor().defragment(Duration::ZERO, || false).unwrap()
 }
 
 #[test]
-fn a_scattered_file_is_joined_once_it_is_left_alone() {
+fn a_fragmented_file_is_joined_once_it_is_left_alone() {
     let (pool, fs, mut file) = overwritten_every(7);
     file.punch(&fs, 100 * BLOCK, 50 * BLOCK);
-    assert!(!fs.defragment(Duration::from_secs(3600), || false).unwrap());
+    assert!(!fs.compactor().defragment(Duration::from_secs(3600), || false).unwrap());
     assert!(defragment(&fs) && !defragment(&fs));
-    fs.meta.seal_all().unwrap();
-    fs.meta.delete_freed();
+    settle(&fs);
 
-    let stripes = Vec::from_iter(pool.stripes_on(0));
-    let record = fs.meta.read(|view| view.stripe(stripes[0])).unwrap().unwrap();
     let without_hole = [&file.content[..100 * BLOCK], &file.content[150 * BLOCK..]].concat();
-    assert!(fs.meta.store.read_stripe(stripes[0], &record).unwrap() == without_hole);
-    assert_eq!(stripes.len(), 1);
+    assert!(pool.stripes_on(0).len() == 1 && first_stripe_bytes(&fs) == without_hole);
     file.check(&fs);
 }
 
@@ -84,7 +71,7 @@ fn a_few_overwrites_and_mere_holes_cause_no_rewrite() {
 }
 
 #[test]
-fn after_a_restart_a_read_finds_a_scattered_file_again() {
+fn after_a_restart_a_read_finds_a_fragmented_file_again() {
     let (mut pool, fs, file) = overwritten_every(7);
     fs.close().unwrap();
     let fs = pool.open();
@@ -100,9 +87,9 @@ fn a_deleted_file_is_moved_only_while_it_is_held() {
         let (pool, fs, file) = overwritten_every(2);
         fs.lookup(top("file")).unwrap();
         fs.unlink(top("file")).unwrap();
-        fs.forget(file.ino, (!is_held).into());
+        fs.reclaimer().forget(file.ino, (!is_held).into());
         pool.bytes_read();
-        fs.compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
+        fs.compactor().compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
         assert_eq!(pool.bytes_read() >= file.content.len(), is_held);
         assert!(fs.read(file.ino, 0, u32::MAX).unwrap() == file.content);
     }
@@ -126,9 +113,9 @@ fn a_move_never_brings_back_bytes_that_changed_after_they_were_listed() {
         false
     };
     for _ in 0..3 {
-        assert!(fs.defragment(Duration::ZERO, change).unwrap());
-        fs.meta.seal_all().unwrap();
-        fs.compact(&Vec::from_iter(pool.stripes_on(0)), change).unwrap();
+        assert!(fs.compactor().defragment(Duration::ZERO, change).unwrap());
+        seal(&fs);
+        fs.compactor().compact(&Vec::from_iter(pool.stripes_on(0)), change).unwrap();
         file.borrow().check(&fs);
     }
 }
@@ -140,9 +127,9 @@ fn a_writer_and_a_mover_in_a_race_lose_nothing() {
         let mover = scope.spawn(|| {
             for _ in 0..10 {
                 defragment(&fs);
-                fs.meta.seal_all().unwrap();
-                fs.compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
-                fs.meta.delete_freed();
+                seal(&fs);
+                fs.compactor().compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
+                fs.volume().deleter().delete_freed();
             }
         });
         while !mover.is_finished() {

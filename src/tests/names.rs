@@ -1,9 +1,6 @@
 //! Directories, links and the life of deleted files.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
-use super::pool::*;
-use crate::fs::{Clash, Cookie, FsError, Ino, Kind, New, Time, Update};
+use super::*;
 
 #[test]
 fn a_refused_operation_changes_nothing() {
@@ -17,15 +14,15 @@ fn a_refused_operation_changes_nothing() {
     let before = snapshot();
     let long = "x".repeat(256);
     for (result, expected) in [
-        (fs.rename(top("a"), at(inner, "x"), Clash::Replace).map(drop), FsError::Invalid),
-        (fs.rename(at(a, "inner"), top("a"), Clash::Exchange).map(drop), FsError::Invalid),
-        (fs.rename(top("b"), top("a"), Clash::Replace).map(drop), FsError::NotEmpty),
-        (fs.rename(top("file"), top("b"), Clash::Replace).map(drop), FsError::IsDirectory),
-        (fs.rename(top("b"), top("file"), Clash::Replace).map(drop), FsError::NotDirectory),
-        (fs.rename(top("b"), at(file, "x"), Clash::Replace).map(drop), FsError::NotDirectory),
-        (fs.rename(top("b"), top("a"), Clash::Refuse).map(drop), FsError::Exists),
-        (fs.rename(top("b"), top("x/y"), Clash::Replace).map(drop), FsError::Invalid),
-        (fs.rename(top("b"), top(&long), Clash::Replace).map(drop), FsError::NameTooLong),
+        (fs.rename(top("a"), at(inner, "x"), RenameMode::Replace).map(drop), FsError::Invalid),
+        (fs.rename(at(a, "inner"), top("a"), RenameMode::Exchange).map(drop), FsError::Invalid),
+        (fs.rename(top("b"), top("a"), RenameMode::Replace).map(drop), FsError::NotEmpty),
+        (fs.rename(top("file"), top("b"), RenameMode::Replace).map(drop), FsError::IsDirectory),
+        (fs.rename(top("b"), top("file"), RenameMode::Replace).map(drop), FsError::NotDirectory),
+        (fs.rename(top("b"), at(file, "x"), RenameMode::Replace).map(drop), FsError::NotDirectory),
+        (fs.rename(top("b"), top("a"), RenameMode::Refuse).map(drop), FsError::Exists),
+        (fs.rename(top("b"), top("x/y"), RenameMode::Replace).map(drop), FsError::Invalid),
+        (fs.rename(top("b"), top(&long), RenameMode::Replace).map(drop), FsError::NameTooLong),
         (fs.remove_directory(top("a")), FsError::NotEmpty),
         (fs.unlink(top("b")), FsError::IsDirectory),
         (fs.unlink(top("absent")), FsError::NotFound),
@@ -43,7 +40,7 @@ fn moving_a_directory_moves_its_link_and_its_path() {
     let [a, b] = ["a", "b"].map(|name| make(&fs, top(name), Kind::Directory).unwrap());
     let inner = make(&fs, at(a, "inner"), Kind::Directory).unwrap();
     let file = make(&fs, at(b, "file"), Kind::File).unwrap();
-    fs.rename(at(a, "inner"), at(b, "file"), Clash::Exchange).unwrap();
+    fs.rename(at(a, "inner"), at(b, "file"), RenameMode::Exchange).unwrap();
     assert_eq!([Ino::ROOT, a, b].map(|ino| fs.attributes(ino).unwrap().links), [4, 2, 3]);
     assert_eq!(fs.parent_of(inner).unwrap(), b);
     assert_eq!(fs.path_of(file).unwrap().unwrap(), b"/a/inner");
@@ -59,7 +56,7 @@ fn a_listing_resumes_in_place_while_entries_come_and_go() {
     let (mut seen, mut cookie) = (Vec::new(), Cookie(0));
     while let Some((next, name)) = list(&fs, Ino::ROOT, cookie, 1).pop() {
         write_file(&fs, "new", b"");
-        fs.rename(top("new"), top(&name), Clash::Replace).unwrap();
+        fs.rename(top("new"), top(&name), RenameMode::Replace).unwrap();
         fs.unlink(top(&(name.parse::<u32>().unwrap() + 1).to_string())).unwrap();
         seen.push(name);
         cookie = next;
@@ -69,18 +66,17 @@ fn a_listing_resumes_in_place_while_entries_come_and_go() {
 
 #[test]
 fn a_deleted_file_lives_while_it_is_held_and_not_past_a_crash() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "file", b"still here");
     let (ino, _) = fs.lookup(top("file")).unwrap();
     fs.unlink(top("file")).unwrap();
-    fs.reclaim(|| false).unwrap();
-    fs.meta.seal_all().unwrap();
+    fs.reclaimer().reclaim(|| false).unwrap();
+    seal(&fs);
     assert_eq!(fs.read(ino, 0, 100).unwrap(), &b"still here"[..]);
     drop(fs);
 
     let fs = pool.open();
-    fs.meta.heal().unwrap();
+    fs.volume().restore_redundancy().unwrap();
     fs.close().unwrap();
     assert!(matches!(fs.attributes(ino), Err(FsError::NotFound)));
     assert!(pool.stripes_on(0).is_empty());
@@ -88,10 +84,9 @@ fn a_deleted_file_lives_while_it_is_held_and_not_past_a_crash() {
 
 #[test]
 fn an_unnamed_file_lasts_only_if_it_is_linked() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    let [linked, left] =
-        [(); 2].map(|()| fs.create_unnamed(Ino::ROOT, New::of(Kind::File, 0, OWNER)).unwrap().0);
+    let (mut pool, fs) = new_pool(DEFAULT);
+    let [linked, left] = [(); 2]
+        .map(|()| fs.create_unnamed(Ino::ROOT, NewInode::of(Kind::File, 0, OWNER)).unwrap().0);
     fs.write(linked, 0, b"kept").unwrap();
     assert_eq!(fs.link(linked, top("file")).unwrap().1.links, 1);
     fs.sync().unwrap();
@@ -100,14 +95,14 @@ fn an_unnamed_file_lasts_only_if_it_is_linked() {
     let fs = pool.open();
     assert!(matches!(fs.link(left, top("late")), Err(FsError::NotFound)));
     assert_eq!(fs.inode_count().unwrap(), 3);
-    fs.reclaim(|| false).unwrap();
+    fs.reclaimer().reclaim(|| false).unwrap();
     assert_eq!((fs.inode_count().unwrap(), read_file(&fs, "file").unwrap()), (2, b"kept".into()));
 }
 
 #[test]
 fn a_number_is_not_reused_after_a_crash_nor_skipped_after_an_unmount() {
     let mut pool = TestPool::new(DEFAULT);
-    let create = |fs: &crate::fs::Fs| {
+    let create = |fs: &Fs| {
         let ino = make(fs, top("file"), Kind::File).unwrap();
         fs.unlink(top("file")).map(|()| ino).unwrap()
     };
@@ -137,9 +132,9 @@ fn a_file_of_many_extents_and_a_huge_hole_is_truncated_exactly() {
     }
     fs.sync().unwrap();
     assert_eq!(fs.read(ino, (1 << 50) - 2, 10).unwrap(), &b"\0\0ab"[..]);
-    let cut = fs.update(ino, Update { size: Some(4), ..Update::default() }).unwrap();
+    let cut = resize(&fs, ino, 4).unwrap();
     assert_eq!((cut.size, cut.allocated), (4, 3));
-    fs.update(ino, Update { size: Some(8), ..Update::default() }).unwrap();
+    resize(&fs, ino, 8).unwrap();
     assert_eq!(read_file(&fs, "file").unwrap(), b"ab\0a\0\0\0\0");
 }
 
@@ -154,14 +149,13 @@ fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
 
 #[test]
 fn a_listing_holds_the_entries_that_were_taken_and_no_others() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (_pool, fs) = new_pool(DEFAULT);
     let names = ["taken", "declined"];
     let [taken, declined] = names.map(|name| make(&fs, top(name), Kind::File).unwrap());
     fs.list(Ino::ROOT, Cookie(0), |_, _, (ino, _)| ino == taken).unwrap();
     names.iter().for_each(|name| fs.unlink(top(name)).unwrap());
-    let exists = |ino| fs.reclaim(|| false).and_then(|()| fs.attributes(ino)).is_ok();
+    let exists = |ino| fs.reclaimer().reclaim(|| false).and_then(|()| fs.attributes(ino)).is_ok();
     assert_eq!([taken, declined].map(exists), [true, false]);
-    fs.forget(taken, 1);
+    fs.reclaimer().forget(taken, 1);
     assert!(!exists(taken));
 }

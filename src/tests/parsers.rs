@@ -1,17 +1,7 @@
 //! Each parser, on mutations of what the product writes: an error, and never a panic or an
 //! allocation that a damaged length has sized.
 
-use std::path::Path;
-
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::daemon::Job;
-use crate::daemon::parsers::{Reply, Request};
-use crate::disk::{Object, StripeId};
-use crate::fuzz;
-use crate::maintenance::Limit;
-use crate::store::Purpose;
+use super::*;
 
 const MUTATIONS: usize = 4000;
 const FRAME_HEADER: usize = 20;
@@ -26,9 +16,8 @@ fn parsers() -> Vec<Parser> {
     pool.use_sled();
     let fs = pool.open();
     write_file(&fs, "sealed", &random_bytes(1, 5000));
-    fs.meta.checkpoint().unwrap();
-    write_file(&fs, "open", b"tail");
-    fs.sync().unwrap();
+    checkpoint(&fs);
+    write_synced(&fs, "open", b"tail");
 
     let objects = pool.disks[0].lock().objects.clone();
     let framed = |frame: &[u8]| vec![frame.to_vec(), frame[FRAME_HEADER..].to_vec()];
@@ -39,13 +28,15 @@ fn parsers() -> Vec<Parser> {
         journal.push(body.to_vec());
         rest = after;
     }
-    let (mut shards, mut checkpoint) = (Vec::new(), Vec::new());
-    for (id, record) in fs.meta.read(|view| view.stripes_from(StripeId::default(), 9)).unwrap() {
+    let (mut shards, mut checkpoints) = (Vec::new(), Vec::new());
+    for (id, record) in stripes(&fs) {
         let file =
             pool.disks[record.shards[0].slot.index()].lock().objects[&Object::Shard(id)].clone();
         shards.push([postcard::to_stdvec(&record).unwrap(), file].concat());
         if record.purpose == Purpose::Checkpoint {
-            checkpoint.push(fs.meta.store.read_stripe(id, &record).unwrap());
+            checkpoints.push(
+                fs.volume().stripes().reader().read_stripe(Stripe { id, record: &record }).unwrap(),
+            );
         }
     }
     let pool_file = br#"{"version": 1, "id": "67e55044-10b1-426f-9247-bb680e5fe0c8",
@@ -53,23 +44,23 @@ fn parsers() -> Vec<Parser> {
         "disks": [{"path": "disk0"}, {"path": "/b/disk", "mount_point": "/b"}, {"path": null}]}"#;
     scrub(&fs).unwrap();
     let control = [
-        serde_json::to_vec(&Request::Run(Job::Repair {
+        serde_json::to_vec(&ControlRequest::Run(Job::Repair {
             scheme: Default::default(),
             limit: Limit(None),
         })),
-        serde_json::to_vec(&Reply::Status(Box::new(status(&fs)))),
+        serde_json::to_vec(&ControlReply::Status(Box::new(status(&fs)))),
     ];
     let note = std::fs::read(pool.index_path().unwrap().join("note")).unwrap();
     vec![
         ("label", fuzz::label, framed(&objects[&Object::Label])),
         ("stamp", fuzz::stamp, framed(&objects[&Object::Stamp])),
-        ("index_note", fuzz::index_note, framed(&note)),
+        ("index_manifest", fuzz::index_manifest, framed(&note)),
         ("pool_file", fuzz::pool_file, vec![pool_file.to_vec()]),
         ("shard", fuzz::shard, shards),
         ("journal", fuzz::journal, journal),
-        ("checkpoint", fuzz::checkpoint, vec![checkpoint.concat()]),
+        ("checkpoint", fuzz::checkpoint, vec![checkpoints.concat()]),
         ("acl", fuzz::acl, vec![super::xattrs::acl([7, 6, 5, 7, 0])]),
-        ("remote", fuzz::remote, crate::disk::sample_requests()),
+        ("remote", fuzz::remote, sample_requests()),
         ("control", fuzz::control, control.map(Result::unwrap).into()),
     ]
 }

@@ -1,32 +1,19 @@
 //! A pool on faulty disks, with no background threads: tests do that work when they choose.
 
-use std::collections::BTreeSet;
-use std::path::PathBuf;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-use rand::prelude::*;
-use tempfile::TempDir;
-
-use crate::code::Geometry;
-use crate::daemon::status::Status;
-use crate::disk::faulty::{FaultyDisk, Life, Platter};
-use crate::disk::{Disk, Object, PoolId, StripeId};
-use crate::fs::{Cookie, Fs, Ino, Kind, Name, New, Owner, Result};
-use crate::maintenance::{Findings, Manner, Scrubber, Stop, Verifier};
-use crate::meta::{Access, Meta};
-use crate::store::{Drive, Settings, Store, StripeRecord};
+use super::*;
 
 pub const OWNER: Owner = Owner { uid: 1, gid: 2 };
 /// n, k, d and h.
 pub type Params = (usize, usize, usize, usize);
 pub const DEFAULT: Params = (8, 5, 6, 2);
+/// The bytes of data in one of its full stripes.
+pub const STRIPE: usize = 15 << 20;
 
 pub struct TestPool {
     id: PoolId,
     pub geometry: Geometry,
-    pub disks: Vec<Arc<Mutex<Platter>>>,
-    pub life: Arc<Life>,
+    pub disks: Vec<Arc<Mutex<Medium>>>,
+    pub plan: Arc<FaultPlan>,
     /// With none, the index is in memory, and so is rebuilt at every opening.
     pub index: Option<TempDir>,
 }
@@ -37,50 +24,47 @@ impl TestPool {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
             disks: (0..n).map(|_| Arc::default()).collect(),
-            life: Arc::default(),
+            plan: Arc::default(),
             index: None,
         };
-        Meta::format(&pool.store(Settings::WRITING).unwrap()).unwrap();
-        Fs::format(&pool.meta(Settings::WRITING).unwrap(), OWNER).unwrap();
+        label_new_pool(&pool.devices(DiskSettings::WRITING).unwrap()).unwrap();
+        Fs::format(&pool.volume(DiskSettings::WRITING).unwrap(), OWNER).unwrap();
         pool
     }
 
-    fn store(&self, settings: Settings) -> crate::meta::Result<Arc<Store>> {
-        let disk = |platter: &Arc<_>| {
-            let disk = FaultyDisk::new(self.id, Arc::clone(platter), self.life.clone());
-            (String::from("disk"), Arc::new(disk) as Arc<dyn Disk>)
-        };
-        let disks = self.disks.iter().map(disk).collect();
-        Ok(Arc::new(Store::open(self.id, self.geometry, disks, settings)?))
+    fn devices(&self, settings: DiskSettings) -> crate::error::Result<Arc<DeviceSet>> {
+        let disks = self.disks.iter().map(|medium| self.device(medium)).collect();
+        DeviceSet::open(self.id, self.geometry, disks, settings)
     }
 
-    /// A location that is not one of the pool's.
-    pub fn drive(&self, platter: &Arc<Mutex<Platter>>) -> Arc<Drive> {
-        let disk = FaultyDisk::new(self.id, platter.clone(), self.life.clone());
-        Drive::new("new".into(), Arc::new(disk), Settings::DEFAULT_DEADLINE)
+    pub fn device(&self, medium: &Arc<Mutex<Medium>>) -> Arc<Device> {
+        let disk = FaultyDisk::new(self.id, medium.clone(), self.plan.clone());
+        Device::new("disk".into(), Arc::new(disk), DiskSettings::DEFAULT_TIMEOUT)
     }
 
-    fn meta(&self, settings: Settings) -> crate::meta::Result<Meta> {
+    fn volume(&self, settings: DiskSettings) -> crate::error::Result<Volume> {
         let access = match settings.may_write {
             true => Access::ReadWrite { repair_delay: None },
             false => Access::ReadOnly,
         };
-        Meta::open(self.store(settings)?, self.index_path().as_deref(), access)
+        let directory = self.index_path();
+        let index = IndexOptions { directory: directory.as_deref(), on_rebuild: None };
+        open_volume(&self.devices(settings)?, index, access)
     }
 
     /// Whatever was open before can no longer touch the disks, as after a crash.
-    pub fn open_with(&mut self, settings: Settings) -> Result<Arc<Fs>> {
-        std::mem::take(&mut self.life).crash();
-        Ok(Arc::new(Fs::open(self.meta(settings)?)?))
+    pub fn open_with(&mut self, settings: DiskSettings) -> Result<Arc<Fs>> {
+        std::mem::take(&mut self.plan).crash();
+        Ok(Arc::new(Fs::open(self.volume(settings)?)?))
     }
 
     /// As another machine would, which leaves what is open here running.
     pub fn open_beside(&self) -> Arc<Fs> {
-        Arc::new(Fs::open(self.meta(Settings::WRITING).unwrap()).unwrap())
+        Arc::new(Fs::open(self.volume(DiskSettings::WRITING).unwrap()).unwrap())
     }
 
     pub fn try_open(&mut self) -> Result<Arc<Fs>> {
-        self.open_with(Settings::WRITING)
+        self.open_with(DiskSettings::WRITING)
     }
 
     pub fn open(&mut self) -> Arc<Fs> {
@@ -99,12 +83,12 @@ impl TestPool {
         self.index = self.index.take().map(|_| TempDir::new().unwrap());
     }
 
-    pub fn snapshot(&self) -> Vec<Platter> {
+    pub fn snapshot(&self) -> Vec<Medium> {
         self.disks.iter().map(|disk| disk.lock().clone()).collect()
     }
 
     pub fn wipe(&self, disks: &[usize]) {
-        disks.iter().for_each(|&disk| *self.disks[disk].lock() = Platter::default());
+        disks.iter().for_each(|&disk| *self.disks[disk].lock() = Medium::default());
     }
 
     /// Unplugs these disks, and plugs in all others.
@@ -120,10 +104,13 @@ impl TestPool {
     }
 
     /// Changes every shard on `disk`.
-    pub fn damage(&self, disk: usize, change: impl Fn(&mut Vec<u8>)) {
+    pub fn damage(&self, disk: usize, how: impl Fn(&mut Vec<u8>)) {
+        self.change(disk, |object| matches!(object, Object::Shard(_)), how);
+    }
+
+    pub fn change(&self, disk: usize, which: impl Fn(&Object) -> bool, how: impl Fn(&mut Vec<u8>)) {
         let objects = &mut self.disks[disk].lock().objects;
-        let shards = objects.iter_mut().filter(|(object, _)| matches!(object, Object::Shard(_)));
-        shards.for_each(|(_, bytes)| change(bytes));
+        objects.iter_mut().filter(|(object, _)| which(object)).for_each(|(_, bytes)| how(bytes));
     }
 
     /// Since the last call.
@@ -148,13 +135,13 @@ pub fn top(name: &str) -> Name<'_> {
 
 /// The inode is not held afterwards, as with `find`.
 pub fn make(fs: &Fs, name: Name, kind: Kind) -> Result<Ino> {
-    fs.create(name, New::of(kind, 0o644, OWNER))
+    fs.create(name, NewInode::of(kind, 0o644, OWNER))
         .map(|(ino, _)| ino)
-        .inspect(|&ino| fs.forget(ino, 1))
+        .inspect(|&ino| fs.reclaimer().forget(ino, 1))
 }
 
 pub fn find(fs: &Fs, name: Name) -> Result<Ino> {
-    fs.lookup(name).map(|(ino, _)| ino).inspect(|&ino| fs.forget(ino, 1))
+    fs.lookup(name).map(|(ino, _)| ino).inspect(|&ino| fs.reclaimer().forget(ino, 1))
 }
 
 pub fn write_file(fs: &Fs, name: &str, bytes: &[u8]) {
@@ -175,7 +162,7 @@ pub fn list(fs: &Fs, directory: Ino, cookie: Cookie, limit: usize) -> Vec<(Cooki
     };
     fs.list(directory, cookie, take).unwrap();
     entries.truncate(limit);
-    entries.iter().for_each(|&(.., ino)| fs.forget(ino, 1));
+    entries.iter().for_each(|&(.., ino)| fs.reclaimer().forget(ino, 1));
     entries.into_iter().map(|(cookie, name, _)| (cookie, name)).collect()
 }
 
@@ -184,25 +171,83 @@ pub fn names_in(fs: &Fs, directory: Ino) -> Vec<String> {
 }
 
 pub fn repair(fs: &Arc<Fs>) -> Result<()> {
-    Scrubber::new(fs.clone()).repair(&Manner::default(), &Stop::default(), drop)
+    Repairer::new(fs.clone()).repair(Scheme::default(), unlimited())
+}
+
+pub fn unlimited() -> TaskContext<'static> {
+    static LIMITS: LazyLock<(Throttle, Stop)> = LazyLock::new(Default::default);
+    TaskContext::new(&LIMITS.0, &LIMITS.1)
+}
+
+pub fn new_pool(params: Params) -> (TestPool, Arc<Fs>) {
+    let mut pool = TestPool::new(params);
+    let fs = pool.open();
+    (pool, fs)
+}
+
+/// The same, on disks of `mib` MiB each.
+pub fn small_pool(params: Params, mib: u64) -> (TestPool, Arc<Fs>) {
+    let mut pool = TestPool::new(params);
+    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(mib << 20));
+    let fs = pool.open();
+    (pool, fs)
+}
+
+/// A pool whose only file, "file", holds these bytes and has been sealed.
+pub fn pool_with(bytes: Vec<u8>) -> (TestPool, Arc<Fs>, Vec<u8>) {
+    let (pool, fs) = new_pool(DEFAULT);
+    write_sealed(&fs, "file", &bytes);
+    (pool, fs, bytes)
+}
+
+pub fn seal(fs: &Fs) {
+    fs.volume().committer().seal_all().unwrap();
+}
+
+pub fn checkpoint(fs: &Fs) {
+    fs.volume().checkpointer().checkpoint().unwrap();
+}
+
+pub fn write_sealed(fs: &Fs, name: &str, bytes: &[u8]) {
+    write_file(fs, name, bytes);
+    seal(fs);
+}
+
+pub fn write_synced(fs: &Fs, name: &str, bytes: &[u8]) {
+    write_file(fs, name, bytes);
+    fs.sync().unwrap();
+}
+
+/// Seals what is buffered, and deletes what has been freed.
+pub fn settle(fs: &Fs) {
+    seal(fs);
+    fs.volume().deleter().delete_freed();
+}
+
+pub fn compactable(fs: &Fs) -> Vec<StripeId> {
+    fs.volume().stripe_table(|table| table.compactable(StripeId::default(), 9)).unwrap()
+}
+
+pub fn resize(fs: &Fs, ino: Ino, size: u64) -> Result<Inode> {
+    fs.set_attributes(ino, SetAttributes { size: Some(size), ..SetAttributes::default() })
 }
 
 /// Every sealed stripe.
 pub fn stripes(fs: &Fs) -> Vec<(StripeId, StripeRecord)> {
-    fs.meta.read(|view| view.stripes_from(StripeId::default(), usize::MAX)).unwrap()
+    fs.volume().stripe_table(|table| table.page(StripeId::default(), usize::MAX)).unwrap()
 }
 
-pub fn scrub(fs: &Arc<Fs>) -> Result<Findings> {
-    let (scrubber, stop) = (Arc::new(Scrubber::new(fs.clone())), Stop::default());
-    let verifier = Verifier::new(fs.clone(), scrubber.clone());
-    let manner = Manner::default();
-    verifier.scrub(&manner.throttle, &stop, drop, |report| {
-        drop(scrubber.mend(&manner, &stop, report))
-    })?;
+pub fn first_stripe_bytes(fs: &Fs) -> Bytes {
+    let (id, record) = &stripes(fs)[0];
+    fs.volume().stripes().reader().read_stripe(Stripe { id: *id, record }).unwrap()
+}
+
+pub fn scrub(fs: &Arc<Fs>) -> Result<ScrubTotals> {
+    Scrubber::new(fs.clone(), Repairer::new(fs.clone()).into()).scrub(unlimited(), unlimited())?;
     Ok(Status::of(fs, false)?.scrub.last.unwrap())
 }
 
 pub fn status(fs: &Fs) -> Status {
-    fs.meta.store.members.survey(Settings::DEFAULT_DEADLINE);
+    fs.volume().devices().probe_all(DiskSettings::DEFAULT_TIMEOUT);
     Status::of(fs, false).unwrap()
 }

@@ -1,28 +1,15 @@
-//! Upkeep while disks are away leaves what was stored before as safe as it was.
+//! Background work while disks are away leaves what was stored before as safe as it was.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use itertools::Itertools;
-
-use super::pool::*;
-use crate::daemon::status::PoolState;
-use crate::disk::StripeId;
-use crate::fs::{Fs, Kind, Size};
-use crate::maintenance::{Scrubber, Stop, Throttle};
-use crate::meta::Urgency;
-use crate::store::Purpose;
+use super::*;
 
 const LEN: usize = 300_000;
 
 /// One file is in a stripe and one only in the journal, and then disks 0 and 1 go away.
 fn without_two_disks() -> (TestPool, Arc<Fs>) {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "sealed", &random_bytes(1, LEN));
-    fs.meta.checkpoint().unwrap();
-    write_file(&fs, "journaled", &random_bytes(2, LEN));
-    fs.sync().unwrap();
+    checkpoint(&fs);
+    write_synced(&fs, "journaled", &random_bytes(2, LEN));
     pool.unplug(&[0, 1]);
     (pool, fs)
 }
@@ -50,18 +37,18 @@ fn a_checkpoint_and_a_compaction_keep_all_parity_and_are_widened_later() {
         if is_noticed {
             status(&fs);
         }
-        fs.compact(&[stripes(&fs)[0].0], || false).unwrap();
-        fs.meta.checkpoint().unwrap();
-        fs.meta.delete_freed();
+        fs.compactor().compact(&[stripes(&fs)[0].0], || false).unwrap();
+        checkpoint(&fs);
+        fs.volume().deleter().delete_freed();
         assert_eq!(widths(&fs), [6; 3]);
         assert_survives_any_three(&mut pool);
 
         let fs = pool.open();
-        fs.meta.heal().unwrap();
+        fs.volume().restore_redundancy().unwrap();
         assert_eq!(status(&fs).state, PoolState::Healthy);
-        let narrow = fs.meta.read(|view| view.wasteful(StripeId::default(), 9)).unwrap();
-        fs.compact(&narrow, || false).unwrap();
-        fs.meta.checkpoint_if(Urgency::WhenQuiet).unwrap();
+        let narrow = compactable(&fs);
+        fs.compactor().compact(&narrow, || false).unwrap();
+        fs.volume().checkpointer().checkpoint_if(Urgency::WhenIdle).unwrap();
         assert_eq!(widths(&fs), [8; 2]);
         assert_survives_any_three(&mut pool);
     }
@@ -70,12 +57,12 @@ fn a_checkpoint_and_a_compaction_keep_all_parity_and_are_widened_later() {
 #[test]
 fn an_unmount_leaves_an_optional_checkpoint_for_later() {
     let (mut pool, fs) = without_two_disks();
-    let before = fs.meta.checkpoint_stripes();
+    let before = fs.volume().live_journal().checkpoint_stripes();
     for number in 0..20_000 {
         make(&fs, top(&number.to_string()), Kind::File).unwrap();
     }
     fs.close().unwrap();
-    assert_eq!(fs.meta.checkpoint_stripes(), before);
+    assert_eq!(fs.volume().live_journal().checkpoint_stripes(), before);
     pool.wipe(&[2, 3]);
     pool.unplug(&[]);
     let fs = pool.open();
@@ -88,12 +75,11 @@ fn a_full_pool_that_lacks_disks_compacts_only_with_all_parity() {
     let mut pool = TestPool::new(DEFAULT);
     pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(24 << 20));
     let (fs, mut old) = (pool.open(), random_bytes(1, 45 << 20));
-    write_file(&fs, "old", &old);
-    fs.meta.seal_all().unwrap();
+    write_sealed(&fs, "old", &old);
     let ino = find(&fs, top("old")).unwrap();
-    // A narrow copy of the first stripe saves room, and one of the second does not.
+    // A narrow copy of the first stripe saves space, and one of the second does not.
     for hole in [0..12 << 20, 16 << 20..20 << 20] {
-        fs.zero(ino, hole.start as u64..hole.end as u64, Size::Keep).unwrap();
+        fs.zero(ino, hole.start as u64..hole.end as u64, SizeMode::Keep).unwrap();
         old[hole].fill(0);
     }
     let before = stripes(&fs);
@@ -110,19 +96,17 @@ fn a_full_pool_that_lacks_disks_compacts_only_with_all_parity() {
 
 #[test]
 fn the_checkpoint_is_repaired_before_any_file() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (pool, fs) = new_pool(DEFAULT);
     for number in 0..5 {
-        write_file(&fs, &number.to_string(), b"x");
-        fs.meta.seal_all().unwrap();
+        write_sealed(&fs, &number.to_string(), b"x");
     }
-    fs.meta.checkpoint().unwrap();
+    checkpoint(&fs);
     pool.wipe(&[1, 6]);
     status(&fs);
-    fs.meta.recreate_lost().unwrap();
-    let scrubber = Scrubber::new(fs.clone());
+    recreate_lost_disks(fs.volume()).unwrap();
+    let repairer = Repairer::new(fs.clone());
     while pool.stripes_on(1).is_empty() {
-        scrubber.step(Duration::ZERO, &Throttle::default(), &Stop::default()).unwrap();
+        repairer.step(Duration::ZERO, unlimited()).unwrap();
     }
     let is_rebuilt = |(id, _): &(StripeId, _)| pool.stripes_on(1).contains(id);
     let rebuilt = stripes(&fs).into_iter().filter(is_rebuilt).map(|(_, record)| record.purpose);

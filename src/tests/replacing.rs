@@ -1,55 +1,43 @@
 //! Replacing disks: a copy keeps every shard, also those written meanwhile, and no crash loses any.
 
-use std::cell::Cell;
-use std::io;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-use rand::prelude::*;
-
-use super::pool::*;
-use crate::daemon::status::{DiskState, PoolState};
-use crate::disk::Slot;
-use crate::disk::faulty::Platter;
-use crate::fs::Fs;
-use crate::maintenance::{Copier, Meter, Stop, Throttle};
-use crate::meta::{MetaError, Result};
-use crate::store::{Place, StoreError, Traffic};
+use super::*;
+use crate::error::Result;
 
 const SLOT: Slot = Slot(3);
 
 fn add_stripe(fs: &Fs, number: u64) {
-    write_file(fs, &number.to_string(), &random_bytes(number, 30_000));
-    fs.meta.seal_all().unwrap();
+    write_sealed(fs, &number.to_string(), &random_bytes(number, 30_000));
 }
 
 fn filled(stripes: u64) -> (TestPool, Arc<Fs>) {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (pool, fs) = new_pool(DEFAULT);
     (0..stripes).for_each(|number| add_stripe(&fs, number));
     (pool, fs)
 }
 
-/// Copies `SLOT` to `new`, calling `between` after each step. `recorded` stands for the pool's file.
+/// Copies `SLOT` to `new`, calling `between` after each step. `recorded` stands for the pool's
+/// file.
 fn replace(
     (pool, fs): (&TestPool, &Fs),
-    new: &Arc<Mutex<Platter>>,
+    new: &Arc<Mutex<Medium>>,
     recorded: &Cell<bool>,
     mut between: impl FnMut(),
 ) -> Result<()> {
-    let (meta, drive) = (&fs.meta, pool.drive(new));
-    meta.store.prepare(SLOT, &drive)?;
-    let mut copier = Copier::new(meta, meta.store.begin_succession(SLOT, drive.clone())?)?;
-    while copier.step(&Throttle::default(), &Meter::default(), &Stop::default())?.is_some() {
+    let (volume, device) = (fs.volume(), pool.device(new));
+    volume.devices().prepare_replacement(SLOT, &device)?;
+    let mut copy =
+        DiskCopy::new(fs, volume.stripes().writer().mirrors().start(SLOT, device.clone())?)?;
+    while copy.step(unlimited(), &Meter::default())?.is_some() {
         between();
     }
     between();
-    let record = |_: &str| match pool.life.has_crashed() {
-        true => Err(io::Error::other("the power is off")),
-        false => Ok(_ = recorded.replace(true)),
-    };
-    let place = Place::Other { drive: &drive, copy: Some(&copier.succession), record: &record };
-    meta.enrol(|| vec![(SLOT, place)])
+    let mut change = MembershipChange::begin(volume)?;
+    let disk = change.label(SLOT, &device, copy.mirror.origin(), Some(&copy.mirror))?;
+    if pool.plan.has_crashed() {
+        return Err(PoolError::Interrupted);
+    }
+    recorded.set(true);
+    change.admit(disk).and_then(|()| change.finish())
 }
 
 /// Without three other disks, every read needs the one in `SLOT`.
@@ -85,19 +73,19 @@ fn a_copy_has_the_shards_that_were_written_meanwhile_and_needs_no_repair() {
 
 #[test]
 fn shards_that_are_bad_or_rebuilt_during_a_copy_end_up_right() {
-    for mended_meanwhile in [false, true] {
+    for is_repaired_meanwhile in [false, true] {
         let (mut pool, fs) = filled(7);
         pool.damage(SLOT.index(), |shard| shard[5] ^= 1);
         let new = Arc::default();
-        let mend = || {
-            if mended_meanwhile {
+        let between = || {
+            if is_repaired_meanwhile {
                 repair(&fs).unwrap();
             }
         };
-        replace((&pool, &fs), &new, &false.into(), mend).unwrap();
+        replace((&pool, &fs), &new, &false.into(), between).unwrap();
         pool.disks[SLOT.index()] = new;
-        assert_eq!(status(&fs).tolerance, if mended_meanwhile { 3 } else { 2 });
-        if !mended_meanwhile {
+        assert_eq!(status(&fs).tolerance, if is_repaired_meanwhile { 3 } else { 2 });
+        if !is_repaired_meanwhile {
             repair(&fs).unwrap();
         }
         assert_stands_in(&mut pool, 7);
@@ -106,7 +94,7 @@ fn shards_that_are_bad_or_rebuilt_during_a_copy_end_up_right() {
 
 #[test]
 fn a_copy_that_missed_a_shard_does_not_take_over() {
-    let ((pool, fs), new) = (filled(1), Arc::<Mutex<Platter>>::default());
+    let ((pool, fs), new) = (filled(1), Arc::<Mutex<Medium>>::default());
     let (recorded, mut steps) = (Cell::new(false), 0);
     let result = replace((&pool, &fs), &new, &recorded, || {
         steps += 1;
@@ -116,7 +104,7 @@ fn a_copy_that_missed_a_shard_does_not_take_over() {
             new.lock().read_only = false;
         }
     });
-    assert!(matches!(result, Err(MetaError::Store(StoreError::Unfit(..)))), "{result:?}");
+    assert!(matches!(result, Err(PoolError::Unfit(..))), "{result:?}");
     assert_eq!((recorded.get(), status(&fs).state), (false, PoolState::Healthy));
 }
 
@@ -124,10 +112,10 @@ fn a_copy_that_missed_a_shard_does_not_take_over() {
 fn a_power_cut_at_any_write_of_a_replacement_keeps_full_redundancy() {
     for writes in 0.. {
         let (mut pool, fs) = filled(4);
-        let (new, recorded) = (Arc::<Mutex<Platter>>::default(), Cell::new(false));
-        pool.life.crash_after(writes);
+        let (new, recorded) = (Arc::<Mutex<Medium>>::default(), Cell::new(false));
+        pool.plan.crash_after(writes);
         let result = replace((&pool, &fs), &new, &recorded, || ());
-        if !pool.life.has_crashed() {
+        if !pool.plan.has_crashed() {
             assert!(result.is_ok() && writes > 30, "{result:?} after {writes} writes");
             break;
         }
@@ -150,9 +138,9 @@ fn a_missing_disk_is_not_given_up_while_files_depend_on_it() {
     let (pool, fs) = filled(1);
     pool.unplug(&[SLOT.index()]);
     status(&fs);
-    fs.meta.check_dispensable(SLOT).unwrap();
+    check_dispensable(fs.volume(), SLOT).unwrap();
     (0..3).for_each(|disk| pool.damage(disk, Vec::clear));
     assert!(read_file(&fs, "0").is_err());
     assert_eq!(status(&fs).state, PoolState::Damaged);
-    assert!(matches!(fs.meta.check_dispensable(SLOT), Err(MetaError::StillNeeded(SLOT))));
+    assert!(matches!(check_dispensable(fs.volume(), SLOT), Err(PoolError::StillNeeded(SLOT))));
 }

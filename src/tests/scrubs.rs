@@ -1,45 +1,23 @@
-//! What a scrub finds and mends, and what is saved of a stripe or a journal beyond repair.
+//! What a scrub finds and repairs, and what is saved of a stripe or a journal beyond repair.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use super::pool::*;
-use crate::daemon::status::PoolState;
-use crate::disk::{CrcTable, Object, StripeId};
-use crate::fs::{Fs, Ino};
-use crate::maintenance::{Scrubber, Stop, Throttle, Verifier};
-use crate::meta::{Key, MetaError, Table};
-use crate::store::StripeRecord;
+use super::*;
 
 const LEN: usize = 2_000_000;
 
 /// A pool with one file, which is alone in its stripe.
 fn one_stripe() -> (TestPool, Arc<Fs>, StripeId, StripeRecord) {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
-    write_file(&fs, "file", &random_bytes(1, LEN));
-    fs.meta.seal_all().unwrap();
+    let (pool, fs, _) = pool_with(random_bytes(1, LEN));
     let (id, record) = last_stripe(&fs);
     (pool, fs, id, record)
 }
 
 fn last_stripe(fs: &Fs) -> (StripeId, StripeRecord) {
-    fs.meta.read(|view| view.stripes_from(StripeId::default(), 100)).unwrap().pop().unwrap()
-}
-
-fn change(
-    pool: &TestPool,
-    disk: usize,
-    wanted: impl Fn(&Object) -> bool,
-    how: impl Fn(&mut Vec<u8>),
-) {
-    let objects = &mut pool.disks[disk].lock().objects;
-    objects.iter_mut().filter(|(object, _)| wanted(object)).for_each(|(_, bytes)| how(bytes));
+    stripes(fs).pop().unwrap()
 }
 
 fn flip_node(pool: &TestPool, id: StripeId, record: &StripeRecord, node: usize, at: usize) {
     let disk = record.shards[node].slot.index();
-    change(pool, disk, |object| *object == Object::Shard(id), |shard| shard[at] ^= 1);
+    pool.change(disk, |object| *object == Object::Shard(id), |shard| shard[at] ^= 1);
 }
 
 fn assert_whole_without(mut pool: TestPool, disks: &[usize]) {
@@ -55,7 +33,7 @@ fn rot_in_each_kind_of_file_is_found_counted_and_healed() {
     let newest =
         *pool.disks[1].lock().objects.keys().rfind(|o| matches!(o, Object::Segment(_))).unwrap();
     for (disk, object) in [(1, newest), (4, Object::Label), (5, Object::Stamp)] {
-        change(&pool, disk, |other| *other == object, |bytes| bytes[25] ^= 1);
+        pool.change(disk, |other| *other == object, |bytes| bytes[25] ^= 1);
     }
     let mut expected = [0, 1, 0, 0, 1, 1, 0, 0];
     expected[parity] += 1;
@@ -76,9 +54,9 @@ fn parity_that_was_sealed_wrong_is_found_by_encoding_again() {
     let table = CrcTable::of(&wrong);
     pool.disks[disk].lock().objects.insert(Object::Shard(id), [&wrong, table.as_ref()].concat());
     record.shards[6].table_sum = table.sum();
-    let put = fs.meta.write(|txn| {
+    let put = fs.volume().write(|txn| {
         txn.put(Key::new(Table::Stripe).stripe(id), &record);
-        Ok::<_, MetaError>(())
+        Ok::<_, PoolError>(())
     });
     put.unwrap();
 
@@ -102,16 +80,15 @@ fn every_shard_may_be_bad_as_long_as_it_is_in_another_place() {
 
 #[test]
 fn of_a_stripe_beyond_repair_only_the_file_that_lost_bytes_is_named() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (mut pool, fs) = new_pool(DEFAULT);
     for number in 0..40 {
         write_file(&fs, &number.to_string(), &random_bytes(number, 40_960));
     }
-    fs.meta.seal_all().unwrap();
+    seal(&fs);
     let (id, record) = last_stripe(&fs);
     // The parity is gone, and with it any hope for one block of the second file.
     for node in 5..8 {
-        change(&pool, record.shards[node].slot.index(), |o| *o == Object::Shard(id), Vec::clear);
+        pool.change(record.shards[node].slot.index(), |o| *o == Object::Shard(id), Vec::clear);
     }
     flip_node(&pool, id, &record, 0, 50_000);
 
@@ -136,9 +113,9 @@ fn of_a_stripe_beyond_repair_only_the_file_that_lost_bytes_is_named() {
 #[test]
 fn a_checkpoint_beyond_repair_is_saved_from_the_index() {
     let (pool, fs, ..) = one_stripe();
-    fs.meta.checkpoint().unwrap();
+    checkpoint(&fs);
     let checkpoint = Object::Shard(last_stripe(&fs).0);
-    (0..8).for_each(|disk| change(&pool, disk, |object| *object == checkpoint, Vec::clear));
+    (0..8).for_each(|disk| pool.change(disk, |object| *object == checkpoint, Vec::clear));
     scrub(&fs).unwrap();
     assert_eq!(status(&fs).state, PoolState::Healthy);
     assert_whole_without(pool, &[0, 1, 2]);
@@ -147,13 +124,11 @@ fn a_checkpoint_beyond_repair_is_saved_from_the_index() {
 #[test]
 fn a_journal_that_is_gone_from_every_disk_is_saved_before_fsync_returns() {
     let (mut pool, fs, ..) = one_stripe();
-    write_file(&fs, "journaled", b"1");
-    fs.sync().unwrap();
+    write_synced(&fs, "journaled", b"1");
     for disk in &pool.disks {
         disk.lock().objects.retain(|object, _| !matches!(object, Object::Segment(_)));
     }
-    write_file(&fs, "later", b"2");
-    fs.sync().unwrap();
+    write_synced(&fs, "later", b"2");
     pool.wipe(&[0, 1, 2]);
     let fs = pool.open();
     assert_eq!(names_in(&fs, Ino::ROOT), ["file", "journaled", "later"]);
@@ -162,25 +137,23 @@ fn a_journal_that_is_gone_from_every_disk_is_saved_before_fsync_returns() {
 
 #[test]
 fn the_periodic_scrub_waits_for_its_time_and_resumes_after_a_restart() {
-    let mut pool = TestPool::new(DEFAULT);
-    let mut fs = pool.open();
+    let (mut pool, mut fs) = new_pool(DEFAULT);
     for number in 0..10 {
-        write_file(&fs, &number.to_string(), b"x");
-        fs.meta.seal_all().unwrap();
+        write_sealed(&fs, &number.to_string(), b"x");
     }
     let step = |fs: &Arc<Fs>, interval| {
-        let verifier = Verifier::new(fs.clone(), Arc::new(Scrubber::new(fs.clone())));
-        verifier.step(interval, &Throttle::default(), &Stop::default()).unwrap();
+        let scrubber = Scrubber::new(fs.clone(), Arc::new(Repairer::new(fs.clone())));
+        scrubber.step(interval, unlimited()).unwrap();
         let scrub = status(fs).scrub;
-        [scrub.current, scrub.last].map(|findings| findings.map(|found| found.stripes))
+        [scrub.current, scrub.last].map(|totals| totals.map(|found| found.stripes))
     };
     let month = Duration::from_secs(30 * 86_400);
     assert_eq!([step(&fs, month), step(&fs, month)], [[None, None]; 2]);
     assert_eq!(step(&fs, Duration::ZERO), [Some(4), None]);
     for expected in [[Some(8), None], [Some(10), None], [None, Some(10)], [None, Some(10)]] {
-        fs.meta.commit().unwrap();
+        fs.volume().commit().unwrap();
         fs = pool.open();
-        fs.meta.heal().unwrap();
+        fs.volume().restore_redundancy().unwrap();
         assert_eq!(step(&fs, month), expected);
     }
 }

@@ -1,27 +1,12 @@
 //! Reads and repairs around shards that are missing or wrong.
 
-use std::sync::Arc;
-
-use super::pool::*;
-use crate::daemon::status::PoolState;
-use crate::fs::{Fs, FsError};
-use crate::meta::MetaError;
-use crate::store::{StoreError, Traffic, stripe_capacity};
+use super::*;
 
 const SHARD: u64 = 3 << 20;
 
-/// A pool with one file that is exactly one stripe.
-fn one_full_stripe() -> (TestPool, Arc<Fs>, Vec<u8>) {
-    let mut pool = TestPool::new(DEFAULT);
-    let (fs, bytes) = (pool.open(), random_bytes(1, stripe_capacity(pool.geometry)));
-    write_file(&fs, "file", &bytes);
-    fs.meta.seal_all().unwrap();
-    (pool, fs, bytes)
-}
-
 #[test]
 fn each_method_reads_and_moves_what_the_code_says() {
-    let (pool, fs, bytes) = one_full_stripe();
+    let (pool, fs, bytes) = pool_with(random_bytes(1, STRIPE));
     let traffic = |rebuilt, read, download, exchange| Traffic {
         stripes: 1,
         rebuilt_bytes: rebuilt * SHARD,
@@ -47,7 +32,7 @@ fn each_method_reads_and_moves_what_the_code_says() {
 
 #[test]
 fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
-    let (pool, fs, bytes) = one_full_stripe();
+    let (pool, fs, bytes) = pool_with(random_bytes(1, STRIPE));
     pool.wipe(&[2, 3]);
     assert_eq!(status(&fs).tolerance, 1);
     let (ino, mut decoded) = (find(&fs, top("file")).unwrap(), 0);
@@ -63,7 +48,7 @@ fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
 
 #[test]
 fn three_kinds_of_damage_are_read_around_counted_and_healed() {
-    let (pool, fs, bytes) = one_full_stripe();
+    let (pool, fs, bytes) = pool_with(random_bytes(1, STRIPE));
     let before = pool.disks[2].lock().objects.clone();
     let neighbour = pool.disks[7].lock().objects.values().last().unwrap().clone();
     pool.damage(2, |shard| shard[70_000] ^= 1);
@@ -79,7 +64,7 @@ fn three_kinds_of_damage_are_read_around_counted_and_healed() {
 
 #[test]
 fn a_corrupt_helper_makes_the_stripe_plan_again() {
-    let (pool, fs, bytes) = one_full_stripe();
+    let (pool, fs, bytes) = pool_with(random_bytes(1, STRIPE));
     pool.wipe(&[1, 6]);
     pool.damage(3, |shard| shard[0] ^= 1);
     repair(&fs).unwrap();
@@ -95,42 +80,40 @@ fn a_corrupt_helper_makes_the_stripe_plan_again() {
 
 #[test]
 fn a_stripe_beyond_repair_gives_errors_and_names_its_file() {
-    let (pool, fs, _) = one_full_stripe();
+    let (pool, fs, _) = pool_with(random_bytes(1, STRIPE));
     (0..4).for_each(|disk| pool.damage(disk, |shard| shard.fill(0)));
-    write_file(&fs, "other", b"fine");
-    fs.meta.seal_all().unwrap();
+    write_sealed(&fs, "other", b"fine");
     pool.wipe(&[0]);
     let error = read_file(&fs, "file").unwrap_err();
-    assert!(matches!(error, FsError::Meta(MetaError::Store(StoreError::Unreadable(_)))));
+    assert!(matches!(error, FsError::Pool(PoolError::Unreadable(_))));
     repair(&fs).unwrap();
     let after = status(&fs);
     assert_eq!((after.state, after.damaged_files), (PoolState::Damaged, vec!["/file".to_owned()]));
 
     fs.unlink(top("file")).unwrap();
-    fs.reclaim(|| false).unwrap();
+    fs.reclaimer().reclaim(|| false).unwrap();
     assert_eq!(status(&fs).state, PoolState::Healthy);
     assert_eq!(read_file(&fs, "other").unwrap(), b"fine");
 }
 
 #[test]
 fn shards_are_deleted_only_after_the_commit_and_the_last_reader() {
-    let (pool, fs, _) = one_full_stripe();
+    let (pool, fs, _) = pool_with(random_bytes(1, STRIPE));
     let stripes = pool.stripes_on(0);
-    let reader = fs.meta.store.pins.pin(*stripes.first().unwrap());
+    let reader = fs.volume().stripes().pins().pin(*stripes.first().unwrap());
     fs.unlink(top("file")).unwrap();
-    fs.reclaim(|| false).unwrap();
-    fs.meta.commit().unwrap();
-    fs.meta.delete_freed();
+    fs.reclaimer().reclaim(|| false).unwrap();
+    fs.volume().commit().unwrap();
+    fs.volume().deleter().delete_freed();
     assert_eq!(pool.stripes_on(0), stripes);
     drop(reader);
 
-    write_file(&fs, "second", b"x");
-    fs.meta.seal_all().unwrap();
+    write_sealed(&fs, "second", b"x");
     fs.unlink(top("second")).unwrap();
-    fs.reclaim(|| false).unwrap();
-    fs.meta.delete_freed();
+    fs.reclaimer().reclaim(|| false).unwrap();
+    fs.volume().deleter().delete_freed();
     assert!(pool.stripes_on(0).len() == 1 && pool.stripes_on(0).is_disjoint(&stripes));
-    fs.meta.commit().unwrap();
-    fs.meta.delete_freed();
+    fs.volume().commit().unwrap();
+    fs.volume().deleter().delete_freed();
     assert!(pool.stripes_on(0).is_empty());
 }

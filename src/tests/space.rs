@@ -1,15 +1,10 @@
 //! Compaction, the bound on the journal, and full disks.
 
-use super::pool::*;
-use crate::disk::{Object, StripeId};
-use crate::fs::{Fs, FsError, Ino, Kind, New, Size, Update};
-use crate::meta::MetaError;
-use crate::store::StoreError;
+use super::*;
 
 fn compact(fs: &Fs, stripes: &[StripeId]) {
-    fs.compact(stripes, || false).unwrap();
-    fs.meta.seal_all().unwrap();
-    fs.meta.delete_freed();
+    fs.compactor().compact(stripes, || false).unwrap();
+    settle(fs);
 }
 
 #[test]
@@ -20,39 +15,35 @@ fn scattered_overwrites_are_compacted_into_one_run() {
     let ino = find(&fs, top("file")).unwrap();
     // Each round leaves the last one's stripe with a few scattered blocks.
     for round in 2..6 {
-        fs.meta.seal_all().unwrap();
+        seal(&fs);
         for block in (0..300).filter(|block| block % 6 >= round) {
             let bytes = random_bytes((block * round) as u64, 4096);
             content[block * 4096..][..4096].copy_from_slice(&bytes);
             fs.write(ino, block as u64 * 4096, &bytes).unwrap();
         }
     }
-    fs.meta.seal_all().unwrap();
-    assert_eq!(fs.meta.read(|view| view.wasteful(StripeId::default(), 9)).unwrap().len(), 4);
+    seal(&fs);
+    assert_eq!(compactable(&fs).len(), 4);
 
     compact(&fs, &Vec::from_iter(pool.stripes_on(0)));
     assert_eq!((fs.space().unwrap().used, pool.stripes_on(0).len()), (300 * 4096, 1));
-    let (id, record) =
-        fs.meta.read(|view| view.stripes_from(StripeId::default(), 1)).unwrap().remove(0);
-    let stripe = fs.meta.store.read_stripe(id, &record).unwrap();
-    assert!(stripe == content && read_file(&fs, "file").unwrap() == content);
+    assert!(first_stripe_bytes(&fs) == content && read_file(&fs, "file").unwrap() == content);
 }
 
 #[test]
 fn dead_bytes_are_free_and_available_once_they_are_worth_compacting() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (pool, fs) = new_pool(DEFAULT);
     let used_and_stranded = || fs.space().map(|s| (s.used, s.free - s.available)).unwrap();
     write_file(&fs, "file", &random_bytes(1, 1_000_000));
     let ino = find(&fs, top("file")).unwrap();
-    fs.zero(ino, 0..10_000, Size::Keep).unwrap();
+    fs.zero(ino, 0..10_000, SizeMode::Keep).unwrap();
     assert_eq!(used_and_stranded(), (990_000, 10_000));
-    fs.meta.seal_all().unwrap();
+    seal(&fs);
     assert_eq!(used_and_stranded(), (990_000, 10_000));
     fs.write(ino, 10_000, &[1; 20_000]).unwrap();
     assert_eq!(used_and_stranded(), (990_000, 30_000));
     let before = fs.space().unwrap();
-    fs.zero(ino, 100_000..400_000, Size::Keep).unwrap();
+    fs.zero(ino, 100_000..400_000, SizeMode::Keep).unwrap();
     assert_eq!(used_and_stranded(), (690_000, 0));
     assert_eq!(fs.space().unwrap().free, before.free + 300_000);
     compact(&fs, &Vec::from_iter(pool.stripes_on(0)));
@@ -61,31 +52,27 @@ fn dead_bytes_are_free_and_available_once_they_are_worth_compacting() {
 
 #[test]
 fn a_preallocation_fails_if_it_would_not_fit_even_without_deleted_files() {
-    let mut pool = TestPool::new((3, 2, 2, 1));
-    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(40 << 20));
-    let fs = pool.open();
+    let (_pool, fs) = small_pool((3, 2, 2, 1), 40);
     write_file(&fs, "large", &random_bytes(1, 40 << 20));
     let (large, new) =
         (find(&fs, top("large")).unwrap(), make(&fs, top("new"), Kind::File).unwrap());
-    fs.preallocate(large, 0..50 << 20, Size::Keep).unwrap();
-    assert!(is_full(fs.preallocate(large, 40 << 20..80 << 20, Size::Keep).unwrap_err()));
-    assert!(is_full(fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap_err()));
+    fs.preallocate(large, 0..50 << 20, SizeMode::Keep).unwrap();
+    assert!(is_full(fs.preallocate(large, 40 << 20..80 << 20, SizeMode::Keep).unwrap_err()));
+    assert!(is_full(fs.preallocate(new, 0..40 << 20, SizeMode::Extend).unwrap_err()));
     assert_eq!(fs.attributes(new).unwrap().size, 0);
-    assert!(fs.last_refusal().is_some());
+    assert!(fs.admission().last_refusal().is_some());
     fs.unlink(top("large")).unwrap();
-    fs.preallocate(new, 0..40 << 20, Size::Extend).unwrap();
+    fs.preallocate(new, 0..40 << 20, SizeMode::Extend).unwrap();
     assert_eq!(fs.attributes(new).map(|new| (new.size, new.allocated)).unwrap(), (40 << 20, 0));
 }
 
 #[test]
 fn tiny_stripes_are_merged() {
-    let mut pool = TestPool::new(DEFAULT);
-    let fs = pool.open();
+    let (pool, fs) = new_pool(DEFAULT);
     for number in 0..20 {
-        write_file(&fs, &number.to_string(), &random_bytes(number, 100));
-        fs.meta.seal_all().unwrap();
+        write_sealed(&fs, &number.to_string(), &random_bytes(number, 100));
     }
-    compact(&fs, &fs.meta.read(|view| view.tiny(64)).unwrap());
+    compact(&fs, &fs.volume().stripe_table(|table| table.tiny(64)).unwrap());
     assert_eq!(pool.stripes_on(0).len(), 1);
     assert!((0..20).all(|n| read_file(&fs, &n.to_string()).unwrap() == random_bytes(n, 100)));
 }
@@ -106,13 +93,13 @@ fn a_writer_who_outruns_the_checkpointer_makes_the_checkpoint() {
 }
 
 fn is_full(error: FsError) -> bool {
-    matches!(error, FsError::Meta(MetaError::Store(StoreError::Full)))
+    matches!(error, FsError::Pool(PoolError::Full))
 }
 
 /// Adds a symlink, whose long target makes metadata grow quickly.
 fn add_link(fs: &Fs, number: usize) -> crate::fs::Result<()> {
-    let new = New { target: &[1; 4000], ..New::of(Kind::Symlink, 0, OWNER) };
-    fs.create(top(&number.to_string()), new).map(|(ino, _)| fs.forget(ino, 1))
+    let new = NewInode { target: &[1; 4000], ..NewInode::of(Kind::Symlink, 0, OWNER) };
+    fs.create(top(&number.to_string()), new).map(|(ino, _)| fs.reclaimer().forget(ino, 1))
 }
 
 #[test]
@@ -121,18 +108,16 @@ fn a_pool_full_of_metadata_can_be_changed_and_emptied() {
 }
 
 fn fill_change_and_empty(params: Params) {
-    let mut pool = TestPool::new(params);
-    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(30 << 20));
-    let fs = pool.open();
+    let (_pool, fs) = small_pool(params, 30);
     let count =
         (0..).take_while(|&n| add_link(&fs, n).map_or_else(|e| !is_full(e), |()| true)).count();
     assert!(count > 2000 * params.1, "{count}");
 
-    // Several times the room that is left goes through the journal.
+    // Several times the space that is left goes through the journal.
     for round in 0..60 {
         for number in 0..count {
-            let update = Update { uid: Some(round), ..Update::default() };
-            fs.update(find(&fs, top(&number.to_string())).unwrap(), update).unwrap();
+            let update = SetAttributes { uid: Some(round), ..SetAttributes::default() };
+            fs.set_attributes(find(&fs, top(&number.to_string())).unwrap(), update).unwrap();
         }
         fs.sync().unwrap();
     }
@@ -142,20 +127,18 @@ fn fill_change_and_empty(params: Params) {
 }
 
 #[test]
-fn the_room_of_large_attributes_comes_back_also_after_a_remount() {
+fn the_space_of_large_attributes_comes_back_also_after_a_remount() {
     for remounts in [false, true] {
-        let mut pool = TestPool::new((3, 2, 2, 1));
-        pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(30 << 20));
-        let mut fs = pool.open();
+        let (mut pool, mut fs) = small_pool((3, 2, 2, 1), 30);
         let add = |number: usize| {
             let ino = make(&fs, top(&number.to_string()), Kind::File)?;
             super::xattrs::set(&fs, ino, "user.large", &[1; 60_000])
         };
         assert!(is_full((0..).find_map(|number| add(number).err()).unwrap()));
-        fs.meta.checkpoint().unwrap();
+        checkpoint(&fs);
         names_in(&fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).unwrap());
         if remounts {
-            fs.reclaim(|| false).and_then(|()| Ok(fs.meta.commit()?)).unwrap();
+            fs.reclaimer().reclaim(|| false).and_then(|()| Ok(fs.volume().commit()?)).unwrap();
             fs = pool.open();
         }
         write_file(&fs, "large", &random_bytes(1, 30 << 20));
@@ -164,10 +147,9 @@ fn the_room_of_large_attributes_comes_back_also_after_a_remount() {
 
 #[test]
 fn a_full_disk_gets_neither_part_of_a_journal_nor_a_short_checkpoint() {
-    let mut pool = TestPool::new((4, 2, 2, 2));
-    let fs = pool.open();
+    let (pool, fs) = new_pool((4, 2, 2, 2));
     (0..3000).for_each(|number| add_link(&fs, number).unwrap());
-    fs.meta.checkpoint().unwrap();
+    checkpoint(&fs);
     (3000..5000).for_each(|number| add_link(&fs, number).unwrap());
     fs.sync().unwrap();
 
@@ -176,20 +158,18 @@ fn a_full_disk_gets_neither_part_of_a_journal_nor_a_short_checkpoint() {
         Some(full.objects.values().map(|file| file.len() as u64).sum::<u64>() + (6 << 20));
     drop(full);
     assert_eq!(status(&fs).tolerance, 2);
-    assert!(is_full(fs.meta.checkpoint().unwrap_err().into()));
+    assert!(is_full(fs.volume().checkpointer().checkpoint().unwrap_err().into()));
     assert_eq!(status(&fs).tolerance, 2);
 
     pool.unplug(&[0]);
     status(&fs);
-    assert!(fs.meta.heal().is_err());
-    assert!(pool.disks[3].lock().room() > (6 << 20) - 4096);
+    assert!(fs.volume().restore_redundancy().is_err());
+    assert!(pool.disks[3].lock().space_left() > (6 << 20) - 4096);
 }
 
 #[test]
 fn a_file_that_takes_nine_tenths_of_the_pool_can_be_overwritten_for_ever() {
-    let mut pool = TestPool::new((3, 2, 2, 1));
-    pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(40 << 20));
-    let fs = pool.open();
+    let (_pool, fs) = small_pool((3, 2, 2, 1), 40);
     const BLOCK: usize = 256 << 10;
     let blocks = fs.space().unwrap().available as usize * 9 / 10 / BLOCK;
     let mut content = random_bytes(1, blocks * BLOCK);

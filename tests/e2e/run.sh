@@ -33,7 +33,7 @@ reap() {
     running=$((running - 1))
 }
 for name in "${names[@]%.test.sh}"; do
-    ((running < ${JOBS:-3})) || reap
+    ((running < ${JOBS:-4})) || reap
     run_one "$name" &
     running=$((running + 1))
 done

@@ -88,8 +88,8 @@ impl Kernel {
         }
     }
 
-    /// Overwrites `second` with the sum of the k `sources` by their `factors`, and `first` with that
-    /// plus their plain sum. A `scale` promises that factor j is `scale`·(2ᵏ + 2ʲ).
+    /// Overwrites `second` with the sum of the k `sources` by their `factors`, and `first` with
+    /// that plus their plain sum. A `scale` promises that factor j is `scale`·(2ᵏ + 2ʲ).
     pub fn pair(
         self,
         [first, second]: [&mut [u8]; 2],

@@ -6,14 +6,23 @@ use itertools::Itertools;
 
 use super::plan::{Part, RepairPlan};
 use super::{Message, take};
+use crate::code::error::Result;
 use crate::code::error::{CodeError, check_len};
 use crate::code::field::Gf;
 
 /// A surviving node's part in a repair.
 #[derive(Debug)]
 pub struct Helper {
-    pub(super) plan: RepairPlan,
-    pub(super) node: usize,
+    plan: RepairPlan,
+    node: usize,
+}
+
+impl RepairPlan {
+    /// The role of one of the [helpers](Self::helpers).
+    pub fn helper(&self, node: usize) -> Result<Helper> {
+        let known = self.helpers().contains(&node);
+        known.then(|| Helper { plan: self.clone(), node }).ok_or(CodeError::Node(node))
+    }
 }
 
 impl Helper {
@@ -26,7 +35,7 @@ impl Helper {
     }
 
     /// Makes one message for each newcomer. `read` is the bytes of [`Self::reads`], end to end.
-    pub fn send(&self, mut read: &[u8]) -> Result<Vec<Message>, CodeError> {
+    pub fn send(&self, mut read: &[u8]) -> Result<Vec<Message>> {
         check_len(read.len(), self.reads().iter().map(Range::len).sum())?;
         let plan = &self.plan;
         let message = |&to: &usize| {

@@ -3,14 +3,15 @@
 use super::plan::{Part, RepairPlan};
 use super::recover::{self, Others};
 use super::{Message, grow, take};
+use crate::code::error::Result;
 use crate::code::error::{CodeError, check_len};
 use crate::code::solve::Positions;
 
 /// A lost node's part in a repair, before the download phase.
 #[derive(Debug)]
 pub struct Newcomer {
-    pub(super) plan: RepairPlan,
-    pub(super) node: usize,
+    plan: RepairPlan,
+    node: usize,
 }
 
 /// A newcomer after the download phase, waiting for the other newcomers' messages.
@@ -23,10 +24,18 @@ pub struct PartialShard {
 /// Each sender, with what is still unread of its payload.
 type Inbox<'a> = Vec<(usize, &'a [u8])>;
 
+impl RepairPlan {
+    /// The role of one of the [newcomers](Self::newcomers).
+    pub fn newcomer(&self, node: usize) -> Result<Newcomer> {
+        let known = self.newcomers().contains(&node);
+        known.then(|| Newcomer { plan: self.clone(), node }).ok_or(CodeError::Node(node))
+    }
+}
+
 impl Newcomer {
     /// Takes one message from each helper, in any order. Returns the part of the shard that they
     /// give, and one message for each other newcomer.
-    pub fn download(self, messages: &[Message]) -> Result<(PartialShard, Vec<Message>), CodeError> {
+    pub fn download(self, messages: &[Message]) -> Result<(PartialShard, Vec<Message>)> {
         let Self { plan, node } = &self;
         let (code, node) = (&plan.code, *node);
         let len_of = |part, helper| plan.download_len(part, helper, node);
@@ -71,7 +80,7 @@ impl Newcomer {
         messages: &'a [Message],
         senders: &[usize],
         len_of: impl Fn(Part, usize) -> usize,
-    ) -> Result<Inbox<'a>, CodeError> {
+    ) -> Result<Inbox<'a>> {
         let wrong = || CodeError::Messages(self.node);
         if messages.len() != senders.len() {
             return Err(wrong());
@@ -88,7 +97,7 @@ impl Newcomer {
 
 impl PartialShard {
     /// Takes one message from each other newcomer, in any order, and returns the whole shard.
-    pub fn exchange(self, messages: &[Message]) -> Result<Vec<u8>, CodeError> {
+    pub fn exchange(self, messages: &[Message]) -> Result<Vec<u8>> {
         let Self { newcomer, mut shard } = self;
         let plan = &newcomer.plan;
         let peers: Vec<usize> = plan.peers_of(newcomer.node).collect();

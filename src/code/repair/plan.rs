@@ -1,6 +1,6 @@
 //! Chooses the method and the helpers for a repair, and so the length of every message.
 
-use super::{Helper, Newcomer};
+use crate::code::error::Result;
 use crate::code::{Code, CodeError};
 
 /// How a plan rebuilds its nodes.
@@ -20,16 +20,11 @@ pub enum Method {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Part {
     /// The leading instances.
-    Cooperative {
-        instances: usize,
-    },
-    Single {
-        instance: usize,
-    },
-    Decode {
-        instance: usize,
-        owner: usize,
-    },
+    Cooperative { instances: usize },
+    /// An instance that each newcomer repairs by itself.
+    Single { instance: usize },
+    /// An instance that its owner decodes for all.
+    Decode { instance: usize, owner: usize },
 }
 
 /// Who sends what to whom. The same arguments always give the same plan, so each role can make
@@ -47,11 +42,7 @@ impl Code {
     /// Plans to rebuild the `lost` nodes with the least traffic. Helpers are taken from the front
     /// of `available`. Other nodes may be missing too, as long as `k` are available. Instances
     /// that are decoded are dealt out to the `lost` in their order.
-    pub fn plan_repair(
-        &self,
-        lost: &[usize],
-        available: &[usize],
-    ) -> Result<RepairPlan, CodeError> {
+    pub fn plan_repair(&self, lost: &[usize], available: &[usize]) -> Result<RepairPlan> {
         let geometry = self.geometry();
         let method = match lost.len() {
             count if count > geometry.h() || available.len() < geometry.d() => Method::Decode,
@@ -62,22 +53,13 @@ impl Code {
     }
 
     /// Like [`Code::plan_repair`], but always by [`Method::Decode`].
-    pub fn plan_decode(
-        &self,
-        lost: &[usize],
-        available: &[usize],
-    ) -> Result<RepairPlan, CodeError> {
+    pub fn plan_decode(&self, lost: &[usize], available: &[usize]) -> Result<RepairPlan> {
         RepairPlan::new(*self, Method::Decode, lost, available)
     }
 }
 
 impl RepairPlan {
-    fn new(
-        code: Code,
-        method: Method,
-        lost: &[usize],
-        available: &[usize],
-    ) -> Result<Self, CodeError> {
+    fn new(code: Code, method: Method, lost: &[usize], available: &[usize]) -> Result<Self> {
         if lost.is_empty() {
             return Err(CodeError::NothingLost);
         }
@@ -116,18 +98,6 @@ impl RepairPlan {
     /// The nodes that read and send.
     pub fn helpers(&self) -> &[usize] {
         &self.helpers
-    }
-
-    /// The role of one of the [helpers](Self::helpers).
-    pub fn helper(&self, node: usize) -> Result<Helper, CodeError> {
-        let known = self.helpers.contains(&node);
-        known.then(|| Helper { plan: self.clone(), node }).ok_or(CodeError::Node(node))
-    }
-
-    /// The role of one of the [newcomers](Self::newcomers).
-    pub fn newcomer(&self, node: usize) -> Result<Newcomer, CodeError> {
-        let known = self.newcomers.contains(&node);
-        known.then(|| Newcomer { plan: self.clone(), node }).ok_or(CodeError::Node(node))
     }
 
     /// The bytes of all that `helper` sends.

@@ -25,14 +25,8 @@ impl<'a> Others<'a> {
         received: &[(usize, &'a [u8])],
     ) -> Self {
         let weight = |node| constant(node) + constant(newcomer);
-        let known: Vec<Known> = received
-            .iter()
-            .map(|&(node, bytes)| Known {
-                operator: code.operator(node),
-                weight: weight(node),
-                bytes,
-            })
-            .collect();
+        let known = |&(at, bytes)| Known { operator: code.operator(at), weight: weight(at), bytes };
+        let known: Vec<Known> = received.iter().map(known).collect();
         let strangers: Vec<usize> = (0..code.geometry().n())
             .filter(|&node| node != newcomer && received.iter().all(|(from, _)| *from != node))
             .collect();
@@ -40,11 +34,8 @@ impl<'a> Others<'a> {
         if let ([stranger], [sum]) = (&strangers[..], &mut found[..]) {
             let scale = weight(*stranger).inverse();
             sum.reserve_exact(len);
-            code.kernel.append(
-                sum,
-                len,
-                known.iter().map(|node| (node.weight * scale, node.bytes)),
-            );
+            let terms = known.iter().map(|node| (node.weight * scale, node.bytes));
+            code.kernel.append(sum, len, terms);
         } else {
             found.iter_mut().for_each(|sum| sum.resize(len, 0));
             solve(code, positions, &known, &code.operators(&strangers), |which, at, bytes| {

@@ -1,12 +1,13 @@
-//! Finds the facts that one part of the metadata states and another does not bear out, in bounded
+//! Finds the facts that one part of the metadata states and another does not confirm, in bounded
 //! memory.
 //!
-//! Each fact is counted up by the keys that state it and down by those that bear it out. One pass
-//! sums randomly keyed hashes of the facts into buckets, so a bucket that does not end at zero has a
-//! wrong fact in it. A second pass then counts the facts of a few such buckets one by one.
+//! Each fact is counted up by the keys that state it and down by those that confirm it. One pass
+//! sums randomly keyed hashes of the facts into buckets, so a bucket that does not end at zero has
+//! a wrong fact in it. A second pass then counts the facts of a few such buckets one by one.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, Hash, RandomState};
+
+use crate::prelude::*;
 
 const BUCKETS: usize = 1 << 16;
 /// The second pass holds about this many facts at once.
@@ -14,27 +15,27 @@ const MAX_FACTS: u64 = 1 << 18;
 
 pub struct Balance<F> {
     hasher: RandomState,
-    pass: Pass<F>,
+    pass: Phase<F>,
 }
 
-enum Pass<F> {
+enum Phase<F> {
     Summing { sums: Vec<u64>, entries: u64 },
     Naming { buckets: BTreeSet<usize>, counts: BTreeMap<F, i128> },
 }
 
 impl<F: Hash + Ord> Balance<F> {
     /// Runs `count` once, or twice if a fact is wrong. Returns wrong facts, each with how much more
-    /// of it is stated than borne out. If there are very many, it returns only some.
+    /// of it is stated than confirmed. If there are very many, it returns only some.
     pub fn find_wrong<E>(
         mut count: impl FnMut(&mut Self) -> Result<(), E>,
     ) -> Result<BTreeMap<F, i128>, E> {
-        let pass = Pass::Summing { sums: vec![0; BUCKETS], entries: 0 };
+        let pass = Phase::Summing { sums: vec![0; BUCKETS], entries: 0 };
         let mut balance = Self { hasher: RandomState::new(), pass };
         loop {
             count(&mut balance)?;
             let (sums, entries) = match balance.pass {
-                Pass::Summing { sums, entries } => (sums, entries),
-                Pass::Naming { counts, .. } => return Ok(counts),
+                Phase::Summing { sums, entries } => (sums, entries),
+                Phase::Naming { counts, .. } => return Ok(counts),
             };
             let most = (MAX_FACTS * BUCKETS as u64 / entries.max(1)).max(1) as usize;
             let buckets: BTreeSet<_> =
@@ -42,7 +43,7 @@ impl<F: Hash + Ord> Balance<F> {
             if buckets.is_empty() {
                 return Ok(BTreeMap::new());
             }
-            balance.pass = Pass::Naming { buckets, counts: BTreeMap::new() };
+            balance.pass = Phase::Naming { buckets, counts: BTreeMap::new() };
         }
     }
 
@@ -50,7 +51,7 @@ impl<F: Hash + Ord> Balance<F> {
         self.add(fact, amount.into());
     }
 
-    pub fn bear_out(&mut self, fact: F, amount: u64) {
+    pub fn confirm(&mut self, fact: F, amount: u64) {
         self.add(fact, -i128::from(amount));
     }
 
@@ -58,16 +59,16 @@ impl<F: Hash + Ord> Balance<F> {
         let hash = self.hasher.hash_one(&fact);
         let bucket = (hash >> 32) as usize % BUCKETS;
         match &mut self.pass {
-            Pass::Summing { sums, entries } => {
+            Phase::Summing { sums, entries } => {
                 // An odd factor turns no amount into zero.
                 sums[bucket] = sums[bucket].wrapping_add((hash | 1).wrapping_mul(amount as u64));
                 *entries += 1;
             }
-            Pass::Naming { buckets, counts } if buckets.contains(&bucket) => {
+            Phase::Naming { buckets, counts } if buckets.contains(&bucket) => {
                 let count = counts.remove(&fact).unwrap_or(0) + amount;
                 counts.extend((count != 0).then_some((fact, count)));
             }
-            Pass::Naming { .. } => {}
+            Phase::Naming { .. } => {}
         }
     }
 }
@@ -81,8 +82,7 @@ mod tests {
         let memory = allocation_counter::measure(|| {
             let wrong = Balance::find_wrong(|balance| {
                 (0..1_000_000).for_each(|fact| balance.state(fact, fact));
-                (0..1_000_000)
-                    .for_each(|fact| balance.bear_out(fact, fact + u64::from(fact == 77)));
+                (0..1_000_000).for_each(|fact| balance.confirm(fact, fact + u64::from(fact == 77)));
                 Ok::<_, ()>(())
             });
             assert_eq!(wrong, Ok([(77, -1)].into()));

@@ -1,15 +1,9 @@
 //! What each key of the metadata says about the others.
 
-use std::collections::BTreeSet;
-
 use super::balance::Balance;
-use crate::disk::StripeId;
-use crate::fs::directory::{Listed, Named};
-use crate::fs::keys::Part;
-use crate::fs::xattr::Totals;
-use crate::fs::{Ino, Inode, Kind};
-use crate::meta::{Census, Dead, Location, Result, Stored, Table};
-use crate::store::{Placement, Purpose, StripeRecord};
+use crate::error::Result;
+use crate::format::*;
+use crate::prelude::*;
 
 /// Something on which two or more keys must agree.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display)]
@@ -45,7 +39,7 @@ pub enum Fact {
     #[strum(to_string = "the size of the attributes of inode {0}")]
     Attributes(Ino),
     #[strum(to_string = "whether inode {0} is deleted")]
-    Orphan(Ino),
+    Deleted(Ino),
     #[strum(to_string = "the keys of inode {0}, which do not fit it")]
     Keys(Ino),
     #[strum(to_string = "the next inode number")]
@@ -55,7 +49,7 @@ pub enum Fact {
 }
 
 /// Takes all the keys once, in order.
-pub struct Counter<'a, R> {
+pub struct FactCounter<'a, R> {
     balance: &'a mut Balance<Fact>,
     /// Stripes with bytes in the journal, less those that turn out to be sealed.
     open: BTreeSet<StripeId>,
@@ -65,32 +59,33 @@ pub struct Counter<'a, R> {
     extents_end: u64,
 }
 
-impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
+impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
     pub fn new(balance: &'a mut Balance<Fact>, open: BTreeSet<StripeId>, is_reachable: R) -> Self {
         Self { balance, open, is_reachable, inode: None, extents_end: 0 }
     }
 
-    pub fn count(&mut self, mut stored: Stored) -> Result<()> {
+    pub fn count(&mut self, mut stored: StoredEntry) -> Result<()> {
         let (balance, key) = (&mut *self.balance, &mut stored.key);
         match stored.table {
             Table::BackReference => {
                 let (stripe, ino, start) = (key.stripe()?, Ino(key.number()?), key.number()?);
                 balance.state(Fact::BackReference { stripe, ino, start }, 1);
             }
-            Table::Census => {
-                let (placement, Census { stripes, bytes }) = (key.placement()?, stored.value()?);
+            Table::PlacementTotals => {
+                let (placement, PlacementTotals { stripes, bytes }) =
+                    (key.placement()?, stored.value()?);
                 balance.state(Fact::PlacedStripes(placement.clone()), stripes);
                 balance.state(Fact::PlacedBytes(placement), bytes);
             }
             Table::InodeCount => balance.state(Fact::Inodes, stored.value()?),
-            Table::Dead => balance.state(Fact::DeadBytes, stored.value::<Dead>()?.all),
+            Table::Dead => balance.state(Fact::DeadBytes, stored.value::<DeadBytes>()?.all),
             Table::Inode => self.count_part_of_inode(stored)?,
             Table::NextInode => {
                 let next: Ino = stored.value()?;
                 let is_taken = self.inode.is_some_and(|(last, _)| last >= next);
                 balance.state(Fact::NextInode, is_taken.into());
             }
-            Table::Orphan => balance.state(Fact::Orphan(Ino(key.number()?)), 1),
+            Table::Deleted => balance.state(Fact::Deleted(Ino(key.number()?)), 1),
             Table::Placed => {
                 let placement = key.placement()?;
                 balance.state(Fact::Placed(key.stripe()?, placement), 1);
@@ -98,20 +93,20 @@ impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
             Table::Stripe => {
                 let (id, record): (_, StripeRecord) = (key.stripe()?, stored.value()?);
                 let (placement, len) = (record.placement(), record.len as u64);
-                balance.bear_out(Fact::Placed(id, placement.clone()), 1);
-                balance.bear_out(Fact::PlacedStripes(placement.clone()), 1);
-                balance.bear_out(Fact::PlacedBytes(placement), len);
+                balance.confirm(Fact::Placed(id, placement.clone()), 1);
+                balance.confirm(Fact::PlacedStripes(placement.clone()), 1);
+                balance.confirm(Fact::PlacedBytes(placement), len);
                 if record.purpose == Purpose::Files {
                     self.open.remove(&id);
                     balance.state(Fact::Stripe(id), 1);
-                    balance.bear_out(Fact::DeadBytes, len);
+                    balance.confirm(Fact::DeadBytes, len);
                 }
             }
             Table::Usage => {
                 let (id, usage) = (key.stripe()?, stored.value()?);
                 balance.state(Fact::Usage(id), usage);
                 if !self.open.contains(&id) {
-                    balance.bear_out(Fact::Stripe(id), 1);
+                    balance.confirm(Fact::Stripe(id), 1);
                     balance.state(Fact::DeadBytes, usage);
                 }
             }
@@ -123,8 +118,8 @@ impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
     fn count_inode(&mut self, ino: Ino, inode: Inode) {
         let (balance, links) = (&mut *self.balance, u64::from(inode.links));
         (self.inode, self.extents_end) = (Some((ino, inode)), 0);
-        balance.bear_out(Fact::Inodes, 1);
-        balance.bear_out(Fact::Orphan(ino), (links == 0).into());
+        balance.confirm(Fact::Inodes, 1);
+        balance.confirm(Fact::Deleted(ino), (links == 0).into());
         balance.state(Fact::Allocated(ino), inode.allocated);
         if inode.kind != Kind::Directory {
             return balance.state(Fact::Links(ino, inode.kind), links);
@@ -134,10 +129,10 @@ impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
         balance.state(Fact::Entries(ino), inode.size);
     }
 
-    fn count_part_of_inode(&mut self, mut stored: Stored) -> Result<()> {
+    fn count_part_of_inode(&mut self, mut stored: StoredEntry) -> Result<()> {
         let ino = Ino(stored.key.number()?);
-        let part = Part::from_repr(stored.key.byte()?);
-        if part == Some(Part::Inode) {
+        let part = InodePart::from_repr(stored.key.byte()?);
+        if part == Some(InodePart::Inode) {
             self.count_inode(ino, stored.value()?);
         }
         let (balance, key) = (&mut *self.balance, &mut stored.key);
@@ -145,9 +140,9 @@ impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
         let is = |kind| inode.filter(|inode| inode.kind == kind);
         let mut fits = inode.is_some();
         match part {
-            Some(Part::Inode) | None => {}
-            Some(Part::SymlinkTarget) => fits = is(Kind::Symlink).is_some(),
-            Some(Part::Parent) => {
+            Some(InodePart::Inode) | None => {}
+            Some(InodePart::SymlinkTarget) => fits = is(Kind::Symlink).is_some(),
+            Some(InodePart::Parent) => {
                 let (directory, cookie) = (Ino(key.number()?), key.number()?);
                 balance.state(Fact::Parent { directory, cookie, ino }, 1);
                 // Once every directory has one parent, only a cycle can be cut off from the root,
@@ -156,38 +151,39 @@ impl<'a, R: Fn(Ino) -> Result<bool>> Counter<'a, R> {
                     balance.state(Fact::Reachable(ino), (!(self.is_reachable)(ino)?).into());
                 }
             }
-            Some(Part::Named) => {
-                let (name, Named { ino: child, kind, cookie }) =
+            Some(InodePart::Named) => {
+                let (name, NameEntry { ino: child, kind, cookie }) =
                     (key.rest().to_vec(), stored.value()?);
                 let (directory, cookie) = (ino, cookie.0);
                 balance.state(Fact::Entry { directory, cookie, ino: child, kind, name }, 1);
             }
-            Some(Part::Listed) => {
-                let (cookie, Listed { ino: child, kind, name }) = (key.number()?, stored.value()?);
+            Some(InodePart::Listed) => {
+                let (cookie, ListEntry { ino: child, kind, name }) =
+                    (key.number()?, stored.value()?);
                 let directory = ino;
                 fits =
                     is(Kind::Directory).is_some_and(|it| it.links > 0 && cookie <= it.last_cookie);
-                balance.bear_out(Fact::Entry { directory, cookie, ino: child, kind, name }, 1);
-                balance.bear_out(Fact::Parent { directory, cookie, ino: child }, 1);
-                balance.bear_out(Fact::Links(child, kind), 1);
-                balance.bear_out(Fact::Entries(directory), 1);
-                balance.bear_out(Fact::Subdirectories(directory), (kind == Kind::Directory).into());
+                balance.confirm(Fact::Entry { directory, cookie, ino: child, kind, name }, 1);
+                balance.confirm(Fact::Parent { directory, cookie, ino: child }, 1);
+                balance.confirm(Fact::Links(child, kind), 1);
+                balance.confirm(Fact::Entries(directory), 1);
+                balance.confirm(Fact::Subdirectories(directory), (kind == Kind::Directory).into());
             }
-            Some(Part::Extent) => {
-                let (start, Location { stripe, len, .. }) = (key.number()?, stored.value()?);
+            Some(InodePart::Extent) => {
+                let (start, StripeRange { stripe, len, .. }) = (key.number()?, stored.value()?);
                 let end = start.saturating_add(len.into());
                 fits = is(Kind::File).is_some_and(|it| self.extents_end <= start && end <= it.size);
                 self.extents_end = end;
-                balance.bear_out(Fact::BackReference { stripe, ino, start }, 1);
-                balance.bear_out(Fact::Usage(stripe), len.into());
-                balance.bear_out(Fact::Allocated(ino), len.into());
+                balance.confirm(Fact::BackReference { stripe, ino, start }, 1);
+                balance.confirm(Fact::Usage(stripe), len.into());
+                balance.confirm(Fact::Allocated(ino), len.into());
             }
-            Some(Part::XattrTotals) => {
-                balance.state(Fact::Attributes(ino), stored.value::<Totals>()?.bytes());
+            Some(InodePart::XattrTotals) => {
+                balance.state(Fact::Attributes(ino), stored.value::<XattrTotals>()?.bytes());
             }
-            Some(Part::Xattr) => {
+            Some(InodePart::Xattr) => {
                 let len = key.rest().len() + 1 + stored.value::<Vec<u8>>()?.len();
-                balance.bear_out(Fact::Attributes(ino), len as u64);
+                balance.confirm(Fact::Attributes(ino), len as u64);
             }
         }
         if !fits {

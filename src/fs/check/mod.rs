@@ -5,80 +5,78 @@
 mod balance;
 mod facts;
 
-use std::collections::BTreeMap;
-
-use super::{Fs, FsError, Ino, Result, directory, extents, inode, keys};
-use crate::meta::{Key, MetaError, Table, Txn, View};
 use balance::Balance;
-pub use facts::Fact;
+pub use facts::{Fact, FactCounter};
+
+use super::error::{FsError, Result};
+use super::{directory, extents, inode};
+use crate::error::PoolError;
+use crate::format::{Ino, keys};
+use crate::kv::{Txn, View};
+use crate::prelude::*;
+use crate::volume::{Committed, StripeEditor, StripeTable, Volume};
 
 const MAX_LOGGED: usize = 100;
 
-fn unmended_key() -> Key<u64> {
-    Key::new(Table::Inconsistencies)
-}
-
 /// How many disagreements the last check has left.
 pub fn inconsistencies(view: &View) -> Result<u64> {
-    Ok(view.get(&unmended_key())?.unwrap_or(0))
+    Ok(view.get(&keys::inconsistencies())?.unwrap_or(0))
 }
 
-impl Fs {
-    /// Mends what follows from the extents and the inodes, and records how much else is wrong.
-    /// Returns how much it found in all.
-    pub fn check(&self, stop: impl Fn() -> bool) -> Result<u64> {
-        // A check that cannot run leaves the last one's finding as it is.
-        if self.meta.committed()?.is_none() {
-            return Ok(0);
-        }
-        let mut wrong = self.wrong_facts(&stop)?;
-        let found = wrong.len() as u64;
-        for fact in wrong.keys().take(MAX_LOGGED) {
-            log::error!("the metadata disagrees with itself about {fact}");
-        }
-        // One round names only so many, so rounds go on for as long as they mend anything.
-        while self.meta.is_writable() && self.mend(&wrong)? {
-            let before = std::mem::replace(&mut wrong, self.wrong_facts(&stop)?);
-            if wrong == before {
-                break;
-            }
-        }
-        self.meta.maintain(|txn| {
-            if inconsistencies(txn)? != wrong.len() as u64 {
-                txn.put(unmended_key(), &(wrong.len() as u64));
-            }
-            Ok(found)
-        })
+/// Corrects what follows from the extents and the inodes, and records how much else is wrong.
+/// Returns how many faults it found in all.
+pub fn check_metadata(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
+    // A check that cannot run leaves the last one's finding as it is.
+    if Committed::open(volume)?.is_none() {
+        return Ok(0);
     }
-
-    /// As of the last commit, each with how much more of it is stated than is borne out.
-    pub fn wrong_facts(&self, stop: impl Fn() -> bool) -> Result<BTreeMap<Fact, i128>> {
-        let Some(committed) = self.meta.committed()? else { return Ok(BTreeMap::new()) };
-        // A directory that is cut off cannot be moved, so it does no harm that this looks later.
-        let is_reachable = |ino: Ino| match self.meta.read(|view| directory::ancestry(view, ino)) {
-            Err(FsError::Meta(error)) => Err(error),
-            walked => Ok(walked.is_ok()),
-        };
-        Balance::find_wrong(|balance| {
-            let mut counter = facts::Counter::new(balance, committed.open_stripes()?, is_reachable);
-            Ok(committed.for_each(|stored| match stop() {
-                true => Err(MetaError::Interrupted),
-                false => counter.count(stored),
-            })?)
-        })
+    let mut wrong = wrong_facts(volume, &stop)?;
+    let found = wrong.len() as u64;
+    for fact in wrong.keys().take(MAX_LOGGED) {
+        log::error!("the metadata disagrees with itself about {fact}");
     }
-
-    /// Returns whether there was anything that it can mend.
-    fn mend(&self, wrong: &BTreeMap<Fact, i128>) -> Result<bool> {
-        let mut has_mended = false;
-        for (fact, &excess) in wrong {
-            has_mended |= self.meta.maintain(|txn| mend(txn, fact, excess))?;
+    // One round names only so many, so rounds go on for as long as they correct anything.
+    while volume.is_writable() && correct_all(volume, &wrong)? {
+        let before = std::mem::replace(&mut wrong, wrong_facts(volume, &stop)?);
+        if wrong == before {
+            break;
         }
-        Ok(self.meta.commit().map(|()| has_mended)?)
     }
+    volume.update(|txn| {
+        if inconsistencies(txn)? != wrong.len() as u64 {
+            txn.put(keys::inconsistencies(), &(wrong.len() as u64));
+        }
+        Ok(found)
+    })
 }
 
-fn mend(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
+/// The wrong facts as of the last commit, each with how much more of it is stated than confirmed.
+pub fn wrong_facts(volume: &Volume, stop: impl Fn() -> bool) -> Result<BTreeMap<Fact, i128>> {
+    let Some(committed) = Committed::open(volume)? else { return Ok(BTreeMap::new()) };
+    // A directory that is cut off cannot be moved, so it does no harm that this looks later.
+    let is_reachable = |ino: Ino| match volume.read(|view| directory::ancestry(view, ino)) {
+        Err(FsError::Pool(error)) => Err(error),
+        walked => Ok(walked.is_ok()),
+    };
+    Balance::find_wrong(|balance| {
+        let mut counter = FactCounter::new(balance, committed.open_stripes()?, is_reachable);
+        Ok(committed.for_each(|stored| match stop() {
+            true => Err(PoolError::Interrupted),
+            false => counter.count(stored),
+        })?)
+    })
+}
+
+/// Returns whether there was anything that it can correct.
+fn correct_all(volume: &Volume, wrong: &BTreeMap<Fact, i128>) -> Result<bool> {
+    let mut has_corrected = false;
+    for (fact, &excess) in wrong {
+        has_corrected |= volume.update(|txn| correct(txn, fact, excess))?;
+    }
+    Ok(volume.commit().map(|()| has_corrected)?)
+}
+
+fn correct(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
     let change = (-excess).clamp(i64::MIN.into(), i64::MAX.into()) as i64;
     match *fact {
         Fact::BackReference { stripe, ino, start } => {
@@ -88,11 +86,12 @@ fn mend(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
                 _ => txn.delete(key),
             }
         }
-        Fact::DeadBytes => txn.correct_dead_bytes(change)?,
+        Fact::DeadBytes => StripeEditor::of(txn).correct_dead_bytes(change)?,
         Fact::Usage(stripe) => {
             // Either may be stale or incomplete. Too much is safe, and the next round finds it.
-            let corrected = txn.usage(stripe)?.saturating_add_signed(change);
-            txn.set_usage(stripe, corrected.max(extents::count_usage(txn, stripe)?))?;
+            let corrected = StripeTable::of(txn).usage(stripe)?.saturating_add_signed(change);
+            let usage = corrected.max(extents::count_usage(txn, stripe)?);
+            StripeEditor::of(txn).set_usage(stripe, usage)?;
         }
         Fact::Inodes => inode::count(txn, change)?,
         _ => return Ok(false),

@@ -1,0 +1,62 @@
+//! Running a pool: its directory and configuration, format, recover, replacements, status and
+//! monitoring.
+
+mod create;
+mod directories;
+mod layout;
+mod location;
+mod monitor;
+mod mount_point;
+mod moved;
+mod open;
+mod pool;
+mod pool_file;
+mod recover;
+mod replace;
+pub mod status;
+
+pub use create::{Disks, create_pool};
+pub use directories::resolve_directory;
+pub use location::{absolute_location, resolve_location};
+pub use monitor::{AlertCommand, Exporter, Monitor, notify};
+pub use mount_point::{SUBTYPE, coopfs_at, is_coopfs, pool_at, resolve_mount_point};
+pub use open::{Opened, open_pool};
+pub use pool::{PoolDir, PoolLock};
+#[cfg(any(test, fuzzing))]
+pub use pool_file::PoolFile;
+pub use recover::recover_pool;
+pub use replace::{CopyLockRequest, DiskRef, Inventory, ReplaceRequest, Replacer, SpareTask};
+pub use status::{Candidate, DiskState, PoolState, RepairMode, ScrubStatus, Status};
+
+use crate::error::PoolError;
+use crate::fs::FsError;
+use crate::prelude::*;
+
+/// The names of the files in a pool's directory.
+pub const POOL_FILE: &str = "pool.json";
+pub const LOCK: &str = "lock";
+pub const INDEX: &str = "index";
+
+/// Tells the user of something that is no failure.
+pub type Warn<'a> = &'a dyn Fn(String);
+
+/// An error as it passes between processes.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Failure {
+    pub message: String,
+    /// Whether the cause is that too few of the pool's disks are at hand.
+    pub unavailable: bool,
+}
+
+impl Failure {
+    pub fn of(error: &anyhow::Error) -> Self {
+        let cause = match error.downcast_ref() {
+            Some(FsError::Pool(cause)) => Some(cause),
+            _ => error.downcast_ref(),
+        };
+        let was_unavailable = error.downcast_ref().is_some_and(|it: &Self| it.unavailable);
+        let unavailable = was_unavailable || cause.is_some_and(PoolError::needs_more_disks);
+        Self { message: format!("{error:#}"), unavailable }
+    }
+}

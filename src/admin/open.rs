@@ -1,0 +1,139 @@
+//! Opens a pool on the disks that its journal names, wherever the pool's file points.
+
+use anyhow::Result;
+
+use super::INDEX;
+use super::layout::Layout;
+use super::pool_file::PoolFile;
+use crate::devices::{DeviceSet, DiskSettings, Health, SlotInfo};
+use crate::format::DiskEntry;
+use crate::fs::Fs;
+use crate::journal::Access;
+use crate::kv::IndexOptions;
+use crate::prelude::*;
+use crate::volume::open_volume;
+
+/// Bounds the search for disks. Each disk that is found may know of later ones.
+const MAX_ROUNDS: usize = 8;
+
+pub struct Opened {
+    /// With the corrections, which are not stored yet.
+    pub file: PoolFile,
+    pub corrections: Vec<Correction>,
+    pub devices: Arc<DeviceSet>,
+    pub fs: crate::fs::Result<Arc<Fs>>,
+}
+
+/// A path in the pool's file, and the journal's that is used instead.
+pub struct Correction {
+    pub listed: String,
+    pub recorded: String,
+}
+
+pub fn open_pool(mut file: PoolFile, settings: DiskSettings, access: Access) -> Result<Opened> {
+    let (pool, mut corrections) = (&file.pool.clone(), Vec::new());
+    for round in 1.. {
+        let devices = file.open_devices(settings)?;
+        let volume = open_volume(&devices, IndexOptions::at(&pool.join(INDEX)), access);
+        let read = volume.and_then(|volume| Ok((Layout::read(&volume)?, volume)));
+        let slots = devices.slots();
+        let mut search =
+            Search { pool, file: &mut file, slots: &slots, settings, made: Vec::new() };
+        match &read {
+            _ if round > MAX_ROUNDS => {}
+            Ok((layout, _)) => search.follow(layout, true),
+            Err(_) => search.follow(&Layout::unconfirmed(&devices), false),
+        }
+        let made = search.made;
+        if made.is_empty() {
+            let fs = read.map_err(Into::into).and_then(|(layout, volume)| {
+                layout.publish(&volume, &file);
+                // They were taken for lost before it was known where disks belong.
+                if !devices.lost().is_empty() {
+                    devices.probe_all(DiskSettings::SHORT_TIMEOUT);
+                }
+                Fs::open(volume).map(Arc::new)
+            });
+            return Ok(Opened { file, corrections, devices, fs });
+        }
+        corrections.extend(made);
+        read.inspect(|(_, volume)| volume.release()).ok();
+        devices.release_all();
+    }
+    unreachable!("the last round makes no correction")
+}
+
+/// One round of corrections to the pool's file.
+struct Search<'a> {
+    pool: &'a Path,
+    file: &'a mut PoolFile,
+    slots: &'a [SlotInfo],
+    settings: DiskSettings,
+    made: Vec<Correction>,
+}
+
+impl Search<'_> {
+    /// Unless the layout `is_certain`, only paths where a disk is found are followed.
+    fn follow(&mut self, layout: &Layout, is_certain: bool) {
+        if !layout.is_in_place(self.slots, self.pool) {
+            return;
+        }
+        let mut empty = Vec::new();
+        for entry in layout.disks.iter().chain(&layout.incoming).unique() {
+            let is_new = entry.path.is_some() && !self.file.lists(entry);
+            let device = is_new.then(|| self.file.open_device(entry, self.settings.timeout));
+            let Some(Ok(device)) = device else { continue };
+            let Some((label, recency)) = device.identify() else {
+                empty.extend((is_certain && layout.lists(entry, self.pool)).then_some(entry));
+                continue;
+            };
+            let Some(info) = self.slots.get(label.slot.index()) else { continue };
+            let is_former =
+                info.identity.is_some_and(|known| known.generation > label.identity.generation);
+            let unknown = |info| self.unknown_position(info, layout);
+            let wrong = match info.health.attachment() {
+                _ if is_former => None,
+                Some(_) => self.position(info).filter(|_| recency > info.recency),
+                // Slots trade locations, so the wrong path may stand for another slot.
+                None => {
+                    [info].into_iter().chain(self.slots).find_map(unknown).or(self.position(info))
+                }
+            };
+            self.correct(wrong, entry);
+        }
+        // A path that may only be unmounted is kept, since the user may have moved the disk there.
+        let is_wrong = |info: &&SlotInfo| match info.health {
+            Health::Lost { .. } => true,
+            Health::Offline(_) => info.device.identify().is_some(),
+            _ => false,
+        };
+        for entry in empty {
+            let wrong = |info| self.unknown_position(info, layout).filter(|_| is_wrong(&info));
+            self.correct(self.slots.iter().find_map(wrong), entry);
+        }
+    }
+
+    /// Where the file lists this location, unless `recover` has put it there on purpose.
+    fn position(&self, info: &SlotInfo) -> Option<usize> {
+        self.file.disks.iter().position(|entry| {
+            entry.path.is_some()
+                && !self.file.is_chosen(entry)
+                && entry.name(self.pool) == info.device.name()
+        })
+    }
+
+    /// The same, for a location that has no disk in use and that the journal does not know.
+    fn unknown_position(&self, info: &SlotInfo, layout: &Layout) -> Option<usize> {
+        let is_unknown = |&at: &usize| !layout.lists(&self.file.disks[at], self.pool);
+        self.position(info).filter(|at| info.health.attachment().is_none() && is_unknown(at))
+    }
+
+    fn correct(&mut self, wrong: Option<usize>, recorded: &DiskEntry) {
+        let Some(at) = wrong else { return };
+        let listed = std::mem::replace(&mut self.file.disks[at], recorded.clone());
+        self.file.spares.retain(|spare| spare.path != recorded.path);
+        self.file.replacements.retain(|replacement| replacement.by.path != recorded.path);
+        let [listed, recorded] = [&listed, recorded].map(|entry| entry.name(self.pool));
+        self.made.push(Correction { listed, recorded });
+    }
+}

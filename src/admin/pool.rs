@@ -1,0 +1,82 @@
+//! A pool's directory, and the lock that lets one process at a time use it.
+
+use std::fs::{self, TryLockError};
+
+use anyhow::{Context, Result, bail};
+
+use super::LOCK;
+use super::mount_point::{pool_at, resolve_mount_point};
+use super::pool_file::{self, PoolFile};
+use crate::prelude::*;
+use crate::sys::credentials;
+
+pub struct PoolDir {
+    path: PathBuf,
+    file: PoolFile,
+}
+
+pub struct PoolLock(#[expect(dead_code, reason = "closing it unlocks")] File);
+
+impl PoolDir {
+    /// Takes the pool's directory, or its mount point.
+    pub fn open(path: &Path) -> Result<Self> {
+        let mounted = resolve_mount_point(path).and_then(|at| pool_at(&at));
+        let mounted = mounted.ok().flatten();
+        let path = mounted.as_deref().unwrap_or(path);
+        let path = match path.canonicalize() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!("the pool {path:?} does not exist; {}", pool_file::WAYS)
+            }
+            result => result.with_context(|| format!("cannot open the pool {path:?}"))?,
+        };
+        credentials::act_for(&path.metadata()?);
+        Ok(Self { file: PoolFile::read(&path)?, path })
+    }
+
+    /// Whoever had the lock before may have replaced disks.
+    pub fn current_file(&self, _: &PoolLock) -> Result<PoolFile> {
+        let mut file = PoolFile::read(&self.path)?;
+        file.use_key(None).map(|()| file)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.file.entries().filter_map(|disk| disk.directory(&self.path))
+    }
+}
+
+impl PoolLock {
+    /// The id of the process that last took the lock.
+    pub fn holder(pool: &Path) -> String {
+        let text = fs::read_to_string(pool.join(LOCK)).unwrap_or_default();
+        text.trim().parse::<u32>().map_or("unknown".into(), |pid| pid.to_string())
+    }
+
+    /// Whether that process's main thread has ended, and some other has not.
+    pub fn is_holder_killed(pool: &Path) -> bool {
+        let process = Path::new("/proc").join(Self::holder(pool));
+        let status = fs::read_to_string(process.join("status")).unwrap_or_default();
+        status.contains("\nState:\tZ") && !status.contains("\nThreads:\t1\n")
+    }
+
+    pub fn try_take(pool: &Path) -> Result<Option<Self>> {
+        let path = pool.join(LOCK);
+        let context = || format!("cannot lock {path:?}");
+        let opened =
+            File::options().write(true).create(true).truncate(false).mode(0o600).open(&path);
+        // A filesystem that has turned read-only still takes locks.
+        let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
+        let mut file = opened.with_context(context)?;
+        match file.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Ok(None),
+            Err(TryLockError::Error(error)) => return Err(error).with_context(context),
+        }
+        // The number is only for messages, so a full disk is no reason to stop.
+        let _ = file.set_len(0).and_then(|()| writeln!(file, "{}", std::process::id()));
+        Ok(Some(Self(file)))
+    }
+}

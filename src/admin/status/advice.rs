@@ -1,0 +1,140 @@
+//! The next thing for a pool's owner to do.
+
+use super::warnings::{self, WarningCode};
+use super::{DiskState, DiskStatus, IncomingDisk, PoolState, RepairMode, Status};
+use crate::prelude::*;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Advice {
+    pub text: String,
+    /// A program and its arguments. `NEW_DIR` and a slot's number stand for the user's choice.
+    pub command: Vec<String>,
+}
+
+impl Advice {
+    /// `None` if there is nothing to do.
+    pub fn of(status: &Status) -> Option<Self> {
+        let advise = |text: &str, verb: &str, rest: &[String]| {
+            let start = ["coopfs", verb, &status.pool].map(String::from);
+            Some(Self { text: text.into(), command: [&start, rest].concat() })
+        };
+        let watch = |text: &str| advise(text, "status", &["--watch".into()]);
+        let unmount = |text: &str| {
+            let command = ["coopfs", "umount", status.mount_point.as_deref()?].map(String::from);
+            Some(Self { text: text.into(), command: command.into() })
+        };
+        let disks = |wanted: &dyn Fn(&DiskStatus) -> bool| {
+            status.disks.iter().filter(|&disk| wanted(disk)).collect_vec()
+        };
+        let is_replaced =
+            |disk: &DiskStatus| status.replacements.iter().any(|r| r.slot == disk.slot);
+        let is_unavailable = status.state == PoolState::Unavailable;
+        let away = disks(&|disk| {
+            matches!(disk.state, DiskState::Offline | DiskState::Faulted) && !is_replaced(disk)
+        });
+        // What is found of a disk that is about to be rebuilt may be only a copy.
+        let moved = disks(&|disk| {
+            disk.found_at.is_some() && (is_unavailable || disk.state != DiskState::Lost)
+        });
+        let failing = status.replacements.iter().find(|incoming| incoming.by.problem.is_some());
+        let erring = disks(&|disk| disk.checksum_errors > 0 || disk.read_errors > 0);
+        let is_idle = status.upkeep == RepairMode::OnRequest && status.progress.is_empty();
+
+        match (status.state, status.upkeep) {
+            _ if status.warns_of(WarningCode::Fenced) && status.mount_point.is_some() => {
+                unmount("another mount has the pool now; unmount this one")
+            }
+            // An unmount would be refused while changes wait for these disks.
+            _ if !moved.is_empty() && status.mount_point.is_some() && status.problem.is_some() => {
+                watch(&format!(
+                    "{} only moved; mount that at the old path again, so that the last changes can be stored",
+                    named(&moved)
+                ))
+            }
+            _ if !moved.is_empty() && status.mount_point.is_some() => unmount(&format!(
+                "{} only moved; unmount the pool, and `coopfs recover` can record where to",
+                named(&moved)
+            )),
+            _ if !moved.is_empty() => {
+                let mut text = format!("{} only moved; record where to", named(&moved));
+                let absent = disks(&|disk| whereabouts(disk).is_none());
+                if !absent.is_empty() {
+                    text += &format!(", and give it {} too, now or in a later run", named(&absent));
+                }
+                advise(&text, "recover", &status.disks.iter().filter_map(whereabouts).collect_vec())
+            }
+            (PoolState::Unavailable, _) => watch(
+                "mount or reconnect the missing disks, or give `coopfs recover` their paths if \
+                 those have changed; nothing is deleted meanwhile",
+            ),
+            (PoolState::Damaged, _) if status.damaged_stripes == 0 => advise(
+                "copy the files elsewhere, and see the log for what disagrees; then check again",
+                "scrub",
+                &[],
+            ),
+            (PoolState::Damaged, _) if !away.is_empty() => {
+                advise(&format!("bring back {}, then check again", named(&away)), "scrub", &[])
+            }
+            (PoolState::Damaged, _) => {
+                advise("restore or delete the damaged files, then check again", "scrub", &[])
+            }
+            (PoolState::Degraded, RepairMode::None) => {
+                unmount("nothing is repaired under -o ro; unmount the pool first")
+            }
+            _ if let Some(IncomingDisk { slot, .. }) = failing => advise(
+                &format!("fix the replacement of disk {slot}, or give it up"),
+                "replace",
+                &["--cancel".into(), slot.to_string()],
+            ),
+            _ if !away.is_empty() => {
+                let text = format!(
+                    "bring back {} (`coopfs recover` takes new paths), or replace what is broken",
+                    named(&away)
+                );
+                advise(&text, "replace", &with_new_directories(&away))
+            }
+            _ if is_idle && !status.replacements.is_empty() => {
+                let pair =
+                    |IncomingDisk { slot, by }: &IncomingDisk| [slot.to_string(), by.path.clone()];
+                let pairs = status.replacements.iter().flat_map(pair).collect_vec();
+                advise("finish the replacement", "replace", &pairs)
+            }
+            _ if status.warns_of(WarningCode::NoRoomToRebuild) => advise(
+                "the rebuild has no room; delete files, in the pool or beside its disks, or move it",
+                "replace",
+                &with_new_directories(&disks(&|disk| {
+                    matches!(disk.state, DiskState::Lost | DiskState::Rebuilding)
+                })),
+            ),
+            (PoolState::Degraded, RepairMode::OnRequest) => {
+                advise("rebuild what is lacking", "repair", &[])
+            }
+            (PoolState::Degraded | PoolState::Repairing, _) => watch("wait for the rebuild"),
+            (PoolState::Healthy, _) if !status.replacements.is_empty() => {
+                watch("wait for the copy")
+            }
+            (PoolState::Healthy, _) if !erring.is_empty() => {
+                let text =
+                    format!("{} had errors, all healed; if more come, replace", named(&erring));
+                advise(&text, "replace", &with_new_directories(&erring))
+            }
+            (PoolState::Healthy, _) if status.warns_of(WarningCode::NearlyFull) => {
+                advise("delete files, or make room on what is full; then look again", "status", &[])
+            }
+            (PoolState::Healthy, _) => None,
+        }
+    }
+}
+
+fn named(disks: &[&DiskStatus]) -> String {
+    warnings::disks(&disks.iter().map(|disk| disk.slot).collect_vec())
+}
+
+fn whereabouts(disk: &DiskStatus) -> Option<String> {
+    let is_in_use = matches!(disk.state, DiskState::Online | DiskState::Rebuilding);
+    disk.found_at.clone().or_else(|| is_in_use.then(|| disk.path.clone()))
+}
+
+fn with_new_directories(disks: &[&DiskStatus]) -> Vec<String> {
+    disks.iter().flat_map(|disk| [disk.slot.to_string(), format!("NEW_DIR{}", disk.slot)]).collect()
+}

@@ -1,0 +1,170 @@
+//! Works out a pool's status from its disks and its metadata.
+
+use super::{
+    Capacity, DiskState, DiskStatus, PoolState, RepairMode, RepairTraffic, ScrubStatus, Status,
+    warnings,
+};
+use crate::devices::DeviceSet;
+use crate::format::{Baselines, Placement, RepairTotals, ScrubState, Slot, StripeId, keys};
+use crate::fs::{Fs, Result, files_in, inconsistencies};
+use crate::prelude::*;
+use crate::sys::escape;
+use crate::volume::{PoolSpace, StripeTable};
+
+const VERSION: u32 = 1;
+const MAX_DAMAGED_FILES: usize = 1000;
+
+impl Status {
+    /// All that can be said when the metadata cannot be read.
+    pub fn unavailable(devices: &DeviceSet, problem: Option<String>) -> Self {
+        let slots = Slot::first(devices.geometry().n()).zip(devices.slots());
+        let disks = slots.map(|(slot, info)| {
+            let (state, reason) = match DiskState::of(&info.health) {
+                (DiskState::Online, _) if info.condition.old_copy => {
+                    (DiskState::Rebuilding, Some("it is an old copy".into()))
+                }
+                (DiskState::Online, _) if info.condition.is_damaged => {
+                    (DiskState::Rebuilding, Some("its label or stamp is damaged".into()))
+                }
+                plain => plain,
+            };
+            let space = info.space.filter(|_| info.health.attachment().is_some());
+            DiskStatus {
+                slot,
+                path: info.device.name().to_owned(),
+                state,
+                reason,
+                found_at: None,
+                checksum_errors: 0,
+                read_errors: 0,
+                total_bytes: space.map(|space| space.total),
+                free_bytes: space.map(|space| space.free),
+            }
+        });
+        Self {
+            version: VERSION,
+            state: PoolState::Unavailable,
+            pool: String::new(),
+            pid: None,
+            mount_point: None,
+            problem,
+            writable: false,
+            warnings: warnings::of_fence(devices).into_iter().collect(),
+            geometry: devices.geometry(),
+            tolerance: 0,
+            stripes_to_repair: 0,
+            damaged_stripes: 0,
+            damaged_files: Vec::new(),
+            inconsistencies: 0,
+            disks: disks.collect(),
+            repair: RepairTraffic::default(),
+            abandoned_repair_bytes: 0,
+            reed_solomon: Baselines::default(),
+            scrub: ScrubStatus::default(),
+            capacity: None,
+            upkeep: RepairMode::OnRequest,
+            spares: Vec::new(),
+            replacements: Vec::new(),
+            progress: Vec::new(),
+            rebuild: None,
+            relays: Vec::new(),
+            next: None,
+        }
+    }
+
+    /// It does not wait for any disk.
+    pub fn of(fs: &Fs, repairing: bool) -> Result<Self> {
+        let (volume, devices) = (fs.volume(), fs.volume().devices());
+        volume.try_record_faults()?;
+        let relays = volume.stripes().relays().list();
+        let mut status = Self { relays, ..Self::unavailable(devices, None) };
+        let available = devices.available();
+        let (placements, repairs) = volume.read(|view| -> Result<_> {
+            for disk in &mut status.disks {
+                let errors =
+                    view.get(&keys::member(disk.slot))?.map(|m| (m.checksum_errors, m.read_errors));
+                (disk.checksum_errors, disk.read_errors) = errors.unwrap_or_default();
+            }
+            if let Some(ScrubState { since, last, current }) = view.get(&keys::scrub_state())? {
+                let current = current.map(|run| run.totals);
+                status.scrub = ScrubStatus { current, last, last_ended: last.map(|_| since) };
+            }
+            Ok((StripeTable::of(view).placements()?, view.get(&keys::repair_totals())?))
+        })?;
+        let RepairTotals { cooperative, single, decode, abandoned_bytes, reed_solomon } =
+            repairs.unwrap_or_default();
+        status.repair = RepairTraffic { cooperative, single, decode };
+        (status.abandoned_repair_bytes, status.reed_solomon) = (abandoned_bytes, reed_solomon);
+        let readable = match available {
+            Ok(readable) => readable,
+            Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
+        };
+
+        let space @ PoolSpace { used, free, available, .. } = fs.space()?;
+        status.warnings.extend(warnings::of_space(fs, space));
+        let total_bytes = used.saturating_add(free);
+        status.capacity =
+            Some(Capacity { total_bytes, used_bytes: used, available_bytes: available });
+        let has_index_space = volume.kv().index().has_space();
+        status.problem = match devices.check_write_quorum() {
+            Err(error) => Some(error.to_string()),
+            Ok(()) if !has_index_space => Some("the index's filesystem is full".into()),
+            Ok(()) if volume.space().writable_bytes() == 0 => Some("a disk is full".into()),
+            _ => volume.committer().failure().map(|why| format!("the last commit failed: {why}")),
+        };
+        let writable = devices.writable();
+        let trusted = writable.without_old_copies();
+        let spare_disks = trusted.count().saturating_sub(devices.geometry().k());
+        status.tolerance =
+            spare_disks.min(volume.live_journal().replicas_among(&trusted).saturating_sub(1));
+        let mut damaged = Vec::new();
+        for (placement, totals) in &placements {
+            status.tolerance = status.tolerance.min(trusted.margin(placement).unwrap_or(0));
+            if readable.margin(placement).is_none() {
+                status.damaged_stripes += totals.stripes;
+                damaged.push(placement);
+            } else if writable.wants_repair(placement) {
+                status.stripes_to_repair += totals.stripes;
+            }
+            for slot in writable.lacking(placement) {
+                let disk = status.disks.get_mut(slot.index());
+                if let Some(disk) = disk.filter(|disk| disk.state == DiskState::Online) {
+                    disk.state = DiskState::Rebuilding;
+                }
+            }
+        }
+        status.damaged_files = damaged_files(fs, &damaged)?;
+        let all_online = status.disks.iter().all(|disk| disk.state == DiskState::Online);
+        status.inconsistencies = volume.read(inconsistencies)?;
+        status.state = if status.damaged_stripes > 0 || status.inconsistencies > 0 {
+            PoolState::Damaged
+        } else if all_online && status.tolerance == devices.geometry().r() {
+            PoolState::Healthy
+        } else if repairing {
+            PoolState::Repairing
+        } else {
+            PoolState::Degraded
+        };
+        Ok(status)
+    }
+}
+
+fn damaged_files(fs: &Fs, placements: &[&Placement]) -> Result<Vec<String>> {
+    let mut files = BTreeSet::new();
+    for placement in placements {
+        let stripes = fs.volume().stripe_table(|table| {
+            table.placed(placement, StripeId::default(), MAX_DAMAGED_FILES)
+        })?;
+        for stripe in stripes {
+            files.extend(
+                fs.volume().read(|view| files_in(view, stripe, MAX_DAMAGED_FILES - files.len()))?,
+            );
+        }
+    }
+    let mut paths = Vec::new();
+    for ino in files {
+        paths.extend(fs.path_of(ino)?.as_deref().map(escape));
+    }
+    paths.sort_unstable();
+    Ok(paths)
+}

@@ -1,0 +1,200 @@
+//! A pool's state, as `status --json` prints it. Fields may be added, but never changed.
+
+mod advice;
+mod collect;
+pub mod warnings;
+
+use strum::{Display, EnumIter};
+
+pub use advice::Advice;
+pub use warnings::{DiskDirectory, Warning, WarningCode};
+
+use crate::code::Geometry;
+use crate::devices::Health;
+use crate::format::{Baselines, ScrubTotals, Slot, Traffic, stored_geometry};
+use crate::prelude::*;
+use crate::stripes::Relay;
+use crate::tasks::{Progress, RepairSummary};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumIter)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum PoolState {
+    Healthy,
+    Degraded,
+    Repairing,
+    Damaged,
+    Unavailable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumIter)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum DiskState {
+    Online,
+    Offline,
+    Lost,
+    Rebuilding,
+    Faulted,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: u32,
+    pub state: PoolState,
+    /// The pool's directory.
+    pub pool: String,
+    pub pid: Option<u32>,
+    pub mount_point: Option<String>,
+    /// Why the pool cannot be written, or read, if it cannot.
+    pub problem: Option<String>,
+    /// Whether it takes new data now, or would if it were mounted.
+    #[serde(default)]
+    pub writable: bool,
+    /// They change neither the state nor the exit code.
+    #[serde(default)]
+    pub warnings: Vec<Warning>,
+    #[serde(with = "stored_geometry")]
+    pub geometry: Geometry,
+    /// How many more disks may be lost.
+    pub tolerance: usize,
+    pub stripes_to_repair: u64,
+    pub damaged_stripes: u64,
+    pub damaged_files: Vec<String>,
+    /// Facts on which the last scrub found the metadata to disagree with itself, and could not
+    /// correct.
+    #[serde(default)]
+    pub inconsistencies: u64,
+    pub disks: Vec<DiskStatus>,
+    pub repair: RepairTraffic,
+    pub abandoned_repair_bytes: u64,
+    pub reed_solomon: Baselines,
+    pub scrub: ScrubStatus,
+    pub capacity: Option<Capacity>,
+    pub upkeep: RepairMode,
+    pub spares: Vec<Candidate>,
+    pub replacements: Vec<IncomingDisk>,
+    /// One for each kind of work that is under way.
+    pub progress: Vec<Progress>,
+    pub rebuild: Option<RepairSummary>,
+    /// Servers that could not reach each other when they last tried.
+    #[serde(default)]
+    pub relays: Vec<Relay>,
+    pub next: Option<Advice>,
+}
+
+/// What becomes of a lost disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RepairMode {
+    Automatic,
+    OnRequest,
+    /// The pool is mounted read-only.
+    None,
+}
+
+/// In users' bytes, as `df` gives them.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Capacity {
+    pub total_bytes: u64,
+    pub used_bytes: u64,
+    pub available_bytes: u64,
+}
+
+/// A directory that is to become a disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    pub path: String,
+    /// Why it could not, when it was last tried.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct IncomingDisk {
+    pub slot: Slot,
+    #[serde(flatten)]
+    pub by: Candidate,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct ScrubStatus {
+    /// One that has begun and not ended.
+    pub current: Option<ScrubTotals>,
+    pub last: Option<ScrubTotals>,
+    /// In seconds since 1970.
+    pub last_ended: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub slot: Slot,
+    pub path: String,
+    pub state: DiskState,
+    pub reason: Option<String>,
+    /// Where a disk that is not in use has been found instead.
+    #[serde(default)]
+    pub found_at: Option<String>,
+    pub checksum_errors: u64,
+    pub read_errors: u64,
+    /// Of the filesystem that it is on, if it is at hand.
+    pub total_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct RepairTraffic {
+    pub cooperative: Traffic,
+    pub single: Traffic,
+    pub decode: Traffic,
+}
+
+impl RepairTraffic {
+    pub fn by_method(self) -> [(&'static str, Traffic); 3] {
+        [("cooperative", self.cooperative), ("single", self.single), ("decode", self.decode)]
+    }
+}
+
+impl DiskState {
+    /// The state that users see, and the reason for it.
+    pub fn of(health: &Health) -> (Self, Option<String>) {
+        let state = match health {
+            Health::Online(_) => Self::Online,
+            Health::Lost { .. } => Self::Lost,
+            Health::Offline(_) | Health::InUse(_) | Health::Fenced(_) => Self::Offline,
+            Health::Faulted(_) | Health::Unwritable(..) => Self::Faulted,
+        };
+        (state, health.reason())
+    }
+}
+
+impl Status {
+    /// Fills in what follows from the rest.
+    pub fn with_advice(mut self) -> Self {
+        if self.warns_of(WarningCode::Fenced) && self.problem.is_some() {
+            self.problem = Some("this mount is fenced, and can store nothing more".into());
+        }
+        let is_open = self.state != PoolState::Unavailable && self.upkeep != RepairMode::None;
+        Self { writable: is_open && self.problem.is_none(), next: Advice::of(&self), ..self }
+    }
+
+    pub fn warns_of(&self, code: WarningCode) -> bool {
+        self.warnings.iter().any(|warning| warning.code == code)
+    }
+
+    /// The state in plain words.
+    pub fn verdict(&self) -> String {
+        match (self.state, self.tolerance) {
+            (PoolState::Damaged, _) if self.damaged_stripes == 0 => {
+                "damaged: the metadata disagrees with itself".into()
+            }
+            (PoolState::Damaged, _) => "damaged: some data cannot be read".into(),
+            (PoolState::Unavailable, _) if self.warns_of(WarningCode::Fenced) => {
+                "unavailable: another mount has the disks".into()
+            }
+            (PoolState::Unavailable, _) => "unavailable: bring back the missing disks".into(),
+            (state, 0) => format!("{state}: no more disks may fail"),
+            (state, 1) => format!("{state}: 1 more disk may fail"),
+            (state, count) => format!("{state}: {count} more disks may fail"),
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! A disk in memory that fails the Nth call, tears writes, flips bits and forgets what was not
+//! flushed. It takes the same steps to a durable file as a real one.
+
+mod medium;
+
+pub use medium::{Medium, SkippedFlush};
+
+use super::durable::{self, FileOps};
+use super::error::{DiskError, Result};
+use super::superblock::Superblock;
+use super::{
+    Backend, Claims, DiskCapacity, DiskSpace, JOURNAL_RESERVE, ObjectStore, ProbeResult,
+    RepairRoles,
+};
+use crate::format::{KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::prelude::*;
+
+/// One process's time with a pool's disks, and the faults that are in store for it.
+#[derive(Default)]
+pub struct FaultPlan(Mutex<Schedule>);
+
+#[derive(Default)]
+struct Schedule {
+    calls_until_failure: Option<u64>,
+    writes_until_crash: Option<u64>,
+    failed: bool,
+    crashed: bool,
+}
+
+/// Returns whether the count has just run out.
+fn count_down(left: &mut Option<u64>) -> bool {
+    let due = *left == Some(0);
+    *left = left.and_then(|count| count.checked_sub(1));
+    due
+}
+
+impl FaultPlan {
+    /// The step after these many that write does not happen, and neither does any call after it.
+    pub fn crash_after(&self, writes: u64) {
+        self.0.lock().writes_until_crash = Some(writes);
+    }
+
+    /// The call after these many gives an I/O error, once.
+    pub fn fail_after(&self, calls: u64) {
+        self.0.lock().calls_until_failure = Some(calls);
+    }
+
+    pub fn crash(&self) {
+        self.0.lock().crashed = true;
+    }
+
+    pub fn has_crashed(&self) -> bool {
+        self.0.lock().crashed
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.lock().failed
+    }
+
+    fn call(&self, writes: bool) -> Result<()> {
+        let plan = &mut *self.0.lock();
+        plan.crashed |= writes && count_down(&mut plan.writes_until_crash);
+        let fails = count_down(&mut plan.calls_until_failure);
+        plan.failed |= fails;
+        if plan.crashed || fails { Err(io::Error::other("a planned fault").into()) } else { Ok(()) }
+    }
+}
+
+pub struct FaultyDisk {
+    pool: PoolId,
+    medium: Arc<Mutex<Medium>>,
+    plan: Arc<FaultPlan>,
+    claimed: AtomicBool,
+}
+
+pub enum FaultyFile {
+    New { bytes: Vec<u8>, flushed: bool },
+    Extended(Object),
+}
+
+impl FaultyDisk {
+    pub fn new(pool: PoolId, medium: Arc<Mutex<Medium>>, plan: Arc<FaultPlan>) -> Self {
+        Self { pool, medium, plan, claimed: AtomicBool::new(false) }
+    }
+
+    fn reach(&self, writes: bool) -> Result<MutexGuard<'_, Medium>> {
+        let medium = self.medium.lock();
+        if medium.unplugged {
+            return Err(DiskError::Gone);
+        }
+        self.plan.call(writes)?;
+        if writes && medium.read_only {
+            return Err(io::Error::from(io::ErrorKind::ReadOnlyFilesystem).into());
+        }
+        Ok(medium)
+    }
+
+    /// A wiped disk has no reserve, so that stands in for the pool's directory on it.
+    fn write(&self) -> Result<MutexGuard<'_, Medium>> {
+        let medium = self.reach(true)?;
+        if self.is_claimed(&medium) { Ok(medium) } else { Err(DiskError::Gone) }
+    }
+
+    fn is_claimed(&self, medium: &Medium) -> bool {
+        self.claimed.load(Ordering::SeqCst) && medium.reserved > 0
+    }
+
+    fn check_space(&self, bytes: u64) -> Result<()> {
+        if self.medium.lock().space_left() < bytes { Err(DiskError::Full) } else { Ok(()) }
+    }
+
+    fn list<T>(&self, pick: impl Fn(Object) -> Option<T>) -> Result<Vec<T>> {
+        Ok(self.reach(false)?.objects.keys().copied().filter_map(pick).collect())
+    }
+}
+
+impl FileOps for FaultyDisk {
+    type File = FaultyFile;
+
+    fn create(&self, parts: &[&[u8]]) -> Result<FaultyFile> {
+        self.write().map(|_| FaultyFile::New { bytes: parts.concat(), flushed: false })
+    }
+
+    fn extend(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<FaultyFile> {
+        let medium = &mut *self.write()?;
+        let file = medium.objects.get_mut(&object).ok_or(DiskError::Missing)?;
+        if file.len() as u64 != offset {
+            return Err(DiskError::Corrupt("the journal has the wrong length"));
+        }
+        medium.flushed_len.entry(object).or_insert(file.len());
+        file.extend_from_slice(bytes);
+        Ok(FaultyFile::Extended(object))
+    }
+
+    fn flush(&self, file: &mut FaultyFile) -> Result<()> {
+        let mut medium = self.write()?;
+        match file {
+            FaultyFile::New { flushed, .. } => {
+                *flushed = medium.skips != Some(SkippedFlush::NewFile)
+            }
+            FaultyFile::Extended(_) if medium.skips == Some(SkippedFlush::Append) => {}
+            FaultyFile::Extended(object) => _ = medium.flushed_len.remove(object),
+        }
+        Ok(())
+    }
+
+    fn rename(&self, file: &mut FaultyFile, object: Object) -> Result<()> {
+        let mut medium = self.write()?;
+        let FaultyFile::New { bytes, flushed } = file else { panic!("it has a name already") };
+        medium.rebind(object, Some(std::mem::take(bytes)));
+        if !*flushed {
+            medium.flushed_len.insert(object, 0);
+        }
+        Ok(())
+    }
+
+    fn flush_name(&self, object: Object) -> Result<()> {
+        let mut medium = self.write()?;
+        if medium.skips != Some(SkippedFlush::Directory) {
+            medium.flush_directory_of(object);
+        }
+        Ok(())
+    }
+}
+
+impl Backend for FaultyDisk {
+    fn may_block(&self) -> bool {
+        false
+    }
+}
+
+impl Claims for FaultyDisk {
+    fn probe(&self) -> Result<ProbeResult> {
+        let (unplugged, claimed) = {
+            let medium = self.medium.lock();
+            (medium.unplugged, self.is_claimed(&medium))
+        };
+        if unplugged {
+            return Ok(ProbeResult::Unusable("unplugged".into()));
+        }
+        Ok(Superblock::read(self)?
+            .identify(self.pool, claimed)
+            .unwrap_or(ProbeResult::Blank { activity: 0 }))
+    }
+
+    fn claim(&self, _: Option<KnownTerm>) -> Result<()> {
+        self.reach(false).map(|_| self.claimed.store(true, Ordering::SeqCst))
+    }
+
+    fn release(&self) {
+        self.claimed.store(false, Ordering::SeqCst);
+    }
+
+    fn prepare(&self) -> Result<()> {
+        self.reach(true)?.reserved = 1;
+        self.claim(None)?;
+        self.delete(Object::Label)?;
+        self.list_segments()?.into_iter().try_for_each(|id| self.delete(Object::Segment(id)))?;
+        self.flush_name(Object::Label)
+    }
+
+    fn test_write(&self) -> Result<()> {
+        durable::adopt(self)
+    }
+}
+
+impl DiskCapacity for FaultyDisk {
+    fn space(&self) -> Result<DiskSpace> {
+        let medium = self.reach(false)?;
+        let (space_left, total) = (medium.space_left(), medium.capacity.unwrap_or(1 << 40));
+        let (device, reserved) =
+            (Arc::as_ptr(&self.medium) as u64, medium.reserved.min(space_left));
+        Ok(DiskSpace { device, total, free: space_left - reserved, reserved })
+    }
+
+    fn reserve(&self, bytes: u64) -> Result<()> {
+        self.write().map(|mut medium| medium.reserved = bytes)
+    }
+}
+
+impl ObjectStore for FaultyDisk {
+    fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
+        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
+        self.check_space(kept + parts.iter().map(|part| part.len() as u64).sum::<u64>())?;
+        durable::put(self, object, parts).map(drop)
+    }
+
+    fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.check_space(bytes.len() as u64)?;
+        match offset {
+            0 => self.put(Object::Segment(segment), &[bytes]),
+            _ => durable::append(self, Object::Segment(segment), offset, bytes).map(drop),
+        }
+    }
+
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
+        let mut medium = self.reach(false)?;
+        let file = medium.objects.get(&object).ok_or(DiskError::Missing)?;
+        let pieces: Option<Vec<&[u8]>> =
+            ranges.iter().map(|range| file.get(range.clone())).collect();
+        let bytes = pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat();
+        medium.bytes_read += bytes.len();
+        Ok(bytes.into())
+    }
+
+    fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
+        let medium = self.reach(false)?;
+        let file = medium.objects.get(&object).ok_or(DiskError::Missing)?;
+        Ok(file[..file.len().min(limit)].to_vec())
+    }
+
+    fn delete(&self, object: Object) -> Result<()> {
+        self.write().map(|mut medium| medium.rebind(object, None))
+    }
+
+    fn list_segments(&self) -> Result<Vec<SegmentId>> {
+        self.list(|object| if let Object::Segment(id) = object { Some(id) } else { None })
+    }
+
+    fn list_shards(&self, start: StripeId) -> Result<Vec<StripeId>> {
+        let mut shards = self.list(|object| match object {
+            Object::Shard(id) if id >= start => Some(id),
+            _ => None,
+        })?;
+        // Short pages make callers go through their paging.
+        shards.truncate(3);
+        Ok(shards)
+    }
+}
+
+impl RepairRoles for FaultyDisk {}

@@ -1,0 +1,263 @@
+//! The back end that a mount has for a server.
+
+use tokio::runtime::Runtime;
+
+use super::key::ClusterKey;
+use super::link::Link;
+use super::new_runtime;
+use super::protocol::{Call, ClaimId, MessageRef, Receipt, Request, WriteOp};
+use crate::backend::directory::DirectoryInfo;
+use crate::backend::error::{DiskError, Result};
+use crate::backend::filesystem::BackingFs;
+use crate::backend::roles::{
+    Assignment, Exchange, HelperOutput, MessageBody, NewcomerState, RepairId, RepairMessage,
+};
+use crate::backend::shard::Shard;
+use crate::backend::{
+    Backend, Claims, DiskCapacity, DiskSpace, ObjectStore, ProbeResult, RepairRoles,
+};
+use crate::format::{Address, KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::prelude::*;
+
+/// For calls whose failure does no harm.
+const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(1);
+const SPACE_FRESH_FOR: Duration = Duration::from_millis(20);
+
+static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(new_runtime);
+
+pub struct RemoteDisk {
+    link: Link,
+    pool: PoolId,
+    mount_point: String,
+    timeout: Duration,
+    client: u64,
+    /// Numbers the claims and the writes.
+    counter: AtomicU64,
+    claim_id: Mutex<Option<ClaimId>>,
+    /// The last that was granted, which wants releasing even if it has been given up.
+    granted: Mutex<Option<ClaimId>>,
+    /// Came with the last write, whose caller is about to ask for it.
+    space: Mutex<Option<(Instant, DiskSpace)>>,
+}
+
+impl RemoteDisk {
+    /// `mount_point` is the one that the server's directory was on when it became a disk. A server
+    /// that falls silent is given up well before the `disk_timeout`, and so is offline, not
+    /// faulted.
+    pub fn new(
+        address: Address,
+        key: Arc<ClusterKey>,
+        pool: PoolId,
+        mount_point: String,
+        disk_timeout: Duration,
+    ) -> Self {
+        let (link, timeout) = (Link::new(address, key, disk_timeout / 3), disk_timeout * 9 / 10);
+        let (counter, claim_id, granted, space) = Default::default();
+        let client = rand::random();
+        Self { link, pool, mount_point, timeout, client, counter, claim_id, granted, space }
+    }
+
+    pub fn survey(&self) -> Result<DirectoryInfo> {
+        self.ask(Call::Survey)
+    }
+
+    /// Removes what a format that failed has left.
+    pub fn erase(&self) -> Result<()> {
+        self.claim(None)?;
+        let erased = self.write(WriteOp::Erase, Vec::new());
+        self.release();
+        erased
+    }
+
+    fn send<T: DeserializeOwned>(
+        &self,
+        (claim_id, call): (Option<ClaimId>, Call),
+        payload: Vec<Bytes>,
+        expected: usize,
+        timeout: Duration,
+    ) -> Result<(T, Bytes)> {
+        let runtime =
+            RUNTIME.as_ref().map_err(|error| DiskError::Unreachable(error.to_string()))?;
+        let request = Request { pool: self.pool, claim_id, call };
+        runtime.block_on(self.link.call(&request, payload, expected, timeout))
+    }
+
+    fn with_claim(&self, call: Call) -> (Option<ClaimId>, Call) {
+        (*self.claim_id.lock(), call)
+    }
+
+    fn ask<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
+        Ok(self.send(self.with_claim(call), Vec::new(), 0, self.timeout)?.0)
+    }
+
+    fn fetch(&self, call: Call, expected: usize) -> Result<Bytes> {
+        Ok(self.send::<()>(self.with_claim(call), Vec::new(), expected, self.timeout)?.1)
+    }
+
+    fn send_best_effort(&self, call: (Option<ClaimId>, Call)) {
+        let _ = self.send::<()>(call, Vec::new(), 0, BEST_EFFORT_TIMEOUT);
+    }
+
+    fn acquire(&self, call: Call) -> Result<()> {
+        let claim_id =
+            ClaimId { client: self.client, number: self.counter.fetch_add(1, Ordering::SeqCst) };
+        *self.claim_id.lock() = None;
+        self.send::<()>((Some(claim_id), call), Vec::new(), 0, self.timeout)?;
+        *self.granted.lock() = Some(claim_id);
+        *self.claim_id.lock() = Some(claim_id);
+        Ok(())
+    }
+
+    fn write(&self, change: WriteOp, payload: Vec<Bytes>) -> Result<()> {
+        let claim_id = self.claim_id.lock().ok_or(DiskError::Gone)?;
+        let call = Call::Write { number: self.counter.fetch_add(1, Ordering::SeqCst), change };
+        let result =
+            self.send::<Option<DiskSpace>>((Some(claim_id), call), payload, 0, self.timeout);
+        match &result {
+            Ok((space, _)) => *self.space.lock() = space.map(|space| (Instant::now(), space)),
+            // It may yet land, on top of a later write. A new claim rules that out.
+            Err(DiskError::Timeout | DiskError::Unreachable(_)) => {
+                self.claim_id.lock().take_if(|current| *current == claim_id);
+            }
+            Err(_) => {}
+        }
+        result.map(drop)
+    }
+
+    fn messages(&self, assignment: &Assignment, receipts: Vec<Receipt>) -> Vec<RepairMessage> {
+        let (from, content) = (assignment.node, MessageBody::At(self.link.address.clone()));
+        let message =
+            |Receipt { to, len }| RepairMessage { from, to, len, content: content.clone() };
+        receipts.into_iter().map(message).collect()
+    }
+}
+
+impl Backend for RemoteDisk {
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+impl Claims for RemoteDisk {
+    fn probe(&self) -> Result<ProbeResult> {
+        match self.ask(Call::Probe { mount_point: self.mount_point.clone() }) {
+            Err(error @ (DiskError::Unreachable(_) | DiskError::Refused(_))) => {
+                Ok(ProbeResult::Unusable(error.to_string()))
+            }
+            found => found,
+        }
+    }
+
+    fn claim(&self, known_term: Option<KnownTerm>) -> Result<()> {
+        self.acquire(Call::Claim(known_term))
+    }
+
+    fn release(&self) {
+        self.claim_id.lock().take();
+        let claim_id = self.granted.lock().take();
+        if claim_id.is_some() {
+            self.send_best_effort((claim_id, Call::Release));
+        }
+    }
+
+    fn prepare(&self) -> Result<()> {
+        self.acquire(Call::Prepare { mount_point: self.mount_point.clone() })
+    }
+
+    fn test_write(&self) -> Result<()> {
+        self.write(WriteOp::Test, Vec::new())
+    }
+}
+
+impl DiskCapacity for RemoteDisk {
+    fn space(&self) -> Result<DiskSpace> {
+        let known = self.space.lock().filter(|(at, _)| at.elapsed() < SPACE_FRESH_FOR);
+        known.map_or_else(|| self.ask(Call::Space), |(_, space)| Ok(space))
+    }
+
+    fn filesystem(&self) -> Result<Option<BackingFs>> {
+        match self.ask(Call::Filesystem) {
+            Err(DiskError::Refused(_)) => Ok(None),
+            found => found,
+        }
+    }
+
+    fn capacity_when_blank(&self) -> Result<u64> {
+        self.ask(Call::CapacityWhenBlank)
+    }
+
+    fn reserve(&self, bytes: u64) -> Result<()> {
+        self.write(WriteOp::Reserve(bytes), Vec::new())
+    }
+}
+
+impl ObjectStore for RemoteDisk {
+    fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
+        self.write(WriteOp::Put(object), vec![parts.concat().into()])
+    }
+
+    fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.write(WriteOp::Append { segment, offset }, vec![Bytes::copy_from_slice(bytes)])
+    }
+
+    fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
+        let len = ranges.iter().map(Range::len).sum();
+        self.fetch(Call::Read { object, ranges: ranges.to_vec() }, len)
+    }
+
+    fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
+        self.fetch(Call::ReadUpTo { object, limit }, limit).map(Into::into)
+    }
+
+    fn uncache(&self, object: Object) {
+        self.send_best_effort(self.with_claim(Call::Uncache(object)));
+    }
+
+    fn delete(&self, object: Object) -> Result<()> {
+        self.write(WriteOp::Delete(object), Vec::new())
+    }
+
+    fn list_segments(&self) -> Result<Vec<SegmentId>> {
+        self.ask(Call::ListSegments)
+    }
+
+    fn list_shards(&self, start: StripeId) -> Result<Vec<StripeId>> {
+        let shards: Vec<StripeId> = self.ask(Call::ListShards(start))?;
+        let is_sound = shards.is_sorted() && shards.first().is_none_or(|&first| first >= start);
+        is_sound.then_some(shards).ok_or(DiskError::Refused("its listing is out of order".into()))
+    }
+}
+
+impl RepairRoles for RemoteDisk {
+    fn help(&self, assignment: &Assignment, shard: Shard) -> Result<HelperOutput> {
+        let (receipts, bytes_read) =
+            self.ask(Call::Help { assignment: assignment.clone(), shard })?;
+        Ok(HelperOutput { messages: self.messages(assignment, receipts), bytes_read })
+    }
+
+    fn receive(&self, assignment: &Assignment, downloads: Vec<RepairMessage>) -> Result<Exchange> {
+        let (message_refs, payload) = MessageRef::of(downloads);
+        let call = self.with_claim(Call::Receive { assignment: assignment.clone(), message_refs });
+        let (receipts, _) = self.send(call, payload, 0, self.timeout)?;
+        Ok((NewcomerState::default(), self.messages(assignment, receipts)))
+    }
+
+    fn install(&self, assignment: &Assignment, shard: Shard, exchange: Exchange) -> Result<()> {
+        let (assignment, (message_refs, payload)) =
+            (assignment.clone(), MessageRef::of(exchange.1));
+        self.write(WriteOp::Install { assignment, shard, message_refs }, payload)
+    }
+
+    fn collect(&self, repair_id: RepairId, message: &RepairMessage) -> Result<Bytes> {
+        let &RepairMessage { from, to, len, .. } = message;
+        self.fetch(Call::Collect { repair_id, from, to }, len as usize)
+    }
+
+    fn forget(&self, repair_id: RepairId) {
+        self.send_best_effort(self.with_claim(Call::Forget(repair_id)));
+    }
+
+    fn check_cold(&self, shard: Shard) -> Result<()> {
+        self.ask(Call::Check(shard))
+    }
+}

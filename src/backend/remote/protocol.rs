@@ -1,0 +1,181 @@
+//! What a client and a server say to each other. Once released, none of it may change, except by
+//! new variants at the end of an enum.
+//!
+//! Nothing here is a file's name, so no request can reach outside the server's directory.
+
+use crate::backend::error::{DiskError, LockHolder};
+use crate::backend::roles::{Assignment, MessageBody, RepairId, RepairMessage};
+use crate::backend::shard::Shard;
+use crate::format::{Address, Epoch, KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::prelude::*;
+
+pub const PROTOCOL_VERSION: u32 = 1;
+/// The one gRPC method.
+pub const METHOD: &str = "/coopfs.Disk/Call";
+/// Metadata, which a server reads before it takes the message in.
+pub const VERSION_HEADER: &str = "coopfs-protocol";
+pub const LENGTH_HEADER: &str = "coopfs-bytes";
+pub const TIMEOUT_HEADER: &str = "coopfs-patience-ms";
+
+pub const MAX_HEAD: usize = 1 << 20;
+/// As much as the widest stripe holds.
+pub const MAX_PAYLOAD: usize = 256 << 20;
+pub const MAX_MESSAGE: usize = MAX_HEAD + MAX_PAYLOAD;
+
+/// HTTP/2's windows, which must cover what is in flight on a fast link.
+pub const STREAM_WINDOW: u32 = 4 << 20;
+pub const CONNECTION_WINDOW: u32 = 8 << 20;
+pub const FRAME_SIZE: u32 = 64 << 10;
+
+/// One claim of one client. Only the latest may write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClaimId {
+    pub client: u64,
+    /// Rises with each claim, so that one which arrives late is known.
+    pub number: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub pool: PoolId,
+    pub claim_id: Option<ClaimId>,
+    pub call: Call,
+}
+
+/// Each is answered by a `Result` of the type named, or of `()`, and a [`WireError`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Call {
+    /// `DirectoryInfo`.
+    Survey,
+    /// `ProbeResult`. The directory is blank only while `mount_point` is mounted.
+    Probe { mount_point: String },
+    /// Refused if the disk has seen a later writer than the client has.
+    Claim(Option<KnownTerm>),
+    /// Claims a blank directory, and makes it ready to become a disk.
+    Prepare { mount_point: String },
+    /// Ends the claim.
+    Release,
+    /// `DiskSpace`.
+    Space,
+    /// `u64`.
+    CapacityWhenBlank,
+    /// The payload.
+    Read { object: Object, ranges: Vec<Range<usize>> },
+    /// The payload.
+    ReadUpTo { object: Object, limit: usize },
+    /// Has the next read come from the medium.
+    Uncache(Object),
+    /// `Vec<SegmentId>`.
+    ListSegments,
+    /// `Vec<StripeId>`.
+    ListShards(StripeId),
+    /// Verifies a shard where it is.
+    Check(Shard),
+    /// `Option<DiskSpace>`. A `number` that was seen before gets the same answer, and changes
+    /// nothing.
+    Write { number: u64, change: WriteOp },
+    /// `(Vec<Receipt>, u32)`: the messages that now wait to be collected, and the bytes read.
+    Help { assignment: Assignment, shard: Shard },
+    /// `Vec<Receipt>`.
+    Receive { assignment: Assignment, message_refs: Vec<MessageRef> },
+    /// The payload.
+    Collect { repair_id: RepairId, from: usize, to: usize },
+    /// Drops the messages of a repair that has ended.
+    Forget(RepairId),
+    /// `Option<BackingFs>`. A server of version 1 does not understand it.
+    Filesystem,
+}
+
+/// The calls of a back end that write. `Erase` undoes a format that failed.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum WriteOp {
+    Test,
+    Reserve(u64),
+    Put(Object),
+    Append { segment: SegmentId, offset: u64 },
+    Delete(Object),
+    Install { assignment: Assignment, shard: Shard, message_refs: Vec<MessageRef> },
+    Erase,
+}
+
+/// A message of a repair that its sender keeps for the newcomer `to`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Receipt {
+    pub to: usize,
+    pub len: u32,
+}
+
+/// A message of a repair, for the server that is told: at a peer, or else next in the payload.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MessageRef {
+    pub from: usize,
+    pub len: u32,
+    pub at: Option<Address>,
+}
+
+impl MessageRef {
+    /// The references, and the payload that goes with them.
+    pub fn of(messages: Vec<RepairMessage>) -> (Vec<Self>, Vec<Bytes>) {
+        let mut payload = Vec::new();
+        let message_ref = |RepairMessage { from, len, content, .. }| match content {
+            MessageBody::At(address) => Self { from, len, at: Some(address) },
+            MessageBody::Here(bytes) => {
+                payload.push(bytes);
+                Self { from, len, at: None }
+            }
+        };
+        (messages.into_iter().map(message_ref).collect(), payload)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum WireError {
+    Gone,
+    InUse,
+    Timeout,
+    Full,
+    Missing,
+    Corrupt,
+    Io(String),
+    Refused(String),
+    Fenced(Epoch),
+    Undelivered(Vec<usize>),
+    /// Nothing was done. The client may ask again.
+    Busy,
+}
+
+impl From<DiskError> for WireError {
+    fn from(error: DiskError) -> Self {
+        match error {
+            DiskError::Gone => Self::Gone,
+            DiskError::InUse(_) => Self::InUse,
+            DiskError::Timeout => Self::Timeout,
+            DiskError::Full => Self::Full,
+            DiskError::Missing => Self::Missing,
+            DiskError::Corrupt(_) => Self::Corrupt,
+            DiskError::Io(error) => Self::Io(error.to_string()),
+            DiskError::Fenced(epoch) => Self::Fenced(epoch),
+            DiskError::Undelivered(nodes) => Self::Undelivered(nodes),
+            error @ (DiskError::Repair(_) | DiskError::Unreachable(_) | DiskError::Refused(_)) => {
+                Self::Refused(error.to_string())
+            }
+        }
+    }
+}
+
+impl From<WireError> for DiskError {
+    fn from(fault: WireError) -> Self {
+        match fault {
+            WireError::Gone => Self::Gone,
+            WireError::InUse => Self::InUse(LockHolder(None)),
+            WireError::Timeout | WireError::Busy => Self::Timeout,
+            WireError::Full => Self::Full,
+            WireError::Missing => Self::Missing,
+            WireError::Corrupt => Self::Corrupt("its server found it wrong"),
+            WireError::Io(why) => Self::Io(io::Error::other(why)),
+            WireError::Refused(why) => Self::Refused(why),
+            WireError::Fenced(epoch) => Self::Fenced(epoch),
+            WireError::Undelivered(nodes) => Self::Undelivered(nodes),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! A disk's label and stamp, read together, since either can stand in for a damaged other.
+
+use super::error::{DiskError, Result};
+use super::{Backend, ObjectStore, ProbeResult};
+use crate::format::{FrameError, Framed, Label, Object, PoolId, Stamp};
+
+const MAX_LEN: usize = 4096;
+
+/// Each is `None` if its file is not there.
+pub struct Superblock {
+    label: Option<Result<Label, FrameError>>,
+    stamp: Option<Result<Stamp, FrameError>>,
+}
+
+/// The error, if the disk gave one, comes with the file taken for damaged.
+fn read<T: Framed>(
+    disk: &(impl ObjectStore + ?Sized),
+    object: Object,
+) -> (Option<Result<T, FrameError>>, Option<DiskError>) {
+    match disk.read_up_to(object, MAX_LEN) {
+        Ok(bytes) => (Some(T::from_frame(&bytes)), None),
+        Err(DiskError::Missing) => (None, None),
+        Err(error) => (Some(Err(FrameError::Damaged)), Some(error)),
+    }
+}
+
+impl Superblock {
+    /// One file that cannot be read beside a sound one is a bad sector, and not a bad disk.
+    pub fn read(disk: &(impl ObjectStore + ?Sized)) -> Result<Self> {
+        let (label, label_error) = read(disk, Object::Label);
+        let (stamp, stamp_error) = read(disk, Object::Stamp);
+        let superblock = Self { label, stamp };
+        match label_error.or(stamp_error) {
+            Some(error) if superblock.label().is_none() => Err(error),
+            _ => Ok(superblock),
+        }
+    }
+
+    /// The stamp's copy stands in for a damaged label, but not for a missing one, since a missing
+    /// label means that the disk is being deleted.
+    pub fn label(&self) -> Option<Label> {
+        match (self.label.as_ref()?, &self.stamp) {
+            (Ok(label), _) => Some(*label),
+            (Err(FrameError::Damaged), Some(Ok(stamp))) => Some(stamp.label),
+            (Err(_), _) => None,
+        }
+    }
+
+    pub fn stamp(&self) -> Option<&Stamp> {
+        let stamp = self.stamp.as_ref()?.as_ref().ok();
+        stamp.filter(|stamp| self.label().is_some_and(|own| own.identity == stamp.label.identity))
+    }
+
+    pub fn has_label_file(&self) -> bool {
+        self.label.is_some()
+    }
+
+    pub fn is_label_sound(&self) -> bool {
+        matches!(self.label, Some(Ok(_)))
+    }
+
+    /// How many of the two want rewriting.
+    pub fn damaged_count(&self) -> u64 {
+        u64::from(!self.is_label_sound()) + u64::from(self.stamp().is_none())
+    }
+
+    /// What the disk is. `None` if too little of the superblock is left, so that it may be blank.
+    pub fn identify(self, pool: PoolId, claimed: bool) -> Option<ProbeResult> {
+        let label = self.label();
+        if label.is_some_and(|label| label.pool != pool) {
+            return Some(ProbeResult::Unusable("it is another pool's disk".into()));
+        }
+        if let Some(why) = self.too_new() {
+            return Some(ProbeResult::TooNew(why));
+        }
+        let label = label.filter(|_| self.stamp.is_some())?;
+        let (stamp, is_damaged) = (self.stamp().cloned().map(Box::new), self.damaged_count() > 0);
+        Some(ProbeResult::Labelled { label, stamp, is_damaged, claimed })
+    }
+
+    /// Why this release must not touch the disk, if it must not.
+    pub fn too_new(&self) -> Option<String> {
+        match (&self.label, &self.stamp) {
+            (Some(Err(error @ FrameError::Version(_))), _)
+            | (_, Some(Err(error @ FrameError::Version(_)))) => Some(error.to_string()),
+            _ => match self.label()?.features.incompatible {
+                0 => None,
+                bits => Some(format!("it uses unknown incompatible features {bits:#x}")),
+            },
+        }
+    }
+}
+
+/// Writes the stamp, and then the label if one is given. A disk with no label is blank, so a crash
+/// between the two leaves no half-made member.
+pub fn put_superblock(disk: &dyn Backend, stamp: &Stamp, label: Option<Label>) -> Result<()> {
+    disk.put(Object::Stamp, &[&stamp.to_frame()])?;
+    label.map_or(Ok(()), |label| disk.put(Object::Label, &[&label.to_frame()]))
+}

@@ -1,0 +1,101 @@
+//! Work that a command waits for.
+
+use anyhow::{Context, Result, bail};
+
+use super::OpenPool;
+use crate::admin::{CopyLockRequest, Status};
+use crate::daemon::control::{Job, JobUpdate};
+use crate::stripes::Scheme;
+use crate::tasks::{IsWaiting, TaskContext};
+
+impl OpenPool {
+    /// Returns the pool's status afterwards.
+    pub fn run(&self, job: Job, waits: &IsWaiting, tell: &dyn Fn(JobUpdate)) -> Result<Status> {
+        let (_running, replacer) = (self.jobs.read(), &self.replacer);
+        let name = match job {
+            Job::Repair { .. } => "repair",
+            Job::Scrub(_) => "scrub",
+            _ => "replacement",
+        };
+        let result = self.stop.check().map_err(Into::into);
+        let result = result.and_then(|()| self.run_unchecked(job, waits, tell));
+        if self.stop.is_set() {
+            bail!("the {name} was interrupted; running it again goes on from here");
+        }
+        result?;
+        if self.settings.may_write {
+            replacer.update_records()?;
+        }
+        replacer.inventory.look_at_spares(self.fs.volume())?;
+        self.status()
+    }
+
+    fn run_unchecked(&self, job: Job, waits: &IsWaiting, tell: &dyn Fn(JobUpdate)) -> Result<()> {
+        let (replacer, settings) = (&self.replacer, &self.settings.tasks);
+        let (stop, report) = (&self.stop, &|progress| tell(JobUpdate::Progress(progress)));
+        let repairs = |limit| settings.repair_throttle.for_command(limit, waits);
+        let warn = |is_understood: bool, text: String| {
+            log::warn!("{text}");
+            is_understood.then(|| tell(JobUpdate::Warning(text)));
+        };
+        match job {
+            Job::Repair { scheme, limit } => {
+                let task = TaskContext { throttle: &repairs(limit), stop, report };
+                self.repair(scheme, task).context("cannot finish the repair")
+            }
+            Job::Scrub(limit) => {
+                let throttle = &settings.scrub_throttle.for_command(limit, waits);
+                let task = TaskContext { throttle, stop, report };
+                let repairs = TaskContext { throttle: &repairs(limit), ..task };
+                self.scrub(task, repairs).context("cannot finish the scrub")
+            }
+            Job::Replace { orders, limit, force, key_file, warns } => {
+                replacer.use_key(key_file.as_deref())?;
+                // Asked for early, or the mount would begin the copies at its own limit.
+                let request = replacer.request_copy_lock();
+                replacer.order(&orders, force, &|text| warn(warns, text))?;
+                let task = TaskContext { throttle: &repairs(limit), stop, report };
+                self.replace(request, force, task).and_then(|()| replacer.check_done(&orders))
+            }
+            Job::CancelReplace(targets) => replacer.cancel(&targets),
+            Job::AddSpares { spares, key_file, warns } => {
+                replacer.use_key(key_file.as_deref())?;
+                replacer.add_spares(&spares, &|text| warn(warns, text))
+            }
+            Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
+        }
+    }
+
+    /// A lost disk that has a replacement waiting is rebuilt there.
+    fn repair(&self, scheme: Scheme, task: TaskContext) -> Result<()> {
+        self.fs.volume().devices().probe_all(self.settings.disk_timeout);
+        let replaced = self.replacer.replace_absent(false);
+        self.repairer.repair(scheme, task)?;
+        replaced
+    }
+
+    fn scrub(&self, task: TaskContext, repairs: TaskContext) -> Result<()> {
+        self.fs.volume().devices().probe_all(self.settings.disk_timeout);
+        // Nobody else will see to the lost disks of a pool that is not mounted.
+        let has_losses =
+            self.mount_point.is_none() && !self.fs.volume().devices().lost().is_empty();
+        if has_losses && let Err(error) = self.repairer.repair(Scheme::default(), repairs) {
+            log::warn!("cannot repair the pool before its scrub: {error}");
+        }
+        Ok(self.scrubber.scrub(task, repairs)?)
+    }
+
+    /// Redundancy that is lacking comes back first, and only then are working disks copied.
+    fn replace(&self, request: CopyLockRequest, force: bool, task: TaskContext) -> Result<()> {
+        let replacer = &self.replacer;
+        let unfinished = "cannot finish the replacement; running it again goes on from here";
+        replacer.replace_absent(force).context(unfinished)?;
+        // If this fails, it may be for want of the very disks that are about to be copied.
+        if let Err(error) = self.repair(Scheme::default(), task) {
+            log::warn!("cannot repair the pool before its disks are copied: {error:#}");
+        }
+        replacer.copy_all(replacer.copy_lock(request, task)?, task).context(unfinished)?;
+        // A disk may have failed while it was being copied, or have had bad shards.
+        self.repair(Scheme::default(), task).context(unfinished)
+    }
+}

@@ -1,0 +1,50 @@
+//! The pool's disks: which one fills each slot, how it is doing, and the queue that calls to it go
+//! through. Nothing here knows of stripes or of the journal's records.
+
+mod device;
+mod faults;
+mod health;
+mod history;
+mod members;
+mod new_member;
+mod places;
+mod queue;
+mod set;
+mod slots;
+
+pub use device::Device;
+pub use faults::BadShard;
+pub use health::{ProbeDepth, check_writes};
+pub use history::History;
+pub use members::{Attachment, Member, Members};
+pub use new_member::{MemberOrigin, NewMember};
+pub use places::DiskPlaces;
+pub use queue::PendingIo;
+pub use set::{DeviceSet, MemberIo};
+pub use slots::{Departure, Health, SlotInfo};
+
+use crate::code::Geometry;
+use crate::prelude::*;
+
+#[derive(Clone, Copy, Debug)]
+pub struct DiskSettings {
+    /// How long a disk may take over a call before it is faulted.
+    pub timeout: Duration,
+    /// If not, disks get no test writes either.
+    pub may_write: bool,
+}
+
+impl DiskSettings {
+    /// Long enough for a sleeping hard disk to spin up.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+    /// How long a look at the disks holds up a caller who can do without an answer.
+    pub const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
+    pub const READING: Self = Self { timeout: Self::DEFAULT_TIMEOUT, may_write: false };
+    pub const WRITING: Self = Self { may_write: true, ..Self::READING };
+}
+
+/// Disks that a write needs. Any `k` disks must include one that took it.
+pub fn write_quorum(geometry: Geometry) -> usize {
+    let (k, r) = (geometry.k(), geometry.r());
+    if r == 1 { k.max(2) } else { k.max(r) + 1 }
+}

@@ -1,0 +1,125 @@
+//! Makes a new disk in a slot: where the old one was lost, or at another location.
+
+use super::device::Device;
+use super::health::HealthChecker;
+use super::members::Attachment;
+use super::slots::{Health, SlotInfo, SlotTable, SuperblockState};
+use crate::backend::{self, Backend, BackingFs, DiskSpace, STANDING_RESERVE, put_superblock};
+use crate::error::{PoolError, Result};
+use crate::format::{DiskId, Epoch, Generation, Identity, Label, Stamp};
+use crate::prelude::*;
+
+/// Why a slot gets a new disk.
+#[derive(Clone, Copy)]
+pub enum MemberOrigin {
+    /// The old disk is lost, and is recreated where it was.
+    Recreated,
+    /// The old disk is out of use. The new one is at another location, and starts empty.
+    Replaced,
+    /// The new disk is a finished copy of the one that the stripes' records know by this number.
+    Copied(Generation),
+}
+
+/// A disk on its way into a slot. The caller copies the journal to it, and then calls
+/// [`Self::write_superblock`] and [`Self::admit`].
+///
+/// The journal comes first, or blank disks could vouch for a pool that has forgotten its last
+/// commits. The caller commits nothing meanwhile, so the old disk stays current until the end.
+pub struct NewMember<'a> {
+    table: &'a RwLock<SlotTable>,
+    device: &'a Arc<Device>,
+    _probing: MutexGuard<'a, ()>,
+    old: Arc<Device>,
+    origin: MemberOrigin,
+    label: Label,
+    space: Option<DiskSpace>,
+    filesystem: Option<BackingFs>,
+}
+
+impl MemberOrigin {
+    pub(super) fn identity(self, old: &SlotInfo, epoch: Epoch) -> Identity {
+        let generation = old.identity.map_or(Generation::FIRST, |old| old.generation.next(epoch));
+        let holder = if let Self::Copied(holder) = self { holder } else { generation };
+        Identity { disk: DiskId(Uuid::new_v4()), generation, holder }
+    }
+}
+
+impl<'a> NewMember<'a> {
+    pub(super) fn begin(
+        table: &'a RwLock<SlotTable>,
+        checker: &HealthChecker,
+        (device, _probing): (&'a Arc<Device>, MutexGuard<'a, ()>),
+        old: Arc<Device>,
+        origin: MemberOrigin,
+        label: Label,
+    ) -> Result<Self> {
+        let new =
+            Self { table, device, _probing, old, origin, label, space: None, filesystem: None };
+        new.check_slot()?;
+        if matches!(origin, MemberOrigin::Recreated) {
+            // Another filesystem may have been mounted there since the last probe.
+            let (checker, blank) = (checker.clone(), device.clone());
+            new.call(move |_| checker.check_blank(&blank))?.map_err(|why| device.unfit(why))?;
+            new.call(|disk| disk.prepare())?;
+        }
+        Ok(new)
+    }
+
+    pub fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.device.submit(call).wait().map_err(|error| PoolError::Disk(self.label.slot, error))
+    }
+
+    /// The location that the slot is about to leave.
+    pub fn old_name(&self) -> &str {
+        self.old.name()
+    }
+
+    pub fn write_superblock(&mut self) -> Result<()> {
+        self.check_slot()?;
+        let watermarks = self.table.read().watermarks();
+        let stamp = Stamp { label: self.label, old_copy: false, watermarks };
+        (self.space, self.filesystem) = self.call(move |disk| {
+            put_superblock(disk, &stamp, Some(stamp.label))?;
+            disk.test_write()?;
+            disk.reserve(STANDING_RESERVE)?;
+            Ok((Some(disk.space()?), disk.filesystem()?))
+        })?;
+        Ok(())
+    }
+
+    /// Puts the disk in its slot, and lets go of the old one.
+    pub fn admit(self) -> Result<Attachment> {
+        let (mut table, changed) = (self.table.write(), PoolError::Changed(self.label.slot));
+        table.update(&self.old, |info| {
+            (info.device, info.space, info.filesystem) =
+                (self.device.clone(), self.space, self.filesystem);
+        });
+        let admitted = table.admit(self.device, &self.label, SuperblockState::default(), None);
+        drop(table);
+        if !Arc::ptr_eq(&self.old, self.device) {
+            self.old.release();
+        }
+        admitted.map_err(|_| changed)
+    }
+
+    /// Fails if the old disk has moved or come back meanwhile.
+    fn check_slot(&self) -> Result<()> {
+        let info = &self.table.read().slots[self.label.slot.index()];
+        let is_as_expected = match self.origin {
+            MemberOrigin::Recreated => {
+                matches!(info.health, Health::Lost { .. }) && Arc::ptr_eq(&self.old, self.device)
+            }
+            MemberOrigin::Replaced => info.health.attachment().is_none(),
+            MemberOrigin::Copied(_) => true,
+        };
+        let is_in_place = Arc::ptr_eq(&info.device, &self.old);
+        if is_as_expected && is_in_place {
+            Ok(())
+        } else {
+            Err(PoolError::Changed(self.label.slot))
+        }
+    }
+}

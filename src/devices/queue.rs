@@ -1,0 +1,196 @@
+//! Runs one disk's calls on threads of its own, so that a hung disk holds up only its callers,
+//! and those only until the deadline. Time in which this process did not run is not counted.
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::backend::{DiskError, Result};
+use crate::prelude::*;
+use crate::sys::{RunTime, TICK};
+
+/// A slow call counts towards its disk's latency for this many times its duration, up to a bound.
+const LATENCY_MEMORY_FACTOR: u32 = 4;
+const MAX_LATENCY_MEMORY: Duration = Duration::from_secs(10);
+const LEAST_WAIT: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_micros(400);
+const MAX_THREADS: usize = 16;
+const MAX_QUEUED: usize = 1024;
+const IDLE_EXIT: Duration = Duration::from_secs(10);
+
+type IoTask = Box<dyn FnOnce() + Send>;
+
+pub struct IoQueue {
+    timeout: Duration,
+    /// The shortest time that a reader waits for this disk before it decodes from the others.
+    min_read_timeout: Duration,
+    state: Mutex<QueueState>,
+    wake: Condvar,
+}
+
+#[derive(Default)]
+struct QueueState {
+    tasks: VecDeque<(RunTime, IoTask)>,
+    /// When each running task was asked for.
+    running: Vec<RunTime>,
+    threads: usize,
+    /// When a caller last gave up waiting.
+    abandoned: Option<RunTime>,
+    /// The longest that a call has taken lately, and until when that counts.
+    longest: Option<(Duration, Instant)>,
+}
+
+pub struct PendingIo<T> {
+    result: Receiver<Result<T>>,
+    started: RunTime,
+    queue: Arc<IoQueue>,
+}
+
+impl<T> PendingIo<T> {
+    /// Gives up as soon as any of the disk's calls has outlived the deadline, so that a client
+    /// who meets a hung disk late does not wait all over again.
+    pub fn wait(self) -> Result<T> {
+        let mut timeout = LEAST_WAIT.min(self.queue.timeout);
+        loop {
+            if let Some(result) = self.wait_at_most(timeout) {
+                return result;
+            }
+            let waited = self.started.elapsed();
+            match self.queue.timeout.checked_sub(self.queue.longest_wait().max(waited)) {
+                Some(left) => timeout = waited + left,
+                None => {
+                    self.queue.state.lock().abandoned = Some(RunTime::now());
+                    return Err(DiskError::Timeout);
+                }
+            }
+        }
+    }
+
+    /// A fast disk answers a small read in about the time that it takes to wake a thread, so this
+    /// waits a moment without sleeping.
+    pub fn poll(&self) {
+        while self.result.is_empty() && self.started.elapsed() < POLL {
+            thread::yield_now();
+        }
+    }
+
+    /// `timeout` is asked again and again, since it may grow or shrink.
+    pub fn wait_while(&self, timeout: impl Fn() -> Duration) -> Option<Result<T>> {
+        let mut limit = self.queue.min_read_timeout;
+        loop {
+            let result = self.wait_at_most(limit);
+            if result.is_some() {
+                return result;
+            }
+            let next = timeout().min(self.queue.timeout).min(limit + self.queue.min_read_timeout);
+            limit = (next > limit).then_some(next)?;
+        }
+    }
+
+    /// Counts from the start of the call.
+    pub fn wait_at_most(&self, limit: Duration) -> Option<Result<T>> {
+        loop {
+            let left = limit.saturating_sub(self.started.elapsed());
+            match self.result.recv_timeout(left.min(TICK)) {
+                Ok(result) => return Some(result),
+                Err(RecvTimeoutError::Disconnected) => return Some(Err(DiskError::Timeout)),
+                Err(RecvTimeoutError::Timeout) if left.is_zero() => return None,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+        }
+    }
+}
+
+impl QueueState {
+    fn longest_lately(&self) -> Duration {
+        self.longest.filter(|(_, until)| Instant::now() < *until).map_or(Duration::ZERO, |it| it.0)
+    }
+
+    fn note(&mut self, took: Duration) {
+        if took >= self.longest_lately() {
+            let memory = (took * LATENCY_MEMORY_FACTOR).clamp(LEAST_WAIT, MAX_LATENCY_MEMORY);
+            self.longest = Some((took, Instant::now() + memory));
+        }
+    }
+}
+
+impl IoQueue {
+    /// How long ago the oldest of the running tasks was asked for.
+    pub fn longest_wait(&self) -> Duration {
+        self.state.lock().running.iter().min().map_or(Duration::ZERO, RunTime::elapsed)
+    }
+
+    fn push(self: &Arc<Self>, started: RunTime, task: IoTask) {
+        let mut state = self.state.lock();
+        // A task that is refused here drops its sender, which its waiter takes for a timeout.
+        if state.tasks.len() < MAX_QUEUED {
+            state.tasks.push_back((started, task));
+        }
+        if state.threads < MAX_THREADS.min(state.running.len() + state.tasks.len()) {
+            let queue = self.clone();
+            let spawned = thread::Builder::new().name("disk".into()).spawn(move || queue.work());
+            state.threads += usize::from(spawned.is_ok());
+        }
+        drop(state);
+        self.wake.notify_one();
+    }
+
+    fn work(&self) {
+        let mut state = self.state.lock();
+        loop {
+            match state.tasks.pop_front() {
+                Some((started, _)) if started.elapsed() >= self.timeout => {}
+                Some((started, task)) => {
+                    state.running.push(started);
+                    MutexGuard::unlocked(&mut state, task);
+                    let at = state.running.iter().position(|&other| other == started);
+                    state.running.swap_remove(at.expect("pushed above"));
+                    state.note(started.elapsed());
+                }
+                None => {
+                    let idle = self.wake.wait_for(&mut state, IDLE_EXIT).timed_out();
+                    if idle && state.tasks.is_empty() {
+                        state.threads -= 1;
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn min_read_timeout(&self) -> Duration {
+        self.min_read_timeout
+    }
+
+    /// How long its calls take, at worst, now and lately.
+    pub fn latency(&self) -> Duration {
+        let lately = self.state.lock().longest_lately();
+        lately.max(self.longest_wait())
+    }
+
+    /// Whether a call has outlived its deadline, or its caller's wait. It may still land, so the
+    /// disk must not be given new work that it could overtake.
+    pub fn is_stuck(&self) -> bool {
+        let QueueState { running, abandoned, .. } = &*self.state.lock();
+        running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.timeout)
+    }
+
+    pub fn new(timeout: Duration, min_read_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { timeout, min_read_timeout, state: Mutex::default(), wake: Condvar::new() })
+    }
+
+    /// A call that cannot block runs at once, on the caller's thread.
+    pub fn submit<T: Send + 'static>(
+        self: &Arc<Self>,
+        may_block: bool,
+        call: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> PendingIo<T> {
+        let ((sender, result), started) = (crossbeam_channel::bounded(1), RunTime::now());
+        let task = move || drop(sender.send(call()));
+        if may_block {
+            self.push(started, Box::new(task));
+        } else {
+            task();
+        }
+        PendingIo { result, started, queue: self.clone() }
+    }
+}

@@ -1,0 +1,342 @@
+//! The pool's disks as the layers above see them: which ones are at hand, and calls on those.
+
+use super::device::Device;
+use super::faults::FaultReports;
+use super::health::{HealthChecker, ProbeDepth};
+use super::history::History;
+use super::members::{Member, Members};
+use super::new_member::{MemberOrigin, NewMember};
+use super::places::DiskPlaces;
+use super::queue::PendingIo;
+use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
+use super::{DiskSettings, write_quorum};
+use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
+use crate::code::Geometry;
+use crate::error::{PoolError, Result};
+use crate::format::{Epoch, Identity, Label, Object, PoolId, Slot, Watermarks};
+use crate::prelude::*;
+
+pub struct DeviceSet {
+    pool: PoolId,
+    geometry: Geometry,
+    settings: DiskSettings,
+    table: Arc<RwLock<SlotTable>>,
+    checker: HealthChecker,
+    faults: FaultReports,
+}
+
+/// A call on a member. If it times out, the member is faulted.
+pub struct MemberIo<'a, T> {
+    devices: &'a DeviceSet,
+    member: &'a Member,
+    pending: PendingIo<T>,
+}
+
+impl<T> MemberIo<'_, T> {
+    pub fn wait(self) -> backend::Result<T> {
+        let result = self.pending.wait();
+        if let Err(error @ DiskError::Timeout) = &result {
+            let faulted = Health::Faulted(error.to_string());
+            self.devices.table.write().set_health_of(&self.member.device, faulted);
+        }
+        result
+    }
+
+    /// For a caller who can do without a slow disk, which is not faulted for that.
+    pub fn wait_briefly(self) -> backend::Result<T> {
+        self.pending.poll();
+        self.pending.wait_while(|| self.member.read_timeout()).unwrap_or(Err(DiskError::Timeout))
+    }
+
+    /// For a caller who may never wait for the result.
+    pub fn detach(self) -> PendingIo<T> {
+        self.pending
+    }
+}
+
+impl DeviceSet {
+    /// Probes each device, and claims the pool's members. Writes nothing.
+    pub fn open(
+        pool: PoolId,
+        geometry: Geometry,
+        devices: Vec<Arc<Device>>,
+        settings: DiskSettings,
+    ) -> Result<Arc<Self>> {
+        let table = Arc::new(RwLock::new(SlotTable::new(devices.into_iter(), geometry.k())));
+        let checker = HealthChecker::new(settings, geometry, table.clone());
+        let set =
+            Self { pool, geometry, settings, table, checker, faults: FaultReports::default() };
+        set.probe_all(settings.timeout);
+        set.refuse_if_not_ours().inspect_err(|_| set.release_all())?;
+        Ok(Arc::new(set))
+    }
+
+    /// Unlocks the disks now, whichever threads still refer to them.
+    pub fn release_all(&self) {
+        self.slots().iter().for_each(|info| info.device.release());
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.settings.may_write
+    }
+
+    pub fn faults(&self) -> &FaultReports {
+        &self.faults
+    }
+
+    /// Probes every disk without writing to those that work, and waits at most `timeout`.
+    pub fn probe_all(&self, timeout: Duration) {
+        self.checker.probe_all(ProbeDepth::Read, timeout);
+    }
+
+    pub fn probe(&self, depth: ProbeDepth, timeout: Duration) {
+        self.checker.probe_all(depth, timeout);
+    }
+
+    pub fn may_block(&self) -> bool {
+        self.table.read().slots.iter().any(|info| info.device.backend().may_block())
+    }
+
+    pub fn has_servers(&self) -> bool {
+        self.readable().iter().any(Member::is_remote)
+    }
+
+    /// The disks that take writes.
+    pub fn writable(&self) -> Members {
+        self.table.read().writable.clone()
+    }
+
+    /// The disks that can be read.
+    pub fn readable(&self) -> Members {
+        self.table.read().readable.clone()
+    }
+
+    /// In slot order.
+    pub fn slots(&self) -> Vec<SlotInfo> {
+        self.table.read().slots.clone()
+    }
+
+    /// The disks that have stopped being online since the last call, however briefly.
+    pub fn take_departures(&self) -> Vec<Departure> {
+        std::mem::take(&mut self.table.write().departures)
+    }
+
+    pub fn lost(&self) -> Vec<Slot> {
+        let table = self.table.read();
+        let slots = Slot::first(table.slots.len());
+        slots
+            .filter(|slot| matches!(table.slots[slot.index()].health, Health::Lost { .. }))
+            .collect()
+    }
+
+    /// Both are counted at one instant, so a disk that is being recreated is in exactly one count.
+    pub fn count_online_and_lost(&self) -> (usize, usize) {
+        let table = self.table.read();
+        let lost = table.slots.iter().filter(|info| matches!(info.health, Health::Lost { .. }));
+        (table.writable.count(), lost.count())
+    }
+
+    /// How long no disk has become lost, and nothing has changed on those that are.
+    pub fn losses_steady_for(&self) -> Duration {
+        self.table.read().losses_changed.map_or(Duration::MAX, |at| at.elapsed())
+    }
+
+    /// Says why this process must leave the whole pool alone, if it must.
+    fn refuse_if_not_ours(&self) -> Result<()> {
+        let table = self.table.read();
+        if let Some((name, why)) = table.too_new.clone() {
+            return Err(PoolError::TooNew(name, why));
+        }
+        // A process that has ended can keep one disk locked, while a call hangs in it.
+        let holder = table.slots.iter().find_map(|info| match info.health {
+            Health::InUse(holder) if table.readable.count() < self.geometry.k() => Some(holder),
+            _ => None,
+        });
+        holder.map_or(Ok(()), |holder| Err(PoolError::InUse(holder)))
+    }
+
+    pub fn refuse_if_read_only(&self) -> Result<()> {
+        match self.table.read().features.read_only {
+            0 => Ok(()),
+            bits => Err(PoolError::ReadOnlyFeatures(bits)),
+        }
+    }
+
+    /// Takes the journal's word on who fills `slot`, unless a later disk has been seen there.
+    pub fn expect(&self, slot: Slot, identity: Identity) {
+        let mut table = self.table.write();
+        let Some(info) = table.slots.get_mut(slot.index()) else { return };
+        if info
+            .identity
+            .is_none_or(|seen| seen != identity && seen.generation <= identity.generation)
+        {
+            info.identity = Some(identity);
+            table.retire(slot);
+        }
+    }
+
+    /// Whether every slot has a disk that takes writes.
+    pub fn is_complete(&self) -> bool {
+        self.writable().count() == self.geometry.n()
+    }
+
+    /// The disks that can be read, unless they are too few to decode a stripe.
+    pub fn available(&self) -> Result<Members> {
+        let (readable, need) = (self.readable(), self.geometry.k());
+        let have = readable.count();
+        if have < need { Err(PoolError::Unavailable { have, need }) } else { Ok(readable) }
+    }
+
+    /// Fails unless enough disks take writes for a write to count.
+    pub fn check_write_quorum(&self) -> Result<()> {
+        self.refuse_if_read_only()?;
+        let (have, need) = (self.writable().count(), write_quorum(self.geometry));
+        if have < need { Err(PoolError::NoQuorum { have, need }) } else { Ok(()) }
+    }
+
+    /// Whether the member has been in use without a break since it was listed.
+    pub fn is_attached(&self, member: &Member) -> bool {
+        self.checker.health_of(&member.device).attachment() == Some(member.attachment)
+    }
+
+    /// Runs a call on one of the member's own threads.
+    pub fn submit<'a, T: Send + 'static>(
+        &'a self,
+        member: &'a Member,
+        call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
+    ) -> MemberIo<'a, T> {
+        let (checker, device, attachment) =
+            (self.checker.clone(), member.device.clone(), member.attachment);
+        let pending = member.device.submit(move |disk| {
+            let check_attached = || match checker.health_of(&device).attachment() {
+                Some(now) if now == attachment => Ok(()),
+                _ => Err(DiskError::Gone),
+            };
+            // The location may hold another disk by now.
+            check_attached()?;
+            call(disk).or_else(|error| {
+                checker.probe_after(&device, &error);
+                // If the whole disk has failed, the object that was asked for is not to blame.
+                check_attached().and(Err(error))
+            })
+        });
+        MemberIo { devices: self, member, pending }
+    }
+
+    /// Makes the same call on several members at once, and waits for all of them.
+    pub fn call_each<'a, T: Send + 'static>(
+        &'a self,
+        members: impl IntoIterator<Item = &'a Member>,
+        call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Clone + Send + 'static,
+    ) -> Vec<(&'a Member, backend::Result<T>)> {
+        let calls: Vec<_> = members.into_iter().map(|m| self.submit(m, call.clone())).collect();
+        calls.into_iter().map(|call| (call.member, call.wait())).collect()
+    }
+
+    /// Takes what a disk reported of its space along with a write, if it reported anything.
+    pub fn note_space(&self, member: &Member, space: Option<DiskSpace>) {
+        if let Some(space) = space {
+            self.table.write().set_space(&member.device, space);
+        }
+    }
+
+    /// The most that this disk can take, its reserve included.
+    pub fn space_on(&self, member: &Member) -> u64 {
+        let space = self.table.read().slots[member.slot.index()].space;
+        space.map_or(u64::MAX, |space| space.free.saturating_add(space.reserved))
+    }
+
+    /// Changes whenever a disk's state or space has, so that what follows from those can be cached.
+    pub fn version(&self) -> u64 {
+        self.table.read().version
+    }
+
+    pub fn places(&self) -> Arc<DiskPlaces> {
+        self.table.read().places.clone().unwrap_or_default()
+    }
+
+    pub fn set_places(&self, places: DiskPlaces) {
+        self.table.write().places = Some(Arc::new(places));
+    }
+
+    /// Says why no disk may be made at a spare's or a replacement's location, if none may.
+    pub fn check_place(&self, device: &Arc<Device>) -> Result<(), String> {
+        let found =
+            device.submit(|disk| disk.filesystem()).wait().map_err(|error| error.to_string())?;
+        found.map_or(Ok(()), |found| self.table.read().check_blank(device, &found))
+    }
+
+    pub fn watermarks(&self) -> Watermarks {
+        self.table.read().watermarks()
+    }
+
+    /// Changes what the disks' stamps should say.
+    pub fn update_history(&self, change: impl FnOnce(&mut History)) {
+        change(self.table.write().history.get_or_insert_default());
+    }
+
+    pub fn mark_old_copy(&self, slot: Slot) {
+        let mut table = self.table.write();
+        let state = SuperblockState { old_copy: true, ..table.slots[slot.index()].condition };
+        table.set_condition(slot.index(), state);
+    }
+
+    /// Notes that the member has a sound superblock again, and whether that calls it an old copy.
+    pub fn note_stamped(&self, member: &Member, old_copy: bool) {
+        let mut table = self.table.write();
+        let Some(slot) = table.slot_of(&member.device) else { return };
+        // A disk that has only now been found to be an old copy is attached anew by the next probe.
+        let is_news = old_copy && !table.slots[slot].condition.old_copy;
+        if !is_news && table.slots[slot].health == Health::Online(member.attachment) {
+            table.set_condition(slot, SuperblockState { old_copy, is_damaged: false });
+        }
+    }
+
+    /// Begins to make a new member for `slot` on `device`. See [`NewMember`].
+    pub fn new_member<'a>(
+        &'a self,
+        slot: Slot,
+        device: &'a Arc<Device>,
+        origin: MemberOrigin,
+        epoch: Epoch,
+    ) -> Result<NewMember<'a>> {
+        let probing = device
+            .lock_for_probe(self.timeout())
+            .ok_or(PoolError::Disk(slot, DiskError::Timeout))?;
+        let (old, features) = {
+            let table = self.table.read();
+            (table.slots[slot.index()].clone(), table.features)
+        };
+        let identity = origin.identity(&old, epoch);
+        let label = Label { features, pool: self.pool, slot, identity, geometry: self.geometry };
+        NewMember::begin(&self.table, &self.checker, (device, probing), old.device, origin, label)
+    }
+
+    /// Readies and claims a location that was blank when it was chosen to replace the disk in
+    /// `slot`.
+    pub fn prepare_replacement(&self, slot: Slot, device: &Arc<Device>) -> Result<()> {
+        let current = self.slots()[slot.index()].identity.map(|known| known.generation);
+        let known_term = self.table.read().history.as_ref().map(History::known_term);
+        let unlabelled = device.submit(move |disk| match disk.probe()? {
+            // An earlier attempt was cut short after it had written the label.
+            ProbeResult::Labelled { label, .. }
+                if label.slot == slot && Some(label.identity.generation) > current =>
+            {
+                disk.claim(known_term).and_then(|()| disk.delete(Object::Label))
+            }
+            _ => Ok(()),
+        });
+        unlabelled.wait().map_err(|error| device.unfit(error))?;
+        let fit = device.capacity_if_blank(self.timeout()).and_then(|_| self.check_place(device));
+        fit.map_err(|why| device.unfit(why))?;
+        device.submit(|disk| disk.prepare()).wait().map_err(|error| device.unfit(error))
+    }
+}

@@ -1,0 +1,325 @@
+//! Which disk fills each slot, and how it is doing.
+//!
+//! A disk is known by its label. When one turns up at another's location, the two slots trade
+//! locations.
+
+use bytesize::ByteSize;
+
+use super::device::{Device, Recency};
+use super::history::History;
+use super::members::{Attachment, Member, Members, Peers};
+use super::places::DiskPlaces;
+use crate::backend::{BackingFs, Contents, DiskError, DiskSpace, LockHolder};
+use crate::format::{Epoch, Features, Identity, Label, Slot, Watermarks};
+use crate::prelude::*;
+
+/// The most departures that are kept for the monitor. Later ones are dropped.
+const MAX_DEPARTURES: usize = 256;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// It is read and written.
+    Online(Attachment),
+    /// It fails writes, and is still read from.
+    Unwritable(Attachment, String),
+    /// Deleted, and safe to recreate.
+    Lost { activity: u64 },
+    /// Not there, or not ours to touch.
+    Offline(String),
+    /// Locked by someone else.
+    InUse(LockHolder),
+    /// The mount of this later epoch has taken it over.
+    Fenced(Epoch),
+    /// There, but failing.
+    Faulted(String),
+}
+
+impl Health {
+    pub fn attachment(&self) -> Option<Attachment> {
+        match self {
+            Self::Online(attachment) | Self::Unwritable(attachment, _) => Some(*attachment),
+            _ => None,
+        }
+    }
+
+    /// Why the disk is offline or faulted, if it is.
+    pub fn reason(&self) -> Option<String> {
+        match self {
+            Self::Online(_) | Self::Lost { .. } => None,
+            Self::Unwritable(_, why) => Some(format!("it can only be read: {why}")),
+            Self::InUse(by) => Some(format!("{by} is using it")),
+            Self::Fenced(by) => Some(DiskError::Fenced(*by).to_string()),
+            Self::Offline(why) | Self::Faulted(why) => Some(why.clone()),
+        }
+    }
+}
+
+/// A slot, and the location where its disk is or should be.
+#[derive(Clone)]
+pub struct SlotInfo {
+    pub device: Arc<Device>,
+    pub health: Health,
+    /// The newest disk known to have filled the slot.
+    pub identity: Option<Identity>,
+    pub condition: SuperblockState,
+    /// As it was last seen.
+    pub space: Option<DiskSpace>,
+    pub filesystem: Option<BackingFs>,
+    /// Of the disk that was last seen there.
+    pub recency: Recency,
+    /// The location's number in the list that the pool was opened with.
+    listed: usize,
+}
+
+impl SlotInfo {
+    /// `None` while the disk is away, since another filesystem may get its device number.
+    pub fn current_space(&self) -> Option<DiskSpace> {
+        self.space.filter(|_| matches!(self.health, Health::Online(_) | Health::Lost { .. }))
+    }
+
+    /// Slots that have one of these in common would fail together.
+    pub fn block_devices(&self) -> BTreeSet<u64> {
+        let beneath = self.filesystem.iter().flat_map(|filesystem| filesystem.devices.clone());
+        beneath.chain(self.current_space().map(|space| space.device)).collect()
+    }
+}
+
+pub struct Departure {
+    pub slot: Slot,
+    pub name: String,
+    pub health: Health,
+}
+
+/// What the last look at a disk's label and stamp showed.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct SuperblockState {
+    pub old_copy: bool,
+    pub is_damaged: bool,
+}
+
+#[derive(Default)]
+pub(super) struct SlotTable {
+    pub slots: Vec<SlotInfo>,
+    pub features: Features,
+    pub too_new: Option<(String, String)>,
+    /// Counts the changes that bear on free space.
+    pub version: u64,
+    /// `None` until the journal has been read, and for a pool that is being made.
+    pub places: Option<Arc<DiskPlaces>>,
+    /// `None` until the journal has been read. After that it says which disks are old copies.
+    pub history: Option<History>,
+    /// The disks that are online.
+    pub writable: Members,
+    /// Those, and the ones that can only be read.
+    pub readable: Members,
+    pub losses_changed: Option<Instant>,
+    pub departures: Vec<Departure>,
+    attachments: u64,
+    /// The disks that a decode takes.
+    needed: usize,
+}
+
+impl SlotTable {
+    pub fn new(devices: impl Iterator<Item = Arc<Device>>, needed: usize) -> Self {
+        let info = |(listed, device)| SlotInfo {
+            listed,
+            filesystem: None,
+            recency: Recency::default(),
+            device,
+            health: Health::Faulted("it has not answered yet".into()),
+            identity: None,
+            condition: SuperblockState::default(),
+            space: None,
+        };
+        Self { slots: devices.enumerate().map(info).collect(), needed, ..Self::default() }
+    }
+
+    /// `None` for a location that is not, or no longer, one of the pool's.
+    pub fn slot_of(&self, device: &Arc<Device>) -> Option<usize> {
+        self.slots.iter().position(|info| Arc::ptr_eq(&info.device, device))
+    }
+
+    /// Says why the disk with this label may not come online, if it may not.
+    pub fn check(
+        &self,
+        device: &Arc<Device>,
+        label: &Label,
+        condition: SuperblockState,
+    ) -> Result<(), String> {
+        let slot = label.slot;
+        let info = self.slots.get(slot.index()).ok_or(format!("the pool has no slot {slot}"))?;
+        let is_taken = info.health.attachment().is_some() && !Arc::ptr_eq(&info.device, device);
+        // Of two copies the later one wins, whichever answers first.
+        let rank = |info: &SlotInfo| (info.recency, info.listed == slot.index());
+        let wins = match self.history.is_some() {
+            true => info.condition.old_copy && !condition.old_copy,
+            false => self.slot_of(device).is_some_and(|own| rank(&self.slots[own]) > rank(info)),
+        };
+        match info.identity {
+            Some(known) if known == label.identity && is_taken && !wins => Err(copied(slot)),
+            Some(known) if known == label.identity => Ok(()),
+            Some(known) if known.generation >= label.identity.generation => Err(replaced(slot)),
+            Some(_) | None => Ok(()),
+        }
+    }
+
+    /// Attaches a disk in the slot that its label names: online, unless it has refused a write.
+    pub fn admit(
+        &mut self,
+        device: &Arc<Device>,
+        label: &Label,
+        condition: SuperblockState,
+        refusal: Option<String>,
+    ) -> Result<Attachment, String> {
+        self.check(device, label, condition)?;
+        let (from, to) = (self.slot_of(device).ok_or("it has been replaced")?, label.slot.index());
+        if from != to {
+            let is_copy = self.slots[to].identity == Some(label.identity);
+            self.detach(label.slot, if is_copy { copied } else { replaced });
+            let stays = self.slots[to].identity;
+            self.slots[to].identity = self.slots[from].identity;
+            self.slots[from].identity = stays;
+            self.slots.swap(from, to);
+        }
+        self.slots[to].identity = Some(label.identity);
+        self.set_condition(to, condition);
+        self.features.compatible |= label.features.compatible;
+        self.features.read_only |= label.features.read_only;
+        self.attachments += 1;
+        let attachment = Attachment(self.attachments);
+        let health = refusal.map(|why| Health::Unwritable(attachment, why));
+        self.set_health(to, health.unwrap_or(Health::Online(attachment)));
+        Ok(attachment)
+    }
+
+    /// Takes the disk in `slot` out of use, because a later one has been seen.
+    pub fn retire(&mut self, slot: Slot) {
+        self.detach(slot, replaced);
+    }
+
+    fn detach(&mut self, slot: Slot, why: fn(Slot) -> String) {
+        if self.slots[slot.index()].health.attachment().is_some() {
+            self.set_health(slot.index(), Health::Offline(why(slot)));
+        }
+    }
+
+    pub fn set_condition(&mut self, slot: usize, condition: SuperblockState) {
+        let before = std::mem::replace(&mut self.slots[slot].condition, condition);
+        if condition.old_copy && !before.old_copy {
+            log::warn!("disk {slot} at {:?} is an old copy", self.slots[slot].device.name());
+        }
+        if before != condition {
+            self.publish();
+        }
+    }
+
+    pub fn set_health(&mut self, slot: usize, health: Health) {
+        let info = &mut self.slots[slot];
+        if info.health == health {
+            return;
+        }
+        let disk = format!("disk {slot} at {:?}", info.device.name());
+        match (&info.health, &health) {
+            (Health::Lost { .. }, Health::Lost { .. }) => {}
+            (_, Health::Online(_)) => log::debug!("{disk} is online"),
+            (_, Health::Lost { .. }) => log::warn!("{disk} is lost"),
+            (_, Health::Faulted(why)) => log::warn!("{disk} is faulted: {why}"),
+            (_, Health::Unwritable(_, why)) => log::warn!("{disk} takes no writes: {why}"),
+            (_, away) => log::warn!("{disk} is offline: {}", away.reason().unwrap_or_default()),
+        }
+        if matches!(health, Health::Lost { .. }) {
+            self.losses_changed = Some(Instant::now());
+        }
+        if matches!(info.health, Health::Online(_))
+            && !matches!(health, Health::Online(_))
+            && self.departures.len() < MAX_DEPARTURES
+        {
+            let (slot, name) = (Slot(slot as u16), info.device.name().to_owned());
+            self.departures.push(Departure { slot, name, health: health.clone() });
+        }
+        info.health = health;
+        self.publish();
+    }
+
+    fn publish(&mut self) {
+        let attached = self.slots.iter().filter(|info| info.health.attachment().is_some());
+        let devices = attached.map(|info| info.device.clone()).collect();
+        let peers = Arc::new(Peers { devices, needed: self.needed });
+        let members = |wanted: fn(&Health) -> bool| {
+            let member = |(slot, info): (Slot, &SlotInfo)| {
+                let attachment = info.health.attachment().filter(|_| wanted(&info.health))?;
+                let (identity, old_copy) = (info.identity?, info.condition.old_copy);
+                let (device, peers) = (info.device.clone(), peers.clone());
+                Some(Member { slot, identity, attachment, old_copy, device, peers })
+            };
+            Members(Slot::first(self.slots.len()).zip(&self.slots).map(member).collect())
+        };
+        (self.writable, self.readable) =
+            (members(|health| matches!(health, Health::Online(_))), members(|_| true));
+        self.version += 1;
+    }
+
+    /// Says why no disk may be made in this blank directory, if none may.
+    pub fn check_blank(&self, device: &Arc<Device>, found: &BackingFs) -> Result<(), String> {
+        let Some(places) = &self.places else { return Ok(()) };
+        let filesystem = match places.chosen.get(device.name()) {
+            Some(id) if id.is_none_or(|id| id == found.id) => return Ok(()),
+            Some(_) => format!("another filesystem is at {:?} now, which", found.mount_point),
+            None => "the pool has never had a disk there, and that filesystem".into(),
+        };
+        let shares = |info: &SlotInfo| {
+            !Arc::ptr_eq(&info.device, device) && !info.block_devices().is_disjoint(&found.devices)
+        };
+        let needed = places.shard_bytes;
+        let why = if found.contents != Contents::Nothing {
+            "holds other files, or is only a part of one that may".into()
+        } else if let Some(slot) = self.slots.iter().position(shares) {
+            format!("shares a device with disk {slot}")
+        } else if places.is_too_small(found.space.total) || found.space.free < needed {
+            let [size, least] = [found.space.total, places.least_size.max(needed)].map(ByteSize);
+            format!("is too small: {size}, where a disk needs {least}")
+        } else {
+            return Ok(());
+        };
+        Err(format!("{filesystem} {why}"))
+    }
+
+    pub fn health_of(&self, device: &Arc<Device>) -> Health {
+        let health = self.slot_of(device).map(|slot| self.slots[slot].health.clone());
+        health.unwrap_or_else(|| Health::Offline("it has been replaced".into()))
+    }
+
+    pub fn set_health_of(&mut self, device: &Arc<Device>, health: Health) {
+        if let Some(slot) = self.slot_of(device) {
+            self.set_health(slot, health);
+        }
+    }
+
+    /// Changes what is known of a location, unless it has left the pool.
+    pub fn update(&mut self, device: &Arc<Device>, change: impl FnOnce(&mut SlotInfo)) {
+        if let Some(slot) = self.slot_of(device) {
+            change(&mut self.slots[slot]);
+            self.version += 1;
+        }
+    }
+
+    pub fn set_space(&mut self, device: &Arc<Device>, space: DiskSpace) {
+        self.update(device, |info| info.space = Some(space));
+        // Disks that share a filesystem must agree on its free space, whichever was probed last.
+        let present = self.slots.iter_mut().filter(|info| info.current_space().is_some());
+        let sharing = present.filter_map(|info| info.space.as_mut());
+        sharing.filter(|other| other.device == space.device).for_each(|o| o.free = space.free);
+    }
+
+    pub fn watermarks(&self) -> Watermarks {
+        self.history.as_ref().map(|history| history.watermarks.clone()).unwrap_or_default()
+    }
+}
+
+fn replaced(slot: Slot) -> String {
+    format!("it is a former disk {slot}, since replaced")
+}
+
+fn copied(slot: Slot) -> String {
+    format!("it is a second copy of disk {slot}")
+}

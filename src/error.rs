@@ -1,0 +1,89 @@
+//! Why an operation on a pool failed. All layers above the back ends share this error.
+
+use crate::backend::{DiskError, LockHolder};
+use crate::code::CodeError;
+use crate::format::{FormatError, Slot, StripeId};
+use crate::prelude::*;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PoolError {
+    #[error(
+        "the pool is unavailable: {have} disks are usable, and it needs {need}; bring the others back"
+    )]
+    Unavailable { have: usize, need: usize },
+    #[error(
+        "the pool is read-only: {have} disks take writes, and writing needs {need}; bring others back or replace them"
+    )]
+    NoQuorum { have: usize, need: usize },
+    #[error("the pool is read-only: it uses features {0:#x}, which this coopfs can only read")]
+    ReadOnlyFeatures(u64),
+    #[error("the pool is in use: {0} has its disks; unmount it there first")]
+    InUse(LockHolder),
+    #[error("the disks are full; delete files, or make room on the fullest disk")]
+    Full,
+    #[error("stripe {0} has too few good shards")]
+    Unreadable(StripeId),
+    #[error("disk {0:?} needs a newer coopfs: {1}")]
+    TooNew(String, String),
+    #[error("disk {0} has changed its state meanwhile; try again")]
+    Changed(Slot),
+    #[error("{0:?} cannot take a disk's place: {1}")]
+    Unfit(String, String),
+    #[error("disk {0}: {1}")]
+    Disk(Slot, DiskError),
+    #[error(transparent)]
+    Code(#[from] CodeError),
+
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    #[error("the index failed: {0}")]
+    Index(#[from] io::Error),
+    #[error("the index differs from the journal")]
+    IndexDiffers,
+    #[error("stripe {0} has no record")]
+    NoRecord(StripeId),
+    #[error("journal record {0} is on none of the disks at hand; bring back the missing disks")]
+    JournalGap(u64),
+    #[error("the disks hold different histories of this pool; were they taken from two copies?")]
+    Forked,
+    #[error(
+        "too few disks are current: disk {} is an old copy; bring back a missing disk, or try \
+         -o ro to read what is there",
+        .0.iter().join(" and disk ")
+    )]
+    OldCopy(Vec<Slot>),
+    #[error(
+        "some files can be read only if disk {0} comes back, and a replaced disk never does; bring \
+         it back, or give those files up with --force (`coopfs status` lists them)"
+    )]
+    StillNeeded(Slot),
+    #[error("another mount has changed the pool since this one read it; mount it again")]
+    Superseded,
+    #[error("the work was interrupted")]
+    Interrupted,
+    #[error("the pool is open read-only; mount it without -o ro")]
+    ReadOnly,
+}
+
+impl PoolError {
+    /// Whether the pool cannot be opened until disks come back.
+    pub fn needs_more_disks(&self) -> bool {
+        matches!(self, Self::JournalGap(_) | Self::OldCopy(_) | Self::Unavailable { .. })
+    }
+
+    /// Whether it concerns disks or one stripe, so that work on other stripes may still succeed.
+    pub fn is_from_disks(&self) -> bool {
+        matches!(
+            self,
+            Self::Unavailable { .. }
+                | Self::NoQuorum { .. }
+                | Self::Full
+                | Self::Unreadable(_)
+                | Self::Changed(_)
+                | Self::Disk(..)
+                | Self::Code(_)
+        )
+    }
+}
+
+pub type Result<T, E = PoolError> = std::result::Result<T, E>;

@@ -1,0 +1,137 @@
+//! What is known of a sealed stripe: its code, and where each shard is.
+
+use super::ids::{Generation, Slot, StripeId};
+use super::label::stored_geometry;
+use crate::code::{Code, Geometry};
+use crate::prelude::*;
+
+/// No stripe that we write holds more, so a record that claims to is damaged.
+pub const MAX_STRIPE_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    Files,
+    Checkpoint,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ShardRecord {
+    pub slot: Slot,
+    /// The disk in that slot that was given the shard. Recreating a disk thus disowns all its
+    /// shards at once, with no record rewritten.
+    pub holder: Generation,
+    pub table_sum: TableSum,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "StoredStripe", into = "StoredStripe")]
+pub struct StripeRecord {
+    pub purpose: Purpose,
+    pub code: Code,
+    /// Bytes of data, before padding.
+    pub len: usize,
+    /// By node.
+    pub shards: Vec<ShardRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredStripe {
+    purpose: Purpose,
+    #[serde(with = "stored_geometry")]
+    geometry: Geometry,
+    symbol_size: usize,
+    len: usize,
+    shards: Vec<ShardRecord>,
+}
+
+impl From<StripeRecord> for StoredStripe {
+    fn from(StripeRecord { purpose, code, len, shards }: StripeRecord) -> Self {
+        Self { purpose, geometry: code.geometry(), symbol_size: code.symbol_size(), len, shards }
+    }
+}
+
+impl TryFrom<StoredStripe> for StripeRecord {
+    type Error = &'static str;
+
+    fn try_from(stored: StoredStripe) -> Result<Self, Self::Error> {
+        let StoredStripe { purpose, geometry, symbol_size, len, shards } = stored;
+        let code = Code::new(geometry, symbol_size).map_err(|_| "bad symbol size")?;
+        let fits = (len..=MAX_STRIPE_BYTES).contains(&(geometry.k() * code.shard_len()));
+        if !fits || shards.len() != geometry.n() {
+            return Err("inconsistent stripe record");
+        }
+        Ok(Self { purpose, code, len, shards })
+    }
+}
+
+impl StripeRecord {
+    /// Whether another of the stripe's shards would pass `node`'s checksums. A file that a disk was
+    /// not given by this record may then be that other shard, left from a time in another slot.
+    pub fn is_ambiguous(&self, node: usize) -> bool {
+        let alike = self.shards.iter().filter(|s| s.table_sum == self.shards[node].table_sum);
+        // Only users' bytes are alike by design, and a mirror's shards are equal anyway.
+        self.purpose == Purpose::Files && self.code.geometry().k() > 1 && alike.count() > 1
+    }
+
+    pub fn node_held_by(&self, slot: Slot, holder: Generation) -> Option<usize> {
+        self.shards.iter().position(|shard| (shard.slot, shard.holder) == (slot, holder))
+    }
+
+    pub fn placement(&self) -> Placement {
+        let mut holders: Vec<_> = self.shards.iter().map(|s| (s.slot, s.holder)).collect();
+        holders.sort_unstable();
+        Placement { needed: self.code.geometry().k(), holders }
+    }
+}
+
+/// The disks that hold a stripe's shards. Stripes with the same placement are equally safe, and a
+/// pool has few placements, so its health is known without a look at each stripe.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Placement {
+    needed: usize,
+    holders: Vec<(Slot, Generation)>,
+}
+
+impl Placement {
+    pub fn holders(&self) -> &[(Slot, Generation)] {
+        &self.holders
+    }
+
+    pub fn names(&self, slot: Slot, holder: Generation) -> bool {
+        self.holders.contains(&(slot, holder))
+    }
+
+    /// The bytes of one shard of each stripe, if these are their data's. Padding is left out.
+    pub fn shard_bytes(&self, data_bytes: u64) -> u64 {
+        data_bytes / self.needed.max(1) as u64
+    }
+
+    /// The shards that are recorded beyond those needed, whether their disks are here or away.
+    #[cfg(test)]
+    pub fn recorded_margin(&self) -> usize {
+        let recorded = self.holders.iter().filter(|(_, holder)| *holder != Generation::NONE);
+        recorded.count().saturating_sub(self.needed)
+    }
+
+    /// How many shards it takes to decode such a stripe.
+    pub fn needed(&self) -> usize {
+        self.needed
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TableSum(pub [u8; 8]);
+
+/// A run of bytes in a stripe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeRange {
+    pub stripe: StripeId,
+    pub offset: u32,
+    pub len: u32,
+}
+
+impl StripeRange {
+    pub fn range(self) -> std::ops::Range<usize> {
+        self.offset as usize..self.offset as usize + self.len as usize
+    }
+}

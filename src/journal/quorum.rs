@@ -1,0 +1,147 @@
+//! Whether this process may write to the pool now: its access, the write quorum and its epoch.
+//!
+//! A writer proposes a term, stores it on a write quorum, and then commits a first record, which
+//! supersedes any that was never acknowledged. From then on it is active.
+
+use super::load::{check_witnesses, find_journal};
+use crate::devices::{Attachment, DeviceSet, write_quorum};
+use crate::error::{PoolError, Result};
+use crate::format::{Epoch, FormatError, Lsn, Nonce, StripeId, Term};
+use crate::prelude::*;
+use crate::sys::RunTime;
+
+const POLL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    /// With a `repair_delay`, lost disks get recreated after it, so writers wait for them.
+    ReadWrite {
+        repair_delay: Option<Duration>,
+    },
+}
+
+pub struct Quorum {
+    devices: Arc<DeviceSet>,
+    access: Access,
+    /// The members whose journals were read when the pool was opened.
+    witnesses: Mutex<BTreeSet<Attachment>>,
+    /// It is kept across attempts, since a higher one each time could overtake a later writer.
+    proposed: OnceLock<Term>,
+    /// The same term, once a write quorum has stored it.
+    confirmed: OnceLock<Term>,
+    is_active: AtomicBool,
+    /// How many stripes this writer has begun.
+    stripes: AtomicU64,
+}
+
+impl Quorum {
+    pub fn new(devices: Arc<DeviceSet>, access: Access, witnesses: BTreeSet<Attachment>) -> Self {
+        let (proposed, confirmed, is_active, stripes) = Default::default();
+        let witnesses = Mutex::new(witnesses);
+        Self { devices, access, witnesses, proposed, confirmed, is_active, stripes }
+    }
+
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
+    /// Whether this writer has had a record acknowledged, and with it all records before that one.
+    pub fn is_active(&self) -> bool {
+        self.is_active.load(Ordering::SeqCst)
+    }
+
+    /// Whether a change could be committed now, with no wait.
+    pub fn is_writable(&self) -> bool {
+        self.is_active() && self.check().is_ok()
+    }
+
+    /// Fails if nothing at all may be written to the disks.
+    pub fn check_access(&self) -> Result<()> {
+        if self.access == Access::ReadOnly {
+            return Err(PoolError::ReadOnly);
+        }
+        self.devices.refuse_if_read_only()
+    }
+
+    /// Fails unless the pool has its write quorum.
+    pub fn check(&self) -> Result<()> {
+        self.check_access()?;
+        self.devices.check_write_quorum()
+    }
+
+    /// Fails unless a slot may be given a new disk, which takes only `k` others.
+    pub fn check_may_add_members(&self) -> Result<()> {
+        self.check_access()?;
+        self.devices.available().map(drop)
+    }
+
+    /// Like [`Self::check`], but waits if lost disks are about to be recreated.
+    pub fn wait(&self) -> Result<()> {
+        let mut waiting_since = None;
+        while let Err(error) = self.check() {
+            let waited = waiting_since.get_or_insert_with(RunTime::now).elapsed();
+            if self.returns_within().is_none_or(|limit| waited > limit) {
+                return Err(error);
+            }
+            std::thread::sleep(POLL);
+        }
+        Ok(())
+    }
+
+    /// How long it may take for recreated disks to restore the quorum, if they are going to.
+    fn returns_within(&self) -> Option<Duration> {
+        let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
+        self.check_may_add_members().ok()?;
+        let (online, lost) = self.devices.count_online_and_lost();
+        let returns = online + lost >= write_quorum(self.devices.geometry());
+        returns.then_some(delay.saturating_add(self.devices.timeout()))
+    }
+
+    /// This writer's term, once a write quorum has stored it.
+    pub fn term(&self) -> Option<Term> {
+        self.confirmed.get().copied()
+    }
+
+    /// This writer's epoch, or the one that it will propose.
+    pub fn epoch(&self) -> Result<Epoch> {
+        let next = || self.devices.watermarks().term.epoch.0.checked_add(1).map(Epoch);
+        let epoch = self.proposed.get().map(|term| term.epoch).or_else(next);
+        Ok(epoch.ok_or(FormatError::Damaged("the epoch is out of range"))?)
+    }
+
+    pub(super) fn propose_term(&self) -> Result<Term> {
+        let epoch = self.epoch()?;
+        Ok(*self.proposed.get_or_init(|| Term { epoch, nonce: Nonce(rand::random()) }))
+    }
+
+    /// Accepts the proposed term if the `have` disks that stored it are a write quorum, and no
+    /// other writer has committed past `head` before it shut them out.
+    pub(super) fn confirm_term(&self, have: usize, head: Lsn) -> Result<()> {
+        let (need, mut witnesses) = (write_quorum(self.devices.geometry()), self.witnesses.lock());
+        if have < need {
+            return Err(PoolError::NoQuorum { have, need });
+        }
+        // While `k` witnesses stayed claimed, nobody else could commit.
+        if check_witnesses(&witnesses, &self.devices).is_err() {
+            let found = find_journal(&self.devices)?;
+            if found.live.head() != head {
+                return Err(PoolError::Superseded);
+            }
+            *witnesses = found.witnesses;
+        }
+        self.devices.update_history(|history| history.is_proposed = false);
+        let _ = self.confirmed.set(self.propose_term()?);
+        Ok(())
+    }
+
+    pub(super) fn note_acknowledged(&self) {
+        self.is_active.store(true, Ordering::SeqCst);
+    }
+
+    /// `None` until the writer is active. No two writers share an epoch, so no id is used twice.
+    pub fn new_stripe_id(&self) -> Option<StripeId> {
+        let epoch = self.term().filter(|_| self.is_active())?.epoch;
+        Some(StripeId { epoch, counter: self.stripes.fetch_add(1, Ordering::Relaxed) })
+    }
+}

@@ -1,0 +1,153 @@
+//! Tells every disk how far the journal has got, and deletes segments that are no longer live.
+//!
+//! Only a writer's first commit waits for this, so a hung disk that is no replica holds up no
+//! other.
+
+use super::state::Journal;
+use crate::backend::{self, Backend, DiskError, Superblock, put_superblock};
+use crate::devices::{Attachment, History, Member, check_writes};
+use crate::format::{Object, SegmentId, Stamp, Term, Watermarks};
+use crate::prelude::*;
+
+pub struct Stamper {
+    journal: Arc<Journal>,
+    last_round: Mutex<StampRound>,
+}
+
+/// What a round of stamps said, and to which members.
+#[derive(Default)]
+struct StampRound {
+    watermarks: Watermarks,
+    members: BTreeSet<Attachment>,
+}
+
+impl Stamper {
+    pub fn new(journal: Arc<Journal>) -> Self {
+        Self { journal, last_round: Mutex::default() }
+    }
+
+    /// Stamps the members with a new writer's term, and returns how many took it.
+    pub(super) fn propose(&self, term: Term) -> usize {
+        self.stamp_all(&[], |history| (history.watermarks.term, history.is_proposed) = (term, true))
+    }
+
+    /// Only an active writer knows that the journal's head has been acknowledged.
+    fn may_stamp(&self) -> bool {
+        self.journal.quorum().is_active() && self.journal.devices().available().is_ok()
+    }
+
+    /// Stamps the members with the journal's head. The `audited` ones stop being old copies.
+    pub fn restamp(&self, audited: &[Attachment]) {
+        if self.may_stamp() {
+            self.stamp_all(audited, |history| {
+                let live = self.journal.live();
+                (history.watermarks.commit_lsn, history.head) = (live.head(), live.head().number);
+                history.lineage = live.lineage();
+            });
+        }
+    }
+
+    /// Takes up to two rounds: the second tells each disk that the others took the first.
+    pub fn restamp_if_behind(&self) {
+        for _ in 0..2 {
+            let now = self.journal.devices().watermarks();
+            if now.commit_lsn != self.journal.live().head()
+                || self.last_round.lock().watermarks != now
+            {
+                self.restamp(&[]);
+            }
+        }
+    }
+
+    /// Restamps and trims if a disk has joined since the last round, or has a damaged superblock.
+    pub fn stamp_arrivals(&self) {
+        let (writable, slots) = (self.journal.devices().writable(), self.journal.devices().slots());
+        let needs_stamp = |member: &Member| {
+            !self.last_round.lock().members.contains(&member.attachment)
+                || slots[member.slot.index()].condition.is_damaged
+        };
+        if writable.iter().any(needs_stamp) {
+            self.restamp_and_trim();
+        }
+    }
+
+    /// Restamps, and then deletes the segments that the stamps no longer need.
+    pub fn restamp_and_trim(&self) {
+        self.restamp(&[]);
+        if !self.may_stamp() {
+            return;
+        }
+        let (live, writable) = (self.journal.live(), self.journal.devices().writable());
+        let epoch = self.journal.devices().watermarks().term.epoch;
+        let is_dead = move |id: &SegmentId| {
+            let is_newer = id.epoch == epoch && id.first > live.head().number;
+            !is_newer && live.segments.iter().all(|segment| segment.id != *id)
+        };
+        let results = self.journal.devices().call_each(writable.iter(), move |disk| {
+            let mut dead = disk.list_segments()?.into_iter().filter(is_dead);
+            dead.try_for_each(|id| disk.delete(Object::Segment(id)))
+        });
+        for (member, result) in results {
+            if let Err(error) = result {
+                log::warn!("cannot delete old records from disk {}: {error}", member.slot);
+            }
+        }
+    }
+
+    /// Changes the history, stamps every member with it, and returns how many took the stamp.
+    fn stamp_all(&self, audited: &[Attachment], change: impl FnOnce(&mut History)) -> usize {
+        let (mut last_round, devices) = (self.last_round.lock(), self.journal.devices());
+        devices.update_history(change);
+        let (writable, watermarks) = (devices.writable(), devices.watermarks());
+        let calls = writable.iter().map(|member| {
+            let (known, watermarks) = (member.clone(), watermarks.clone());
+            let is_audited = audited.contains(&member.attachment);
+            let is_new = !last_round.members.contains(&member.attachment);
+            let call = devices.submit(member, move |disk| {
+                if is_new {
+                    check_writes(disk)?;
+                }
+                write_stamp(disk, &known, watermarks, is_audited)
+            });
+            (member, call)
+        });
+        let mut stamped = Vec::new();
+        for (member, call) in calls.collect_vec() {
+            match call.wait() {
+                Ok((old_copy, damaged)) => {
+                    devices.faults().report_other_files(member.slot, damaged);
+                    devices.note_stamped(member, old_copy);
+                    stamped.push(member.slot);
+                }
+                Err(error) => log::warn!("cannot stamp disk {}: {error}", member.slot),
+            }
+        }
+        devices.update_history(|history| {
+            let stored = &mut history.watermarks.stored_commits;
+            stored.resize(devices.geometry().n(), 0);
+            stamped.iter().for_each(|slot| stored[slot.index()] = watermarks.commit_lsn.number);
+        });
+        // A disk that failed is either full or about to leave, so it is not asked again at once.
+        let members = writable.iter().map(|member| member.attachment).collect();
+        *last_round = StampRound { watermarks, members };
+        stamped.len()
+    }
+}
+
+/// Also rewrites a damaged label. Returns whether the disk is an old copy, and how many of its two
+/// superblock files were damaged.
+fn write_stamp(
+    disk: &dyn Backend,
+    member: &Member,
+    watermarks: Watermarks,
+    is_audited: bool,
+) -> backend::Result<(bool, u64)> {
+    let found = Superblock::read(disk)?;
+    let label =
+        found.label().filter(|label| label.identity == member.identity).ok_or(DiskError::Gone)?;
+    // The disk may have been swapped for its old copy since the last probe.
+    let old_copy = found.stamp().map_or(member.old_copy, |it| it.is_old_copy(&watermarks));
+    let stamp = Stamp { label, old_copy: old_copy && !is_audited, watermarks };
+    put_superblock(disk, &stamp, (!found.is_label_sound()).then_some(label))?;
+    Ok((stamp.old_copy, found.damaged_count()))
+}

@@ -1,0 +1,340 @@
+//! The index, which serves every lookup and is never the only copy of anything.
+//!
+//! It repairs itself: a call that fails rebuilds it from the checkpoint and the journal, and is
+//! made again. It lives in sled, or in memory while its directory cannot hold it.
+
+mod contain;
+mod leaves;
+mod manifest;
+mod memory;
+mod span;
+mod store;
+mod tree;
+
+use std::fmt::Display;
+use std::ops::Bound;
+
+pub use contain::{is_panic_contained, watch_for_endless_retries};
+use manifest::IndexRoot;
+#[cfg(any(test, fuzzing))]
+pub use manifest::Manifest;
+pub use span::{Entries, Span};
+use store::{APPLIED, IndexStore, OnRebuild};
+use tree::SledTree;
+
+use crate::error::{PoolError, Result};
+use crate::format::{Changes, Lsn};
+use crate::journal::Journal;
+use crate::prelude::*;
+
+/// A database that failed cannot be closed, and keeps its cache. Past this many, the index stays
+/// in memory until the next mount.
+const MAX_FAILURES: usize = 8;
+/// The least time between two rebuilds, if the first did not end up in sled.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+/// sled's size for each byte of checkpoint, at most.
+const GROWTH: u64 = 2;
+
+pub struct Index {
+    journal: Arc<Journal>,
+    /// `None` keeps the index in memory.
+    root: Option<IndexRoot>,
+    /// The number counts replacements, so that callers who all saw one fail replace it once.
+    current: RwLock<(IndexStore, u64)>,
+    /// Held by whoever changes or replaces the store.
+    writing: Mutex<Attempts>,
+    is_full: AtomicBool,
+}
+
+/// How to open the index.
+#[derive(Clone, Copy, Default)]
+pub struct IndexOptions<'a> {
+    /// `None` keeps it in memory.
+    pub directory: Option<&'a Path>,
+    pub on_rebuild: OnRebuild<'a>,
+}
+
+impl<'a> IndexOptions<'a> {
+    pub fn at(directory: &'a Path) -> Self {
+        Self { directory: Some(directory), on_rebuild: None }
+    }
+}
+
+/// Puts all keys into an empty store.
+type Fill<'a> = &'a dyn Fn(&IndexStore) -> Result<()>;
+
+#[derive(Default)]
+struct Attempts {
+    failures: usize,
+    last_tried: Option<Instant>,
+    last_failed: Option<Instant>,
+    closed: bool,
+}
+
+impl Index {
+    /// Brings the index to the head of the journal, whose records since its base are `lsns`.
+    pub fn open(journal: Arc<Journal>, options: IndexOptions, lsns: &HashSet<Lsn>) -> Result<Self> {
+        let root = options.directory.map(|path| IndexRoot(path.to_owned()));
+        let (current, (writing, is_full)) = (RwLock::new((IndexStore::Closed, 0)), <_>::default());
+        let index = Self { journal, root, current, writing, is_full };
+        let live = index.journal.live();
+        let reused = index.reopen().and_then(|store| {
+            let applied = store.applied().map_err(|error| error.to_string())?;
+            let applied = applied.filter(|lsn| lsns.contains(lsn));
+            let applied = applied.ok_or("it is from another point in history")?;
+            let replayed = store.replay(index.journal.devices(), &live, applied, &mut drop);
+            replayed.map(|()| store).map_err(|error| error.to_string())
+        });
+        match reused {
+            Ok(store) => index.install(store),
+            Err(why) => index.rebuild(&mut index.writing.lock(), why, options.on_rebuild)?,
+        }
+        index.check_space();
+        Ok(index)
+    }
+
+    pub(super) fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    fn reopen(&self) -> Result<IndexStore, String> {
+        let (directory, leaves) = self.root.as_ref().ok_or("it has no directory")?.trusted()?;
+        let tree = SledTree::open(directory, Some(leaves))
+            .map_err(|error| format!("it cannot be opened: {error}"))?;
+        Ok(IndexStore::Sled(Arc::new(tree)))
+    }
+
+    fn current(&self) -> (IndexStore, u64) {
+        self.current.read().clone()
+    }
+
+    fn swap(&self, store: IndexStore) -> IndexStore {
+        let mut current = self.current.write();
+        current.1 += 1;
+        std::mem::replace(&mut current.0, store)
+    }
+
+    fn install(&self, store: IndexStore) {
+        let kept =
+            if let IndexStore::Sled(tree) = &store { Some(tree.directory.clone()) } else { None };
+        if let IndexStore::Sled(old) = self.swap(store) {
+            old.abandon();
+        }
+        self.root.iter().for_each(|root| root.clear(kept.as_ref()));
+    }
+
+    /// The index that is there goes only once the new one is whole.
+    fn rebuild(&self, attempts: &mut Attempts, why: impl Display, watch: OnRebuild) -> Result<()> {
+        if attempts.closed || attempts.last_failed.is_some_and(|at| at.elapsed() < RETRY_DELAY) {
+            return Err(io::Error::other(why.to_string()).into());
+        }
+        let mut live = self.journal.live();
+        if live.head().number > 0 && self.root.is_some() {
+            log::warn!("rebuilding the index from the disks: {why}");
+        }
+        attempts.failures += usize::from(matches!(self.current().0, IndexStore::Sled(_)));
+        loop {
+            let built =
+                self.build(attempts, &|store| store.fill(self.journal.stripes(), &live, watch));
+            attempts.last_tried = Some(Instant::now());
+            let before = std::mem::replace(&mut live, self.journal.live());
+            match built {
+                Ok(store) => break self.install(store),
+                // A new checkpoint has freed the records that were being read.
+                Err(_) if before.root.base != live.root.base => {}
+                Err(error) => {
+                    attempts.last_failed = attempts.last_tried;
+                    return Err(error);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn build(&self, attempts: &mut Attempts, fill: Fill) -> Result<IndexStore> {
+        if let Some(root) = self.root.as_ref().filter(|_| self.fits_sled(attempts)) {
+            match build_sled(root, fill) {
+                Err(PoolError::Index(error)) => log::error!("cannot write the index: {error}"),
+                result => return result,
+            }
+            attempts.failures += 1;
+        }
+        let store = IndexStore::Memory(Arc::default());
+        fill(&store)?;
+        if let Some(IndexRoot(path)) = &self.root {
+            log::warn!("the index is kept in memory until {path:?} can hold it");
+        }
+        Ok(store)
+    }
+
+    fn fits_sled(&self, attempts: &Attempts) -> bool {
+        let size = GROWTH * self.journal.live().checkpoint_bytes();
+        attempts.failures < MAX_FAILURES && self.root.iter().any(|root| root.has_space_for(size))
+    }
+
+    /// Replaces the store of this `version`, unless another caller has.
+    fn replace_failed(&self, version: u64, why: impl Display) -> Result<()> {
+        let mut attempts = self.writing.lock();
+        if self.current().1 == version { self.rebuild(&mut attempts, why, None) } else { Ok(()) }
+    }
+
+    fn call<T>(&self, call: impl Fn(&IndexStore) -> io::Result<T>) -> Result<T> {
+        let (store, version) = self.current();
+        let result = call(&store);
+        drop(store);
+        result.or_else(|error| {
+            self.replace_failed(version, error)?;
+            Ok(call(&self.current().0)?)
+        })
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<impl AsRef<[u8]> + use<>>> {
+        self.call(|store| store.get(key))
+    }
+
+    /// Entries from `start` on. There is no end, because sled would walk on past it to the last
+    /// leaf: the caller stops at the first key that it does not want.
+    pub fn ascending(&self, start: &[u8]) -> impl Entries + use<'_> {
+        let low = Bound::Included(start.into());
+        self.walk(Span { low, high: Bound::Unbounded, descending: false })
+    }
+
+    /// Entries from `last` down to `first`.
+    pub fn descending(&self, first: &[u8], last: &[u8]) -> impl Entries + use<'_> {
+        let (low, high) = (Bound::Included(first.into()), Bound::Included(last.into()));
+        self.walk(Span { low, high, descending: true })
+    }
+
+    /// Every entry that the journal gave it.
+    pub fn all(&self) -> impl Entries {
+        self.ascending(&[]).filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
+    }
+
+    fn walk(&self, mut span: Span) -> impl Entries + use<'_> {
+        let (store, version) = self.current();
+        let (mut entries, mut may_replace) = (store.walk(&span), Some(version));
+        std::iter::from_fn(move || {
+            loop {
+                let error = match entries.next()? {
+                    Ok(entry) => {
+                        span.pass(&entry.0);
+                        return Some(Ok(entry));
+                    }
+                    Err(error) => error,
+                };
+                entries = Box::new(std::iter::empty());
+                let Some(version) = may_replace.take() else { return Some(Err(error.into())) };
+                if let Err(error) = self.replace_failed(version, error) {
+                    return Some(Err(error));
+                }
+                entries = self.current().0.walk(&span);
+            }
+        })
+    }
+
+    /// Applies the record at `lsn`, which the journal has published.
+    pub fn apply(&self, changes: &Changes, lsn: Lsn) -> Result<()> {
+        let (mut attempts, (store, _)) = (self.writing.lock(), self.current());
+        store.advance(changes, lsn).or_else(|error| self.rebuild(&mut attempts, error, None))
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.call(IndexStore::flush)
+    }
+
+    /// Whether files may be added. Deleting them is always possible.
+    pub fn has_space(&self) -> bool {
+        !self.is_full.load(Ordering::Relaxed)
+    }
+
+    fn check_space(&self) {
+        let is_full = self.root.as_ref().is_some_and(|root| !root.has_space_for(0))
+            || self.current().0.is_full();
+        if !self.is_full.swap(is_full, Ordering::Relaxed) && is_full {
+            log::warn!("the index's filesystem is full, so writers get ENOSPC");
+        }
+    }
+
+    /// Follows the free space in its directory, and moves back there from memory when it can.
+    pub fn maintain(&self) -> Result<()> {
+        self.check_space();
+        let has_parent = |root: &IndexRoot| root.0.parent().is_some_and(Path::is_dir);
+        if matches!(self.current().0, IndexStore::Memory(_))
+            && self.root.as_ref().is_some_and(has_parent)
+        {
+            let mut attempts = self.writing.lock();
+            let rested = attempts.last_tried.is_none_or(|at| at.elapsed() >= RETRY_DELAY);
+            if rested && self.fits_sled(&attempts) {
+                self.rebuild(&mut attempts, "its directory may be able to hold it again", None)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Opens sled afresh, so that what is read next comes from the medium. No walk may be under
+    /// way. Returns a number that [`Self::is_unchanged`] takes.
+    pub fn read_cold(&self) -> Result<u64> {
+        let mut attempts = self.writing.lock();
+        let (store, version) = self.current();
+        let IndexStore::Sled(tree) = store else { return Ok(version) };
+        let (directory, applied) = (tree.directory.clone(), IndexStore::Sled(tree).applied());
+        let reopened = applied.map_err(|error| error.to_string()).and_then(|applied| {
+            self.shut();
+            directory.uncache();
+            let store = self.reopen()?;
+            match store.applied() {
+                Ok(found) if found == applied => Ok(store),
+                _ => Err("it has lost changes".into()),
+            }
+        });
+        match reopened {
+            Ok(store) => {
+                self.install(store);
+                Ok(self.current().1)
+            }
+            Err(why) => self.rebuild(&mut attempts, why, None).map(|()| version),
+        }
+    }
+
+    /// Whether the index has not been rebuilt since [`Self::read_cold`] returned `version`.
+    pub fn is_unchanged(&self, version: u64) -> bool {
+        self.current().1 == version
+    }
+
+    /// Changes it behind the journal's back.
+    #[cfg(test)]
+    pub fn tamper(&self, key: &[u8], value: Option<&[u8]>) {
+        self.current().0.apply([(key, value)]).unwrap();
+    }
+
+    pub fn discard(&self, why: &str) -> Result<()> {
+        self.rebuild(&mut self.writing.lock(), why, None)
+    }
+
+    /// Closes sled, once calls that are under way have let go of it.
+    fn shut(&self) {
+        if let IndexStore::Sled(tree) = self.swap(IndexStore::Closed) {
+            let started = Instant::now();
+            while Arc::strong_count(&tree) > 1 && started.elapsed() < 5 * RETRY_DELAY {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+
+    /// Flushes and unlocks it now, whichever threads still refer to it.
+    pub fn close(&self) {
+        let mut attempts = self.writing.lock();
+        attempts.closed = true;
+        self.shut();
+    }
+}
+
+fn build_sled(root: &IndexRoot, fill: Fill) -> Result<IndexStore> {
+    let directory = root.new_directory()?;
+    let built = SledTree::open(directory.clone(), None).map_err(PoolError::from).and_then(|tree| {
+        directory.flush_cookie()?;
+        let store = IndexStore::Sled(Arc::new(tree));
+        fill(&store).map(|()| store)
+    });
+    built.inspect_err(|_| directory.remove())
+}

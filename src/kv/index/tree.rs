@@ -1,0 +1,162 @@
+//! One sled database, wrapped so that its failures become errors.
+
+use super::contain::contain;
+use super::leaves::{LeafDigest, Leaves};
+use super::manifest::DatabaseDir;
+use super::span::{Entries, Span};
+use crate::format::Change;
+use crate::prelude::*;
+
+const LEAF_FANOUT: usize = 64;
+const CACHE_BYTES: usize = 64 << 20;
+/// A batch locks and loads all of its leaves at once.
+const BATCH_KEYS: usize = 512;
+/// sled's cache size does not bound what is unflushed.
+const MAX_UNFLUSHED_KEYS: usize = 50_000;
+/// sled's own flusher aborts the process on an I/O error. Turning it off makes every dropped
+/// iterator flush, so it stays on with an interval that never ends.
+const NEVER_MS: usize = usize::MAX / 2;
+
+type Db = sled::Db<LEAF_FANOUT>;
+
+/// A sled handle serves one thread at a time, so each kind of work has its own.
+pub struct SledTree {
+    pub directory: DatabaseDir,
+    reader: Mutex<Db>,
+    writer: Mutex<Db>,
+    flusher: Mutex<Db>,
+    unflushed_keys: AtomicUsize,
+    /// After one failed flush, sled hangs in the next one, and in `drop`.
+    dead: AtomicBool,
+    /// Comes after sled's handles, so that it is dropped once sled has closed.
+    manifest_writer: Mutex<ManifestWriter>,
+}
+
+/// Keeps the manifest in step with sled's files.
+struct ManifestWriter {
+    directory: DatabaseDir,
+    leaves: Leaves,
+    is_closing: bool,
+}
+
+impl ManifestWriter {
+    fn write(&mut self) -> io::Result<()> {
+        self.leaves.catch_up()?;
+        if !self.leaves.is_at_end()? {
+            return Err(io::Error::other("its log is damaged"));
+        }
+        self.directory.write_manifest(self.leaves.digest(), self.is_closing);
+        Ok(())
+    }
+}
+
+impl Drop for ManifestWriter {
+    fn drop(&mut self) {
+        if self.is_closing {
+            let _ = self.write();
+        }
+    }
+}
+
+impl SledTree {
+    /// `verified` is the table of leaves that its files were found to have. A new database has
+    /// none.
+    pub fn open(directory: DatabaseDir, verified: Option<LeafDigest>) -> io::Result<Self> {
+        let config = sled::Config::new()
+            .path(directory.path())
+            .cache_capacity_bytes(CACHE_BYTES)
+            .zstd_compression_level(1)
+            .flush_every_ms(Some(NEVER_MS));
+        let db: Db = contain(|| config.open())?;
+        let leaves = Leaves::load(&directory.path())?;
+        if verified.is_some_and(|verified| verified.sum != leaves.digest().sum) {
+            return Err(io::Error::other("it has misread its logs"));
+        }
+        let mut manifest_writer =
+            ManifestWriter { directory: directory.clone(), leaves, is_closing: false };
+        if verified.is_some() {
+            manifest_writer.write()?;
+        }
+        let [reader, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
+        let (unflushed_keys, dead) = Default::default();
+        let manifest_writer = Mutex::new(manifest_writer);
+        Ok(Self { directory, reader, writer, flusher, unflushed_keys, dead, manifest_writer })
+    }
+
+    /// The first failure is the end of this database.
+    fn guard<T>(&self, call: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        if self.dead.load(Ordering::Relaxed) {
+            return Err(io::Error::other("it has failed before"));
+        }
+        contain(call).inspect_err(|_| self.abandon())
+    }
+
+    pub fn abandon(&self) {
+        self.dead.store(true, Ordering::Relaxed);
+    }
+
+    pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
+        self.guard(|| self.reader.lock().get(key))
+    }
+
+    /// A short-lived iterator never tells sled's cache of the leaves that it loads, so they would
+    /// stay in memory for good. A lookup in each leaf does.
+    pub fn walk(self: Arc<Self>, span: &Span) -> impl Entries<io::Error> + use<> {
+        let _ = span.first_key().map(|key| self.get(key));
+        let mut entries = self.reader.lock().range::<&[u8], _>(span.bounds());
+        let (descending, mut count) = (span.descending, 0);
+        std::iter::from_fn(move || {
+            let next = self.guard(|| {
+                let found = if descending { entries.next_back() } else { entries.next() };
+                let Some((key, value)) = found.transpose()? else { return Ok(None) };
+                if count % (LEAF_FANOUT / 8) == 0 {
+                    self.get(&key)?;
+                }
+                count += 1;
+                Ok(Some((key[..].into(), value)))
+            });
+            next.transpose()
+        })
+    }
+
+    /// In order but not atomically: a crash keeps some prefix.
+    pub fn apply<'a>(&self, changes: impl IntoIterator<Item = Change<'a>>) -> io::Result<()> {
+        for chunk in &changes.into_iter().chunks(BATCH_KEYS) {
+            let (mut batch, mut count) = (sled::Batch::default(), 0);
+            for (key, value) in chunk {
+                match value {
+                    Some(value) => batch.insert(key, value),
+                    None => batch.remove(key),
+                }
+                count += 1;
+            }
+            self.guard(|| self.writer.lock().apply_batch(batch))?;
+            if self.unflushed_keys.fetch_add(count, Ordering::Relaxed) > MAX_UNFLUSHED_KEYS {
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> io::Result<()> {
+        let flusher = self.flusher.lock();
+        self.guard(|| {
+            if self.unflushed_keys.swap(0, Ordering::Relaxed) > 0 {
+                flusher.flush()?;
+                self.manifest_writer.lock().write()?;
+            }
+            flusher.check_error()
+        })
+    }
+}
+
+impl Drop for SledTree {
+    fn drop(&mut self) {
+        // sled flushes when its last handle goes, and aborts or hangs if that fails.
+        if self.flush().is_err() || !self.directory.can_take_a_flush() {
+            mem::forget(self.reader.get_mut().clone());
+        } else {
+            self.manifest_writer.get_mut().is_closing = true;
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Checks each call, and makes it on the directory.
+
+use super::budget::Budget;
+use super::context::{CallContext, Result};
+use super::leases::{ClaimKind, Leases};
+use super::repairs::Repairs;
+use crate::backend::*;
+use crate::prelude::*;
+use crate::sys::Buffer;
+
+pub struct CallHandler {
+    pub budget: Budget,
+    leases: Leases,
+    repairs: Repairs,
+}
+
+fn reply(value: impl Serialize) -> Outgoing {
+    Outgoing::new(&Ok::<_, WireError>(value), Vec::new())
+}
+
+fn reply_with(payload: Bytes) -> Outgoing {
+    Outgoing::new(&Ok::<_, WireError>(()), vec![payload])
+}
+
+/// A request with its payload, if all its sizes are sound.
+pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
+    let (request, payload) = parse_message::<Request>(message)?;
+    let fits = |assignment: &Assignment, shard: Option<&Shard>, message_refs: &[MessageRef]| {
+        let len = assignment.code().ok()?.shard_len();
+        let total = |inline: bool| {
+            let chosen =
+                message_refs.iter().filter(|message_ref| !inline || message_ref.at.is_none());
+            chosen.map(|message_ref| message_ref.len as usize).sum::<usize>()
+        };
+        let is_small = len <= MAX_PAYLOAD / assignment.geometry.k() && total(false) <= MAX_PAYLOAD;
+        let is_whole = total(true) == payload.len() && message_refs.len() < assignment.geometry.n();
+        (is_small && is_whole && shard.is_none_or(|shard| shard.len == len)).then_some(())
+    };
+    match &request.call {
+        Call::Read { ranges, .. } => {
+            let lengths = ranges.iter().map(|range| range.end.checked_sub(range.start));
+            let total = lengths.into_iter().try_fold(0_usize, |sum, len| sum.checked_add(len?))?;
+            let is_near = ranges.iter().all(|range| range.end <= u32::MAX as usize);
+            (total <= MAX_PAYLOAD && is_near).then_some(())
+        }
+        Call::Check(shard) => (shard.len <= MAX_PAYLOAD).then_some(()),
+        Call::Write { change: WriteOp::Append { offset, .. }, .. } => {
+            u32::try_from(*offset).ok().map(drop)
+        }
+        Call::Help { assignment, shard } => fits(assignment, Some(shard), &[]),
+        Call::Receive { assignment, message_refs } => fits(assignment, None, message_refs),
+        Call::Write { change: WriteOp::Install { assignment, shard, message_refs }, .. } => {
+            fits(assignment, Some(shard), message_refs)
+        }
+        _ => Some(()),
+    }?;
+    Some((request, payload))
+}
+
+impl CallHandler {
+    pub fn new(root: &Path, key: Arc<ClusterKey>) -> Self {
+        Self { budget: Budget::default(), leases: Leases::new(root), repairs: Repairs::new(key) }
+    }
+
+    pub fn sweep(&self) {
+        self.repairs.drop_expired();
+        Buffer::release_spares();
+        self.leases.drop_vanished();
+    }
+
+    pub fn answer(&self, call: Call, payload: Bytes, context: &CallContext) -> Result<Outgoing> {
+        let (leases, repairs, disk) = (&self.leases, &self.repairs, &*self.leases.disk(context));
+        Ok(match call {
+            Call::Survey => reply(DirectoryInfo::survey(&leases.root)?),
+            Call::Probe { mount_point } => reply(leases.probe(disk, &mount_point)?),
+            Call::Claim(known_term) => reply(leases.claim(context, ClaimKind::Member(known_term))?),
+            Call::Prepare { mount_point } => {
+                reply(leases.claim(context, ClaimKind::Blank(&mount_point))?)
+            }
+            Call::Release => leases.release(context).map(reply)?,
+            Call::Space => reply(disk.space()?),
+            Call::Filesystem => reply(disk.filesystem()?),
+            Call::CapacityWhenBlank => reply(disk.capacity_when_blank()?),
+            Call::Read { object, ranges } => {
+                context.permit.charge(ranges.iter().map(|range| range.len()).sum())?;
+                reply_with(disk.read(object, &ranges)?)
+            }
+            Call::ReadUpTo { object, limit } => {
+                let limit = disk.len_of(object)?.min(limit).min(MAX_PAYLOAD);
+                context.permit.charge(limit)?;
+                reply_with(disk.read_up_to(object, limit)?.into())
+            }
+            Call::Uncache(object) => {
+                disk.uncache(object);
+                reply(())
+            }
+            Call::ListSegments => reply(disk.list_segments()?),
+            Call::ListShards(start) => reply(disk.list_shards(start)?),
+            Call::Check(shard) => {
+                context.permit.charge(shard.len)?;
+                disk.check_cold(shard).map(reply)?
+            }
+            Call::Write { number, change } => {
+                let made = leases.outcome(context.claim_id, number);
+                made.unwrap_or_else(|| self.write(number, change, payload, context))?;
+                reply(disk.space().ok())
+            }
+            Call::Help { assignment, shard } => {
+                reply(repairs.help(disk, &assignment, shard, context)?)
+            }
+            Call::Receive { assignment, message_refs } => {
+                reply(repairs.receive(disk, &assignment, (&message_refs, payload), context)?)
+            }
+            Call::Collect { repair_id, from, to } => {
+                let message = repairs.collect(repair_id, from, to)?;
+                context.permit.charge(message.len())?;
+                reply_with(message)
+            }
+            Call::Forget(repair_id) => {
+                repairs.forget(repair_id);
+                reply(())
+            }
+        })
+    }
+
+    fn write(&self, number: u64, op: WriteOp, payload: Bytes, context: &CallContext) -> Result<()> {
+        // A peer that is slow must not keep the next claim waiting.
+        let exchanges = match &op {
+            WriteOp::Install { assignment, message_refs, .. } => {
+                self.repairs.gather(assignment, (message_refs, payload.clone()), context)?
+            }
+            _ => Vec::new(),
+        };
+        self.leases.write(number, context, |disk| match op {
+            WriteOp::Test => disk.test_write(),
+            WriteOp::Reserve(bytes) => disk.reserve(bytes),
+            WriteOp::Put(object) => disk.put(object, &[&payload]),
+            WriteOp::Append { segment, offset } => disk.append(segment, offset, &payload),
+            WriteOp::Delete(object) => disk.delete(object),
+            WriteOp::Install { assignment, shard, .. } => {
+                let partial = self.repairs.take_partial(assignment.repair_id);
+                disk.install(&assignment, shard, (partial, exchanges))
+            }
+            WriteOp::Erase => {
+                erase(&self.leases.root, context.pool);
+                Ok(())
+            }
+        })
+    }
+}

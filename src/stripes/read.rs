@@ -1,0 +1,118 @@
+//! Reads many runs of bytes from all their disks at once, now or ahead of their use.
+
+use super::decode::{ShardDecoder, concat_pieces, split_range};
+use super::fetch::{Prefetch, Ranges, ShardAt, ShardId};
+use super::stripe::Stripe;
+use crate::devices::DeviceSet;
+use crate::error::{PoolError, Result};
+use crate::prelude::*;
+
+/// Calls that one read may have waiting at the disks.
+const WAVE: usize = 16;
+/// A shard is read ahead if at least this part of it is wanted.
+const WORTHWHILE_PART: usize = 4;
+
+/// Some of a stripe's data.
+pub struct StripeRead<'a> {
+    pub stripe: Stripe<'a>,
+    pub range: Range<usize>,
+}
+
+/// The ranges that are wanted of each shard.
+type Needs<'a> = BTreeMap<ShardId, (Stripe<'a>, Ranges)>;
+
+impl StripeRead<'_> {
+    fn by_node(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+        split_range(self.range.clone(), self.stripe.record.code.shard_len())
+    }
+
+    fn is_within_stripe(&self) -> bool {
+        self.range.end <= self.stripe.record.len
+    }
+}
+
+fn needs<'a>(runs: &[StripeRead<'a>]) -> Needs<'a> {
+    let mut needs = Needs::new();
+    for run in runs.iter().filter(|run| run.is_within_stripe()) {
+        for (node, range) in run.by_node() {
+            let id = ShardId { stripe: run.stripe.id, node };
+            needs.entry(id).or_insert((run.stripe, Vec::new())).1.push(range);
+        }
+    }
+    needs
+}
+
+pub struct StripeReader {
+    devices: Arc<DeviceSet>,
+    decoder: ShardDecoder,
+}
+
+impl StripeReader {
+    pub(super) fn new(devices: Arc<DeviceSet>) -> Self {
+        Self { decoder: ShardDecoder::new(devices.clone()), devices }
+    }
+
+    pub(super) fn decoder(&self) -> &ShardDecoder {
+        &self.decoder
+    }
+
+    /// The bytes of each run, in pieces. The caller keeps the stripes pinned.
+    pub fn read(&self, runs: &[StripeRead]) -> Result<Vec<Vec<Bytes>>> {
+        if runs.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (readable, mut fetched) = (self.devices.available()?, HashMap::new());
+        let start = |(id @ ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges))| {
+            let source = ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? };
+            Some((id, self.decoder.fetcher().start_fetch(source, ranges)))
+        };
+        for wave in &needs(runs).into_iter().filter_map(start).chunks(WAVE) {
+            for (key, fetch) in wave.collect_vec() {
+                fetched.extend(fetch.wait(false).map(|blocks| (key, blocks)));
+            }
+        }
+        let assemble = |run: &StripeRead| {
+            if !run.is_within_stripe() {
+                return Err(PoolError::Unreadable(run.stripe.id));
+            }
+            let mut pieces = Vec::new();
+            for (node, range) in run.by_node() {
+                match fetched.get(&ShardId { stripe: run.stripe.id, node }) {
+                    Some(blocks) => pieces.push(blocks.get(range)),
+                    // This finds out what is wrong, and decodes around it.
+                    None => pieces.extend(self.decoder.read_shard(run.stripe, node, range)?),
+                }
+            }
+            Ok(pieces)
+        };
+        runs.iter().map(assemble).collect()
+    }
+
+    /// All of a stripe's data. The caller keeps it pinned.
+    pub fn read_stripe(&self, stripe: Stripe) -> Result<Bytes> {
+        Ok(concat_pieces(
+            self.read(&[StripeRead { stripe, range: 0..stripe.record.len }])?.concat(),
+        ))
+    }
+
+    /// Starts to fetch the shards that hold much of `runs`, or that it takes to decode those.
+    pub fn prefetch(&self, runs: &[StripeRead]) -> Vec<Arc<Prefetch>> {
+        let (readable, mut started) = (self.devices.readable(), Vec::new());
+        for (ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges)) in needs(runs) {
+            let (code, wanted) = (record.code, ranges.iter().map(Range::len).sum::<usize>());
+            if wanted < code.shard_len() / WORTHWHILE_PART {
+                continue;
+            }
+            let source = |node| {
+                Some(ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? })
+            };
+            let sources = match source(node) {
+                Some(source) => vec![source],
+                None => (0..code.geometry().n()).filter_map(source).collect(),
+            };
+            let sources = sources.into_iter().take(code.geometry().k());
+            started.extend(sources.filter_map(|it| self.decoder.fetcher().start_prefetch(it)));
+        }
+        started
+    }
+}

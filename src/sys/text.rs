@@ -1,0 +1,40 @@
+//! Makes names and text from users and peers safe for JSON, a terminal or a log.
+
+use crate::prelude::*;
+
+/// It cannot move the cursor, start a line of its own or reorder what is shown.
+pub fn printable(text: &str) -> String {
+    let escaped = |c: char| if steers(c) { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(escaped).collect()
+}
+
+fn steers(c: char) -> bool {
+    let breaks_or_reorders = matches!(
+        c,
+        '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
+    );
+    c.is_control() || breaks_or_reorders
+}
+
+pub fn escape_path(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}
+
+/// A name as text, with nothing lost: `\` is doubled, and a byte that is not UTF-8 is `\xNN`.
+pub fn escape(name: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in name.utf8_chunks() {
+        text += &chunk.valid().replace('\\', "\\\\");
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn odd_names_stay_distinct_as_text() {
+        assert_eq!(super::escape(b"/caf\xc3\xa9 \xff"), "/café \\xff");
+        assert_eq!(super::escape(b"\\xff"), "\\\\xff");
+    }
+}

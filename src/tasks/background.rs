@@ -1,0 +1,147 @@
+//! The tasks that an open pool runs unasked. A new one is one more call of [`Runner::add`] here.
+
+use super::TICK;
+use super::audit::Auditor;
+use super::compact::CompactionTask;
+use super::context::TaskContext;
+use super::repair::Repairer;
+use super::runner::Runner;
+use super::scrub::Scrubber;
+use super::throttle::Throttle;
+use crate::devices::ProbeDepth;
+use crate::fs::Fs;
+use crate::journal::Access;
+use crate::prelude::*;
+use crate::sys::Buffer;
+use crate::volume::{Urgency, verify_journal};
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// The interval of work that costs a flush each time.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
+/// A pool with nothing to commit for this long is idle.
+const IDLE_AFTER: Duration = Duration::from_secs(5);
+/// The longest waits after a failure: for tasks that writers depend on, and for the others.
+const SHORT_BACKOFF: Duration = Duration::from_secs(5);
+const LONG_BACKOFF: Duration = Duration::from_secs(300);
+/// Threads that seal stripes. Each spends most of its time waiting for flushes.
+const SEALERS: usize = 4;
+const RECLAIM_REST_FACTOR: u32 = 7;
+/// An idle pool does not touch its journal, so it would not otherwise notice a lost replica.
+const JOURNAL_CHECK_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the user has chosen for background work.
+#[derive(Clone, Default)]
+pub struct TaskSettings {
+    /// Limits what is rebuilt or copied.
+    pub repair_throttle: Throttle,
+    /// With none, there is no periodic scrub.
+    pub scrub_interval: Option<Duration>,
+    pub scrub_throttle: Throttle,
+}
+
+pub fn start_tasks(
+    fs: &Arc<Fs>,
+    repairer: &Arc<Repairer>,
+    scrubber: &Arc<Scrubber>,
+    settings: TaskSettings,
+) -> io::Result<Runner> {
+    let mut runner = Runner::new(fs.clone());
+    add_reader_tasks(&mut runner)?;
+    let Access::ReadWrite { repair_delay } = fs.volume().quorum().access() else {
+        return Ok(runner);
+    };
+    add_writer_tasks(&mut runner, fs)?;
+    if let Some(delay) = repair_delay {
+        let (recreator, repairer) = (repairer.clone(), repairer.clone());
+        runner.add("recreate", SHORT_BACKOFF, move |_, _| Ok(recreator.handle_losses(delay)))?;
+        runner.add("repair", SHORT_BACKOFF, move |_, stop| {
+            repairer.step(delay, TaskContext::new(&settings.repair_throttle, stop))
+        })?;
+    }
+    if let Some(interval) = settings.scrub_interval {
+        let scrubber = scrubber.clone();
+        runner.add("scrub", LONG_BACKOFF, move |_, stop| {
+            scrubber.step(interval, TaskContext::new(&settings.scrub_throttle, stop))
+        })?;
+    }
+    Ok(runner)
+}
+
+fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
+    let (mut test_write_is_due, mut was_slow) = (every(FLUSH_INTERVAL), false);
+    runner.add("probe", SHORT_BACKOFF, move |fs, _| {
+        let devices = fs.volume().devices();
+        // Disks hang together, and a user should not have to wait for each in turn.
+        let is_slow = devices.writable().iter().any(|member| member.is_slow());
+        let turned_slow = !std::mem::replace(&mut was_slow, is_slow) && is_slow;
+        let writes = (test_write_is_due() || turned_slow) && fs.volume().is_writable();
+        devices.probe(if writes { ProbeDepth::Write } else { ProbeDepth::Read }, PROBE_INTERVAL);
+        Ok(PROBE_INTERVAL)
+    })?;
+    let mut flush_is_due = every(FLUSH_INTERVAL);
+    runner.add("index", LONG_BACKOFF, move |fs, _| {
+        if flush_is_due() {
+            Buffer::release_spares();
+            fs.volume().kv().index().flush()?;
+        }
+        Ok(fs.volume().kv().index().maintain().map(|()| TICK)?)
+    })
+}
+
+fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
+    runner.add("commit", SHORT_BACKOFF, move |fs, _| {
+        fs.volume().try_record_faults()?;
+        fs.volume().commit_if_due().and(fs.volume().committer().replicate_journal())?;
+        Ok(TICK)
+    })?;
+    let (mut restamp_is_due, mut check_is_due) =
+        (every(FLUSH_INTERVAL), every(JOURNAL_CHECK_INTERVAL));
+    runner.add("stamp", SHORT_BACKOFF, move |fs, _| {
+        let volume = fs.volume();
+        volume.stamper().stamp_arrivals();
+        if restamp_is_due() {
+            volume.stamper().restamp_if_behind();
+            if volume.is_writable() && volume.is_idle() {
+                volume.space().shrink_reserves();
+                check_is_due().then(|| verify_journal(volume)).transpose()?;
+            }
+        }
+        Ok(PROBE_INTERVAL)
+    })?;
+    for _ in 0..SEALERS {
+        runner.add("seal", SHORT_BACKOFF, |fs, stop| match fs.volume().is_writable() {
+            true => Ok(fs.volume().seal_or_wait(|| stop.is_set()).map(|()| Duration::ZERO)?),
+            false => Ok(TICK),
+        })?;
+    }
+    runner.add("reclaim", SHORT_BACKOFF, |fs, stop| {
+        fs.volume().deleter().delete_freed();
+        // Each transaction locks users out, and a fragmented file takes thousands.
+        let step = Throttle::default().begin_step(fs.load());
+        fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
+    })?;
+    let mut idle_since = Instant::now();
+    runner.add("checkpoint", LONG_BACKOFF, move |fs, _| {
+        if !fs.volume().is_idle() {
+            idle_since = Instant::now();
+        }
+        let is_idle = idle_since.elapsed() >= IDLE_AFTER;
+        fs.volume().checkpointer().checkpoint_if(if is_idle {
+            Urgency::WhenIdle
+        } else {
+            Urgency::Due
+        })?;
+        Ok(PROBE_INTERVAL)
+    })?;
+    let (mut compaction, mut auditor) = (CompactionTask::new(fs), Auditor::default());
+    runner.add("compact", LONG_BACKOFF, move |fs, stop| compaction.step(fs, stop))?;
+    runner.add("audit", LONG_BACKOFF, move |fs, stop| {
+        Ok(auditor.audit_arrivals(fs.volume(), stop).map(|()| PROBE_INTERVAL)?)
+    })
+}
+
+/// The result returns true once in each period.
+fn every(period: Duration) -> impl FnMut() -> bool {
+    let mut last = Instant::now();
+    move || (last.elapsed() >= period).then(|| last = Instant::now()).is_some()
+}

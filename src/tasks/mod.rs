@@ -1,0 +1,28 @@
+//! Background work, which [`Runner`] runs and [`Throttle`] slows down. `background.rs` adds every
+//! task that does not need `admin/`.
+
+mod audit;
+mod background;
+mod compact;
+mod context;
+mod copy;
+mod parallel;
+mod progress;
+mod repair;
+mod runner;
+mod scrub;
+mod throttle;
+
+pub use background::{TaskSettings, start_tasks};
+pub use context::TaskContext;
+pub use copy::DiskCopy;
+pub use progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
+pub use repair::Repairer;
+pub use runner::{Runner, Stop};
+pub use scrub::Scrubber;
+pub use throttle::{IsWaiting, Limit, Throttle};
+
+use crate::prelude::*;
+
+/// How often a task with nothing to do looks for work.
+const TICK: Duration = Duration::from_millis(250);

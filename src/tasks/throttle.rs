@@ -1,0 +1,186 @@
+//! Slows background work down: to the rate that the user has set, and while users are busy.
+//!
+//! A command's limit holds only while the command waits, and then the mount's does. Work is charged
+//! after each step, and waits for that limit between steps, with no lock held.
+
+use std::num::NonZeroU64;
+
+use super::TICK;
+use super::runner::Stop;
+use crate::fs::Load;
+use crate::prelude::*;
+
+/// Users' load is not judged over a shorter time than this.
+const LEAST_SAMPLE: Duration = Duration::from_millis(100);
+const MAX_REST: Duration = Duration::from_secs(2);
+
+/// Bytes a second, or as many as there can be.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Limit(pub Option<NonZeroU64>);
+
+/// Says whether a command still waits for its work.
+pub type IsWaiting = Arc<dyn Fn() -> bool + Send + Sync>;
+
+/// Clones share the mount's limit between them.
+#[derive(Clone, Default)]
+pub struct Throttle {
+    background: Arc<RateLimit>,
+    command: Option<(Arc<RateLimit>, IsWaiting)>,
+}
+
+#[derive(Default)]
+struct RateLimit {
+    limit: Limit,
+    /// When the work done so far will have taken long enough.
+    paid: Mutex<Option<Instant>>,
+}
+
+impl RateLimit {
+    fn new(limit: Limit) -> Arc<Self> {
+        Arc::new(Self { limit, paid: Mutex::default() })
+    }
+}
+
+impl Throttle {
+    pub fn new(limit: Limit) -> Self {
+        Self { background: RateLimit::new(limit), command: None }
+    }
+
+    pub fn for_command(&self, limit: Limit, is_waiting: &IsWaiting) -> Self {
+        Self { command: Some((RateLimit::new(limit), is_waiting.clone())), ..self.clone() }
+    }
+
+    pub fn has_command(&self) -> bool {
+        self.command.as_ref().is_some_and(|(_, is_waiting)| is_waiting())
+    }
+
+    fn rate_limit(&self) -> &RateLimit {
+        let waiting = self.command.as_ref().filter(|_| self.has_command());
+        waiting.map_or(&self.background, |(own, _)| own)
+    }
+
+    /// How many of `most` items a step may take, if it is not to come as one long burst.
+    pub(super) fn batch(&self, item_bytes: usize, most: usize) -> usize {
+        let fitting = |rate: NonZeroU64| (rate.get() / item_bytes as u64).clamp(1, most as u64);
+        self.rate_limit().limit.0.map_or(most, |rate| fitting(rate) as usize)
+    }
+
+    pub(super) fn begin_step(&self, load: &Arc<Load>) -> Step {
+        let (load, had_command) = (load.clone(), self.has_command());
+        let (start, were_busy) = (Cell::new(LoadSample::of(&load)), Cell::new(false));
+        Step { throttle: self.clone(), had_command, load, recent: start.clone(), start, were_busy }
+    }
+
+    /// How long to rest before asking again, unless the next step may begin.
+    pub fn pause(&self) -> Option<Duration> {
+        let paid = (*self.rate_limit().paid.lock())?;
+        paid.checked_duration_since(Instant::now()).map(|left| left.min(TICK))
+    }
+
+    pub(super) fn wait(&self, stop: &Stop) {
+        while let Some(pause) = self.pause().filter(|_| !stop.is_set()) {
+            stop.rest(pause);
+        }
+    }
+}
+
+/// One stretch of background work, and what users have done during it.
+pub struct Step {
+    throttle: Throttle,
+    had_command: bool,
+    load: Arc<Load>,
+    start: Cell<LoadSample>,
+    /// When [`Self::users_are_busy`] last judged, and what it found.
+    recent: Cell<LoadSample>,
+    were_busy: Cell<bool>,
+}
+
+#[derive(Clone, Copy)]
+struct LoadSample {
+    at: Instant,
+    busy_time: Duration,
+}
+
+impl LoadSample {
+    fn of(load: &Load) -> Self {
+        Self { at: Instant::now(), busy_time: load.busy_time() }
+    }
+
+    fn busy_time_since(self, load: &Load) -> Duration {
+        load.busy_time().saturating_sub(self.busy_time).min(self.at.elapsed())
+    }
+
+    /// Whether users have had more than a quarter of the time.
+    fn was_busy_since(self, load: &Load) -> bool {
+        self.busy_time_since(load) > self.at.elapsed().max(LEAST_SAMPLE) / 4
+    }
+}
+
+impl Step {
+    pub fn elapsed(&self) -> Duration {
+        self.start.get().at.elapsed()
+    }
+
+    /// Whether a command has come or gone, so that another limit applies now.
+    pub fn has_limit_changed(&self) -> bool {
+        self.throttle.has_command() != self.had_command
+    }
+
+    /// Counts the step's bytes against the limit that it began under, if that still applies.
+    pub fn charge(&self, bytes: u64) {
+        let (rate_limit, started) = (self.throttle.rate_limit(), self.start.get().at);
+        if let Some(rate) = rate_limit.limit.0.filter(|_| !self.has_limit_changed()) {
+            let mut paid = rate_limit.paid.lock();
+            let cost = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+            *paid = Some(paid.unwrap_or(started).max(started) + cost);
+        }
+    }
+
+    /// Whether users have been busy lately.
+    pub fn users_are_busy(&self) -> bool {
+        if self.recent.get().at.elapsed() >= LEAST_SAMPLE {
+            let last = self.recent.replace(LoadSample::of(&self.load));
+            self.were_busy.set(last.was_busy_since(&self.load));
+        }
+        self.were_busy.get()
+    }
+
+    /// Whether users were busy over the whole step.
+    pub fn users_were_busy(&self) -> bool {
+        self.start.get().was_busy_since(&self.load)
+    }
+
+    /// A rest that is `factor` times as long as users were busy during the step.
+    pub fn rest_for_users(&self, factor: u32) -> Duration {
+        (self.start.get().busy_time_since(&self.load) * factor).min(MAX_REST)
+    }
+
+    /// Takes that rest, begins the step anew, and returns whether to stop.
+    pub fn yield_to_users(&self, factor: u32, stop: &Stop) -> bool {
+        stop.rest(self.rest_for_users(factor));
+        self.start.set(LoadSample::of(&self.load));
+        stop.is_set()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_limit_belongs_to_its_command_and_ends_with_it() {
+        let (slow, is_there) = (Limit(NonZeroU64::new(1000)), Arc::new(AtomicBool::new(true)));
+        let flag = is_there.clone();
+        let is_waiting: IsWaiting = Arc::new(move || flag.load(Ordering::Relaxed));
+        let throttles = [(slow, Limit(None)), (Limit(None), slow)].map(|(mount, command)| {
+            let mount = Throttle::new(mount);
+            let command = mount.for_command(command, &is_waiting);
+            [&mount, &command].iter().for_each(|it| it.begin_step(&Arc::default()).charge(1 << 30));
+            command
+        });
+        let must_wait = || throttles.each_ref().map(|throttle| throttle.pause().is_some());
+        assert_eq!(must_wait(), [false, true]);
+        is_there.store(false, Ordering::Relaxed);
+        assert_eq!(must_wait(), [true, false]);
+    }
+}

@@ -1,0 +1,302 @@
+//! The write buffer: stripes that are still in memory, open for appends or waiting to be sealed.
+//!
+//! It has a lock of its own, so users' bytes are copied without the key-value store's. Whoever
+//! needs both takes the store's first.
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::code::Geometry;
+use crate::error::{PoolError, Result};
+use crate::format::{Ino, StripeId, StripeRange, Tail};
+use crate::journal::Journal;
+use crate::prelude::*;
+use crate::stripes::{PaddedStripe, Shortfall, stripe_capacity};
+use crate::sys::Buffer;
+
+const MEMORY_BUDGET: usize = 96 << 20;
+const MAX_STRIPES: usize = 8;
+/// Stripes that no single file may take: the shared one, and two that are being sealed.
+const KEPT_FROM_FILES: usize = 3;
+/// The longest wait for a change, after which the caller looks at the pool's state again.
+const MAX_WAIT: Duration = Duration::from_millis(250);
+
+/// Which open stripe a write joins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteStream {
+    /// The one that small files and scattered writes share.
+    Shared,
+    /// One of its own, for a large file that is written in order.
+    File(Ino),
+    /// One of its own, for bytes that are moved out of older stripes.
+    Compaction,
+}
+
+pub struct WriteBuffer {
+    geometry: Geometry,
+    journal: Arc<Journal>,
+    state: Mutex<BufferState>,
+    /// The bytes in all stripes, which can be read without waiting for a copy to end.
+    bytes: AtomicU64,
+    /// Signalled when a stripe can be sealed or has been, and when appends may go on.
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct BufferState {
+    stripes: BTreeMap<StripeId, Unsealed>,
+    /// Set while a commit waits for seals, which beside a busy writer it could do for ever.
+    is_paused: bool,
+}
+
+struct Unsealed {
+    body: StripeBody,
+    /// Leading bytes that are in journal records.
+    journaled: usize,
+    /// Whether it holds bytes that were moved out of other stripes.
+    has_copies: bool,
+    /// Appends that no extent refers to yet. The stripe is not sealed while there are any.
+    unmapped: usize,
+}
+
+enum StripeBody {
+    /// With no stream, the stripe's file has been closed and the next one may go on filling it.
+    Open { stream: Option<WriteStream>, bytes: Buffer, written: Instant },
+    /// It takes no more bytes, and waits to be sealed.
+    Closed { data: PaddedStripe, is_sealing: bool },
+}
+
+/// Bytes that have been appended. It is held until an extent refers to them, or never will.
+pub struct Appended<'a> {
+    buffer: &'a WriteBuffer,
+    pub range: StripeRange,
+    /// Whether these bytes have filled their stripe.
+    pub is_last: bool,
+}
+
+impl Unsealed {
+    fn new(body: StripeBody) -> Self {
+        Self { body, journaled: 0, has_copies: false, unmapped: 0 }
+    }
+
+    fn data(&self) -> &[u8] {
+        match &self.body {
+            StripeBody::Open { bytes, .. } => bytes,
+            StripeBody::Closed { data, .. } => data.data(),
+        }
+    }
+
+    fn close(&mut self, geometry: Geometry) {
+        if let StripeBody::Open { bytes, .. } = &mut self.body {
+            let data = PaddedStripe::new(geometry, mem::take(bytes));
+            self.body = StripeBody::Closed { data, is_sealing: false };
+        }
+    }
+
+    fn can_be_sealed(&self) -> bool {
+        self.unmapped == 0 && matches!(self.body, StripeBody::Closed { is_sealing: false, .. })
+    }
+
+    /// Whether it has more than `max_tail` bytes that the journal lacks. `None` allows no tail at
+    /// all.
+    fn outgrows(&self, max_tail: Option<usize>) -> bool {
+        max_tail.is_none_or(|max| self.data().len() - self.journaled > max)
+    }
+}
+
+impl BufferState {
+    fn streams(&mut self) -> impl Iterator<Item = (StripeId, &mut Option<WriteStream>)> {
+        self.stripes.iter_mut().filter_map(|(&id, stripe)| match &mut stripe.body {
+            StripeBody::Open { stream, .. } => Some((id, stream)),
+            StripeBody::Closed { .. } => None,
+        })
+    }
+}
+
+impl WriteBuffer {
+    pub fn new(journal: Arc<Journal>) -> Self {
+        let (state, bytes, changed) = Default::default();
+        Self { geometry: journal.devices().geometry(), journal, state, bytes, changed }
+    }
+
+    /// Takes back a stripe whose bytes the journal has kept.
+    pub fn restore(&self, id: StripeId, bytes: Vec<u8>) {
+        let journaled = bytes.len();
+        let data = PaddedStripe::new(self.geometry, bytes.into());
+        let stripe = Unsealed::new(StripeBody::Closed { data, is_sealing: false });
+        self.state.lock().stripes.insert(id, Unsealed { journaled, ..stripe });
+        self.bytes.fetch_add(journaled as u64, Ordering::SeqCst);
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Ordering::SeqCst)
+    }
+
+    pub fn holds(&self, id: StripeId) -> bool {
+        self.state.lock().stripes.contains_key(&id)
+    }
+
+    pub fn lengths(&self) -> Vec<(StripeId, u64)> {
+        let state = self.state.lock();
+        state.stripes.iter().map(|(&id, stripe)| (id, stripe.data().len() as u64)).collect()
+    }
+
+    /// A copy of these bytes, or `None` if their stripe is not in memory.
+    pub fn read(&self, at: StripeRange) -> Option<Result<Bytes>> {
+        let state = self.state.lock();
+        let bytes = state.stripes.get(&at.stripe)?.data().get(at.range());
+        Some(bytes.map(Bytes::copy_from_slice).ok_or(PoolError::Unreadable(at.stripe)))
+    }
+
+    /// Appends as much of `data` as fits in one stripe, or nothing if a stripe must be sealed
+    /// first.
+    pub fn append(&self, stream: WriteStream, data: &[u8]) -> Option<Appended<'_>> {
+        let (mut state, capacity) = (self.state.lock(), stripe_capacity(self.geometry));
+        if state.is_paused {
+            return None;
+        }
+        let id = self.open_stripe(&mut state, stream)?;
+        let stripe = state.stripes.get_mut(&id)?;
+        let StripeBody::Open { bytes, written, .. } = &mut stripe.body else { return None };
+        let (offset, len) = (bytes.len(), data.len().min(capacity - bytes.len()));
+        bytes.extend_from_slice(&data[..len]);
+        *written = Instant::now();
+        stripe.has_copies |= stream == WriteStream::Compaction;
+        stripe.unmapped += 1;
+        self.bytes.fetch_add(len as u64, Ordering::SeqCst);
+        let is_last = offset + len == capacity;
+        if is_last {
+            stripe.close(self.geometry);
+        }
+        let range = StripeRange { stripe: id, offset: offset as u32, len: len as u32 };
+        Some(Appended { buffer: self, range, is_last })
+    }
+
+    fn open_stripe(&self, state: &mut BufferState, wanted: WriteStream) -> Option<StripeId> {
+        let capacity = stripe_capacity(self.geometry);
+        let max_stripes = (MEMORY_BUDGET / capacity).clamp(2, MAX_STRIPES);
+        if let Some((id, _)) = state.streams().find(|(_, stream)| **stream == Some(wanted)) {
+            return Some(id);
+        }
+        if wanted != WriteStream::Shared {
+            if let Some((id, stream)) = state.streams().find(|(_, stream)| stream.is_none()) {
+                *stream = Some(wanted);
+                return Some(id);
+            }
+            let taken = state.streams().filter(|(_, it)| **it != Some(WriteStream::Shared)).count();
+            if taken + KEPT_FROM_FILES >= max_stripes {
+                return self.open_stripe(state, WriteStream::Shared);
+            }
+        }
+        if state.stripes.len() >= max_stripes {
+            return None;
+        }
+        let (id, bytes) = (self.journal.quorum().new_stripe_id()?, Buffer::with_capacity(capacity));
+        let body = StripeBody::Open { stream: Some(wanted), bytes, written: Instant::now() };
+        state.stripes.insert(id, Unsealed::new(body));
+        Some(id)
+    }
+
+    /// Lets another stream go on filling this one's open stripe.
+    pub fn end_stream(&self, ended: WriteStream) {
+        self.state.lock().streams().for_each(|(_, stream)| _ = stream.take_if(|it| *it == ended));
+    }
+
+    pub fn close_idle(&self, idle: Duration) {
+        for stripe in self.state.lock().stripes.values_mut() {
+            if matches!(stripe.body, StripeBody::Open { written, .. } if written.elapsed() >= idle)
+            {
+                stripe.close(self.geometry);
+            }
+        }
+    }
+
+    /// Returns the bytes that the journal lacks, which the caller must get there. If a stripe has
+    /// more than `max_tail` of them, it closes that stripe and pauses appends instead. The caller
+    /// then seals it, asks again, and in the end calls [`Self::resume`].
+    pub fn take_tails(&self, max_tail: Option<usize>) -> Option<Vec<Tail>> {
+        let BufferState { stripes, is_paused } = &mut *self.state.lock();
+        let too_long = stripes.values_mut().filter(|stripe| stripe.outgrows(max_tail));
+        if too_long.map(|stripe| stripe.close(self.geometry)).count() > 0 {
+            *is_paused = true;
+            self.changed.notify_all();
+            return None;
+        }
+        let tail = |(&id, stripe): (&StripeId, &mut Unsealed)| {
+            let len = stripe.data().len();
+            let offset = mem::replace(&mut stripe.journaled, len);
+            let bytes = Bytes::copy_from_slice(&stripe.data()[offset..]);
+            (offset < len).then_some(Tail { stripe: id, offset, bytes })
+        };
+        Some(stripes.iter_mut().filter_map(tail).collect())
+    }
+
+    pub fn resume(&self) {
+        if mem::take(&mut self.state.lock().is_paused) {
+            self.changed.notify_all();
+        }
+    }
+
+    /// A closed stripe that nobody else is sealing. The caller ends with [`Self::end_seal`].
+    pub fn begin_seal(&self) -> Option<(StripeId, PaddedStripe, Shortfall)> {
+        let mut state = self.state.lock();
+        let (&id, stripe) = state.stripes.iter_mut().find(|(_, stripe)| stripe.can_be_sealed())?;
+        // Bytes that the journal or an older stripe holds must not become less safe.
+        let is_stored = stripe.journaled > 0 || stripe.has_copies;
+        let StripeBody::Closed { data, is_sealing } = &mut stripe.body else { return None };
+        *is_sealing = true;
+        Some((id, data.clone(), if is_stored { Shortfall::Width } else { Shortfall::Shard }))
+    }
+
+    /// Drops a stripe that has been sealed and recorded, or keeps it for another attempt.
+    pub fn end_seal(&self, id: StripeId, has_succeeded: bool) {
+        let mut state = self.state.lock();
+        if has_succeeded {
+            let len = state.stripes.remove(&id).map_or(0, |stripe| stripe.data().len());
+            self.bytes.fetch_sub(len as u64, Ordering::SeqCst);
+        } else if let Some(Unsealed { body: StripeBody::Closed { is_sealing, .. }, .. }) =
+            state.stripes.get_mut(&id)
+        {
+            *is_sealing = false;
+        }
+        self.changed.notify_all();
+    }
+
+    /// Waits a little until it has opened a stripe for `stream`, or the caller can seal one.
+    pub fn wait_to_append(&self, stream: WriteStream) {
+        self.wait_until(|state| !state.is_paused && self.open_stripe(state, stream).is_some());
+    }
+
+    /// Waits a little until [`Self::take_tails`] can go ahead, or the caller can seal a stripe.
+    pub fn wait_for_seals(&self, max_tail: Option<usize>) {
+        self.wait_until(|state| !state.stripes.values().any(|stripe| stripe.outgrows(max_tail)));
+    }
+
+    /// Waits a little until the caller can seal a stripe, or until `stops`.
+    pub fn wait_to_seal(&self, stops: impl Fn() -> bool) {
+        self.wait_until(|_| stops());
+    }
+
+    /// Has every waiting thread look at its condition again.
+    pub fn wake_all(&self) {
+        let _state = self.state.lock();
+        self.changed.notify_all();
+    }
+
+    fn wait_until(&self, mut is_ready: impl FnMut(&mut BufferState) -> bool) {
+        let must_wait = |state: &mut BufferState| {
+            !state.stripes.values().any(Unsealed::can_be_sealed) && !is_ready(state)
+        };
+        self.changed.wait_while_for(&mut self.state.lock(), must_wait, MAX_WAIT);
+    }
+}
+
+impl Drop for Appended<'_> {
+    fn drop(&mut self) {
+        let mut state = self.buffer.state.lock();
+        let stripe = state.stripes.get_mut(&self.range.stripe).expect("it has not been sealed");
+        stripe.unmapped -= 1;
+        if stripe.can_be_sealed() {
+            self.buffer.changed.notify_all();
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Makes pending changes durable: first the stripes that they name, then one journal record, and
+//! only then the index.
+
+use super::bookkeeping::record_members;
+use super::buffer::WriteBuffer;
+use super::deleter::Deleter;
+use super::sealer::Sealer;
+use crate::error::{PoolError, Result};
+use crate::format::{Changes, JournalEntry, PackedChanges, StripeId, Tail};
+use crate::journal::{Journal, JournalWriter, LiveJournal, Stamper};
+use crate::kv::{KvStore, Pending};
+use crate::prelude::*;
+
+/// A commit puts up to this much of an open stripe in the journal, and seals one that has more.
+const MAX_TAIL: usize = 512 << 10;
+/// A write that fails for lack of disks is tried this often, since each attempt finds some gone.
+const ATTEMPTS: usize = 4;
+
+pub struct Committer {
+    journal: Arc<Journal>,
+    kv: Arc<KvStore>,
+    buffer: Arc<WriteBuffer>,
+    // What comes before and after a commit. Others may do that work too, with no commit.
+    pub(super) sealer: Sealer,
+    pub(super) stamper: Stamper,
+    pub(super) deleter: Deleter,
+    /// Whoever holds this is the only one who writes to the journal.
+    state: Mutex<CommitState>,
+    /// The last transaction that is durable. An `fsync` that needs no later one takes no lock.
+    durable_txn: AtomicU64,
+    /// Why the last commit failed, until one succeeds.
+    failure: Mutex<Option<String>>,
+    /// Roughly the bytes of large values that commits have dropped since the pool was opened.
+    dropped: AtomicU64,
+}
+
+struct CommitState {
+    writer: JournalWriter,
+    /// A commit that has failed so far. It is finished before any other is begun.
+    unfinished: Option<Commit>,
+}
+
+struct Commit {
+    entry: JournalEntry,
+    changes: Arc<Changes>,
+    freed: Vec<StripeId>,
+    last_txn: u64,
+}
+
+impl Committer {
+    pub fn new(journal: Arc<Journal>, kv: Arc<KvStore>, buffer: Arc<WriteBuffer>) -> Self {
+        let writer = JournalWriter::new(journal.clone());
+        let state = Mutex::new(CommitState { writer, unfinished: None });
+        let (stamper, store) = (Stamper::new(journal.clone()), journal.stripes());
+        let (sealer, deleter) =
+            (Sealer::new(store.clone(), kv.clone(), buffer.clone()), Deleter::new(store.clone()));
+        let (durable_txn, failure, dropped) = Default::default();
+        Self { journal, kv, buffer, sealer, stamper, deleter, state, durable_txn, failure, dropped }
+    }
+
+    /// Returns once all that users have changed is durable. Callers that overlap share a commit.
+    pub(super) fn commit_user_changes(&self) -> Result<()> {
+        self.commit_up_to(self.kv.read(|view| view.pending().last_user_txn))
+    }
+
+    /// Returns once every change so far is durable, bookkeeping too.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_up_to(self.kv.read(|view| view.pending().last_txn))
+    }
+
+    /// Commits with every stripe sealed, so that no file's data depends on the journal.
+    pub fn seal_all(&self) -> Result<()> {
+        self.with_retries(|| self.commit_locked(&mut self.state.lock(), None))
+    }
+
+    /// Writes a record even if nothing has changed. It makes one attempt, and waits for no disk to
+    /// come back.
+    pub(super) fn commit_now(&self) -> Result<()> {
+        self.kv.lock().force_record();
+        self.commit_locked(&mut self.state.lock(), Some(MAX_TAIL))
+    }
+
+    /// Why the last commit failed, unless a later one has succeeded.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    pub(super) fn dropped_bytes(&self) -> u64 {
+        self.dropped.load(Ordering::Relaxed)
+    }
+
+    /// Holds back all commits until the result is dropped.
+    pub(super) fn lock_writer(&self) -> MappedMutexGuard<'_, JournalWriter> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.writer)
+    }
+
+    /// Ends the current segment at a record that the index has too, and returns all up to there.
+    pub(super) fn end_segment(&self) -> Result<LiveJournal> {
+        let mut state = self.state.lock();
+        self.write_unfinished(&mut state)?;
+        state.writer.end_segment();
+        Ok(state.writer.live().clone())
+    }
+
+    /// Begins this writer's epoch if that is possible by now, and replaces replicas that have gone.
+    pub fn replicate_journal(&self) -> Result<()> {
+        if self.journal.quorum().check().is_ok() {
+            self.activate()?;
+        }
+        if self.journal.quorum().is_active() && self.journal.devices().available().is_ok() {
+            self.lock_writer().replace_lost_replicas()?;
+        }
+        Ok(())
+    }
+
+    /// Waits until the pool has its quorum and its epoch, or says why it will not.
+    pub(super) fn wait_until_writable(&self) -> Result<()> {
+        self.with_retries(|| Ok(()))
+    }
+
+    /// Runs `write` on a pool that has its quorum and its epoch. A write that fails has found out
+    /// which disks are gone, so another attempt may wait for them or do without.
+    pub(super) fn with_retries<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut attempts = 0;
+        loop {
+            self.journal.quorum().wait()?;
+            attempts += 1;
+            match self.activate().and_then(|()| write()) {
+                Err(PoolError::NoQuorum { .. }) if attempts < ATTEMPTS => {}
+                result => return result,
+            }
+        }
+    }
+
+    /// Begins this writer's epoch and commits its first record, unless that has been done.
+    fn activate(&self) -> Result<()> {
+        if self.journal.quorum().is_active() {
+            return Ok(());
+        }
+        let mut state = self.state.lock();
+        if !self.journal.quorum().is_active() {
+            let committed = state.writer.begin_epoch(&self.stamper).and_then(|()| {
+                self.kv.lock().force_record();
+                self.commit_locked(&mut state, Some(MAX_TAIL))
+            });
+            drop(state);
+            committed.inspect_err(|error| self.note_failure(error))?;
+            self.stamper.restamp_and_trim();
+        }
+        Ok(())
+    }
+
+    fn commit_up_to(&self, txn: u64) -> Result<()> {
+        if self.is_durable(txn) {
+            return Ok(());
+        }
+        let committed = self.with_retries(|| {
+            let mut state = self.state.lock();
+            self.write_unfinished(&mut state)?;
+            if !self.is_durable(txn) {
+                self.commit_locked(&mut state, Some(MAX_TAIL))?;
+            }
+            Ok(())
+        });
+        committed.inspect_err(|error| self.note_failure(error))
+    }
+
+    fn is_durable(&self, txn: u64) -> bool {
+        self.durable_txn.load(Ordering::SeqCst) >= txn
+    }
+
+    fn note_failure(&self, error: &PoolError) {
+        // A lack of disks shows in the status by itself, and ends when they are back.
+        if self.journal.quorum().check().is_ok() {
+            *self.failure.lock() = Some(error.to_string());
+        }
+    }
+
+    fn commit_locked(&self, state: &mut CommitState, max_tail: Option<usize>) -> Result<()> {
+        self.write_unfinished(state)?;
+        let taken = self.take_pending(max_tail);
+        self.buffer.resume();
+        let (Pending { root, freed, last_txn, dropped_bytes, .. }, changes, tails) = taken?;
+        self.dropped.fetch_add(dropped_bytes, Ordering::Relaxed);
+        if !self.is_durable(last_txn) {
+            let entry = state.writer.next_entry(root, PackedChanges::of(&changes), tails);
+            state.unfinished = Some(Commit { entry, changes, freed, last_txn });
+        }
+        self.write_unfinished(state)
+    }
+
+    /// Seals the stripes that are too long for the journal. Then it takes the pending changes and
+    /// the other stripes' new bytes at one instant, so that every extent in the record has its
+    /// bytes.
+    fn take_pending(&self, max_tail: Option<usize>) -> Result<(Pending, Arc<Changes>, Vec<Tail>)> {
+        loop {
+            let mut kv = self.kv.lock();
+            kv.update(|txn| record_members(txn, self.journal.devices()))?;
+            if let Some(tails) = self.buffer.take_tails(max_tail) {
+                if !tails.is_empty() {
+                    kv.force_record();
+                }
+                let (pending, changes) = kv.begin_commit();
+                return Ok((pending, changes, tails));
+            }
+            drop(kv);
+            if !self.sealer.seal_next()? {
+                self.buffer.wait_for_seals(max_tail);
+            }
+        }
+    }
+
+    /// Takes the unfinished commit, if there is one, through the journal to the index.
+    fn write_unfinished(&self, state: &mut CommitState) -> Result<()> {
+        let Some(commit) = &mut state.unfinished else { return Ok(()) };
+        if state.writer.live().head() != commit.entry.lsn {
+            state.writer.append(&commit.entry)?;
+        }
+        self.kv.finish_commit(&commit.changes, commit.entry.lsn)?;
+        self.deleter.add(&mut commit.freed);
+        self.durable_txn.store(commit.last_txn, Ordering::SeqCst);
+        state.unfinished = None;
+        *self.failure.lock() = None;
+        Ok(())
+    }
+}

@@ -1,0 +1,296 @@
+//! What the filesystem stores on: transactions on keys, and bytes that are appended to stripes.
+//!
+//! [`Volume`] connects the parts in this folder, each of which has one job. Locks are taken in the
+//! order checkpointer, committer, key-value store, write buffer. `appending` comes before the last
+//! two, and is never held during a commit.
+
+mod bookkeeping;
+mod buffer;
+mod checkpointer;
+mod committed;
+mod committer;
+mod data;
+mod deleter;
+mod membership;
+mod open;
+mod sealer;
+mod space;
+mod stripe_table;
+mod verify;
+
+pub use bookkeeping::{record_faults, record_repair};
+pub use buffer::{Appended, WriteBuffer, WriteStream};
+pub use checkpointer::{Checkpointer, Urgency};
+pub use committed::Committed;
+use committer::Committer;
+pub use data::{DataReader, DataSource};
+use deleter::Deleter;
+pub use membership::{
+    MembershipChange, check_dispensable, commit_to, label_new_pool, recreate_lost_disks,
+};
+pub use open::open_volume;
+pub use space::{DiskLimit, Growth, PENDING_MEMORY, PoolSpace, SpaceAccount};
+pub use stripe_table::{StripeEditor, StripeTable};
+pub use verify::{free_orphans, verify_index, verify_journal, verify_superblocks};
+
+use crate::devices::DeviceSet;
+use crate::error::{PoolError, Result};
+use crate::format::{Key, StripeId};
+use crate::journal::{Journal, LiveJournal, Quorum, Stamper};
+use crate::kv::{KvStore, Pending, Txn, View};
+use crate::prelude::*;
+use crate::stripes::StripeStore;
+
+const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
+/// A writer who has just filled a stripe commits if changes have waited this long. The timed
+/// commit would cut its next stripe short, and short stripes cost more to repair.
+const EARLY_COMMIT: Duration = Duration::from_secs(4);
+const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
+
+pub struct Volume {
+    journal: Arc<Journal>,
+    kv: Arc<KvStore>,
+    buffer: Arc<WriteBuffer>,
+    data: DataReader,
+
+    space: Arc<SpaceAccount>,
+    committer: Arc<Committer>,
+    checkpointer: Checkpointer,
+    /// Held from checking that bytes fit until they are in the buffer.
+    appending: Mutex<()>,
+}
+
+impl Volume {
+    pub fn devices(&self) -> &DeviceSet {
+        self.journal.devices()
+    }
+
+    pub fn stripes(&self) -> &StripeStore {
+        self.journal.stripes()
+    }
+
+    pub fn live_journal(&self) -> Arc<LiveJournal> {
+        self.journal.live()
+    }
+
+    pub fn quorum(&self) -> &Quorum {
+        self.journal.quorum()
+    }
+
+    pub fn stamper(&self) -> &Stamper {
+        &self.committer.stamper
+    }
+
+    pub fn kv(&self) -> &KvStore {
+        &self.kv
+    }
+
+    pub fn buffer(&self) -> &WriteBuffer {
+        &self.buffer
+    }
+
+    pub fn data(&self) -> &DataReader {
+        &self.data
+    }
+
+    pub fn deleter(&self) -> &Deleter {
+        &self.committer.deleter
+    }
+
+    pub fn space(&self) -> &SpaceAccount {
+        &self.space
+    }
+
+    pub fn committer(&self) -> &Committer {
+        &self.committer
+    }
+
+    pub fn checkpointer(&self) -> &Checkpointer {
+        &self.checkpointer
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.journal.quorum().is_writable()
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
+        self.kv.read(|view| view.get(key))
+    }
+
+    pub fn read<T>(&self, look: impl FnOnce(&View) -> T) -> T {
+        self.kv.read(look)
+    }
+
+    pub fn stripe_table<T>(&self, look: impl FnOnce(StripeTable) -> T) -> T {
+        self.kv.read(|view| look(StripeTable::of(view)))
+    }
+
+    /// Whether the stripe is recorded, or on its way to being so.
+    pub fn knows_stripe(&self, view: &View, id: StripeId) -> Result<bool> {
+        Ok(self.buffer.holds(id)
+            || self.journal.stripes().pins().holds(id)
+            || StripeTable::of(view).get(id)?.is_some())
+    }
+
+    /// Runs a transaction for a user. [`Self::sync`] makes it durable.
+    pub fn write<T, E: From<PoolError>>(
+        &self,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.admit_change()?;
+        self.kv.write(body)
+    }
+
+    /// Runs a transaction of bookkeeping. If too much is pending, it commits first or fails.
+    pub fn update<T, E: From<PoolError>>(
+        &self,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        if self.space.is_pending_full() {
+            self.journal.quorum().check().and_then(|()| self.commit())?;
+        }
+        self.kv.update(body)
+    }
+
+    /// Copies a leading part of `data` into an open stripe. The caller makes an extent refer to it,
+    /// straight on the [key-value store](Self::kv), and then calls [`Self::finish_append`]. It must
+    /// not commit in between, since a commit may wait for that very stripe.
+    pub fn append(&self, stream: WriteStream, data: &[u8]) -> Result<Appended<'_>> {
+        loop {
+            self.admit_change()?;
+            let appending = self.appending.lock();
+            self.space.reserve_for_append(stream, data.len() as u64)?;
+            if let Some(appended) = self.buffer.append(stream, data) {
+                return Ok(appended);
+            }
+            drop(appending);
+            if !self.committer.with_retries(|| self.committer.sealer.seal_next())? {
+                self.buffer.wait_to_append(stream);
+            }
+        }
+    }
+
+    /// Lets the stripe be sealed, and returns how many bytes were appended.
+    pub fn finish_append(&self, appended: Appended) -> usize {
+        let Appended { range, is_last, .. } = appended;
+        drop(appended);
+        if is_last
+            && self.has_waited(EARLY_COMMIT)
+            && let Err(error) = self.commit()
+        {
+            log::warn!("cannot commit yet: {error}");
+        }
+        range.len as usize
+    }
+
+    /// Waits until a user's change may be added, or says why none may.
+    fn admit_change(&self) -> Result<()> {
+        self.committer.wait_until_writable()?;
+        self.checkpointer.keep_journal_short();
+        if self.space.is_pending_full() { self.commit() } else { Ok(()) }
+    }
+
+    /// Returns once all that users have changed so far is durable.
+    pub fn sync_own_changes(&self) -> Result<()> {
+        self.committer.commit_user_changes()?;
+        self.checkpointer.replace_unreadable_records()
+    }
+
+    /// Like [`Self::sync_own_changes`], also for what a crash has left visible. The last record
+    /// before a crash may be on one disk alone, until this writer's first.
+    pub fn sync(&self) -> Result<()> {
+        let is_unproven = || self.journal.live().head() != self.devices().watermarks().commit_lsn;
+        if !self.journal.quorum().is_active()
+            && self.journal.quorum().check_access().is_ok()
+            && is_unproven()
+        {
+            self.committer.wait_until_writable()?;
+        }
+        self.sync_own_changes()
+    }
+
+    /// Like [`Self::sync_own_changes`], for bookkeeping too.
+    pub fn commit(&self) -> Result<()> {
+        self.committer.commit()
+    }
+
+    /// Commits, and deletes the shards that this has freed.
+    pub fn commit_and_delete(&self) -> Result<()> {
+        self.commit().map(|()| self.committer.deleter.delete_freed())
+    }
+
+    /// Commits if changes have waited long enough, if they free space, or if a writer would soon
+    /// have to.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let is_urgent = self.kv.read(|view| {
+            let Pending { freed, memory, .. } = view.pending();
+            view.is_committing() || !freed.is_empty() || *memory > PENDING_MEMORY.end() / 2
+        });
+        let is_due = is_urgent || self.has_waited(COMMIT_INTERVAL);
+        if is_due && self.is_writable() { self.commit() } else { Ok(()) }
+    }
+
+    fn has_waited(&self, time: Duration) -> bool {
+        self.kv.read(|view| view.pending().since.is_some_and(|since| since.elapsed() >= time))
+    }
+
+    /// Seals a stripe that is full or idle. With none, it waits briefly or until `stops` is true.
+    pub fn seal_or_wait(&self, stops: impl Fn() -> bool) -> Result<()> {
+        self.buffer.close_idle(SEAL_IDLE_AFTER);
+        if !self.committer.sealer.seal_next()? {
+            self.buffer.wait_to_seal(stops);
+        }
+        Ok(())
+    }
+
+    /// Records the faults that readers have reported.
+    pub fn record_faults(&self) -> Result<()> {
+        self.update(|txn| record_faults(txn, self.devices()))
+    }
+
+    /// The same for a caller who must not wait. It does nothing if too much waits to be committed.
+    pub fn try_record_faults(&self) -> Result<()> {
+        let may = !self.devices().faults().is_empty() && !self.space.is_pending_full();
+        if may { self.kv.update(|txn| record_faults(txn, self.devices())) } else { Ok(()) }
+    }
+
+    /// Brings the journal and the superblocks to full redundancy.
+    pub fn restore_redundancy(&self) -> Result<()> {
+        self.committer.replicate_journal().map(|()| self.committer.stamper.stamp_arrivals())
+    }
+
+    /// Whether nothing waits to be sealed or committed.
+    pub fn is_idle(&self) -> bool {
+        self.kv.read(|view| view.pending().since.is_none() && self.buffer.bytes() == 0)
+    }
+
+    /// Whether the disks hold just the shards that the records name.
+    pub fn is_settled(&self) -> bool {
+        self.is_idle()
+            && !self.kv.read(View::is_committing)
+            && self.committer.deleter.is_idle()
+            && !self.checkpointer.is_busy()
+    }
+
+    /// Makes users' changes durable, which is all that can fail, and then cleans up.
+    pub fn close(&self) -> Result<()> {
+        self.sync_own_changes()?;
+        if self.is_writable() {
+            let sealed = self.committer.seal_all();
+            let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
+            self.committer.deleter.delete_freed();
+            self.committer.stamper.restamp_if_behind();
+            match cleaned {
+                Ok(()) => self.space.shrink_reserves(),
+                Err(error) => log::warn!("all is durable, but some cleanup is left to do: {error}"),
+            }
+        }
+        Ok(())
+    }
+
+    /// Unlocks the index and the disks, for the next process to have.
+    pub fn release(&self) {
+        self.kv.index().close();
+        self.devices().release_all();
+    }
+}

@@ -1,0 +1,200 @@
+//! How much the pool holds, and whether a change still fits.
+
+mod limits;
+mod reserves;
+mod shard_bytes;
+
+pub use limits::{DiskLimit, DiskLimits};
+use reserves::Reserves;
+use shard_bytes::ShardBytes;
+
+use super::buffer::{WriteBuffer, WriteStream};
+use super::stripe_table::{StripeTable, dead_bytes_of};
+use crate::backend::JOURNAL_RESERVE;
+use crate::error::{PoolError, Result};
+use crate::format::{StripeId, Table};
+use crate::journal::Journal;
+use crate::kv::{KvStore, View};
+use crate::prelude::*;
+
+/// Past this much memory in pending changes, a writer commits before it adds more. The lower bound
+/// applies on disks that are nearly full.
+pub const PENDING_MEMORY: RangeInclusive<usize> = 1 << 20..=16 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PoolSpace {
+    /// Files' bytes, and the checkpoint of the metadata.
+    pub used: u64,
+    pub free: u64,
+    /// The part of `free` that writers can have. The rest is dead bytes not worth compacting.
+    pub available: u64,
+    /// The part of `free` that is still in stripes.
+    pub dead: u64,
+}
+
+/// What a change does to the space in use.
+#[derive(Clone, Copy)]
+pub enum Growth {
+    Adds,
+    /// It takes space in the journal only.
+    Alters,
+    /// It is never refused, since it is the way out of a full pool.
+    Frees,
+}
+
+pub struct SpaceAccount {
+    journal: Arc<Journal>,
+    kv: Arc<KvStore>,
+    buffer: Arc<WriteBuffer>,
+    reserves: Reserves,
+    cache: Mutex<CachedLimits>,
+}
+
+/// Every change asks for the limits, and few change them.
+#[derive(Default)]
+struct CachedLimits {
+    /// The versions of the disks' state and of the stripe table that `limits` follow from.
+    versions: Option<(u64, u64)>,
+    recorded: HashMap<String, u64>,
+    limits: Arc<DiskLimits>,
+}
+
+impl SpaceAccount {
+    pub fn new(journal: Arc<Journal>, kv: Arc<KvStore>, buffer: Arc<WriteBuffer>) -> Self {
+        let reserves = Reserves(journal.stripes().clone());
+        Self { reserves, journal, kv, buffer, cache: Mutex::default() }
+    }
+
+    /// Takes how many bytes of shards each location could hold when its disk was last seen.
+    pub fn set_recorded_limits(&self, recorded: HashMap<String, u64>) {
+        *self.cache.lock() = CachedLimits { recorded, ..CachedLimits::default() };
+    }
+
+    pub fn limits(&self) -> Arc<DiskLimits> {
+        self.kv.read(|view| self.limits_in(view))
+    }
+
+    fn limits_in(&self, view: &View) -> Arc<DiskLimits> {
+        let (devices, mut cache) = (self.journal.devices(), self.cache.lock());
+        let versions = Some((devices.version(), view.version_of(Table::PlacementTotals)));
+        if cache.versions != versions {
+            match StripeTable::of(view).placements() {
+                Ok(placements) => {
+                    let shards = ShardBytes::of(&placements);
+                    let limits = DiskLimits::of(&devices.slots(), &shards, &cache.recorded);
+                    (cache.versions, cache.limits) = (versions, Arc::new(limits));
+                }
+                Err(error) => log::warn!("cannot count the shards that disks are owed: {error}"),
+            }
+        }
+        cache.limits.clone()
+    }
+
+    /// What `df` shows. Dead bytes count as free, since a writer who finds no space compacts.
+    pub fn pool_space(&self) -> Result<PoolSpace> {
+        self.kv.read(|view| {
+            let table = StripeTable::of(view);
+            let mut stored: u64 = table.placements()?.iter().map(|(_, totals)| totals.bytes).sum();
+            let mut dead = table.dead_bytes()?;
+            for (id, len) in self.buffer.lengths() {
+                stored += len;
+                dead = dead.combine(dead_bytes_of(len, table.usage(id)?), u64::saturating_add);
+            }
+            // While a disk is away, a copy takes more space than its bytes did.
+            let reclaimable =
+                if self.journal.devices().is_complete() { dead.reclaimable } else { 0 };
+            Ok(PoolSpace {
+                used: stored.saturating_sub(dead.all),
+                free: self.free_bytes(view, dead.all),
+                available: self.free_bytes(view, reclaimable),
+                dead: dead.all,
+            })
+        })
+    }
+
+    /// The bytes of data that new stripes can hold once `dead` bytes have been given back. The
+    /// write buffer's stripes and the next checkpoint have a claim on their space.
+    fn free_bytes(&self, view: &View, dead: u64) -> u64 {
+        let k = self.journal.devices().geometry().k() as u64;
+        let claimed =
+            self.buffer.bytes() + self.per_disk(self.journal.live().checkpoint_bytes() * k);
+        let free =
+            self.limits_in(view).for_users * i128::from(k) + i128::from(dead) - i128::from(claimed);
+        if self.kv.index().has_space() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 }
+    }
+
+    /// What each disk takes of these bytes, if they are sealed now with all their parity.
+    pub fn per_disk(&self, bytes: u64) -> u64 {
+        bytes / self.journal.stripes().writer().current_geometry().k() as u64
+    }
+
+    /// Whether a copy of the stripe's live bytes would take less of each disk than the stripe does.
+    pub fn gains_by_compacting(&self, id: StripeId) -> Result<bool> {
+        let k = self.journal.stripes().writer().current_geometry().k() as u64;
+        self.kv.read(|view| {
+            let table = StripeTable::of(view);
+            let share = table.usage(id)?.div_ceil(k);
+            Ok(table.get(id)?.is_some_and(|old| share < (old.len / old.code.geometry().k()) as u64))
+        })
+    }
+
+    /// The bytes that users may write now, with no compacting.
+    pub fn writable_bytes(&self) -> u64 {
+        self.kv.read(|view| self.writable_bytes_in(view))
+    }
+
+    /// Leaves out what the metadata has yet to take. A journal replica gets all of the pending
+    /// changes, and two checkpoints will hold those that are in the journal.
+    fn writable_bytes_in(&self, view: &View) -> u64 {
+        let k = self.journal.devices().geometry().k() as u64;
+        let beyond_journal = 2_u64.saturating_sub(k) * self.journal.live().journal_bytes();
+        self.free_bytes(view, 0)
+            .saturating_sub(k.max(2) * view.pending().memory as u64 + beyond_journal)
+    }
+
+    /// What the journal may grow by and still leave space for deletions and for the next
+    /// checkpoint. `None` if a disk has no space for that checkpoint even now.
+    pub(super) fn journal_headroom(&self, view: &View) -> Option<u64> {
+        let checkpoint = self.per_disk(self.journal.live().checkpoint_bytes());
+        self.limits_in(view).in_all.checked_sub(JOURNAL_RESERVE + checkpoint)
+    }
+
+    pub(super) fn fits_checkpoint(&self, bytes: u64) -> bool {
+        self.per_disk(bytes) <= self.limits().in_all.saturating_sub(JOURNAL_RESERVE)
+    }
+
+    /// Whether the pending changes must be committed before more are added.
+    pub(super) fn is_pending_full(&self) -> bool {
+        self.kv.read(|view| {
+            let memory = view.pending().memory;
+            let limit =
+                || self.journal_headroom(view).unwrap_or(0).min(*PENDING_MEMORY.end() as u64);
+            memory > *PENDING_MEMORY.start() && memory as u64 > limit()
+        })
+    }
+
+    /// Fails unless a change to the metadata fits.
+    pub fn check_change(&self, view: &View, growth: Growth) -> Result<()> {
+        let fits = match growth {
+            Growth::Adds => self.writable_bytes_in(view) > 0,
+            Growth::Alters => self.journal_headroom(view) > Some(view.pending().memory as u64 / 4),
+            Growth::Frees => true,
+        };
+        if fits { Ok(()) } else { Err(PoolError::Full) }
+    }
+
+    /// Fails unless `len` more bytes fit in the pool, and has the disks set space aside for them.
+    /// A compaction may use what is kept back from users, since it frees more than it takes.
+    pub(super) fn reserve_for_append(&self, stream: WriteStream, len: u64) -> Result<()> {
+        if stream != WriteStream::Compaction && self.writable_bytes() < len {
+            return Err(PoolError::Full);
+        }
+        let needed = self.reserves.needed(stream, self.buffer.bytes() + len);
+        if self.limits().reserved >= needed { Ok(()) } else { self.reserves.grow_to(needed) }
+    }
+
+    /// Gives up the space that was set aside for the write buffer, which must be empty.
+    pub fn shrink_reserves(&self) {
+        self.reserves.shrink();
+    }
+}
