@@ -43,8 +43,12 @@ fn numbered<T: DeserializeOwned>(view: &View, table: Table) -> Result<Vec<T>> {
 }
 
 /// The slot whose location this is, if its disk is in use.
-pub fn attached(slots: &[SlotInfo], entry: &DiskEntry, pool: &Path) -> Option<(Slot, SlotInfo)> {
-    let (name, mut all) = (entry.name(pool), Slot::first(slots.len()).zip(slots.iter().cloned()));
+pub fn attached<'a>(
+    slots: &'a [SlotInfo],
+    entry: &DiskEntry,
+    pool: &Path,
+) -> Option<(Slot, &'a SlotInfo)> {
+    let (name, mut all) = (entry.name(pool), Slot::first(slots.len()).zip(slots));
     all.find(|(_, info)| info.device.name() == name && info.health.attachment().is_some())
 }
 

@@ -98,7 +98,7 @@ pub fn run_on_pool(pool: &PoolDir, job: Job, report: &dyn Fn(JobUpdate)) -> Resu
     Ok(Status { pid: None, ..status? }.with_advice())
 }
 
-fn unexpected<T>(reply: &ControlReply) -> Result<T> {
+pub(super) fn unexpected<T>(reply: &ControlReply) -> Result<T> {
     bail!("the pool's process gave an unexpected answer: {reply:?}")
 }
 

@@ -6,7 +6,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, PidfdFlags};
 
 use super::control::{ControlClient, ControlReply, ControlRequest};
-use super::{busy, mount_table};
+use super::{busy, mount_table, requests};
 use crate::admin::{PoolLock, Warn, coopfs_at, resolve_mount_point};
 use crate::prelude::*;
 use crate::sys::{Mount, escape_path};
@@ -53,7 +53,7 @@ fn sync(mount: &Mount, timeout: Option<Duration>) -> Result<Option<Synced>> {
     client.send(&ControlRequest::Unmount)?;
     match client.receive(timeout)? {
         ControlReply::Synced { pid, mount_point } => Ok(Some(Synced { client, pid, mount_point })),
-        other => bail!("the pool's process gave an unexpected answer: {other:?}"),
+        other => requests::unexpected(&other),
     }
 }
 

@@ -81,7 +81,7 @@ impl Fs {
 
     pub fn open(volume: Volume) -> Result<Self> {
         let volume = Arc::new(volume);
-        let root = volume.read(|view| view.get(&keys::inode(Ino::ROOT)))?;
+        let root = volume.get(&keys::inode(Ino::ROOT))?;
         root.ok_or(FormatError::Damaged("there is no root directory"))?;
         let reclaimer = Arc::new(Reclaimer::new(volume.clone()));
         let compactor = Arc::new(Compactor::new(volume.clone(), reclaimer.clone()));

@@ -1,6 +1,6 @@
 //! The index in memory, for as long as its directory has no space for it.
 
-use super::span::{Entries, Span};
+use super::range::{Entries, KeyRange};
 use crate::format::Change;
 use crate::prelude::*;
 
@@ -27,13 +27,13 @@ impl Memory {
         self.0.read().entries.get(key).map(|value| value[..].into())
     }
 
-    pub fn walk(self: Arc<Self>, span: &Span) -> impl Entries<io::Error> + use<> {
-        let mut span = span.clone();
+    pub fn walk(self: Arc<Self>, range: &KeyRange) -> impl Entries<io::Error> + use<> {
+        let mut range = range.clone();
         std::iter::from_fn(move || {
             let contents = self.0.read();
-            let mut rest = contents.entries.range::<[u8], _>(span.bounds());
-            let (key, value) = if span.descending { rest.next_back() } else { rest.next() }?;
-            span.pass(key);
+            let mut rest = contents.entries.range::<[u8], _>(range.bounds());
+            let (key, value) = if range.descending { rest.next_back() } else { rest.next() }?;
+            range.pass(key);
             Some(Ok((key[..].into(), value[..].into())))
         })
     }

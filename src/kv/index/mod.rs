@@ -7,7 +7,7 @@ mod contain;
 mod leaves;
 mod manifest;
 mod memory;
-mod span;
+mod range;
 mod store;
 mod tree;
 
@@ -18,7 +18,7 @@ pub use contain::{is_panic_contained, watch_for_endless_retries};
 use manifest::IndexRoot;
 #[cfg(any(test, fuzzing))]
 pub use manifest::Manifest;
-pub use span::{Entries, Span};
+pub use range::{Entries, KeyRange};
 use store::{APPLIED, IndexStore, OnRebuild};
 use tree::SledTree;
 
@@ -196,13 +196,13 @@ impl Index {
     /// leaf: the caller stops at the first key that it does not want.
     pub fn ascending(&self, start: &[u8]) -> impl Entries + use<'_> {
         let low = Bound::Included(start.into());
-        self.walk(Span { low, high: Bound::Unbounded, descending: false })
+        self.walk(KeyRange { low, high: Bound::Unbounded, descending: false })
     }
 
     /// Entries from `last` down to `first`.
     pub fn descending(&self, first: &[u8], last: &[u8]) -> impl Entries + use<'_> {
         let (low, high) = (Bound::Included(first.into()), Bound::Included(last.into()));
-        self.walk(Span { low, high, descending: true })
+        self.walk(KeyRange { low, high, descending: true })
     }
 
     /// Every entry that the journal gave it.
@@ -210,14 +210,14 @@ impl Index {
         self.ascending(&[]).filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
     }
 
-    fn walk(&self, mut span: Span) -> impl Entries + use<'_> {
+    fn walk(&self, mut range: KeyRange) -> impl Entries + use<'_> {
         let (store, version) = self.current();
-        let (mut entries, mut may_replace) = (store.walk(&span), Some(version));
+        let (mut entries, mut may_replace) = (store.walk(&range), Some(version));
         std::iter::from_fn(move || {
             loop {
                 let error = match entries.next()? {
                     Ok(entry) => {
-                        span.pass(&entry.0);
+                        range.pass(&entry.0);
                         return Some(Ok(entry));
                     }
                     Err(error) => error,
@@ -227,7 +227,7 @@ impl Index {
                 if let Err(error) = self.replace_failed(version, error) {
                     return Some(Err(error));
                 }
-                entries = self.current().0.walk(&span);
+                entries = self.current().0.walk(&range);
             }
         })
     }

@@ -3,7 +3,7 @@
 use sled::InlineArray;
 
 use super::memory::Memory;
-use super::span::{Entries, Span};
+use super::range::{Entries, KeyRange};
 use super::tree::SledTree;
 use crate::devices::DeviceSet;
 use crate::error::Result;
@@ -38,10 +38,10 @@ impl IndexStore {
         }
     }
 
-    pub fn walk(&self, span: &Span) -> Box<dyn Entries<io::Error>> {
+    pub fn walk(&self, range: &KeyRange) -> Box<dyn Entries<io::Error>> {
         match self.clone() {
-            Self::Sled(tree) => Box::new(tree.walk(span)),
-            Self::Memory(memory) => Box::new(memory.walk(span)),
+            Self::Sled(tree) => Box::new(tree.walk(range)),
+            Self::Memory(memory) => Box::new(memory.walk(range)),
             Self::Closed => Box::new(std::iter::once(Err(closed()))),
         }
     }

@@ -3,7 +3,7 @@
 use super::contain::contain;
 use super::leaves::{LeafDigest, Leaves};
 use super::manifest::DatabaseDir;
-use super::span::{Entries, Span};
+use super::range::{Entries, KeyRange};
 use crate::format::Change;
 use crate::prelude::*;
 
@@ -101,10 +101,10 @@ impl SledTree {
 
     /// A short-lived iterator never tells sled's cache of the leaves that it loads, so they would
     /// stay in memory for good. A lookup in each leaf does.
-    pub fn walk(self: Arc<Self>, span: &Span) -> impl Entries<io::Error> + use<> {
-        let _ = span.first_key().map(|key| self.get(key));
-        let mut entries = self.reader.lock().range::<&[u8], _>(span.bounds());
-        let (descending, mut count) = (span.descending, 0);
+    pub fn walk(self: Arc<Self>, range: &KeyRange) -> impl Entries<io::Error> + use<> {
+        let _ = range.first_key().map(|key| self.get(key));
+        let mut entries = self.reader.lock().range::<&[u8], _>(range.bounds());
+        let (descending, mut count) = (range.descending, 0);
         std::iter::from_fn(move || {
             let next = self.guard(|| {
                 let found = if descending { entries.next_back() } else { entries.next() };

@@ -16,13 +16,13 @@ impl<E, I: Iterator<Item = Result<IndexEntry, E>>> Entries<E> for I {}
 
 /// The keys that a walk has yet to visit.
 #[derive(Clone)]
-pub struct Span {
+pub struct KeyRange {
     pub low: Bound<KeyBytes>,
     pub high: Bound<KeyBytes>,
     pub descending: bool,
 }
 
-impl Span {
+impl KeyRange {
     pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         (self.low.as_ref().map(KeyBytes::as_slice), self.high.as_ref().map(KeyBytes::as_slice))
     }
