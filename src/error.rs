@@ -2,7 +2,7 @@
 
 use crate::backend::{DiskError, LockHolder};
 use crate::code::CodeError;
-use crate::format::{FormatError, Slot, StripeId};
+use crate::format::{FormatError, FormatVersion, Slot, StripeId};
 use crate::prelude::*;
 
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +59,12 @@ pub enum PoolError {
     StillNeeded(Slot),
     #[error("another mount has changed the pool since this one read it; mount it again")]
     Superseded,
+    #[error("the server {0} is too old for format version {v}; update coopfs there and restart it, or replace its disk", v = FormatVersion::NEWEST)]
+    OldServer(String),
+    #[error("too few disks took the new format; see `coopfs status`, and run this again")]
+    NotUpgraded,
+    #[error("that needs format version 2, and the pool has version 1; run `coopfs upgrade` first")]
+    NeedsUpgrade,
     #[error("the work was interrupted")]
     Interrupted,
     #[error("the pool is open read-only; mount it without -o ro")]

@@ -21,8 +21,11 @@ fn with_frames<T: Framed>(bytes: &[u8], parse: impl Fn(Vec<u8>) -> bool) -> bool
 fn framed<T: Framed>(bytes: &[u8]) -> bool {
     with_frames::<T>(bytes, |frame| {
         let Ok(parsed) = T::from_frame(&frame) else { return false };
-        let again = parsed.to_frame();
-        assert_eq!(T::from_frame(&again).map(|parsed| parsed.to_frame()), Ok(again));
+        let again = parsed.to_frame(FormatVersion::NEWEST);
+        assert_eq!(
+            T::from_frame(&again).map(|parsed| parsed.to_frame(FormatVersion::NEWEST)),
+            Ok(again)
+        );
         true
     })
 }

@@ -14,7 +14,7 @@ use super::{INDEX, LOCK, POOL_FILE, Warn};
 use crate::backend::{LABEL_NAME, erase};
 use crate::code::Geometry;
 use crate::devices::{DeviceSet, DiskPlaces, DiskSettings};
-use crate::format::{Location, Owner, PoolId};
+use crate::format::{FormatVersion, Location, Owner, PoolId};
 use crate::fs::Fs;
 use crate::journal::Access;
 use crate::kv::IndexOptions;
@@ -67,7 +67,7 @@ pub fn create_pool(
     let result = result.and_then(|()| {
         let _lock = PoolLock::try_take(&pool)?.context("another process is using the directory")?;
         check_not_a_pool(&pool)?;
-        let created = create(&pool, &locations, &mut file);
+        let created = create(&pool, &locations, &mut file, warn);
         if created.is_err() {
             locations.iter().for_each(|location| erase_disk(location, &file));
             let _ = fs::remove_dir_all(pool.join(INDEX));
@@ -90,11 +90,20 @@ fn place(location: &Location, file: &PoolFile) -> Result<DiskDirectory> {
     Ok(DiskDirectory { name: location.to_string(), devices, filesystem })
 }
 
-fn create(pool: &Path, locations: &[Location], file: &mut PoolFile) -> Result<()> {
+fn create(pool: &Path, locations: &[Location], file: &mut PoolFile, warn: Warn) -> Result<()> {
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
     file.disks = locations.iter().map(|at| file.surveyor().entry(pool, at)).try_collect()?;
     let devices = file.open_devices(DiskSettings::WRITING)?;
+    let old =
+        devices.slots().into_iter().filter(|info| info.device.check_serves(file.version).is_err());
+    let old = old.map(|info| info.device.name().to_owned()).join(", ");
+    if !old.is_empty() {
+        file.version = FormatVersion::V1;
+        warn(format!(
+            "the pool gets format version 1, since coopfs is too old at {old}; update it there, and then run `coopfs upgrade`"
+        ));
+    }
     let written = write_root(pool, &devices, file);
     devices.release_all();
     // Last, so that half a pool is not a pool.
@@ -102,7 +111,7 @@ fn create(pool: &Path, locations: &[Location], file: &mut PoolFile) -> Result<()
 }
 
 fn write_root(pool: &Path, devices: &Arc<DeviceSet>, file: &PoolFile) -> Result<()> {
-    label_new_pool(devices)?;
+    label_new_pool(devices, file.version)?;
     let access = Access::ReadWrite { repair_delay: None };
     let volume = open_volume(devices, IndexOptions::at(&pool.join(INDEX)), access)?;
     Layout::record(&volume, file, &Default::default())?;

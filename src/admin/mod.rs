@@ -26,7 +26,7 @@ pub use pool::{PoolDir, PoolLock};
 pub use pool_file::PoolFile;
 pub use recover::recover_pool;
 pub use replace::{CopyLockRequest, DiskRef, Inventory, ReplaceRequest, Replacer, SpareTask};
-pub use status::{Candidate, DiskState, PoolState, RepairMode, ScrubStatus, Status};
+pub use status::{Candidate, DiskState, DiskStatus, PoolState, RepairMode, ScrubStatus, Status};
 
 use crate::error::PoolError;
 use crate::fs::FsError;

@@ -20,7 +20,8 @@ pub const WAYS: &str =
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PoolFile {
-    pub version: u32,
+    /// The labels have the last word on this.
+    pub version: FormatVersion,
     pub id: PoolId,
     #[serde(with = "stored_geometry")]
     pub geometry: Geometry,
@@ -52,7 +53,8 @@ impl PoolFile {
     /// The disks' places are not known yet.
     pub fn new(pool: &Path, id: PoolId, geometry: Geometry) -> Self {
         let (pool, disks) = (pool.to_owned(), vec![DiskEntry::default(); geometry.n()]);
-        let (version, (spares, replacements, key_file, key)) = (FORMAT_VERSION, Default::default());
+        let (version, (spares, replacements, key_file, key)) =
+            (FormatVersion::NEWEST, Default::default());
         Self { version, id, geometry, disks, spares, replacements, key_file, key, pool }
     }
 
@@ -128,12 +130,12 @@ impl PoolFile {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
         struct Versioned {
-            version: u32,
+            version: FormatVersion,
         }
         let text = str::from_utf8(bytes).context("it must be saved as UTF-8")?;
         let text = text.trim_start_matches('\u{feff}');
         let Versioned { version } = serde_json::from_str(text)?;
-        ensure!(version == FORMAT_VERSION, FrameError::Version(version));
+        version.check()?;
         let file: Self = serde_json::from_str(text)?;
         let (listed, n) = (file.disks.len(), file.geometry.n());
         ensure!(listed == n, "it lists {listed} disks, and the pool has {n}");
@@ -232,7 +234,7 @@ mod tests {
     #[test]
     fn each_wrong_edit_is_named() {
         for (from, to, complaint) in [
-            ("\"version\": 1", "\"version\": 2", "format version 2"),
+            ("\"version\": 1", "\"version\": 3", "format version 3"),
             ("\"k\": 1", "\"k\": 2", "1 <= k < n"),
             ("{\"path\": \"disk0\"},", "", "lists 1 disks"),
             ("\"path\": \"disk0\"", "", "missing field `path`"),

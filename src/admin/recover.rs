@@ -177,6 +177,7 @@ fn remake(
         .and_then(|volume| Layout::read(&volume).inspect(|layout| layout.publish(&volume, &file)));
     devices.release_all();
     let layout = layout?;
+    file.version = devices.features().version();
     let (recorded, spares) = (layout.disks.clone(), layout.spares.clone());
 
     // Disks that have moved may be copies, which must not take their originals' spares.

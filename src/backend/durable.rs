@@ -31,6 +31,16 @@ pub fn put<F: FileOps>(files: &F, object: Object, parts: &[&[u8]]) -> Result<F::
     Ok(file)
 }
 
+/// For an object that is not there yet. Its name comes before its flush, so that a journaling
+/// filesystem commits both at once, and finds nothing left to do for the directory.
+pub fn add<F: FileOps>(files: &F, object: Object, parts: &[&[u8]]) -> Result<F::File> {
+    let mut file = files.create(parts)?;
+    files.rename(&mut file, object)?;
+    files.flush(&mut file)?;
+    files.flush_name(object)?;
+    Ok(file)
+}
+
 pub fn append<F: FileOps>(files: &F, object: Object, offset: u64, bytes: &[u8]) -> Result<F::File> {
     let mut file = files.extend(object, offset, bytes)?;
     files.flush(&mut file)?;

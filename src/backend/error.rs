@@ -37,6 +37,8 @@ pub enum DiskError {
     Unreachable(String),
     #[error("its server refuses: {0}")]
     Refused(String),
+    #[error("its server is too old for the pool's format; update coopfs there, and restart it")]
+    OldServer,
     #[error("it is fenced: a later mount (epoch {}) has taken over; unmount this one", .0.0)]
     Fenced(Epoch),
     #[error("the messages of nodes {0:?} did not reach it")]

@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::DiskSpace;
 use super::error::Result;
+use crate::format::added;
 use crate::prelude::*;
 use crate::sys::{FilesystemId, FsStats, device_id, devices, mount_point_of, mounts};
 
@@ -18,6 +19,9 @@ pub struct BackingFs {
     pub contents: Contents,
     /// Filesystems that have one of these in common would fail together.
     pub devices: BTreeSet<u64>,
+    /// Whether one of those is a spinning disk.
+    #[serde(with = "added")]
+    pub is_rotational: bool,
 }
 
 /// What a filesystem holds outside the disk's directory.
@@ -47,8 +51,9 @@ impl BackingFs {
         } else {
             Contents::Nothing
         };
-        let beneath = mount.iter().flat_map(devices::of);
-        let beneath = beneath.map(|device| xxh3_64(device.as_os_str().as_bytes()));
+        let beneath = mount.iter().flat_map(devices::of).collect_vec();
+        let is_rotational = beneath.iter().any(|device| devices::is_rotational(device));
+        let beneath = beneath.iter().map(|device| xxh3_64(device.as_os_str().as_bytes()));
         let FsStats { number, total, free, .. } = capacity;
         Ok(Self {
             id: FilesystemId::of(&nearest)?,
@@ -56,7 +61,15 @@ impl BackingFs {
             space: DiskSpace { device: device_id(number), total, free, reserved: 0 },
             contents,
             devices: beneath.chain([number]).map(device_id).collect(),
+            is_rotational,
         })
+    }
+
+    #[cfg(test)]
+    pub fn spinning(space: DiskSpace) -> Self {
+        let id = FilesystemId::of("/".as_ref()).unwrap();
+        let (mount_point, devices) = Default::default();
+        Self { id, mount_point, space, contents: Contents::Nothing, devices, is_rotational: true }
     }
 }
 

@@ -15,7 +15,7 @@ mod superblock;
 pub use directory::DirectoryInfo;
 pub use error::{DiskError, LockHolder, Result};
 #[cfg(test)]
-pub use faulty::{FaultPlan, FaultyDisk, Medium, SkippedFlush};
+pub use faulty::{Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
 pub use filesystem::{BackingFs, Contents};
 pub use local::{LABEL_NAME, LocalDisk, RequiredPath, erase};
 pub use remote::*;
@@ -23,10 +23,10 @@ use roles::HelperOutput;
 pub use roles::{Assignment, Exchange, MessageBody, NewcomerState, RepairId, RepairMessage};
 #[cfg(any(test, fuzzing))]
 pub use shard::ShardSource;
-pub use shard::{BLOCK, Blocks, CrcTable, Shard, whole_blocks};
+pub use shard::{BLOCK, Blocks, ChecksumTable, Shard, whole_blocks};
 pub use superblock::{Superblock, put_superblock};
 
-use crate::format::{KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
+use crate::format::{FormatVersion, KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
 use crate::prelude::*;
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
@@ -79,12 +79,23 @@ pub trait Backend: ObjectStore + Claims + DiskCapacity + RepairRoles + Send + Sy
     fn is_remote(&self) -> bool {
         false
     }
+
+    /// The newest format that it can serve, as of its last probe.
+    fn newest_format(&self) -> FormatVersion {
+        FormatVersion::NEWEST
+    }
 }
 
 /// Stores a disk's objects. A write that returns `Ok` is durable on the disk that was claimed.
 pub trait ObjectStore {
     /// Stores `parts` end to end, replacing the object atomically.
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()>;
+
+    /// Like [`Self::put`], for a shard that no record counts on until this has returned. A crash may
+    /// leave any part of it, which saves a flush.
+    fn add_shard(&self, id: StripeId, parts: &[&[u8]]) -> Result<()> {
+        self.put(Object::Shard(id), parts)
+    }
 
     /// Adds to a segment that is `offset` bytes long. A back end that cannot append may keep each
     /// addition as an object of its own. Reads may find a few more bytes after it, and then zeros.
@@ -148,9 +159,9 @@ pub trait DiskCapacity {
 /// The steps of a repair or a scrub that run next to the data. By default they run in this process,
 /// so a back end that only stores objects overrides none of them.
 pub trait RepairRoles: ObjectStore {
-    /// The helper's role.
-    fn help(&self, assignment: &Assignment, shard: Shard) -> Result<HelperOutput> {
-        roles::help(self, assignment, shard)
+    /// The helper's role. It reads through gaps of up to `max_gap` bytes instead of skipping them.
+    fn help(&self, assignment: &Assignment, shard: Shard, max_gap: usize) -> Result<HelperOutput> {
+        roles::help(self, assignment, shard, max_gap)
     }
 
     /// The newcomer's download phase.

@@ -4,7 +4,7 @@
 
 use super::ObjectStore;
 use super::error::{DiskError, Result};
-use super::shard::Shard;
+use super::shard::{Shard, join_ranges};
 use crate::code::{Code, Geometry, Message, PartialShard, RepairPlan};
 use crate::format::{Address, stored_geometry};
 use crate::prelude::*;
@@ -88,10 +88,12 @@ pub fn help(
     disk: &(impl ObjectStore + ?Sized),
     assignment: &Assignment,
     shard: Shard,
+    max_gap: usize,
 ) -> Result<HelperOutput> {
     let helper = assignment.plan()?.helper(assignment.node)?;
     let reads = helper.reads();
-    let blocks = shard.read(disk, &shard.read_table(disk)?, &reads)?;
+    let joined = join_ranges(reads.iter().cloned(), max_gap);
+    let blocks = shard.read(disk, &shard.read_table(disk)?, &joined)?;
     let bytes_read = blocks.all().len();
     let needed: usize = reads.iter().map(|range| range.len()).sum();
     let messages = if needed == bytes_read && reads.is_sorted_by(|a, b| a.end <= b.start) {

@@ -1,41 +1,64 @@
-//! A shard file: the payload, then a CRC-32 for each 4 KiB of it.
+//! A shard file: the payload, then a checksum for each 4 KiB of it.
 //!
 //! The stripe's record holds a checksum of that table, so a file that is whole but stale, or
 //! belongs elsewhere, fails too. Only verified bytes leave this module.
 
 use super::ObjectStore;
 use super::error::{DiskError, Result};
-use crate::format::{Object, StripeId, TableSum};
+use crate::format::{BlockChecksum, Object, StripeId, TableSum};
 use crate::prelude::*;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 pub const BLOCK: usize = 4096;
-const CRC_LEN: usize = 4;
 
-#[derive(Clone, Debug)]
-pub struct CrcTable(Bytes);
-
-impl CrcTable {
-    pub fn of(payload: &[u8]) -> Self {
-        Self(payload.chunks(BLOCK).flat_map(|block| crc32fast::hash(block).to_le_bytes()).collect())
-    }
-
-    pub fn sum(&self) -> TableSum {
-        TableSum(xxhash_rust::xxh3::xxh3_64(&self.0).to_le_bytes())
+fn sum_len(checksum: BlockChecksum) -> usize {
+    match checksum {
+        BlockChecksum::Crc32 => size_of::<u32>(),
+        BlockChecksum::Xxh3 { .. } => size_of::<u64>(),
     }
 }
 
-impl AsRef<[u8]> for CrcTable {
+/// The table has its first [`sum_len`] bytes.
+fn block_sum(checksum: BlockChecksum, number: usize, block: &[u8]) -> [u8; 8] {
+    let sum = match checksum {
+        BlockChecksum::Crc32 => crc32fast::hash(block).into(),
+        BlockChecksum::Xxh3 { seed } => {
+            xxh3_64_with_seed(block, u64::from_le_bytes(seed).wrapping_add(number as u64))
+        }
+    };
+    sum.to_le_bytes()
+}
+
+#[derive(Clone, Debug)]
+pub struct ChecksumTable(Bytes);
+
+impl ChecksumTable {
+    /// `checksum` is that of the shard's node.
+    pub fn of(checksum: BlockChecksum, payload: &[u8]) -> Self {
+        let sum = |(number, block)| {
+            block_sum(checksum, number, block).into_iter().take(sum_len(checksum))
+        };
+        Self(payload.chunks(BLOCK).enumerate().flat_map(sum).collect())
+    }
+
+    pub fn sum(&self) -> TableSum {
+        TableSum(xxh3_64(&self.0).to_le_bytes())
+    }
+}
+
+impl AsRef<[u8]> for ChecksumTable {
     fn as_ref(&self) -> &[u8] {
         &self.0
     }
 }
 
 /// All that it takes to find a shard on a disk and to prove it right.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Shard {
     pub stripe: StripeId,
     pub len: usize,
     pub table_sum: TableSum,
+    pub checksum: BlockChecksum,
 }
 
 /// Where a shard's unverified bytes come from.
@@ -71,21 +94,27 @@ impl Blocks {
 
 /// The blocks that `ranges` touch in a shard of `len` bytes, in order and each once.
 pub fn whole_blocks(ranges: &[Range<usize>], len: usize) -> Vec<Range<usize>> {
-    ranges
-        .iter()
-        .map(|r| r.start / BLOCK * BLOCK..r.end.next_multiple_of(BLOCK).min(len))
-        .sorted_by_key(|r| r.start)
-        .coalesce(|a, b| match b.start <= a.end {
-            true => Ok(a.start..a.end.max(b.end)),
-            false => Err((a, b)),
-        })
-        .collect()
+    let blocks =
+        ranges.iter().map(|r| r.start / BLOCK * BLOCK..r.end.next_multiple_of(BLOCK).min(len));
+    join_ranges(blocks, 0)
+}
+
+/// The ranges in order, with those that are at most `max_gap` apart made into one.
+pub fn join_ranges(
+    ranges: impl Iterator<Item = Range<usize>>,
+    max_gap: usize,
+) -> Vec<Range<usize>> {
+    let join = |a: Range<usize>, b: Range<usize>| match b.start.saturating_sub(a.end) <= max_gap {
+        true => Ok(a.start..a.end.max(b.end)),
+        false => Err((a, b)),
+    };
+    ranges.sorted_by_key(|range| range.start).coalesce(join).collect()
 }
 
 impl Shard {
-    pub fn read_table(self, disk: &(impl ShardSource + ?Sized)) -> Result<CrcTable> {
-        let range = self.len..self.len + self.len.div_ceil(BLOCK) * CRC_LEN;
-        let table = CrcTable(disk.read_shard(self.stripe, &[range])?);
+    pub fn read_table(self, disk: &(impl ShardSource + ?Sized)) -> Result<ChecksumTable> {
+        let range = self.len..self.len + self.len.div_ceil(BLOCK) * sum_len(self.checksum);
+        let table = ChecksumTable(disk.read_shard(self.stripe, &[range])?);
         if table.sum() != self.table_sum {
             return Err(DiskError::Corrupt("its checksums are not this shard's"));
         }
@@ -96,7 +125,7 @@ impl Shard {
     pub fn read(
         self,
         disk: &(impl ShardSource + ?Sized),
-        table: &CrcTable,
+        table: &ChecksumTable,
         ranges: &[Range<usize>],
     ) -> Result<Blocks> {
         let wanted = whole_blocks(ranges, self.len);
@@ -105,9 +134,10 @@ impl Shard {
         for range in wanted {
             let run =
                 bytes.get(at..at + range.len()).ok_or(DiskError::Corrupt("it is cut short"))?;
-            let sums = &table.0.as_chunks::<CRC_LEN>().0[range.start / BLOCK..];
-            if run.chunks(BLOCK).zip(sums).any(|(b, sum)| crc32fast::hash(b).to_le_bytes() != *sum)
-            {
+            let sums = table.0.chunks(sum_len(self.checksum)).enumerate().skip(range.start / BLOCK);
+            let is_right =
+                |(block, (number, sum))| block_sum(self.checksum, number, block).starts_with(sum);
+            if !run.chunks(BLOCK).zip(sums).all(is_right) {
                 return Err(DiskError::Corrupt("a block fails its checksum"));
             }
             runs.push((range.start, at));
@@ -116,12 +146,17 @@ impl Shard {
         Ok(Blocks { runs, bytes })
     }
 
+    /// The table that follows `payload` in the file, if `payload` is this shard.
+    pub fn table_for(self, payload: &[u8]) -> Result<ChecksumTable> {
+        let table = ChecksumTable::of(self.checksum, payload);
+        let is_right = table.sum() == self.table_sum;
+        is_right
+            .then_some(table)
+            .ok_or(DiskError::Corrupt("the rebuilt shard is not the recorded one"))
+    }
+
     /// Stores `payload` only if it is this shard.
     pub fn install(self, disk: &(impl ObjectStore + ?Sized), payload: &[u8]) -> Result<()> {
-        let table = CrcTable::of(payload);
-        if table.sum() != self.table_sum {
-            return Err(DiskError::Corrupt("the rebuilt shard is not the recorded one"));
-        }
-        disk.put(Object::Shard(self.stripe), &[payload, table.as_ref()])
+        disk.add_shard(self.stripe, &[payload, self.table_for(payload)?.as_ref()])
     }
 }

@@ -2,7 +2,7 @@
 
 use super::error::{DiskError, Result};
 use super::{Backend, ObjectStore, ProbeResult};
-use crate::format::{FrameError, Framed, Label, Object, PoolId, Stamp};
+use crate::format::{Features, FrameError, Framed, Label, Object, PoolId, Stamp};
 
 const MAX_LEN: usize = 4096;
 
@@ -40,6 +40,11 @@ impl Superblock {
     /// label means that the disk is being deleted.
     pub fn label(&self) -> Option<Label> {
         match (self.label.as_ref()?, &self.stamp) {
+            // An upgrade writes the stamp first.
+            (Ok(label), Some(Ok(stamp))) if label.identity == stamp.label.identity => Some(Label {
+                features: label.features.union(Features::of(stamp.label.version())),
+                ..*label
+            }),
             (Ok(label), _) => Some(*label),
             (Err(FrameError::Damaged), Some(Ok(stamp))) => Some(stamp.label),
             (Err(_), _) => None,
@@ -55,8 +60,13 @@ impl Superblock {
         self.label.is_some()
     }
 
-    pub fn is_label_sound(&self) -> bool {
+    fn is_label_sound(&self) -> bool {
         matches!(self.label, Some(Ok(_)))
+    }
+
+    /// Whether the label's own file says this.
+    pub fn is_labelled(&self, label: Label) -> bool {
+        self.label == Some(Ok(label))
     }
 
     /// How many of the two want rewriting.
@@ -81,9 +91,10 @@ impl Superblock {
     /// Why this release must not touch the disk, if it must not.
     pub fn too_new(&self) -> Option<String> {
         match (&self.label, &self.stamp) {
-            (Some(Err(error @ FrameError::Version(_))), _)
-            | (_, Some(Err(error @ FrameError::Version(_)))) => Some(error.to_string()),
-            _ => match self.label()?.features.incompatible {
+            (Some(Err(error)), _) | (_, Some(Err(error))) if *error != FrameError::Damaged => {
+                Some(error.to_string())
+            }
+            _ => match self.label()?.features.unknown_incompatible() {
                 0 => None,
                 bits => Some(format!("it uses unknown incompatible features {bits:#x}")),
             },
@@ -94,6 +105,6 @@ impl Superblock {
 /// Writes the stamp, and then the label if one is given. A disk with no label is blank, so a crash
 /// between the two leaves no half-made member.
 pub fn put_superblock(disk: &dyn Backend, stamp: &Stamp, label: Option<Label>) -> Result<()> {
-    disk.put(Object::Stamp, &[&stamp.to_frame()])?;
-    label.map_or(Ok(()), |label| disk.put(Object::Label, &[&label.to_frame()]))
+    disk.put(Object::Stamp, &[&stamp.to_frame(stamp.label.version())])?;
+    label.map_or(Ok(()), |label| disk.put(Object::Label, &[&label.to_frame(label.version())]))
 }

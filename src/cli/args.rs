@@ -7,6 +7,7 @@ use super::values::{duration, limit, timeout};
 use crate::admin::AlertCommand;
 use crate::code::{Geometry, GeometryError};
 use crate::daemon::{MountOptions, MountSettings};
+use crate::format::Setting;
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::tasks::{Limit, TaskSettings, Throttle};
@@ -108,6 +109,31 @@ pub enum Command {
     /// Add or remove spares, which take over from disks that stay faulted or offline
     #[command(subcommand, after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
     Spare(SpareCommand),
+
+    /// Take a pool to the newest format, mounted or not; older releases then refuse it
+    #[command(after_help = "Example:\n  coopfs upgrade pool")]
+    Upgrade(PoolArg),
+
+    /// Change settings that the pool keeps, mounted or not
+    #[command(after_help = "Example:\n  coopfs set pool rotational=yes\n\nSettings:\n  \
+rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell")]
+    Set {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The settings to change
+        #[arg(value_name = "NAME=VALUE", required = true)]
+        settings: Vec<Setting>,
+    },
+
+    /// Show a pool's settings, mounted or not
+    #[command(after_help = "Example:\n  coopfs get pool --json")]
+    Get {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// Print one line of JSON
+        #[arg(long)]
+        json: bool,
+    },
 
     /// Remake a pool's directory from its disks, without writing to them
     #[command(after_help = "Example:\n  coopfs recover /var/lib/pool /mnt/{a,b,c,d,e,f}")]

@@ -28,14 +28,15 @@ pub use report::Report;
 use text::{print, warn};
 
 use crate::admin::{
-    Disks, Failure, PoolDir, PoolState, ReplaceRequest, Status, absolute_location, create_pool,
-    recover_pool, resolve_location,
+    DiskState, DiskStatus, Disks, Failure, PoolDir, PoolState, ReplaceRequest, Status,
+    absolute_location, create_pool, recover_pool, resolve_location,
 };
 use crate::backend::ClusterKey;
 use crate::code::GeometryError;
 use crate::daemon::{
     Job, JobUpdate, Scope, logging, pool_status, run_on_pool, serve_directory, unmount_pool,
 };
+use crate::format::Settings;
 use crate::prelude::*;
 use crate::sys::environment;
 
@@ -104,6 +105,11 @@ fn dispatch(command: Command) -> Result<Exit> {
         }
         Command::Replace(args) => return replace(&args),
         Command::Spare(command) => spare(command)?,
+        Command::Upgrade(pool) => upgrade(&PoolDir::open(&pool.path)?)?,
+        Command::Set { pool, settings } => {
+            run_on_pool(&PoolDir::open(&pool.path)?, Job::Set(settings), &drop)?;
+        }
+        Command::Get { pool, json } => get(&PoolDir::open(&pool.path)?, json)?,
         Command::Recover { pool, disks, key } => {
             return recover(&pool, &disks, key.key_file.as_deref());
         }
@@ -214,6 +220,33 @@ fn spare(command: SpareCommand) -> Result<()> {
             run_job(&PoolDir::open(&pool.path)?, Job::RemoveSpares(spares))?;
         }
     }
+    Ok(())
+}
+
+fn upgrade(pool: &PoolDir) -> Result<()> {
+    let status = run_on_pool(pool, Job::Upgrade, &drop)?;
+    print(format_args!("{:?} has format version {}\n", status.pool, status.format_version))?;
+    let is_away =
+        |disk: &&DiskStatus| matches!(disk.state, DiskState::Offline | DiskState::Faulted);
+    for DiskStatus { slot, path, .. } in status.disks.iter().filter(is_away) {
+        let need = if path.contains("://") { ", if its server has been updated" } else { "" };
+        warn(format_args!("disk {slot} at {path:?} is away; it is upgraded when it is back{need}"));
+    }
+    Ok(())
+}
+
+fn get(pool: &PoolDir, json: bool) -> Result<()> {
+    let Status { state, problem, mut settings, .. } = pool_status(pool)?;
+    if settings.is_empty() && state == PoolState::Unavailable {
+        let message = problem.unwrap_or_else(|| "the pool is unavailable".into());
+        return Err(Failure { message, unavailable: true }.into());
+    }
+    // A daemon of version 1 names none.
+    if settings.is_empty() {
+        settings = Settings::default().to_text();
+    }
+    let lines = || settings.iter().map(|(name, value)| format!("{name}={value}\n")).join("");
+    print(if json { serde_json::to_string(&settings)? + "\n" } else { lines() })?;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use console::{StyledObject, style};
 use super::progress::details;
 use super::text::{command_line, per_byte, size, table};
 use crate::admin::{Candidate, DiskState, PoolState, ScrubStatus, Status};
-use crate::format::ScrubTotals;
+use crate::format::{FormatVersion, ScrubTotals};
 use crate::prelude::*;
 use crate::sys::printable;
 use crate::tasks::{RepairSummary, TaskKind};
@@ -83,6 +83,13 @@ impl Summary<'_> {
     fn facts(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let status = self.0;
         line(f, "pool", format_args!("{} ({})", printable(&status.pool), status.geometry))?;
+        if status.format_version < FormatVersion::NEWEST && status.state != PoolState::Unavailable {
+            line(
+                f,
+                "format",
+                format_args!("version {}, until `coopfs upgrade`", status.format_version),
+            )?;
+        }
         match (&status.mount_point, status.pid) {
             (Some(at), Some(pid)) => {
                 line(f, "mounted", format_args!("at {}, by process {pid}", printable(at)))?;

@@ -8,11 +8,13 @@ use anyhow::{Context, Result, bail};
 
 use super::socket;
 use crate::admin::{DiskRef, Failure, ReplaceRequest, Status};
-use crate::format::Location;
+use crate::format::{Location, Setting};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::tasks::{Limit, Progress};
 
+/// How the refusal of an unknown request begins, in every release.
+const NOT_UNDERSTOOD: &str = "the request is not understood";
 const MAX_REQUEST: u64 = 1 << 20;
 const MAX_REPLY: u64 = 64 << 20;
 const MAX_CONNECTIONS: usize = 32;
@@ -109,6 +111,11 @@ impl ControlClient {
     pub fn receive(&mut self, timeout: Option<Duration>) -> Result<ControlReply> {
         self.0.get_ref().set_read_timeout(timeout)?;
         match read_message(&mut self.0, MAX_REPLY).context("no answer from the pool's process")? {
+            ControlReply::Failed(failure) if failure.message.starts_with(NOT_UNDERSTOOD) => {
+                bail!(
+                    "the pool is mounted by an older coopfs; unmount it, and mount it with this one"
+                )
+            }
             ControlReply::Failed(failure) => bail!(failure),
             reply => Ok(reply),
         }
@@ -165,7 +172,7 @@ fn serve(stream: UnixStream, handle: &Handler) {
     let _ = thread::Builder::new().name("control".into()).spawn(move || {
         match read_message(BufReader::new(&*channel.0), MAX_REQUEST) {
             Ok(request) => handle(request, channel),
-            Err(error) => channel.refuse(format!("the request is not understood: {error}")),
+            Err(error) => channel.refuse(format!("{NOT_UNDERSTOOD}: {error}")),
         }
     });
 }
@@ -208,6 +215,8 @@ pub enum Job {
         warns: bool,
     },
     RemoveSpares(Vec<Location>),
+    Upgrade,
+    Set(Vec<Setting>),
 }
 
 /// What a job tells its command while it runs.

@@ -1,9 +1,9 @@
 //! One location of a disk: its back end, and the queue that calls to it go through.
 
-use super::queue::{IoQueue, PendingIo};
+use super::queue::{IoQueue, PendingIo, Priority};
 use crate::backend::{self, Backend, BackingFs, DiskError, ProbeResult};
 use crate::error::{PoolError, Result};
-use crate::format::{Epoch, Label, Stamp};
+use crate::format::{Epoch, FormatVersion, Label, Stamp};
 use crate::prelude::*;
 
 /// A location that may hold any of the pool's disks.
@@ -30,8 +30,16 @@ impl Device {
         &self,
         call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
     ) -> PendingIo<T> {
+        self.submit_as(Priority::User, call)
+    }
+
+    pub fn submit_as<T: Send + 'static>(
+        &self,
+        priority: Priority,
+        call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
+    ) -> PendingIo<T> {
         let disk = self.backend.clone();
-        self.queue.submit(self.backend.may_block(), move || call(&*disk))
+        self.queue.submit(self.backend.may_block(), priority, move || call(&*disk))
     }
 
     /// For calls that are already on one of the disk's threads, or that do no I/O.
@@ -46,6 +54,11 @@ impl Device {
     /// To be held from probing the disk until acting on what was found.
     pub(super) fn lock_for_probe(&self, timeout: Duration) -> Option<MutexGuard<'_, ()>> {
         self.probing.try_lock_for(timeout)
+    }
+
+    /// Fails if it is at a server that, as of its last probe, cannot serve this format.
+    pub fn check_serves(&self, version: FormatVersion) -> backend::Result<()> {
+        if self.backend.newest_format() < version { Err(DiskError::OldServer) } else { Ok(()) }
     }
 
     pub fn is_slow(&self) -> bool {

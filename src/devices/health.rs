@@ -79,6 +79,7 @@ impl HealthChecker {
             | DiskError::Corrupt(_)
             | DiskError::Refused(_)
             | DiskError::Undelivered(_)
+            | DiskError::OldServer
             | DiskError::Repair(_) => return,
         };
         self.probe(device, depth, self.settings.timeout);
@@ -107,7 +108,15 @@ impl HealthChecker {
     fn diagnose(&self, device: &Arc<Device>, depth: ProbeDepth) -> backend::Result<Option<Health>> {
         // Taken first, or the disk could be judged by stamps that it took after the probe.
         let watermarks = self.table.read().watermarks();
-        let (label, stamp, is_damaged, claimed) = match device.backend().probe()? {
+        let found = device.backend().probe()?;
+        let version = self.table.read().features.version();
+        let found = match (device.check_serves(version), found) {
+            (Err(error), ProbeResult::Labelled { .. } | ProbeResult::Blank { .. }) => {
+                ProbeResult::Unusable(error.to_string())
+            }
+            (_, found) => found,
+        };
+        let (label, stamp, is_damaged, claimed) = match found {
             ProbeResult::Labelled { label, stamp, is_damaged, claimed } => {
                 (label, stamp, is_damaged, claimed)
             }

@@ -20,6 +20,7 @@ pub struct Member {
     pub attachment: Attachment,
     /// It may lack shards and journal records that it once had.
     pub old_copy: bool,
+    pub is_rotational: bool,
     pub device: Arc<Device>,
     pub(super) peers: Arc<Peers>,
 }

@@ -19,7 +19,7 @@ pub use history::History;
 pub use members::{Attachment, Member, Members};
 pub use new_member::{MemberOrigin, NewMember};
 pub use places::DiskPlaces;
-pub use queue::PendingIo;
+pub use queue::{PendingIo, Priority};
 pub use set::{DeviceSet, MemberIo};
 pub use slots::{Departure, Health, SlotInfo};
 

@@ -56,6 +56,7 @@ impl<'a> NewMember<'a> {
         let new =
             Self { table, device, _probing, old, origin, label, space: None, filesystem: None };
         new.check_slot()?;
+        device.check_serves(label.version()).map_err(|why| device.unfit(why))?;
         if matches!(origin, MemberOrigin::Recreated) {
             // Another filesystem may have been mounted there since the last probe.
             let (checker, blank) = (checker.clone(), device.clone());

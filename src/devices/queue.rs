@@ -1,5 +1,8 @@
 //! Runs one disk's calls on threads of its own, so that a hung disk holds up only its callers,
 //! and those only until the deadline. Time in which this process did not run is not counted.
+//!
+//! Users' calls go first. Background calls always have one thread, and get more only while users
+//! leave the disk alone.
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -17,6 +20,17 @@ const MAX_THREADS: usize = 16;
 const MAX_QUEUED: usize = 1024;
 const IDLE_EXIT: Duration = Duration::from_secs(10);
 
+const MAX_BACKGROUND_THREADS: usize = 8;
+/// A user who has just had an answer is taken to be about to ask again for this long.
+const USERS_LINGER: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// A user waits for it, or for a lock that its caller holds.
+    User,
+    Background,
+}
+
 type IoTask = Box<dyn FnOnce() + Send>;
 
 pub struct IoQueue {
@@ -29,8 +43,12 @@ pub struct IoQueue {
 
 #[derive(Default)]
 struct QueueState {
-    tasks: VecDeque<(RunTime, IoTask)>,
-    /// When each running task was asked for.
+    users: VecDeque<(RunTime, IoTask)>,
+    background: VecDeque<(RunTime, IoTask)>,
+    running_in_background: usize,
+    /// When a user's call last ended.
+    last_user: Option<Instant>,
+    /// When each running task was asked for, or for one in the background, was let in.
     running: Vec<RunTime>,
     threads: usize,
     /// When a caller last gave up waiting.
@@ -101,6 +119,27 @@ impl<T> PendingIo<T> {
 }
 
 impl QueueState {
+    fn may_start_in_background(&self) -> bool {
+        let users_are_near = self.running.len() > self.running_in_background
+            || self.last_user.is_some_and(|at| at.elapsed() < USERS_LINGER);
+        let most = if users_are_near { 1 } else { MAX_BACKGROUND_THREADS };
+        !self.background.is_empty() && self.running_in_background < most
+    }
+
+    /// The task to run next, and when it was asked for.
+    fn pop(&mut self) -> Option<(Priority, (RunTime, IoTask))> {
+        match self.users.pop_front() {
+            Some(task) => Some((Priority::User, task)),
+            None if self.may_start_in_background() => {
+                Some((Priority::Background, self.background.pop_front()?))
+            }
+            None => None,
+        }
+    }
+
+    fn queued(&self) -> usize {
+        self.users.len() + self.background.len()
+    }
     fn longest_lately(&self) -> Duration {
         self.longest.filter(|(_, until)| Instant::now() < *until).map_or(Duration::ZERO, |it| it.0)
     }
@@ -119,13 +158,15 @@ impl IoQueue {
         self.state.lock().running.iter().min().map_or(Duration::ZERO, RunTime::elapsed)
     }
 
-    fn push(self: &Arc<Self>, started: RunTime, task: IoTask) {
+    fn push(self: &Arc<Self>, priority: Priority, started: RunTime, task: IoTask) {
         let mut state = self.state.lock();
+        let tasks =
+            if priority == Priority::User { &mut state.users } else { &mut state.background };
         // A task that is refused here drops its sender, which its waiter takes for a timeout.
-        if state.tasks.len() < MAX_QUEUED {
-            state.tasks.push_back((started, task));
+        if tasks.len() < MAX_QUEUED {
+            tasks.push_back((started, task));
         }
-        if state.threads < MAX_THREADS.min(state.running.len() + state.tasks.len()) {
+        if state.threads < MAX_THREADS.min(state.running.len() + state.queued()) {
             let queue = self.clone();
             let spawned = thread::Builder::new().name("disk".into()).spawn(move || queue.work());
             state.threads += usize::from(spawned.is_ok());
@@ -137,24 +178,43 @@ impl IoQueue {
     fn work(&self) {
         let mut state = self.state.lock();
         loop {
-            match state.tasks.pop_front() {
-                Some((started, _)) if started.elapsed() >= self.timeout => {}
-                Some((started, task)) => {
-                    state.running.push(started);
-                    MutexGuard::unlocked(&mut state, task);
-                    let at = state.running.iter().position(|&other| other == started);
-                    state.running.swap_remove(at.expect("pushed above"));
-                    state.note(started.elapsed());
-                }
+            match state.pop() {
+                Some((_, (asked, _))) if asked.elapsed() >= self.timeout => {}
+                Some((priority, (asked, task))) => self.run(&mut state, priority, asked, task),
                 None => {
                     let idle = self.wake.wait_for(&mut state, IDLE_EXIT).timed_out();
-                    if idle && state.tasks.is_empty() {
+                    if idle && state.queued() == 0 {
                         state.threads -= 1;
                         return;
                     }
                 }
             }
         }
+    }
+
+    fn run(
+        &self,
+        state: &mut MutexGuard<QueueState>,
+        priority: Priority,
+        asked: RunTime,
+        task: IoTask,
+    ) {
+        let is_background = priority == Priority::Background;
+        // Making way for users does not show that the disk is slow.
+        let started = if is_background { RunTime::now() } else { asked };
+        state.running.push(started);
+        state.running_in_background += usize::from(is_background);
+        if state.may_start_in_background() {
+            self.wake.notify_one();
+        }
+        MutexGuard::unlocked(state, task);
+        let at = state.running.iter().position(|&other| other == started);
+        state.running.swap_remove(at.expect("pushed above"));
+        state.running_in_background -= usize::from(is_background);
+        if !is_background {
+            state.last_user = Some(Instant::now());
+        }
+        state.note(started.elapsed());
     }
 
     pub fn min_read_timeout(&self) -> Duration {
@@ -182,15 +242,52 @@ impl IoQueue {
     pub fn submit<T: Send + 'static>(
         self: &Arc<Self>,
         may_block: bool,
+        priority: Priority,
         call: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> PendingIo<T> {
         let ((sender, result), started) = (crossbeam_channel::bounded(1), RunTime::now());
         let task = move || drop(sender.send(call()));
         if may_block {
-            self.push(started, Box::new(task));
+            self.push(priority, started, Box::new(task));
         } else {
             task();
         }
         PendingIo { result, started, queue: self.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_users_call_passes_all_background_calls_that_wait_and_leaves_them_one_thread() {
+        let queue = IoQueue::new(Duration::from_secs(600), Duration::ZERO);
+        let (begins, begun) = crossbeam_channel::unbounded();
+        // The call lasts until its sender is dropped.
+        let call = |priority, number: usize| {
+            let (begins, (sender, end)) = (begins.clone(), crossbeam_channel::bounded::<()>(0));
+            let pending = queue.submit(true, priority, move || {
+                begins.send(number).unwrap();
+                Ok(end.recv().is_err())
+            });
+            (sender, pending)
+        };
+        let mut background: VecDeque<_> =
+            (0..40).map(|number| call(Priority::Background, number)).collect();
+        let first = begun.iter().take(MAX_BACKGROUND_THREADS).sorted();
+        assert!(first.eq(0..MAX_BACKGROUND_THREADS));
+
+        let _user = call(Priority::User, 99);
+        assert_eq!(begun.recv(), Ok(99));
+        for number in 0..39 {
+            let (sender, pending) = background.pop_front().unwrap();
+            drop(sender);
+            pending.wait().unwrap();
+            if number + 1 >= MAX_BACKGROUND_THREADS {
+                assert_eq!(begun.recv(), Ok(number + 1));
+                assert_eq!(queue.state.lock().running_in_background, 1);
+            }
+        }
     }
 }

@@ -7,13 +7,15 @@ use super::history::History;
 use super::members::{Member, Members};
 use super::new_member::{MemberOrigin, NewMember};
 use super::places::DiskPlaces;
-use super::queue::PendingIo;
+use super::queue::{PendingIo, Priority};
 use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
 use super::{DiskSettings, write_quorum};
 use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
 use crate::code::Geometry;
 use crate::error::{PoolError, Result};
-use crate::format::{Epoch, Identity, Label, Object, PoolId, Slot, Watermarks};
+use crate::format::{
+    Epoch, Features, FormatVersion, Identity, Label, Object, PoolId, Rotational, Slot, Watermarks,
+};
 use crate::prelude::*;
 
 pub struct DeviceSet {
@@ -74,6 +76,10 @@ impl DeviceSet {
     /// Unlocks the disks now, whichever threads still refer to them.
     pub fn release_all(&self) {
         self.slots().iter().for_each(|info| info.device.release());
+    }
+
+    pub fn pool(&self) -> PoolId {
+        self.pool
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -213,9 +219,18 @@ impl DeviceSet {
         member: &'a Member,
         call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
     ) -> MemberIo<'a, T> {
+        self.submit_as(Priority::User, member, call)
+    }
+
+    pub fn submit_as<'a, T: Send + 'static>(
+        &'a self,
+        priority: Priority,
+        member: &'a Member,
+        call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
+    ) -> MemberIo<'a, T> {
         let (checker, device, attachment) =
             (self.checker.clone(), member.device.clone(), member.attachment);
-        let pending = member.device.submit(move |disk| {
+        let pending = member.device.submit_as(priority, move |disk| {
             let check_attached = || match checker.health_of(&device).attachment() {
                 Some(now) if now == attachment => Ok(()),
                 _ => Err(DiskError::Gone),
@@ -269,9 +284,38 @@ impl DeviceSet {
 
     /// Says why no disk may be made at a spare's or a replacement's location, if none may.
     pub fn check_place(&self, device: &Arc<Device>) -> Result<(), String> {
+        device.check_serves(self.features().version()).map_err(|error| error.to_string())?;
         let found =
             device.submit(|disk| disk.filesystem()).wait().map_err(|error| error.to_string())?;
         found.map_or(Ok(()), |found| self.table.read().check_blank(device, &found))
+    }
+
+    pub fn set_rotational(&self, rotational: Rotational) {
+        self.table.write().set_rotational(rotational);
+    }
+
+    /// What every label says, or will once its disk has been stamped.
+    pub fn features(&self) -> Features {
+        self.table.read().features
+    }
+
+    pub fn add_features(&self, features: Features) {
+        let mut table = self.table.write();
+        table.features = table.features.union(features);
+    }
+
+    /// The format of what is written now. It rises only once a write quorum is labelled with it, so
+    /// that any `k` disks turn away a release that cannot read it.
+    pub fn written_format(&self) -> FormatVersion {
+        self.table.read().written_format
+    }
+
+    /// Notes that `count` disks have been labelled with this version.
+    pub fn note_labelled(&self, version: FormatVersion, count: usize) {
+        if count >= write_quorum(self.geometry) {
+            let mut table = self.table.write();
+            table.written_format = table.written_format.max(version);
+        }
     }
 
     pub fn watermarks(&self) -> Watermarks {

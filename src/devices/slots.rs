@@ -10,7 +10,9 @@ use super::history::History;
 use super::members::{Attachment, Member, Members, Peers};
 use super::places::DiskPlaces;
 use crate::backend::{BackingFs, Contents, DiskError, DiskSpace, LockHolder};
-use crate::format::{Epoch, Features, Identity, Label, Slot, Watermarks};
+use crate::format::{
+    Epoch, Features, FormatVersion, Identity, Label, Rotational, Slot, Watermarks,
+};
 use crate::prelude::*;
 
 /// The most departures that are kept for the monitor. Later ones are dropped.
@@ -100,7 +102,11 @@ pub struct SuperblockState {
 #[derive(Default)]
 pub(super) struct SlotTable {
     pub slots: Vec<SlotInfo>,
+    /// Those of all disks that have been seen. Each disk's next stamp gives it all of them.
     pub features: Features,
+    /// The newest format that a write quorum has been stamped with, and so may be written.
+    pub written_format: FormatVersion,
+    rotational: Rotational,
     pub too_new: Option<(String, String)>,
     /// Counts the changes that bear on free space.
     pub version: u64,
@@ -183,8 +189,7 @@ impl SlotTable {
         }
         self.slots[to].identity = Some(label.identity);
         self.set_condition(to, condition);
-        self.features.compatible |= label.features.compatible;
-        self.features.read_only |= label.features.read_only;
+        self.features = self.features.union(label.features);
         self.attachments += 1;
         let attachment = Attachment(self.attachments);
         let health = refusal.map(|why| Health::Unwritable(attachment, why));
@@ -241,6 +246,11 @@ impl SlotTable {
         self.publish();
     }
 
+    pub fn set_rotational(&mut self, rotational: Rotational) {
+        self.rotational = rotational;
+        self.publish();
+    }
+
     fn publish(&mut self) {
         let attached = self.slots.iter().filter(|info| info.health.attachment().is_some());
         let devices = attached.map(|info| info.device.clone()).collect();
@@ -250,7 +260,11 @@ impl SlotTable {
                 let attachment = info.health.attachment().filter(|_| wanted(&info.health))?;
                 let (identity, old_copy) = (info.identity?, info.condition.old_copy);
                 let (device, peers) = (info.device.clone(), peers.clone());
-                Some(Member { slot, identity, attachment, old_copy, device, peers })
+                let is_rotational = match self.rotational {
+                    Rotational::Auto => info.filesystem.as_ref().is_some_and(|it| it.is_rotational),
+                    given => given == Rotational::Yes,
+                };
+                Some(Member { slot, identity, attachment, old_copy, is_rotational, device, peers })
             };
             Members(Slot::first(self.slots.len()).zip(&self.slots).map(member).collect())
         };

@@ -9,12 +9,7 @@ use crate::prelude::*;
 /// Most keys fit inline, so comparing them follows no pointer.
 pub type KeyBytes = SmallVec<[u8; 24]>;
 /// A value of `None` deletes its key.
-pub type Changes = BTreeMap<KeyBytes, Option<Vec<u8>>>;
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
-
-pub fn iter_changes(changes: &Changes) -> impl Iterator<Item = Change<'_>> {
-    changes.iter().map(|(key, value)| (&key[..], value.as_deref()))
-}
 
 /// Changes end to end, known to be well formed and strictly sorted.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,8 +17,13 @@ pub fn iter_changes(changes: &Changes) -> impl Iterator<Item = Change<'_>> {
 pub struct PackedChanges(Bytes);
 
 impl PackedChanges {
-    pub fn of(changes: &Changes) -> Self {
-        Self(iter_changes(changes).fold(Vec::new(), pack_change).into())
+    /// `changes` are in key order.
+    pub fn of<'a>(changes: impl Iterator<Item = Change<'a>>) -> Self {
+        Self(changes.fold(Vec::new(), pack_change).into())
+    }
+
+    pub fn bytes(&self) -> Bytes {
+        self.0.clone()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Change<'_>> {
@@ -51,7 +51,8 @@ pub fn pack_change(bytes: Vec<u8>, change: Change) -> Vec<u8> {
     postcard::to_extend(&change, bytes).expect("plain data")
 }
 
-fn unpack_change<'a>(bytes: &mut &'a [u8]) -> Option<Change<'a>> {
+/// Takes the first change off `bytes`, if all of it is there.
+pub fn unpack_change<'a>(bytes: &mut &'a [u8]) -> Option<Change<'a>> {
     let (change, rest) = postcard::take_from_bytes(bytes).ok()?;
     *bytes = rest;
     Some(change)

@@ -2,6 +2,7 @@
 
 use derive_more::AddAssign;
 
+use super::extend::added;
 use super::ids::StripeId;
 use super::label::Identity;
 use crate::code::Code;
@@ -30,6 +31,9 @@ pub struct MemberRecord {
     pub checksum_errors: u64,
     /// Shards found missing or unreadable.
     pub read_errors: u64,
+    /// Of the stripes before this one, the disk holds no shard that the journal does not know of.
+    #[serde(with = "added")]
+    pub audited_to: StripeId,
 }
 
 /// The repair traffic over the pool's life.

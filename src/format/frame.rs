@@ -5,24 +5,52 @@
 
 use crate::prelude::*;
 
-pub const FORMAT_VERSION: u32 = 1;
+/// The format of a pool. Version 1 is version 2 with every feature off.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, derive_more::Display,
+)]
+pub struct FormatVersion(pub u32);
+
+impl FormatVersion {
+    pub const V1: Self = Self(1);
+    pub const V2: Self = Self(2);
+    pub const NEWEST: Self = Self::V2;
+
+    pub fn check(self) -> Result<(), FrameError> {
+        if (Self::V1..=Self::NEWEST).contains(&self) {
+            Ok(())
+        } else {
+            Err(FrameError::Version(self))
+        }
+    }
+}
+
+/// That of a peer which does not say.
+impl Default for FormatVersion {
+    fn default() -> Self {
+        Self::V1
+    }
+}
 const HEADER_LEN: usize = 20;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FrameError {
     #[error("it is damaged")]
     Damaged,
-    #[error("it has format version {0}, and this coopfs reads only version {FORMAT_VERSION}")]
-    Version(u32),
+    #[error("it has format version {0}, and this coopfs reads up to version {max}", max = FormatVersion::NEWEST)]
+    Version(FormatVersion),
+    /// Its checksums are right, so it is whole.
+    #[error("it has a field that this coopfs does not know")]
+    UnknownField,
 }
 
 /// Fills in the space that `frame` has for its header.
-fn with_header(magic: [u8; 4], mut frame: Vec<u8>) -> Vec<u8> {
+fn with_header(magic: [u8; 4], version: FormatVersion, mut frame: Vec<u8>) -> Vec<u8> {
     let (header, body) = frame.split_at_mut(HEADER_LEN);
     let len = u32::try_from(body.len()).expect("frames are bounded");
     let words = header.as_chunks_mut().0;
     words[0] = magic;
-    words[1] = FORMAT_VERSION.to_le_bytes();
+    words[1] = version.0.to_le_bytes();
     words[2] = len.to_le_bytes();
     words[3] = crc32fast::hash(body).to_le_bytes();
     words[4] = crc32fast::hash(words[..4].as_flattened()).to_le_bytes();
@@ -32,14 +60,14 @@ fn with_header(magic: [u8; 4], mut frame: Vec<u8>) -> Vec<u8> {
 pub trait Framed: Serialize + DeserializeOwned {
     const MAGIC: [u8; 4];
 
-    fn to_frame(&self) -> Vec<u8> {
+    fn to_frame(&self, version: FormatVersion) -> Vec<u8> {
         let frame = postcard::to_extend(self, vec![0; HEADER_LEN]).expect("plain data");
-        with_header(Self::MAGIC, frame)
+        with_header(Self::MAGIC, version, frame)
     }
 
     #[cfg(any(test, fuzzing))]
     fn frame_around(body: &[u8]) -> Vec<u8> {
-        with_header(Self::MAGIC, [&[0; HEADER_LEN], body].concat())
+        with_header(Self::MAGIC, FormatVersion::NEWEST, [&[0; HEADER_LEN], body].concat())
     }
 
     /// The length of the frame that starts `bytes`, if its header is sound and it is all there.
@@ -56,14 +84,11 @@ pub trait Framed: Serialize + DeserializeOwned {
         }
         let (header, body) = frame.split_at(HEADER_LEN);
         let words = header.as_chunks().0;
-        let version = u32::from_le_bytes(words[1]);
-        if version != FORMAT_VERSION {
-            return Err(FrameError::Version(version));
-        }
+        FormatVersion(u32::from_le_bytes(words[1])).check()?;
         if words[3] != crc32fast::hash(body).to_le_bytes() {
             return Err(FrameError::Damaged);
         }
-        postcard::from_bytes(body).map_err(|_| FrameError::Damaged)
+        postcard::from_bytes(body).map_err(|_| FrameError::UnknownField)
     }
 }
 
@@ -77,7 +102,7 @@ mod tests {
 
     #[test]
     fn every_flipped_bit_and_every_cut_is_noticed() {
-        let frame = String::from("some text").to_frame();
+        let frame = String::from("some text").to_frame(FormatVersion::V2);
         assert_eq!(String::from_frame(&frame).unwrap(), "some text");
         for at in 0..frame.len() * 8 {
             let mut flipped = frame.clone();
@@ -88,11 +113,12 @@ mod tests {
     }
 
     #[test]
-    fn a_newer_version_is_named() {
-        let mut frame = String::new().to_frame();
-        frame[4] = 2;
-        let sum = crc32fast::hash(&frame[..16]);
-        frame[16..20].copy_from_slice(&sum.to_le_bytes());
-        assert_eq!(String::from_frame(&frame), Err(FrameError::Version(2)));
+    fn what_a_later_release_wrote_is_not_taken_for_damage() {
+        let later = FormatVersion(3);
+        assert_eq!(
+            String::from_frame(&String::new().to_frame(later)),
+            Err(FrameError::Version(later))
+        );
+        assert_eq!(String::from_frame(&String::frame_around(&[9])), Err(FrameError::UnknownField));
     }
 }

@@ -30,6 +30,7 @@ pub enum Table {
     NextInode = b'N',
     Deleted = b'O',
     Placed = b'P',
+    Freed = b'Q',
     RepairTotals = b'R',
     Stripe = b'S',
     Tiny = b'T',
@@ -37,6 +38,7 @@ pub enum Table {
     ScrubState = b'V',
     Compactable = b'W',
     Spare = b'X',
+    Settings = b'Y',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.

@@ -6,6 +6,7 @@ use super::counters::{DeadBytes, MemberRecord, RepairTotals, ScrubState};
 use super::ids::{Slot, StripeId};
 use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrTotals};
 use super::key::{Key, Table};
+use super::settings::Settings;
 use super::stripe::{Placement, StripeRange, StripeRecord};
 
 /// The byte that follows an inode's number.
@@ -108,6 +109,15 @@ pub fn stripe(id: StripeId) -> Key<StripeRecord> {
     stripes().stripe(id)
 }
 
+/// Followed by each stripe that has been freed, and that some disk may still have a shard of.
+pub fn freed_stripes() -> Key<()> {
+    Key::new(Table::Freed)
+}
+
+pub fn freed_stripe(id: StripeId) -> Key<()> {
+    freed_stripes().stripe(id)
+}
+
 /// The bytes of a stripe that files refer to.
 pub fn usage(id: StripeId) -> Key<u64> {
     Key::new(Table::Usage).stripe(id)
@@ -132,4 +142,8 @@ pub fn repair_totals() -> Key<RepairTotals> {
 
 pub fn scrub_state() -> Key<ScrubState> {
     Key::new(Table::ScrubState)
+}
+
+pub fn settings() -> Key<Settings> {
+    Key::new(Table::Settings)
 }

@@ -1,6 +1,6 @@
 //! The label, by which a disk is known wherever it turns up.
 
-use super::frame::Framed;
+use super::frame::{FormatVersion, Framed};
 use super::ids::{DiskId, Generation, PoolId, Slot};
 use crate::code::Geometry;
 use crate::prelude::*;
@@ -19,6 +19,12 @@ impl Framed for Label {
     const MAGIC: [u8; 4] = *b"CFSL";
 }
 
+impl Label {
+    pub fn version(&self) -> FormatVersion {
+        self.features.version()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pub disk: DiskId,
@@ -27,12 +33,40 @@ pub struct Identity {
     pub holder: Generation,
 }
 
-/// Bit sets, by what a release that does not know a bit may do. None is defined yet.
+/// Bit sets, by what a release that does not know a bit may do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Features {
     pub compatible: u64,
     pub read_only: u64,
     pub incompatible: u64,
+}
+
+/// The incompatible feature that makes a pool version 2.
+const FORMAT_2: u64 = 1;
+
+impl Features {
+    pub fn of(version: FormatVersion) -> Self {
+        Self {
+            incompatible: if version >= FormatVersion::V2 { FORMAT_2 } else { 0 },
+            ..Self::default()
+        }
+    }
+
+    pub fn version(self) -> FormatVersion {
+        if self.incompatible & FORMAT_2 == 0 { FormatVersion::V1 } else { FormatVersion::V2 }
+    }
+
+    pub fn unknown_incompatible(self) -> u64 {
+        self.incompatible & !FORMAT_2
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self {
+            compatible: self.compatible | other.compatible,
+            read_only: self.read_only | other.read_only,
+            incompatible: self.incompatible | other.incompatible,
+        }
+    }
 }
 
 /// Serde for [`Geometry`], kept out of the public API. Reading checks the rules.

@@ -1,10 +1,13 @@
 //! Every type that is stored on the disks, with its encoding. `docs/format.md` gives the bytes.
 //!
-//! Nothing here does I/O. A released type never changes: its fields are encoded by position.
+//! Nothing here does I/O. Fields are encoded by position, so a released type can only gain them at
+//! its end, in the way that `extend.rs` gives.
 
 mod address;
 mod changes;
+mod checkpoint;
 mod counters;
+mod extend;
 mod frame;
 mod ids;
 mod inode;
@@ -13,12 +16,15 @@ mod key;
 pub mod keys;
 mod label;
 mod location;
+mod settings;
 mod stamp;
 mod stripe;
 
 pub use address::*;
 pub use changes::*;
+pub use checkpoint::*;
 pub use counters::*;
+pub use extend::*;
 pub use frame::*;
 pub use ids::*;
 pub use inode::*;
@@ -27,6 +33,7 @@ pub use key::*;
 pub use keys::InodePart;
 pub use label::*;
 pub use location::*;
+pub use settings::*;
 pub use stamp::*;
 pub use stripe::*;
 

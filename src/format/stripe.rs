@@ -1,9 +1,12 @@
 //! What is known of a sealed stripe: its code, and where each shard is.
 
-use super::ids::{Generation, Slot, StripeId};
+use super::extend::delimited;
+use super::frame::FormatVersion;
+use super::ids::{Generation, PoolId, Slot, StripeId};
 use super::label::stored_geometry;
 use crate::code::{Code, Geometry};
 use crate::prelude::*;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// No stripe that we write holds more, so a record that claims to is damaged.
 pub const MAX_STRIPE_BYTES: usize = 256 << 20;
@@ -27,6 +30,7 @@ pub struct ShardRecord {
 #[serde(try_from = "StoredStripe", into = "StoredStripe")]
 pub struct StripeRecord {
     pub purpose: Purpose,
+    pub checksum: BlockChecksum,
     pub code: Code,
     /// Bytes of data, before padding.
     pub len: usize,
@@ -34,9 +38,23 @@ pub struct StripeRecord {
     pub shards: Vec<ShardRecord>,
 }
 
+/// The first two cases are version 1's record, which began with its purpose.
 #[derive(Serialize, Deserialize)]
-struct StoredStripe {
+enum StoredStripe {
+    Files(StoredShards),
+    Checkpoint(StoredShards),
+    Extensible(#[serde(with = "delimited")] ExtensibleStripe),
+}
+
+#[derive(Serialize, Deserialize)]
+struct ExtensibleStripe {
     purpose: Purpose,
+    shards: StoredShards,
+    checksum: BlockChecksum,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredShards {
     #[serde(with = "stored_geometry")]
     geometry: Geometry,
     symbol_size: usize,
@@ -45,8 +63,18 @@ struct StoredStripe {
 }
 
 impl From<StripeRecord> for StoredStripe {
-    fn from(StripeRecord { purpose, code, len, shards }: StripeRecord) -> Self {
-        Self { purpose, geometry: code.geometry(), symbol_size: code.symbol_size(), len, shards }
+    fn from(StripeRecord { purpose, checksum, code, len, shards }: StripeRecord) -> Self {
+        let shards = StoredShards {
+            geometry: code.geometry(),
+            symbol_size: code.symbol_size(),
+            len,
+            shards,
+        };
+        match (checksum, purpose) {
+            (BlockChecksum::Crc32, Purpose::Files) => Self::Files(shards),
+            (BlockChecksum::Crc32, Purpose::Checkpoint) => Self::Checkpoint(shards),
+            _ => Self::Extensible(ExtensibleStripe { purpose, shards, checksum }),
+        }
     }
 }
 
@@ -54,13 +82,44 @@ impl TryFrom<StoredStripe> for StripeRecord {
     type Error = &'static str;
 
     fn try_from(stored: StoredStripe) -> Result<Self, Self::Error> {
-        let StoredStripe { purpose, geometry, symbol_size, len, shards } = stored;
+        let (purpose, checksum, StoredShards { geometry, symbol_size, len, shards }) = match stored
+        {
+            StoredStripe::Files(shards) => (Purpose::Files, BlockChecksum::Crc32, shards),
+            StoredStripe::Checkpoint(shards) => (Purpose::Checkpoint, BlockChecksum::Crc32, shards),
+            StoredStripe::Extensible(it) => (it.purpose, it.checksum, it.shards),
+        };
         let code = Code::new(geometry, symbol_size).map_err(|_| "bad symbol size")?;
         let fits = (len..=MAX_STRIPE_BYTES).contains(&(geometry.k() * code.shard_len()));
         if !fits || shards.len() != geometry.n() {
             return Err("inconsistent stripe record");
         }
-        Ok(Self { purpose, code, len, shards })
+        Ok(Self { purpose, checksum, code, len, shards })
+    }
+}
+
+/// How the blocks of a stripe, or of one shard, are summed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum BlockChecksum {
+    /// Version 1's. All blocks that end in their own CRC-32 have the same one.
+    #[default]
+    Crc32,
+    /// Seeded by the pool, the stripe, the node and the block, so that no block passes for another.
+    Xxh3 { seed: [u8; 8] },
+}
+
+impl BlockChecksum {
+    pub fn of_new_stripe(version: FormatVersion, pool: PoolId, id: StripeId) -> Self {
+        if version == FormatVersion::V1 {
+            return Self::Crc32;
+        }
+        let place = [&pool.0.as_bytes()[..], &id.epoch.0.to_le_bytes(), &id.counter.to_le_bytes()];
+        Self::Xxh3 { seed: xxh3_64(&place.concat()).to_le_bytes() }
+    }
+
+    /// One shard's, from its stripe's.
+    pub fn of_node(self, node: usize) -> Self {
+        let Self::Xxh3 { seed } = self else { return self };
+        Self::Xxh3 { seed: xxh3_64_with_seed(&seed, node as u64).to_le_bytes() }
     }
 }
 

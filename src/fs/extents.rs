@@ -96,14 +96,14 @@ pub fn count_usage(view: &View, stripe: StripeId) -> Result<u64> {
 }
 
 /// Changes one file's extents, and keeps its inode in step. Only [`Self::finish`] stores that.
-pub struct FileEditor<'a, 'v> {
-    txn: &'a mut Txn<'v>,
+pub struct FileEditor<'a> {
+    txn: &'a mut Txn,
     ino: Ino,
     pub inode: Inode,
 }
 
-impl<'a, 'v> FileEditor<'a, 'v> {
-    pub fn open(txn: &'a mut Txn<'v>, ino: Ino) -> Result<Self> {
+impl<'a> FileEditor<'a> {
+    pub fn open(txn: &'a mut Txn, ino: Ino) -> Result<Self> {
         Ok(Self { inode: inode::load_file(txn, ino)?, txn, ino })
     }
 

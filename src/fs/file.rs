@@ -1,11 +1,12 @@
 //! Reading, writing and resizing files, and setting attributes.
 
-use super::error::Result;
+use super::error::{FsError, Result};
 use super::extents::{self, Extent, FileEditor};
 use super::inode::{self, SetAttributes, SizeMode, check_size};
 use super::privileges::Caller;
 use super::xattr::{self, CAPABILITIES};
 use super::{EXTENTS_PER_TXN, Fs};
+use crate::error::PoolError;
 use crate::format::{Ino, Inode, Kind, keys};
 use crate::kv::View;
 use crate::prelude::*;
@@ -22,10 +23,17 @@ impl Fs {
 
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
-        let (range, sources) = self.volume.read(|view| {
+        let locate = |view: &View| {
             let end = offset.saturating_add(len.into()).min(inode::load_file(view, ino)?.size);
             self.sources(view, ino, offset..end).map(|sources| (offset..end, sources))
-        })?;
+        };
+        let (range, sources) = match self.volume.read(locate) {
+            // A stripe has left the write buffer since the snapshot. None does during a transaction.
+            Err(FsError::Pool(PoolError::NoRecord(_))) => {
+                self.volume.kv().update(|txn| locate(txn))
+            }
+            located => located,
+        }?;
         self.compactor.fragmented().note_read(ino, &range, sources.len());
         self.readahead.note_read(&self.volume, ino, range)?;
         Ok(self.volume.data().fetch(&sources)?)

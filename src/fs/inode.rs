@@ -5,7 +5,7 @@ use crate::format::{Ino, Inode, Kind, Time, keys};
 use crate::kv::{Txn, View};
 
 pub fn load(view: &View, ino: Ino) -> Result<Inode> {
-    view.get(&keys::inode(ino))?.ok_or(FsError::NotFound)
+    view.inode(ino)?.ok_or(FsError::NotFound)
 }
 
 /// For a caller who will store it again: its time of change is now.

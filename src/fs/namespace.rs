@@ -72,7 +72,7 @@ impl Fs {
             let moved = from.find(txn)?.ok_or(FsError::NotFound)?;
             let other = to.find(txn)?;
             let touched = (moved.ino, other.map(|other| other.ino));
-            check_not_into_itself(txn, moved, to.directory)?;
+            check_not_into_itself(txn, moved, from, to)?;
             match (other, mode) {
                 (None, RenameMode::Exchange) => return Err(FsError::NotFound),
                 (Some(_), RenameMode::Refuse) => return Err(FsError::Exists),
@@ -83,7 +83,7 @@ impl Fs {
                     from.remove(txn, moved)?;
                 }
                 (Some(other), RenameMode::Exchange) => {
-                    check_not_into_itself(txn, other, from.directory)?;
+                    check_not_into_itself(txn, other, to, from)?;
                     to.remove(txn, other)?;
                     from.remove(txn, moved)?;
                     from.add(txn, other.ino, other.kind, Some(moved.cookie))?;
@@ -113,8 +113,10 @@ fn remove(txn: &mut Txn, name: Name, entry: NameEntry, expect_directory: bool) -
     name.remove(txn, entry)
 }
 
-fn check_not_into_itself(txn: &Txn, moved: NameEntry, directory: Ino) -> Result<()> {
+fn check_not_into_itself(txn: &Txn, moved: NameEntry, from: Name, to: Name) -> Result<()> {
+    let directory = to.directory;
     let inside = moved.kind == Kind::Directory
+        && directory != from.directory
         && (directory == moved.ino || ancestry(txn, directory)?.iter().any(|up| up.0 == moved.ino));
     if inside { Err(FsError::Invalid) } else { Ok(()) }
 }

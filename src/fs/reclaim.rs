@@ -22,7 +22,8 @@ impl Reclaimer {
         Self { volume, held: Mutex::default() }
     }
 
-    /// To be called under the key-value store's lock, or a delete could slip in before it.
+    /// To be called while the inode cannot lose its last name. That holds in a transaction, and in a
+    /// lookup or a listing, for which the kernel locks the directory or holds the inode already.
     pub(super) fn hold(&self, ino: Ino) {
         *self.held.lock().entry(ino).or_default() += 1;
     }

@@ -1,20 +1,23 @@
 //! The journal on the disks, which is the truth about all metadata: its records, the quorum and
 //! the epoch that a writer needs, and the checkpoint that the records build on.
 
-mod checkpoint;
 mod live;
 mod load;
+mod metadata;
 mod quorum;
+mod run_reader;
+mod run_writer;
 mod segment;
 mod stamps;
 mod state;
 mod unconfirmed;
 mod writer;
 
-pub use checkpoint::CheckpointWriter;
-pub use live::{LiveJournal, read_checkpoint};
+pub use live::LiveJournal;
 pub use load::{FoundJournal, check_witnesses, find_journal};
+pub use metadata::Metadata;
 pub use quorum::{Access, Quorum};
+pub use run_writer::RunWriter;
 pub use segment::SegmentCopy;
 pub use stamps::Stamper;
 pub use state::Journal;

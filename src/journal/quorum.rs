@@ -139,6 +139,11 @@ impl Quorum {
         self.is_active.store(true, Ordering::SeqCst);
     }
 
+    /// No stripe that this writer begins from now on has a lower id.
+    pub fn next_stripe_id(&self) -> Option<StripeId> {
+        Some(StripeId { epoch: self.term()?.epoch, counter: self.stripes.load(Ordering::Relaxed) })
+    }
+
     /// `None` until the writer is active. No two writers share an epoch, so no id is used twice.
     pub fn new_stripe_id(&self) -> Option<StripeId> {
         let epoch = self.term().filter(|_| self.is_active())?.epoch;

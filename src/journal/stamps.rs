@@ -6,7 +6,7 @@
 use super::state::Journal;
 use crate::backend::{self, Backend, DiskError, Superblock, put_superblock};
 use crate::devices::{Attachment, History, Member, check_writes};
-use crate::format::{Object, SegmentId, Stamp, Term, Watermarks};
+use crate::format::{Features, Label, Object, SegmentId, Stamp, Term, Watermarks};
 use crate::prelude::*;
 
 pub struct Stamper {
@@ -99,6 +99,7 @@ impl Stamper {
         let (mut last_round, devices) = (self.last_round.lock(), self.journal.devices());
         devices.update_history(change);
         let (writable, watermarks) = (devices.writable(), devices.watermarks());
+        let features = Features::of(devices.features().version());
         let calls = writable.iter().map(|member| {
             let (known, watermarks) = (member.clone(), watermarks.clone());
             let is_audited = audited.contains(&member.attachment);
@@ -107,7 +108,8 @@ impl Stamper {
                 if is_new {
                     check_writes(disk)?;
                 }
-                write_stamp(disk, &known, watermarks, is_audited)
+                known.device.check_serves(features.version())?;
+                write_stamp(disk, &known, features, watermarks, is_audited)
             });
             (member, call)
         });
@@ -122,6 +124,7 @@ impl Stamper {
                 Err(error) => log::warn!("cannot stamp disk {}: {error}", member.slot),
             }
         }
+        devices.note_labelled(features.version(), stamped.len());
         devices.update_history(|history| {
             let stored = &mut history.watermarks.stored_commits;
             stored.resize(devices.geometry().n(), 0);
@@ -134,20 +137,22 @@ impl Stamper {
     }
 }
 
-/// Also rewrites a damaged label. Returns whether the disk is an old copy, and how many of its two
+/// Also rewrites a label that is damaged or lacks `features`. Returns whether the disk is an old copy, and how many of its two
 /// superblock files were damaged.
 fn write_stamp(
     disk: &dyn Backend,
     member: &Member,
+    features: Features,
     watermarks: Watermarks,
     is_audited: bool,
 ) -> backend::Result<(bool, u64)> {
     let found = Superblock::read(disk)?;
     let label =
         found.label().filter(|label| label.identity == member.identity).ok_or(DiskError::Gone)?;
+    let label = Label { features: label.features.union(features), ..label };
     // The disk may have been swapped for its old copy since the last probe.
     let old_copy = found.stamp().map_or(member.old_copy, |it| it.is_old_copy(&watermarks));
     let stamp = Stamp { label, old_copy: old_copy && !is_audited, watermarks };
-    put_superblock(disk, &stamp, (!found.is_label_sound()).then_some(label))?;
+    put_superblock(disk, &stamp, (!found.is_labelled(label)).then_some(label))?;
     Ok((stamp.old_copy, found.damaged_count()))
 }

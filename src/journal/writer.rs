@@ -74,7 +74,8 @@ impl JournalWriter {
         tails: Vec<Tail>,
     ) -> JournalEntry {
         let term = self.journal.quorum().term().expect("a writer begins its epoch first");
-        JournalEntry::new(JournalRecord { term, previous: self.live.head(), root, changes, tails })
+        let record = JournalRecord { term, previous: self.live.head(), root, changes, tails };
+        JournalEntry::new(record, self.journal.devices().written_format())
     }
 
     pub fn append(&mut self, entry: &JournalEntry) -> Result<()> {
@@ -157,7 +158,9 @@ impl JournalWriter {
             writable.iter().filter(|m| !tried.contains(&m.attachment)).collect();
         candidates.sort_by_cached_key(|member| {
             let lacking = self.live.lacking_on(member.attachment);
-            (lacking > 0 && member.is_slow(), lacking)
+            let is_unfit = || member.is_slow() || lacking > self.journal.devices().space_on(member);
+            // Every `fsync` waits for the replicas, so it is worth a copy to have one that does not spin.
+            (lacking > 0 && is_unfit(), member.is_rotational, lacking)
         });
         let caught_up = |member: &&Member| {
             tried.insert(member.attachment);

@@ -1,8 +1,11 @@
 //! Ordered keys and atomic transactions, over the sled index.
 //!
 //! A transaction is visible at once, and stays pending in memory until the volume's committer has
-//! put it in the journal. No disk of the pool is waited for under the store's lock, except to
-//! rebuild an index that has failed.
+//! put it in the journal. Transactions take turns. A reader works on a snapshot of what is pending,
+//! so it waits for no transaction and for no other reader, whatever those are waiting for.
+//!
+//! The index below a snapshot must not move past it. So a commit waits for the readers whose
+//! snapshots lack some of its changes, and only then lets those reach the disks and the index.
 
 mod compare;
 mod index;
@@ -13,43 +16,84 @@ pub use compare::compare_index;
 #[cfg(any(test, fuzzing))]
 pub use index::Manifest;
 pub use index::{Index, IndexOptions, is_panic_contained, watch_for_endless_retries};
-pub use txn::Txn;
+pub use txn::{Effects, Txn};
+use view::{Layers, SharedChanges, iter_changes};
 pub use view::{Pending, View};
 
 use crate::error::Result;
-use crate::format::{Changes, Lsn};
+use crate::format::{Lsn, PackedChanges};
 use crate::prelude::*;
 
 pub struct KvStore {
     index: Arc<Index>,
-    view: RwLock<View>,
+    /// Held by a transaction, and by a commit while it takes what is pending.
+    writer: Mutex<Effects>,
+    /// It is locked only to be cloned, or changed in memory.
+    latest: Mutex<Latest>,
+    /// Readers hold the one of their generation. Nobody waits to read-lock the current one.
+    readers: [RwLock<()>; 2],
 }
 
-/// The store with its lock held, so that a commit can take all that is pending at one instant.
-pub struct LockedKv<'a>(RwLockWriteGuard<'a, View>);
+#[derive(Default)]
+struct Latest {
+    layers: Arc<Layers>,
+    pending: Pending,
+    /// It alternates between 0 and 1 with each commit.
+    generation: usize,
+}
+
+/// The store with transactions locked out, so that a commit can take all that is pending at one
+/// instant.
+pub struct LockedKv<'a> {
+    store: &'a KvStore,
+    effects: MutexGuard<'a, Effects>,
+}
+
+/// All that one commit carries.
+pub struct Batch {
+    pub changes: PackedChanges,
+    pub effects: Effects,
+    pub last_txn: u64,
+}
+
+/// A commit that has been begun, and has yet to wait for older readers.
+pub struct BegunCommit<'a> {
+    older_readers: &'a RwLock<()>,
+    changes: SharedChanges,
+    effects: Effects,
+    last_txn: u64,
+}
 
 impl KvStore {
     pub fn new(index: Index) -> Self {
-        let (index, (committing, pending)) = (Arc::new(index), Default::default());
-        let view = View { index: index.clone(), committing, pending, table_versions: [0; 256] };
-        Self { index, view: RwLock::new(view) }
+        let (writer, latest, readers) = Default::default();
+        Self { index: Arc::new(index), writer, latest, readers }
     }
 
     pub fn index(&self) -> &Index {
         &self.index
     }
 
-    /// No key changes while `look` runs.
+    fn view(&self, latest: &Latest) -> View {
+        View::new(self.index.clone(), latest.layers.clone(), latest.pending)
+    }
+
+    /// `look` sees the keys as they were when it began, while transactions go on. No stripe that it
+    /// finds is deleted before it ends.
     pub fn read<T>(&self, look: impl FnOnce(&View) -> T) -> T {
-        look(&self.view.read())
+        let latest = self.latest.lock();
+        let (view, _reading) = (self.view(&latest), self.readers[latest.generation].read());
+        drop(latest);
+        look(&view)
+    }
+
+    pub fn pending(&self) -> Pending {
+        self.latest.lock().pending
     }
 
     /// Runs a transaction for a user, which the next `fsync` must make durable.
     pub fn write<T, E>(&self, body: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
-        let mut view = self.view.write();
-        let result = Txn::run(&mut view, body)?;
-        view.pending.last_user_txn = view.pending.last_txn;
-        Ok(result)
+        self.lock().run(true, body)
     }
 
     /// Runs a transaction of bookkeeping, which no `fsync` waits for.
@@ -58,33 +102,76 @@ impl KvStore {
     }
 
     pub fn lock(&self) -> LockedKv<'_> {
-        LockedKv(self.view.write())
+        LockedKv { store: self, effects: self.writer.lock() }
+    }
+
+    /// Runs `work` with no transaction and no reader under way.
+    pub fn exclusively<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (_writer, _latest) = (self.writer.lock(), self.latest.lock());
+        self.readers.iter().for_each(|readers| drop(readers.write()));
+        work()
     }
 
     /// Moves the changes of a commit to the index, now that the journal has them at `lsn`.
-    pub fn finish_commit(&self, changes: &Changes, lsn: Lsn) -> Result<()> {
+    pub fn finish_commit(&self, changes: &PackedChanges, lsn: Lsn) -> Result<()> {
         self.index.apply(changes, lsn)?;
-        self.view.write().committing = Arc::default();
+        let mut latest = self.latest.lock();
+        let committed = mem::take(&mut Arc::make_mut(&mut latest.layers).committing);
+        // Freeing them takes a while.
+        drop((latest, committed));
         Ok(())
     }
 }
 
-impl LockedKv<'_> {
+impl<'a> LockedKv<'a> {
     pub fn update<T, E>(&mut self, body: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
-        Txn::run(&mut self.0, body)
+        self.run(false, body)
+    }
+
+    /// Keeps all of `body`'s changes, or none if it fails.
+    fn run<T, E>(
+        &mut self,
+        is_users: bool,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut txn = Txn::new(self.store.view(&self.store.latest.lock()));
+        let result = body(&mut txn)?;
+        // The snapshot goes first, so that the map is changed in place unless a reader has it.
+        let (changes, mut pending, effects) = txn.into_parts();
+        if !changes.is_empty() {
+            pending.count_txn();
+        }
+        if is_users {
+            pending.last_user_txn = pending.last_txn;
+        }
+        self.effects.absorb(effects);
+        let mut latest = self.store.latest.lock();
+        pending.memory -= Arc::make_mut(&mut latest.layers).add(changes);
+        latest.pending = pending;
+        Ok(result)
     }
 
     /// Makes the next commit write a record, even if no key has changed.
     pub fn force_record(&mut self) {
-        self.0.pending.count_txn();
+        self.store.latest.lock().pending.count_txn();
     }
 
     /// Takes all that is pending. The changes stay visible until [`KvStore::finish_commit`].
-    pub fn begin_commit(&mut self) -> (Pending, Arc<Changes>) {
-        let Pending { last_txn, last_user_txn, .. } = self.0.pending;
-        let next = Pending { last_txn, last_user_txn, ..Pending::default() };
-        let mut pending = mem::replace(&mut self.0.pending, next);
-        self.0.committing = Arc::new(mem::take(&mut pending.changes));
-        (pending, self.0.committing.clone())
+    pub fn begin_commit(mut self) -> BegunCommit<'a> {
+        let Latest { layers, pending, generation } = &mut *self.store.latest.lock();
+        let (layers, last_txn) = (Arc::make_mut(layers), pending.last_txn);
+        layers.committing = mem::take(&mut layers.pending);
+        *pending = pending.emptied();
+        let older_readers = &self.store.readers[mem::replace(generation, 1 - *generation)];
+        let (changes, effects) = (layers.committing.clone(), mem::take(&mut *self.effects));
+        BegunCommit { older_readers, changes, effects, last_txn }
+    }
+}
+
+impl BegunCommit<'_> {
+    pub fn wait_for_readers(self) -> Batch {
+        let changes = PackedChanges::of(iter_changes(&self.changes));
+        drop(self.older_readers.write());
+        Batch { changes, effects: self.effects, last_txn: self.last_txn }
     }
 }

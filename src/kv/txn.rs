@@ -2,93 +2,78 @@
 
 use std::ops::Deref;
 
-use super::view::{Pending, View};
-use crate::format::{CheckpointRoot, Key, KeyBytes, StripeId, encode_value};
+use super::view::{OwnChanges, Pending, View};
+use crate::format::*;
 use crate::prelude::*;
 
-/// Roughly what a map entry costs beyond its bytes.
-const CHANGE_OVERHEAD: usize = 96;
-
-/// Reads through it see its own changes.
-pub struct Txn<'a> {
-    view: &'a mut View,
-    undo: Vec<Undo>,
+/// Reads through it see its own changes, and nobody else's do until it has ended well.
+pub struct Txn {
+    view: View,
+    effects: Effects,
 }
 
-struct Undo {
-    key: KeyBytes,
-    /// What was pending for the key, if anything was.
-    before: Option<Option<Vec<u8>>>,
+/// What a commit carries besides keys.
+#[derive(Default)]
+pub struct Effects {
+    /// Stripes to delete once the changes are durable.
+    pub freed: Vec<StripeId>,
+    /// Bytes of large values that the changes do away with.
+    pub dropped_bytes: u64,
+    /// A new checkpoint.
+    pub root: Option<CheckpointRoot>,
 }
 
-impl Txn<'_> {
-    /// Keeps all of `body`'s changes, or none if it fails.
-    pub(super) fn run<T, E>(
-        view: &mut View,
-        body: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let (freed, Pending { memory, dropped_bytes, .. }) =
-            (view.pending.freed.len(), &view.pending);
-        let counts = (*memory, *dropped_bytes);
-        let mut txn = Txn { view, undo: Vec::new() };
-        let result = body(&mut txn);
-        let (undo, pending) = (txn.undo, &mut txn.view.pending);
-        if result.is_err() {
-            pending.freed.truncate(freed);
-            (pending.memory, pending.dropped_bytes) = counts;
-            for Undo { key, before } in undo.into_iter().rev() {
-                match before {
-                    Some(before) => pending.changes.insert(key, before),
-                    None => pending.changes.remove(&key),
-                };
-            }
-        } else if !undo.is_empty() || pending.freed.len() > freed {
-            pending.count_txn();
+impl Effects {
+    pub(super) fn absorb(&mut self, later: Self) {
+        self.freed.extend(later.freed);
+        self.dropped_bytes = self.dropped_bytes.saturating_add(later.dropped_bytes);
+        if later.root.is_some() {
+            self.root = later.root;
         }
-        result
+    }
+}
+
+impl Txn {
+    pub(super) fn new(view: View) -> Self {
+        Self { view, effects: Effects::default() }
+    }
+
+    pub(super) fn into_parts(self) -> (OwnChanges, Pending, Effects) {
+        (self.view.own, self.view.pending, self.effects)
     }
 
     pub fn put<T: Serialize>(&mut self, key: Key<T>, value: &T) {
-        self.change(key.as_bytes(), Some(encode_value(value)));
+        self.view.change(key.as_bytes(), Some(&encode_value(value)));
     }
 
     pub fn delete<T>(&mut self, key: Key<T>) {
-        self.change(key.as_bytes(), None);
+        self.view.change(key.as_bytes(), None);
     }
 
     /// Has the stripe's shards deleted once this transaction is durable.
     pub fn free_after_commit(&mut self, stripe: StripeId) {
-        self.view.pending.freed.push(stripe);
+        self.put(keys::freed_stripe(stripe), &());
+        self.effects.freed.push(stripe);
+        self.view.pending.frees_stripes = true;
     }
 
-    /// Makes the next commit name a new checkpoint. This must be the transaction's last step.
+    /// Makes the next commit name a new checkpoint.
     pub fn set_checkpoint(&mut self, root: CheckpointRoot) {
-        self.view.pending.root = Some(root);
+        self.effects.root = Some(root);
+        self.view.pending.count_txn();
     }
 
     /// Says that a value which may be large is going. The journal shows only its key, so nothing
     /// else tells how much space a checkpoint would give back.
     pub fn note_dropped(&mut self, bytes: usize) {
-        let dropped = &mut self.view.pending.dropped_bytes;
-        *dropped = dropped.saturating_add(bytes as u64);
-    }
-
-    fn change(&mut self, key: &[u8], value: Option<Vec<u8>>) {
-        let cost = |value: &Option<Vec<u8>>| {
-            key.len() + value.as_ref().map_or(0, Vec::len) + CHANGE_OVERHEAD
-        };
-        self.view.table_versions[usize::from(key[0])] += 1;
-        let pending = &mut self.view.pending;
-        pending.memory += cost(&value);
-        let before = pending.changes.insert(key.into(), value);
-        pending.memory -= before.as_ref().map_or(0, cost);
-        self.undo.push(Undo { key: key.into(), before });
+        self.effects.dropped_bytes = self.effects.dropped_bytes.saturating_add(bytes as u64);
     }
 }
 
-impl Deref for Txn<'_> {
+impl Deref for Txn {
     type Target = View;
+
     fn deref(&self) -> &View {
-        self.view
+        &self.view
     }
 }

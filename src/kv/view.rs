@@ -1,64 +1,121 @@
-//! The keys as they are now: pending changes, over those being committed, over the index.
+//! The keys as of one moment: a transaction's own changes, over the pending ones, over those being
+//! committed, over the index.
 
 use std::ops::Bound;
 
 use itertools::EitherOrBoth;
+use sled::InlineArray;
 
 use super::index::{Entries, Index};
 use crate::error::Result;
 use crate::format::*;
 use crate::prelude::*;
 
+/// Roughly what a map entry costs beyond its bytes.
+const CHANGE_OVERHEAD: usize = 96;
+
+/// Numbers the changes to placements' totals. Those of a transaction that failed are not used again.
+static PLACEMENT_CHANGES: AtomicU64 = AtomicU64::new(1);
+
+/// `None` deletes its key.
+type Value = Option<InlineArray>;
+pub(super) type OwnChanges = BTreeMap<KeyBytes, Value>;
+/// A clone costs nothing, and a change copies only the nodes that a clone still has.
+pub(super) type SharedChanges = imbl::OrdMap<KeyBytes, Value>;
+
 pub struct View {
-    pub(super) index: Arc<Index>,
-    /// Hides the index's copy of these keys while they are written to it.
-    pub(super) committing: Arc<Changes>,
+    index: Arc<Index>,
+    layers: Arc<Layers>,
+    pub(super) own: OwnChanges,
     pub(super) pending: Pending,
-    /// Counts the changes to each table, by the first byte of its keys.
-    pub(super) table_versions: [u64; 256],
 }
 
-/// All that the next commit will carry.
-#[derive(Default)]
+/// The changes that the index does not have yet.
+#[derive(Clone, Default)]
+pub(super) struct Layers {
+    pub pending: SharedChanges,
+    /// Hides the index's copy of these keys while they are written to it.
+    pub committing: SharedChanges,
+}
+
+/// What is known of the changes that the next commit will carry.
+#[derive(Clone, Copy, Default)]
 pub struct Pending {
-    pub changes: Changes,
-    /// Roughly the memory that the changes take.
+    /// Roughly the memory that they take.
     pub memory: usize,
-    /// Stripes to delete once the changes are durable.
-    pub freed: Vec<StripeId>,
-    /// Bytes of large values that the changes do away with.
-    pub dropped_bytes: u64,
-    /// A new checkpoint.
-    pub root: Option<CheckpointRoot>,
+    pub frees_stripes: bool,
     /// When the first change was made.
     pub since: Option<Instant>,
     /// The number of the last transaction. The count goes on from one commit to the next.
     pub last_txn: u64,
     /// The last that a user asked for. Later ones are bookkeeping, which a crash may lose.
     pub last_user_txn: u64,
+    /// Changes whenever a placement's totals have, so that what follows from those can be cached.
+    pub placements_version: u64,
+}
+
+fn memory_of(key: &[u8], value: &Value) -> usize {
+    key.len() + value.as_ref().map_or(0, |value| value.len()) + CHANGE_OVERHEAD
+}
+
+pub(super) fn iter_changes(changes: &SharedChanges) -> impl Iterator<Item = Change<'_>> {
+    changes.iter().map(|(key, value)| (&key[..], value.as_deref()))
+}
+
+impl Layers {
+    /// Returns the memory of the pending changes that these replace.
+    pub fn add(&mut self, changes: OwnChanges) -> usize {
+        let add = |(key, value): (KeyBytes, Value)| {
+            let of_key = key.len();
+            self.pending.insert(key, value).map_or(0, |before| of_key + memory_of(&[], &before))
+        };
+        changes.into_iter().map(add).sum()
+    }
 }
 
 impl View {
+    pub(super) fn new(index: Arc<Index>, layers: Arc<Layers>, pending: Pending) -> Self {
+        Self { index, layers, own: OwnChanges::new(), pending }
+    }
+
     pub fn pending(&self) -> &Pending {
         &self.pending
     }
 
     /// Whether a commit has been begun and has not reached the index yet.
     pub fn is_committing(&self) -> bool {
-        !self.committing.is_empty()
+        !self.layers.committing.is_empty()
     }
 
-    /// Changes whenever a key of the table has, so that what follows from those can be cached.
-    pub fn version_of(&self, table: Table) -> u64 {
-        self.table_versions[table as usize]
+    pub(super) fn change(&mut self, key: &[u8], value: Option<&[u8]>) {
+        if key[0] == Table::PlacementTotals as u8 {
+            self.pending.placements_version = PLACEMENT_CHANGES.fetch_add(1, Ordering::Relaxed);
+        }
+        let value = value.map(InlineArray::from);
+        self.pending.memory += memory_of(key, &value);
+        let before = self.own.insert(KeyBytes::from_slice(key), value);
+        self.pending.memory -= before.map_or(0, |before| memory_of(key, &before));
+    }
+
+    fn changed(&self, key: &[u8]) -> Option<&Value> {
+        let Layers { pending, committing } = &*self.layers;
+        self.own.get(key).or_else(|| pending.get(key)).or_else(|| committing.get(key))
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
-        let key = key.as_bytes();
-        Ok(match self.pending.changes.get(key).or_else(|| self.committing.get(key)) {
-            Some(changed) => changed.as_deref().map(decode_value).transpose()?,
-            None => self.index.get(key)?.map(|bytes| decode_value(bytes.as_ref())).transpose()?,
-        })
+        match self.changed(key.as_bytes()) {
+            Some(changed) => Ok(changed.as_deref().map(decode_value).transpose()?),
+            None => self.index.get(key),
+        }
+    }
+
+    /// Like [`Self::get`], through the index's cache of inodes.
+    pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        let key = keys::inode(ino);
+        match self.changed(key.as_bytes()) {
+            Some(changed) => Ok(changed.as_deref().map(decode_value).transpose()?),
+            None => self.index.inode(&key),
+        }
     }
 
     /// The keys under `prefix`, in order from `start` on.
@@ -67,15 +124,19 @@ impl View {
         prefix: &Key<T>,
         start: &Key<T>,
     ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
-        let range = (Bound::Included(start.as_bytes()), Bound::Unbounded);
-        let [pending, committing] = [&self.pending.changes, &self.committing].map(|changes| {
-            changes.range::<[u8], _>(range).take_while(within(prefix.as_bytes().into()))
-        });
-        let wanted = KeyBytes::from_slice(prefix.as_bytes());
+        let (prefix, range) =
+            (prefix.as_bytes(), (Bound::Included(start.as_bytes()), Bound::Unbounded));
+        let own = self.own.range::<[u8], _>(range).take_while(within(prefix));
+        let [pending, committing] = [&self.layers.pending, &self.layers.committing]
+            .map(|changes| changes.range::<_, [u8]>(range).take_while(within(prefix)));
+        let wanted = KeyBytes::from_slice(prefix);
         let indexed = self.index.ascending(start.as_bytes()).take_while(move |entry| {
             entry.as_ref().map_or(true, |(key, _)| key.starts_with(&wanted))
         });
-        parse(prefix.as_bytes().len(), overlay(pending, overlay(committing, indexed, false), false))
+        parse(
+            prefix.len(),
+            overlay(own, overlay(pending, overlay(committing, indexed, false), false), false),
+        )
     }
 
     /// The keys under `prefix`, from `last` down.
@@ -84,22 +145,27 @@ impl View {
         prefix: &Key<T>,
         last: &Key<T>,
     ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
-        let range = (Bound::Unbounded, Bound::Included(last.as_bytes()));
-        let [pending, committing] = [&self.pending.changes, &self.committing].map(|changes| {
-            changes.range::<[u8], _>(range).rev().take_while(within(prefix.as_bytes().into()))
-        });
-        let indexed = self.index.descending(prefix.as_bytes(), last.as_bytes());
-        parse(prefix.as_bytes().len(), overlay(pending, overlay(committing, indexed, true), true))
+        let (prefix, range) =
+            (prefix.as_bytes(), (Bound::Unbounded, Bound::Included(last.as_bytes())));
+        let own = self.own.range::<[u8], _>(range).rev().take_while(within(prefix));
+        let [pending, committing] = [&self.layers.pending, &self.layers.committing]
+            .map(|changes| changes.range::<_, [u8]>(range).rev().take_while(within(prefix)));
+        let indexed = self.index.descending(prefix, last.as_bytes());
+        parse(
+            prefix.len(),
+            overlay(own, overlay(pending, overlay(committing, indexed, true), true), true),
+        )
     }
 }
 
-fn within(prefix: KeyBytes) -> impl Fn(&(&KeyBytes, &Option<Vec<u8>>)) -> bool {
+fn within(prefix: &[u8]) -> impl Fn(&(&KeyBytes, &Value)) -> bool + use<> {
+    let prefix = KeyBytes::from_slice(prefix);
     move |(key, _)| key.starts_with(&prefix)
 }
 
 /// Applies `changes` to `base`. Both run in key order, or both against it.
 fn overlay<'a>(
-    changes: impl Iterator<Item = (&'a KeyBytes, &'a Option<Vec<u8>>)>,
+    changes: impl Iterator<Item = (&'a KeyBytes, &'a Value)>,
     base: impl Entries,
     reversed: bool,
 ) -> impl Entries {
@@ -111,7 +177,7 @@ fn overlay<'a>(
     merged.filter_map(|either| match either {
         EitherOrBoth::Right(entry) => Some(entry),
         EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-            value.as_deref().map(|value| Ok((key[..].into(), value.into())))
+            value.clone().map(|value| Ok((KeyBytes::from_slice(key), value)))
         }
     })
 }
@@ -130,5 +196,10 @@ impl Pending {
     pub(super) fn count_txn(&mut self) {
         self.last_txn += 1;
         self.since.get_or_insert_with(Instant::now);
+    }
+
+    /// As it is once a commit has taken the changes.
+    pub(super) fn emptied(self) -> Self {
+        Self { memory: 0, frees_stripes: false, since: None, ..self }
     }
 }

@@ -5,6 +5,7 @@ use super::context::{CallContext, Result};
 use super::leases::{ClaimKind, Leases};
 use super::repairs::Repairs;
 use crate::backend::*;
+use crate::format::{FormatVersion, Object};
 use crate::prelude::*;
 use crate::sys::Buffer;
 
@@ -22,10 +23,24 @@ fn reply_with(payload: Bytes) -> Outgoing {
     Outgoing::new(&Ok::<_, WireError>(()), vec![payload])
 }
 
+/// A client leaves it to the server to refuse a disk that is too new for the client.
+fn probe_answer(found: ProbeResult, clients: FormatVersion) -> ProbeAnswer {
+    let found = match found {
+        ProbeResult::Labelled { label, .. } if label.version() > clients => {
+            ProbeResult::TooNew(format!(
+                "it has format version {}; update coopfs on the machine that mounts the pool",
+                label.version()
+            ))
+        }
+        found => found,
+    };
+    ProbeAnswer { found, newest_format: FormatVersion::NEWEST }
+}
+
 /// A request with its payload, if all its sizes are sound.
 pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
     let (request, payload) = parse_message::<Request>(message)?;
-    let fits = |assignment: &Assignment, shard: Option<&Shard>, message_refs: &[MessageRef]| {
+    let fits = |assignment: &Assignment, shard: Option<&ShardRef>, message_refs: &[MessageRef]| {
         let len = assignment.code().ok()?.shard_len();
         let total = |inline: bool| {
             let chosen =
@@ -43,15 +58,15 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
             let is_near = ranges.iter().all(|range| range.end <= u32::MAX as usize);
             (total <= MAX_PAYLOAD && is_near).then_some(())
         }
-        Call::Check(shard) => (shard.len <= MAX_PAYLOAD).then_some(()),
+        Call::Check { shard, .. } => (shard.len <= MAX_PAYLOAD).then_some(()),
         Call::Write { change: WriteOp::Append { offset, .. }, .. } => {
             u32::try_from(*offset).ok().map(drop)
         }
-        Call::Help { assignment, shard } => fits(assignment, Some(shard), &[]),
+        Call::Help { assignment, shard, .. } => fits(assignment, Some(shard), &[]),
         Call::Receive { assignment, message_refs } => fits(assignment, None, message_refs),
-        Call::Write { change: WriteOp::Install { assignment, shard, message_refs }, .. } => {
-            fits(assignment, Some(shard), message_refs)
-        }
+        Call::Write {
+            change: WriteOp::Install { assignment, shard, message_refs, .. }, ..
+        } => fits(assignment, Some(shard), message_refs),
         _ => Some(()),
     }?;
     Some((request, payload))
@@ -72,7 +87,9 @@ impl CallHandler {
         let (leases, repairs, disk) = (&self.leases, &self.repairs, &*self.leases.disk(context));
         Ok(match call {
             Call::Survey => reply(DirectoryInfo::survey(&leases.root)?),
-            Call::Probe { mount_point } => reply(leases.probe(disk, &mount_point)?),
+            Call::Probe { mount_point, newest_format } => {
+                reply(probe_answer(leases.probe(disk, &mount_point)?, newest_format))
+            }
             Call::Claim(known_term) => reply(leases.claim(context, ClaimKind::Member(known_term))?),
             Call::Prepare { mount_point } => {
                 reply(leases.claim(context, ClaimKind::Blank(&mount_point))?)
@@ -96,17 +113,17 @@ impl CallHandler {
             }
             Call::ListSegments => reply(disk.list_segments()?),
             Call::ListShards(start) => reply(disk.list_shards(start)?),
-            Call::Check(shard) => {
+            Call::Check { shard, checksum } => {
                 context.permit.charge(shard.len)?;
-                disk.check_cold(shard).map(reply)?
+                disk.check_cold(shard.with(checksum)).map(reply)?
             }
             Call::Write { number, change } => {
                 let made = leases.outcome(context.claim_id, number);
                 made.unwrap_or_else(|| self.write(number, change, payload, context))?;
                 reply(disk.space().ok())
             }
-            Call::Help { assignment, shard } => {
-                reply(repairs.help(disk, &assignment, shard, context)?)
+            Call::Help { assignment, shard, checksum, max_gap } => {
+                reply(repairs.help(disk, &assignment, shard.with(checksum), max_gap, context)?)
             }
             Call::Receive { assignment, message_refs } => {
                 reply(repairs.receive(disk, &assignment, (&message_refs, payload), context)?)
@@ -134,12 +151,15 @@ impl CallHandler {
         self.leases.write(number, context, |disk| match op {
             WriteOp::Test => disk.test_write(),
             WriteOp::Reserve(bytes) => disk.reserve(bytes),
-            WriteOp::Put(object) => disk.put(object, &[&payload]),
+            WriteOp::Put { object: Object::Shard(id), is_new: true } => {
+                disk.add_shard(id, &[&payload])
+            }
+            WriteOp::Put { object, .. } => disk.put(object, &[&payload]),
             WriteOp::Append { segment, offset } => disk.append(segment, offset, &payload),
             WriteOp::Delete(object) => disk.delete(object),
-            WriteOp::Install { assignment, shard, .. } => {
+            WriteOp::Install { assignment, shard, checksum, .. } => {
                 let partial = self.repairs.take_partial(assignment.repair_id);
-                disk.install(&assignment, shard, (partial, exchanges))
+                disk.install(&assignment, shard.with(checksum), (partial, exchanges))
             }
             WriteOp::Erase => {
                 erase(&self.leases.root, context.pool);

@@ -134,10 +134,10 @@ async fn answer(
         value.ok_or_else(|| Status::invalid_argument(format!("the call lacks its {name}")))
     };
     match number(VERSION_HEADER)? {
-        version if version == u64::from(PROTOCOL_VERSION) => {}
+        version if version <= u64::from(PROTOCOL_VERSION) => {}
         version => {
             return Err(Status::failed_precondition(format!(
-                "the server speaks protocol version {PROTOCOL_VERSION}, and its client version {version}; upgrade the older one"
+                "the server speaks protocol version {PROTOCOL_VERSION}, and its client version {version}; update coopfs on the server"
             )));
         }
     }

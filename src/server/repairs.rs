@@ -46,12 +46,13 @@ impl Repairs {
         disk: &LocalDisk,
         assignment: &Assignment,
         shard: Shard,
+        max_gap: usize,
         context: &CallContext,
     ) -> Result<(Vec<Receipt>, u32)> {
         context.permit.charge(shard.len)?;
         let memory =
             context.permit.set_aside(assignment.plan()?.bytes_from_helper(assignment.node))?;
-        let help = disk.help(assignment, shard)?;
+        let help = disk.help(assignment, shard, max_gap)?;
         let output = (NewcomerState::default(), help.messages);
         Ok((self.keep(assignment.repair_id, output, memory, context)?, help.bytes_read))
     }

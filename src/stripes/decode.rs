@@ -5,7 +5,7 @@ use quick_cache::sync::Cache;
 
 use super::fetch::{ByLength, Fetcher, Ranges, ShardAt, ShardId};
 use super::stripe::Stripe;
-use crate::backend::{BLOCK, Blocks, CrcTable};
+use crate::backend::{BLOCK, Blocks};
 use crate::code::CodeError;
 use crate::devices::{DeviceSet, Member, Members};
 use crate::error::{PoolError, Result};
@@ -273,8 +273,8 @@ impl ShardRead<'_> {
         let mut wanted: Vec<_> = decoded.iter_mut().map(|(lost, b)| (*lost, &mut b[..])).collect();
         code.fill_in(&known, &mut wanted)?;
         let is_wrong = |(lost, bytes): &(usize, Buffer)| {
-            len == code.shard_len()
-                && CrcTable::of(bytes).sum() != self.record.shards[*lost].table_sum
+            let shard = Stripe { id: self.id, record: self.record }.shard(*lost);
+            len == shard.len && shard.table_for(bytes).is_err()
         };
         if decoded.iter().any(is_wrong) {
             return Err(ReadFailure::Mismatch);

@@ -4,19 +4,20 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::stripe::Stripe;
-use crate::backend::{self, Blocks, CrcTable, DiskError};
+use crate::backend::{self, Blocks, ChecksumTable, DiskError};
 use crate::devices::{DeviceSet, Member, MemberIo, PendingIo};
 use crate::format::StripeId;
 use crate::prelude::*;
 
-const TABLE_CACHE_BYTES: u64 = 16 << 20;
+/// A shard whose table is here takes one seek to read from.
+const TABLE_CACHE_BYTES: u64 = 32 << 20;
 const PREFETCH_BYTES: usize = 96 << 20;
 /// A shorter shard counts as this much, which bounds the calls that wait at the disks.
 const LEAST_PREFETCH_COST: usize = 1 << 20;
 
 pub struct Fetcher {
     devices: Arc<DeviceSet>,
-    tables: Arc<Cache<ShardId, CrcTable, ByLength>>,
+    tables: Arc<Cache<ShardId, ChecksumTable, ByLength>>,
     /// With the bytes that each counts as.
     prefetch: Mutex<HashMap<ShardId, (Weak<Prefetch>, usize)>>,
 }
@@ -130,7 +131,7 @@ impl Prefetch {
     }
 }
 
-/// What caches know a shard by. Its checksums will not do: any two blocks that end in their own
+/// What caches know a shard by. Its checksums will not do: in version 1, any two blocks that end in their own
 /// CRC-32 have the same one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ShardId {

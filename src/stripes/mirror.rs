@@ -5,7 +5,7 @@
 
 use super::stripe::Stripe;
 use crate::backend::{DiskError, Shard};
-use crate::devices::{Device, DeviceSet, Member, MemberOrigin};
+use crate::devices::{Device, DeviceSet, Member, MemberOrigin, Priority};
 use crate::error::{PoolError, Result};
 use crate::format::{MAX_STRIPE_BYTES, Object, ShardRecord, Slot, StripeId};
 use crate::prelude::*;
@@ -66,7 +66,7 @@ impl MirroredWrite<'_> {
                 && missed.lock().is_none()
         };
         for target in self.0.iter().filter(|target| is_concerned(target)) {
-            if let Err(error) = target.copy(shard) {
+            if let Err(error) = target.copy(shard, Priority::User) {
                 *target.missed.lock() = Some(error.to_string());
             }
         }
@@ -75,11 +75,17 @@ impl MirroredWrite<'_> {
 
 impl MirrorTarget {
     /// A shard that is bad on the old disk is reported, and left to repair.
-    fn copy(&self, shard: Shard) -> Result<()> {
+    fn copy(&self, shard: Shard, priority: Priority) -> Result<()> {
         let Self { devices, source, device, .. } = self;
-        match devices.submit(source, move |disk| disk.read_cold(shard)).wait() {
+        match devices.submit_as(priority, source, move |disk| disk.read_cold(shard)).wait() {
             Ok(blocks) => {
-                let installed = device.submit(move |disk| shard.install(disk, blocks.all()));
+                // It is put whole or not at all, since the next attempt skips a shard that is there.
+                let installed = device.submit(move |disk| {
+                    disk.put(
+                        Object::Shard(shard.stripe),
+                        &[blocks.all(), shard.table_for(blocks.all())?.as_ref()],
+                    )
+                });
                 installed.wait().map_err(|error| device.unfit(error))
             }
             Err(error) if devices.faults().report(shard.stripe, source, &error) => Ok(()),
@@ -121,7 +127,7 @@ impl Mirror<'_> {
         if !record.is_ambiguous(node) && is_there() {
             return Ok(0);
         }
-        self.target.copy(shard).map(|()| shard.len as u64)
+        self.target.copy(shard, Priority::Background).map(|()| shard.len as u64)
     }
 
     /// For a shard whose record is still on its way, so that there is nothing to check it by.

@@ -19,6 +19,10 @@ impl Pins {
         Pin { pins: self.clone(), id }
     }
 
+    pub fn oldest(&self) -> Option<StripeId> {
+        self.0.lock().keys().min().copied()
+    }
+
     pub fn holds(&self, id: StripeId) -> bool {
         self.0.lock().contains_key(&id)
     }

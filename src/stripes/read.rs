@@ -88,13 +88,6 @@ impl StripeReader {
         runs.iter().map(assemble).collect()
     }
 
-    /// All of a stripe's data. The caller keeps it pinned.
-    pub fn read_stripe(&self, stripe: Stripe) -> Result<Bytes> {
-        Ok(concat_pieces(
-            self.read(&[StripeRead { stripe, range: 0..stripe.record.len }])?.concat(),
-        ))
-    }
-
     /// Starts to fetch the shards that hold much of `runs`, or that it takes to decode those.
     pub fn prefetch(&self, runs: &[StripeRead]) -> Vec<Arc<Prefetch>> {
         let (readable, mut started) = (self.devices.readable(), Vec::new());

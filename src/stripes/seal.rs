@@ -3,11 +3,13 @@
 
 use super::mirror::Mirrors;
 use super::stripe::Stripe;
-use crate::backend::{self, BLOCK, CrcTable, DiskError};
+use crate::backend::{self, BLOCK, ChecksumTable, DiskError};
 use crate::code::{Code, Geometry};
 use crate::devices::{DeviceSet, Members, write_quorum};
 use crate::error::{PoolError, Result};
-use crate::format::{Generation, Object, Purpose, ShardRecord, Slot, StripeId, StripeRecord};
+use crate::format::{
+    BlockChecksum, Generation, Object, Purpose, ShardRecord, Slot, StripeId, StripeRecord,
+};
 use crate::prelude::*;
 use crate::sys::Buffer;
 
@@ -106,12 +108,14 @@ impl StripeWriter {
         self.devices.check_write_quorum()?;
         let (writable, need, mut full) =
             (self.devices.writable(), write_quorum(self.geometry), false);
+        let checksum =
+            BlockChecksum::of_new_stripe(self.devices.written_format(), self.devices.pool(), id);
         let mut slots: Vec<_> = Slot::first(self.geometry.n()).collect();
         slots.retain(|&slot| shortfall == Shortfall::Shard || writable.get(slot).is_some());
         while slots.len() >= need {
             let data = data.for_geometry(self.geometry_on(slots.len()));
-            let shards = self.store_shards(id, &data, &slots, &writable, &mut full)?;
-            let record = StripeRecord { purpose, code: data.code, len: data.len, shards };
+            let shards = self.store_shards((id, checksum), &data, &slots, &writable, &mut full)?;
+            let record = StripeRecord { purpose, checksum, code: data.code, len: data.len, shards };
             slots.retain(|&slot| record.node_held_by(slot, Generation::NONE).is_none());
             let is_whole = slots.len() == record.shards.len();
             if is_whole || shortfall == Shortfall::Shard && slots.len() >= need {
@@ -130,7 +134,7 @@ impl StripeWriter {
     /// Gives each of `slots` one shard, and sets `full` if a disk had no space for its own.
     fn store_shards(
         &self,
-        id: StripeId,
+        (id, checksum): (StripeId, BlockChecksum),
         data: &PaddedStripe,
         slots: &[Slot],
         writable: &Members,
@@ -141,11 +145,12 @@ impl StripeWriter {
         // Rotation spreads parity, and with it the work of reads and repairs, over all disks.
         let rotation = (id.epoch.0.wrapping_add(id.counter) % n as u64) as usize;
         let start = |node: usize, payload: Bytes| {
-            let (slot, table) = (slots[(node + rotation) % n], CrcTable::of(&payload));
+            let (slot, table) =
+                (slots[(node + rotation) % n], ChecksumTable::of(checksum.of_node(node), &payload));
             let shard = ShardRecord { slot, holder: Generation::NONE, table_sum: table.sum() };
             let call = writable.get(slot).map(|member| {
                 let call = self.devices.submit(member, move |disk| {
-                    let put = || disk.put(Object::Shard(id), &[&payload, table.as_ref()]);
+                    let put = || disk.add_shard(id, &[&payload, table.as_ref()]);
                     // A passing error should not leave the stripe short of a shard.
                     put().or_else(|_| put())?;
                     Ok(disk.space().ok())
@@ -182,13 +187,14 @@ impl StripeWriter {
         Ok(shards)
     }
 
-    /// Deletes the shards of stripes that nothing names any more. What a disk misses here is
-    /// found when it is next audited.
-    pub fn delete(&self, stripes: &[StripeId]) {
-        if stripes.is_empty() || self.devices.available().is_err() {
-            return;
+    /// Deletes the shards of stripes that nothing names any more. Returns whether every slot's disk
+    /// has done so.
+    pub fn delete(&self, stripes: &[StripeId]) -> bool {
+        if self.devices.available().is_err() {
+            return false;
         }
         let writable = self.devices.writable();
+        let mut is_done = writable.count() == self.geometry.n();
         for stripes in stripes.chunks(32) {
             let stripes: Arc<[StripeId]> = stripes.into();
             let results = self.devices.call_each(writable.iter(), move |disk| {
@@ -196,12 +202,14 @@ impl StripeWriter {
                 results.fold(Ok(()), backend::Result::and).and_then(|()| disk.space())
             });
             for (member, result) in results {
+                is_done &= result.is_ok();
                 match result {
                     Ok(space) => self.devices.note_space(member, Some(space)),
                     Err(error) => log::warn!("cannot delete from disk {}: {error}", member.slot),
                 }
             }
         }
+        is_done
     }
 }
 

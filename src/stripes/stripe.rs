@@ -12,6 +12,6 @@ pub struct Stripe<'a> {
 impl Stripe<'_> {
     pub fn shard(self, node: usize) -> Shard {
         let (len, table_sum) = (self.record.code.shard_len(), self.record.shards[node].table_sum);
-        Shard { stripe: self.id, len, table_sum }
+        Shard { stripe: self.id, len, table_sum, checksum: self.record.checksum.of_node(node) }
     }
 }

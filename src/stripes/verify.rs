@@ -1,8 +1,7 @@
 //! Checks what the media hold of one stripe: every block's checksum, and parity against data.
 
 use super::stripe::Stripe;
-use crate::backend::CrcTable;
-use crate::devices::DeviceSet;
+use crate::devices::{DeviceSet, Priority};
 use crate::error::Result;
 use crate::sys::Buffer;
 
@@ -23,7 +22,7 @@ pub fn verify_stripe(devices: &DeviceSet, stripe: Stripe) -> Result<VerifyOutcom
     let start = |node: usize| {
         let (member, shard) = (readable.holder_of(record, node)?, stripe.shard(node));
         // Parity need not leave its disk, since the record has its checksum.
-        let call = devices.submit(member, move |disk| {
+        let call = devices.submit_as(Priority::Background, member, move |disk| {
             if node < k {
                 disk.read_cold(shard).map(Some)
             } else {
@@ -50,9 +49,8 @@ pub fn verify_stripe(devices: &DeviceSet, stripe: Stripe) -> Result<VerifyOutcom
         let mut parity = Buffer::to_overwrite((n - k) * code.shard_len());
         let mut wanted: Vec<_> = (k..n).zip(parity.chunks_mut(code.shard_len())).collect();
         code.fill_in(&known, &mut wanted)?;
-        verified.wrong_parity = wanted
-            .iter()
-            .any(|(node, bytes)| CrcTable::of(bytes).sum() != record.shards[*node].table_sum);
+        verified.wrong_parity =
+            wanted.iter().any(|(node, bytes)| stripe.shard(*node).table_for(bytes).is_err());
     }
     Ok(verified)
 }

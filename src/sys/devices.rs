@@ -19,6 +19,13 @@ pub fn of(mount: &Mount) -> BTreeSet<PathBuf> {
     beneath(&Path::new("/sys/dev/block").join(number), MAX_DEPTH)
 }
 
+/// Takes a directory in sysfs. Virtual devices claim to spin whatever they are, so only SATA, SAS
+/// and USB disks are believed.
+pub fn is_rotational(device: &Path) -> bool {
+    device.file_name().is_some_and(|name| name.as_bytes().starts_with(b"sd"))
+        && fs::read(device.join("queue/rotational")).is_ok_and(|flag| flag.starts_with(b"1"))
+}
+
 /// The whole devices under a partition or a volume, by their directories in sysfs.
 fn beneath(node: &Path, depth: usize) -> BTreeSet<PathBuf> {
     let mut node = node.canonicalize().unwrap_or_else(|_| node.to_owned());
@@ -47,5 +54,13 @@ mod tests {
         let under = |node| beneath(&sys.join(node), MAX_DEPTH);
         assert_eq!(&under("dm-0") & &under("sda/sda1"), [sys.join("sda")].into());
         assert!(under("dm-0").is_disjoint(&under("sdb/sdb1")));
+
+        for (device, flag, spins) in
+            [("sda", "1\n", true), ("sdb", "0\n", false), ("vda", "1\n", false)]
+        {
+            fs::create_dir_all(sys.join(device).join("queue")).unwrap();
+            fs::write(sys.join(device).join("queue/rotational"), flag).unwrap();
+            assert_eq!(is_rotational(&sys.join(device)), spins, "{device}");
+        }
     }
 }

@@ -25,6 +25,9 @@ const SHORT_BACKOFF: Duration = Duration::from_secs(5);
 const LONG_BACKOFF: Duration = Duration::from_secs(300);
 /// Threads that seal stripes. Each spends most of its time waiting for flushes.
 const SEALERS: usize = 4;
+const MERGE_INTERVAL: Duration = Duration::from_secs(1);
+/// By then the disks' filesystems have made a deletion durable by themselves.
+const WRITEBACK_TIME: Duration = Duration::from_secs(60);
 const RECLAIM_REST_FACTOR: u32 = 7;
 /// An idle pool does not touch its journal, so it would not otherwise notice a lost replica.
 const JOURNAL_CHECK_INTERVAL: Duration = Duration::from_secs(60);
@@ -116,6 +119,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
     }
     runner.add("reclaim", SHORT_BACKOFF, |fs, stop| {
         fs.volume().deleter().delete_freed();
+        fs.volume().deleter().unlist_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());
         fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
@@ -133,10 +137,15 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         })?;
         Ok(PROBE_INTERVAL)
     })?;
+    runner.add("merge", LONG_BACKOFF, |fs, stop| {
+        fs.volume().checkpointer().merge_if_due(u64::MAX, || stop.is_set())?;
+        Ok(MERGE_INTERVAL)
+    })?;
+
     let (mut compaction, mut auditor) = (CompactionTask::new(fs), Auditor::default());
     runner.add("compact", LONG_BACKOFF, move |fs, stop| compaction.step(fs, stop))?;
     runner.add("audit", LONG_BACKOFF, move |fs, stop| {
-        Ok(auditor.audit_arrivals(fs.volume(), stop).map(|()| PROBE_INTERVAL)?)
+        Ok(auditor.step(fs.volume(), stop).map(|()| PROBE_INTERVAL)?)
     })
 }
 

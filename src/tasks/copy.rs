@@ -7,7 +7,6 @@ use crate::error::Result;
 use crate::format::StripeId;
 use crate::fs::Fs;
 use crate::stripes::{Mirror, Stripe, stripe_capacity};
-use crate::volume::StripeTable;
 
 const SHARDS_PER_STEP: usize = 16;
 
@@ -69,16 +68,14 @@ impl<'a> DiskCopy<'a> {
     /// Returns the bytes moved, and how much of the whole this shard is.
     fn copy(&self, id: StripeId) -> Result<(u64, Amount)> {
         let volume = self.fs.volume();
-        let (is_known, _pin, record) = volume.read(|view| -> Result<_> {
-            let is_known = volume.knows_stripe(view, id)?;
-            Ok((is_known, volume.stripes().pins().pin(id), StripeTable::of(view).get(id)?))
-        })?;
+        let (is_in_flight, _pin) = (volume.is_in_flight(id), volume.stripes().pins().pin(id));
+        let record = volume.stripe_table(|table| table.get(id))?;
         Ok(match record {
             Some(record) => {
                 let covered = Amount { stripes: 1, bytes: record.code.shard_len() as u64 };
                 (self.mirror.copy(Stripe { id, record: &record })?, covered)
             }
-            None if is_known => (self.mirror.copy_unrecorded(id)?, Amount::default()),
+            None if is_in_flight => (self.mirror.copy_unrecorded(id)?, Amount::default()),
             None => Default::default(),
         })
     }

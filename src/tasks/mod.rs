@@ -13,6 +13,8 @@ mod runner;
 mod scrub;
 mod throttle;
 
+#[cfg(test)]
+pub use audit::Auditor;
 pub use background::{TaskSettings, start_tasks};
 pub use context::TaskContext;
 pub use copy::DiskCopy;

@@ -3,7 +3,7 @@
 //! It goes through the stripes in order, and keeps its place in the metadata, so it resumes after a
 //! restart. The metadata is checked at the end.
 
-use super::audit::Auditor;
+use super::audit::audit_all;
 use super::context::TaskContext;
 use super::progress::{Amount, Meter, TaskKind};
 use super::repair::{Repairer, rescue_stripe};
@@ -167,7 +167,7 @@ impl Scrubber {
         totals.errors += verify_superblocks(volume)? + verify_journal(volume)?;
         totals.errors += verify_index(volume, || stop.is_set())?;
         totals.errors += check_metadata(volume, || stop.is_set())?;
-        Auditor::default().audit_arrivals(volume, stop)?;
+        audit_all(volume, stop)?;
         volume.record_faults()?;
         let ScrubTotals { stripes, errors, .. } = totals;
         log::info!("scrubbed {stripes} stripes and the metadata, and found {errors} errors");

@@ -62,8 +62,10 @@ fn layout(fs: &Fs) -> (Object, Vec<usize>) {
 
 #[test]
 fn every_kind_of_content_reads_back_with_any_number_of_data_shards_gone() {
-    for content in Content::ALL {
-        let (mut pool, fs, bytes) = pool_with(content.bytes(1, STRIPE));
+    for (content, version) in
+        itertools::iproduct!(Content::ALL, [FormatVersion::V1, FormatVersion::V2])
+    {
+        let (mut pool, fs, bytes) = pool_of_version_with(version, content.bytes(1, STRIPE));
         let (_, disks) = layout(&fs);
         for lost in 0..=3 {
             pool.unplug(&disks[1..1 + lost]);
@@ -73,8 +75,46 @@ fn every_kind_of_content_reads_back_with_any_number_of_data_shards_gone() {
 }
 
 #[test]
-fn a_shard_that_passes_for_another_spoils_no_decode() {
-    let (mut pool, fs, bytes) = pool_with(Content::Checksummed(BLOCK).bytes(1, STRIPE));
+fn blocks_and_shards_that_trade_places_are_caught_and_healed() {
+    let swap_blocks = |pool: &TestPool, object, disks: &[usize]| {
+        for &disk in &disks[..2] {
+            let mut medium = pool.disks[disk].lock();
+            let (first, rest) = medium.objects.get_mut(&object).unwrap().split_at_mut(BLOCK);
+            first.swap_with_slice(&mut rest[7 * BLOCK..8 * BLOCK]);
+        }
+    };
+    let swap_shards = |pool: &TestPool, object, disks: &[usize]| {
+        let mut files = [0, 1].map(|node| pool.disks[disks[node]].lock().objects[&object].clone());
+        files.reverse();
+        disks
+            .iter()
+            .zip(files)
+            .for_each(|(&disk, file)| _ = pool.disks[disk].lock().objects.insert(object, file));
+    };
+    let swaps: [&dyn Fn(&TestPool, Object, &[usize]); 2] = [&swap_blocks, &swap_shards];
+    for (swap, version) in itertools::iproduct!(swaps, [FormatVersion::V1, FormatVersion::V2]) {
+        let (pool, fs, bytes) =
+            pool_of_version_with(version, Content::Checksummed(BLOCK).bytes(1, STRIPE));
+        let (object, disks) = layout(&fs);
+        let shards =
+            || pool.snapshot().into_iter().map(|mut it| it.objects.remove(&object)).collect_vec();
+        let sound = shards();
+        swap(&pool, object, &disks);
+        // CRC-32 lets both pass, which shows that this data is what defeats it.
+        assert_eq!(read_in_order(&fs, "file").unwrap() == bytes, version == FormatVersion::V2);
+        if version == FormatVersion::V2 {
+            let errors = status(&fs).disks.into_iter().filter(|disk| disk.checksum_errors == 1);
+            assert!(errors.map(|disk| disk.slot.index()).eq(disks[..2].iter().copied().sorted()));
+            repair(&fs).unwrap();
+            assert!(shards() == sound);
+        }
+    }
+}
+
+#[test]
+fn a_shard_of_version_1_that_passes_for_another_spoils_no_decode() {
+    let (mut pool, fs, bytes) =
+        pool_of_version_with(FormatVersion::V1, Content::Checksummed(BLOCK).bytes(1, STRIPE));
     let ((object, disks), shard_len) = (layout(&fs), bytes.len() / 5);
     let other = pool.disks[disks[2]].lock().objects[&object].clone();
     pool.disks[disks[1]].lock().objects.insert(object, other);
@@ -96,7 +136,8 @@ fn a_shard_that_passes_for_another_spoils_no_decode() {
 
 #[test]
 fn another_slots_leftover_is_not_taken_for_the_shard_that_a_new_disk_lacks() {
-    let (pool, fs, _) = pool_with(Content::Checksummed(BLOCK).bytes(1, STRIPE));
+    let (pool, fs, _) =
+        pool_of_version_with(FormatVersion::V1, Content::Checksummed(BLOCK).bytes(1, STRIPE));
     let (object, disks) = layout(&fs);
     let leftover = pool.disks[disks[1]].lock().objects[&object].clone();
     pool.wipe(&disks[..1]);

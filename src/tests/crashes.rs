@@ -7,6 +7,12 @@ use super::*;
 
 const GEOMETRIES: [Params; 4] = [DEFAULT, (4, 2, 2, 2), (6, 2, 4, 2), (3, 2, 2, 1)];
 
+/// The format that a pool is made with, and the one that it is taken to.
+type Formats = (FormatVersion, FormatVersion);
+const FORMATS: [Formats; 3] = [(V2, V2), (V1, V2), (V1, V1)];
+const V1: FormatVersion = FormatVersion::V1;
+const V2: FormatVersion = FormatVersion::V2;
+
 /// The usual `seeds` on the first few `geometries`, unless more is asked for.
 fn runs(seeds: Range<u64>, geometries: usize) -> impl Iterator<Item = (u64, Params)> {
     let asked = std::env::var("COOPFS_SEEDS").ok().map(|text| {
@@ -23,7 +29,7 @@ fn random_op(model: &mut Model) -> Op {
     let scale = *[10, 5_000, 5_000, 60_000, 700_000].choose(rng).unwrap();
     let (len, offset) =
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
-    match rng.random_range(0..46) {
+    match rng.random_range(0..53) {
         0..8 if size < 1_200_000 => Op::Append { file, len },
         0..16 => Op::Write { file, offset, len },
         16..18 => Op::Truncate { file, size: offset },
@@ -32,7 +38,12 @@ fn random_op(model: &mut Model) -> Op {
         22..26 => Op::Read { file, offset, len },
         26..32 => Op::Sync,
         32..34 => Op::Seal,
-        34..36 => Op::Checkpoint,
+        34 => Op::Checkpoint(Scope::All),
+        35 | 46..49 => Op::Checkpoint(Scope::Journal),
+        49 => Op::Merge(rng.random_range(1..4)),
+        50 => Op::Audit,
+        51 => Op::Set(*[Rotational::Yes, Rotational::No].choose(rng).unwrap()),
+        52 => Op::Upgrade,
         36..38 => Op::Compact,
         38..41 => Op::Reclaim,
         41..43 => Op::Restamp,
@@ -44,11 +55,13 @@ fn random_op(model: &mut Model) -> Op {
 #[test]
 fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
     for (seed, params) in runs(0..8, GEOMETRIES.len()) {
-        let mut pool = TestPool::new(params);
+        let (first, last) = FORMATS[seed as usize % FORMATS.len()];
+        let mut pool = TestPool::of_version(params, first);
         if seed % 8 == 0 {
             pool.use_sled();
         }
         let (mut model, mut fs) = (Model::new(seed), pool.open());
+        model.version = first;
         for round in 0..8 {
             let context = format!("{params:?}, seed {seed}, round {round}");
             let victims = model.victims(&pool, &[]);
@@ -59,10 +72,15 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
                     pool.unplug(&victims[..1]);
                 }
                 let op = random_op(&mut model);
+                if matches!(op, Op::Upgrade) && (last == V1 || round < 2) {
+                    continue;
+                }
                 match model.apply(&fs, op) {
                     Ok(()) => {}
                     Err(FsError::Pool(_)) if pool.plan.has_crashed() => break,
-                    Err(FsError::Pool(_)) if pool.plan.has_failed() && matches!(op, Op::Scrub) => {}
+                    Err(FsError::Pool(_))
+                        if pool.plan.has_failed()
+                            && matches!(op, Op::Scrub | Op::Audit | Op::Upgrade) => {}
                     Err(error) => panic!("{context}: {op:?}: {error}"),
                 }
             }
@@ -73,8 +91,8 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
     }
 }
 
-/// Goes through every kind of write: the journal, a seal, a checkpoint, a compaction, a rebuild and
-/// an unmount. Disks are wiped just before `Repair`.
+/// Goes through every kind of write: the journal, a seal, a checkpoint, an upgrade, a merge, a
+/// compaction, a rebuild and an unmount. Disks are wiped just before `Repair`.
 fn scenario(rng: &mut StdRng) -> Vec<Op> {
     let mut len = || rng.random_range(1000..20_000);
     vec![
@@ -87,17 +105,21 @@ fn scenario(rng: &mut StdRng) -> Vec<Op> {
         Op::Write { file: 0, offset: len() / 20, len: len() },
         Op::Rename { from: 0, to: 1 },
         Op::Sync,
-        Op::Checkpoint,
+        Op::Checkpoint(Scope::All),
+        Op::Upgrade,
         Op::Append { file: 2, len: len() },
         Op::Reclaim,
         Op::Compact,
         Op::Sync,
+        Op::Set(Rotational::Yes),
+        Op::Checkpoint(Scope::Journal),
         Op::Reclaim,
         Op::Repair,
         Op::Truncate { file: 1, size: len() },
         Op::Append { file: 2, len: len() },
         Op::Sync,
-        Op::Checkpoint,
+        Op::Checkpoint(Scope::Journal),
+        Op::Merge(2),
         Op::Unlink { file: 2 },
         Op::Close,
     ]
@@ -111,13 +133,23 @@ enum Fault {
 
 /// Runs the scenario with the fault at its first I/O, then at its second, and so on to the end.
 /// Returns how many there were.
-fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<SkippedFlush>) -> u64 {
-    let ops = scenario(&mut StdRng::seed_from_u64(seed));
+fn sweep(
+    params: Params,
+    (first, last): Formats,
+    seed: u64,
+    fault: Fault,
+    skips: Option<SkippedFlush>,
+) -> u64 {
+    let mut ops = scenario(&mut StdRng::seed_from_u64(seed));
+    ops.retain(|op| !matches!(op, Op::Upgrade) || first < last);
     let wiped = Model::new(seed).victims(&TestPool::new(params), &[0]);
     let wiped = &wiped[..wiped.len().min(params.3)];
     let run = |point: u64| {
-        let context = format!("{params:?}, seed {seed}, {fault:?} at {point}");
-        let (mut pool, mut model) = (TestPool::new(params), Model::new(seed << 32 | point));
+        let context =
+            format!("{params:?}, format {first} to {last}, seed {seed}, {fault:?} at {point}");
+        let (mut pool, mut model) =
+            (TestPool::of_version(params, first), Model::new(seed << 32 | point));
+        model.version = first;
         pool.disks.iter().for_each(|disk| disk.lock().skips = skips);
         let (fs, mut missing) = (pool.open(), &[][..]);
         match fault {
@@ -131,8 +163,10 @@ fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<SkippedFlush>) -
             }
             match model.apply(&fs, op) {
                 _ if pool.plan.has_crashed() => break,
-                // One I/O error may fail a repair, but never a user's operation.
-                Err(_) if matches!(op, Op::Repair) && pool.plan.has_failed() => repair(&fs),
+                // One I/O error may fail a command, but never an operation on files.
+                Err(_) if matches!(op, Op::Repair | Op::Upgrade) && pool.plan.has_failed() => {
+                    model.apply(&fs, op)
+                }
                 result => result,
             }
             .expect(&context);
@@ -150,11 +184,17 @@ fn sweep(params: Params, seed: u64, fault: Fault, skips: Option<SkippedFlush>) -
 
 fn sweep_all(fault: Fault) {
     let mut total = 0;
-    for (seed, params) in runs(0..1, 2) {
-        let points = sweep(params, seed, fault, None);
+    for ((seed, params), formats @ (first, last)) in runs(0..1, 2).cartesian_product(FORMATS) {
+        // The usual run has time for the widest geometry only once, and then takes in both formats.
+        if params == DEFAULT && first == last && std::env::var_os("COOPFS_SEEDS").is_none() {
+            continue;
+        }
+        let points = sweep(params, formats, seed, fault, None);
         assert!(points > 100, "{params:?} has only {points} points");
         total += points;
-        println!("{fault:?}: seed {seed} on {params:?} held at {points} points; {total} so far");
+        println!(
+            "{fault:?}: seed {seed} on {params:?}, format {first} to {last}, held at {points} points; {total} so far"
+        );
     }
 }
 
@@ -171,7 +211,7 @@ fn an_error_in_any_one_call_reaches_no_user_and_loses_nothing() {
 #[test]
 fn the_sweep_notices_each_flush_that_is_left_out() {
     for skipped in [SkippedFlush::NewFile, SkippedFlush::Append, SkippedFlush::Directory] {
-        let swept = catch_unwind(|| sweep((4, 2, 2, 2), 0, Fault::Crash, Some(skipped)));
+        let swept = catch_unwind(|| sweep((4, 2, 2, 2), (V2, V2), 0, Fault::Crash, Some(skipped)));
         assert!(swept.is_err(), "{skipped:?}");
     }
 }

@@ -1,11 +1,14 @@
 //! Tests of the filesystem and the layers below it together, on disks in memory and with no mount.
 
+mod audits;
+mod checkpoints;
 mod consistency;
 mod content;
 mod crashes;
 mod history;
 mod holes;
 mod index;
+mod lookups;
 mod model;
 mod moves;
 mod names;
@@ -17,6 +20,8 @@ mod replacing;
 mod scrubs;
 mod shards;
 mod space;
+mod spinning;
+mod upgrades;
 mod xattrs;
 
 use std::panic::catch_unwind;
@@ -25,11 +30,11 @@ use rand::prelude::*;
 use tempfile::TempDir;
 
 use content::{Content, read_in_order};
-use model::{Model, Op, assert_no_leaks};
+use model::{Model, Op, assert_no_leaks, assert_version_1_is_not_misled};
 use pool::*;
 
 use crate::admin::{DiskState, PoolState, Status};
-use crate::backend::{BLOCK, CrcTable, FaultPlan, FaultyDisk, Medium, SkippedFlush};
+use crate::backend::{BLOCK, ChecksumTable, Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
 use crate::code::Geometry;
 use crate::daemon::{ControlReply, ControlRequest, Job};
 use crate::devices::{Device, DeviceSet, DiskSettings, write_quorum};
@@ -44,9 +49,11 @@ use crate::journal::Access;
 use crate::kv::{IndexOptions, Txn};
 use crate::prelude::*;
 use crate::server::sample_requests;
-use crate::stripes::{Scheme, Stripe};
-use crate::tasks::{DiskCopy, Limit, Meter, Repairer, Scrubber, Stop, TaskContext, Throttle};
+use crate::stripes::{Scheme, Stripe, StripeRead};
+use crate::tasks::{
+    Auditor, DiskCopy, Limit, Meter, Repairer, Scrubber, Stop, TaskContext, Throttle,
+};
 use crate::volume::{
-    MembershipChange, Urgency, Volume, check_dispensable, label_new_pool, open_volume,
-    recreate_lost_disks, verify_index,
+    MembershipChange, Scope, Urgency, Volume, change_settings, check_dispensable, label_new_pool,
+    open_volume, recreate_lost_disks, settings, upgrade, verify_index,
 };

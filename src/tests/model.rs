@@ -7,16 +7,44 @@ type Files = BTreeMap<String, Arc<Vec<u8>>>;
 /// Files go by number. An operation on one that is not there creates it first.
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
-    Write { file: u8, offset: usize, len: usize },
-    Append { file: u8, len: usize },
-    Read { file: u8, offset: usize, len: usize },
-    Truncate { file: u8, size: usize },
-    Punch { file: u8, offset: usize, len: usize },
-    Rename { from: u8, to: u8 },
-    Unlink { file: u8 },
+    Write {
+        file: u8,
+        offset: usize,
+        len: usize,
+    },
+    Append {
+        file: u8,
+        len: usize,
+    },
+    Read {
+        file: u8,
+        offset: usize,
+        len: usize,
+    },
+    Truncate {
+        file: u8,
+        size: usize,
+    },
+    Punch {
+        file: u8,
+        offset: usize,
+        len: usize,
+    },
+    Rename {
+        from: u8,
+        to: u8,
+    },
+    Unlink {
+        file: u8,
+    },
     Sync,
     Seal,
-    Checkpoint,
+    Checkpoint(Scope),
+    /// Merges this many of the newest runs.
+    Merge(usize),
+    Upgrade,
+    Set(Rotational),
+    Audit,
     Compact,
     Reclaim,
     Restamp,
@@ -31,12 +59,17 @@ pub struct Model {
     states: Vec<Files>,
     /// Most writes are of this kind, so that whole shards are.
     usual: Content,
+    /// The pool has at least this format, whichever disks are left.
+    pub version: FormatVersion,
+    /// The values that a crash may leave of this setting.
+    rotational: Vec<Rotational>,
 }
 
 impl Model {
     pub fn new(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        Self { usual: Content::any(&mut rng), rng, states: vec![Files::new()] }
+        let (version, rotational) = (FormatVersion::V1, vec![Rotational::Auto]);
+        Self { usual: Content::any(&mut rng), rng, states: vec![Files::new()], version, rotational }
     }
 
     fn files(&self) -> &Files {
@@ -118,13 +151,34 @@ impl Model {
                 self.states.drain(..self.states.len() - 1);
             }
             Op::Seal => fs.volume().committer().seal_all()?,
-            Op::Checkpoint => {
-                fs.volume().checkpointer().checkpoint()?;
-                let checkpoint =
-                    stripes(fs).into_iter().filter(|(_, r)| r.purpose == Purpose::Checkpoint);
-                let margins = checkpoint.map(|(_, record)| record.placement().recorded_margin());
+            Op::Checkpoint(scope) => {
+                fs.volume().checkpointer().checkpoint(scope)?;
+                let root = fs.volume().live_journal().root.clone();
+                let newest = root
+                    .runs
+                    .last()
+                    .unwrap()
+                    .stripes
+                    .iter()
+                    .map(|stripe| stripe.record.placement());
+                let margins = newest.map(|placement| placement.recorded_margin());
                 assert_eq!(margins.min(), Some(fs.volume().devices().geometry().r()));
             }
+            Op::Merge(count) => fs
+                .volume()
+                .checkpointer()
+                .merge(run_sizes(fs).len().saturating_sub(count), || false)?,
+            Op::Upgrade => {
+                upgrade(fs.volume())?;
+                self.version = FormatVersion::NEWEST;
+            }
+            Op::Set(rotational) if self.version > FormatVersion::V1 => {
+                self.rotational.push(rotational);
+                change_settings(fs.volume(), &[Setting::Rotational(rotational)])?;
+                self.rotational = vec![rotational];
+            }
+            Op::Set(_) => {}
+            Op::Audit => Auditor::default().step(fs.volume(), &Stop::default())?,
             Op::Compact => {
                 let mostly_dead =
                     fs.volume().stripe_table(|table| table.compactable(StripeId::default(), 3))?;
@@ -155,6 +209,11 @@ impl Model {
             "{context}: a state that never was, or was synced over"
         );
         assert_eq!(wrong_facts(fs.volume(), || false).expect(context), [].into(), "{context}");
+        assert!(fs.volume().devices().features().version() >= self.version, "{context}");
+        assert!(
+            self.rotational.contains(&settings(fs.volume()).expect(context).rotational),
+            "{context}"
+        );
         found
     }
 
@@ -166,6 +225,7 @@ impl Model {
         context: &str,
     ) -> Arc<Fs> {
         self.crash(pool);
+        assert_version_1_is_not_misled(pool, context);
         let mut away = Vec::new();
         for &disk in victims {
             match self.rng.random_range(0..3) {
@@ -217,16 +277,57 @@ impl Model {
     }
 }
 
+/// The released version refuses a pool if it meets one label or stamp of another version. So any `k`
+/// disks must have one, unless it can read all that the pool holds.
+pub fn assert_version_1_is_not_misled(pool: &TestPool, context: &str) {
+    let is_later = |frame: &[u8]| frame.get(4).is_some_and(|&version| version > 1);
+    let (mut unmarked, mut has_later_records) = (0, false);
+    for disk in &pool.disks {
+        let objects = &disk.lock().objects;
+        let superblock = [Object::Label, Object::Stamp].map(|object| objects.get(&object));
+        unmarked += usize::from(superblock.iter().all(|file| file.is_some_and(|it| !is_later(it))));
+        for (_, file) in objects.iter().filter(|(object, _)| matches!(object, Object::Segment(_))) {
+            for JournalEntry { frame, record, .. } in
+                JournalEntry::parse_all(file.clone().into()).unwrap()
+            {
+                let stripes =
+                    record.changes.iter().filter(|(key, _)| key[0] == Table::Stripe as u8);
+                let mut stripes =
+                    stripes.filter_map(|(_, value)| decode_value::<StripeRecord>(value?).ok());
+                let is_plain = stripes.all(|stripe| stripe.checksum == BlockChecksum::Crc32)
+                    && record.root.is_none_or(|root| {
+                        root.runs.len() == 1 && root.stripes().all(|it| it.first_key.is_empty())
+                    });
+                assert!(is_plain || is_later(&frame), "{context}");
+                has_later_records |= is_later(&frame);
+            }
+        }
+    }
+    assert!(!has_later_records || unmarked < pool.geometry.k(), "{context}");
+}
+
 /// Deletes every file. Nothing may be left on the disks then but the checkpoint.
 pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
     names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
     fs.close().expect(context);
-    let left = fs.volume().stripe_table(|table| table.page(StripeId::default(), 9)).expect(context);
+    let left = stripes(fs);
+    assert!(
+        left.iter().map(|(id, _)| *id).eq(fs
+            .volume()
+            .live_journal()
+            .checkpoint_stripes()
+            .into_iter()
+            .sorted()),
+        "{context}"
+    );
     let checkpoint = left.iter().map(|(_, record)| record.len as u64).sum();
     let space = fs.space().expect(context);
     assert_eq!((space.used, space.free), (checkpoint, space.available), "{context}");
     assert_eq!(fs.inode_count().expect(context), 1, "{context}");
     for disk in 0..pool.geometry.n() {
-        assert!(pool.stripes_on(disk).len() <= 1, "{context}: disk {disk} leaks");
+        assert!(
+            pool.stripes_on(disk).iter().all(|id| left.iter().any(|(kept, _)| kept == id)),
+            "{context}: disk {disk} leaks"
+        );
     }
 }

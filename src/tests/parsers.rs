@@ -34,9 +34,7 @@ fn parsers() -> Vec<Parser> {
             pool.disks[record.shards[0].slot.index()].lock().objects[&Object::Shard(id)].clone();
         shards.push([postcard::to_stdvec(&record).unwrap(), file].concat());
         if record.purpose == Purpose::Checkpoint {
-            checkpoints.push(
-                fs.volume().stripes().reader().read_stripe(Stripe { id, record: &record }).unwrap(),
-            );
+            checkpoints.push(stripe_bytes(&fs, id, &record));
         }
     }
     let pool_file = br#"{"version": 1, "id": "67e55044-10b1-426f-9247-bb680e5fe0c8",

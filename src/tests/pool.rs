@@ -19,7 +19,11 @@ pub struct TestPool {
 }
 
 impl TestPool {
-    pub fn new((n, k, d, h): Params) -> Self {
+    pub fn new(params: Params) -> Self {
+        Self::of_version(params, FormatVersion::NEWEST)
+    }
+
+    pub fn of_version((n, k, d, h): Params, version: FormatVersion) -> Self {
         let pool = Self {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
@@ -27,7 +31,7 @@ impl TestPool {
             plan: Arc::default(),
             index: None,
         };
-        label_new_pool(&pool.devices(DiskSettings::WRITING).unwrap()).unwrap();
+        label_new_pool(&pool.devices(DiskSettings::WRITING).unwrap(), version).unwrap();
         Fs::format(&pool.volume(DiskSettings::WRITING).unwrap(), OWNER).unwrap();
         pool
     }
@@ -114,8 +118,14 @@ impl TestPool {
     }
 
     /// Since the last call.
+    pub fn costs(&self) -> Costs {
+        self.disks
+            .iter()
+            .fold(Costs::default(), |sum, disk| sum + mem::take(&mut disk.lock().costs))
+    }
+
     pub fn bytes_read(&self) -> usize {
-        self.disks.iter().map(|disk| std::mem::take(&mut disk.lock().bytes_read)).sum()
+        self.costs().bytes_read
     }
 }
 
@@ -185,7 +195,18 @@ pub fn new_pool(params: Params) -> (TestPool, Arc<Fs>) {
     (pool, fs)
 }
 
-/// The same, on disks of `mib` MiB each.
+/// Like [`pool_with`], for any format.
+pub fn pool_of_version_with(
+    version: FormatVersion,
+    bytes: Vec<u8>,
+) -> (TestPool, Arc<Fs>, Vec<u8>) {
+    let mut pool = TestPool::of_version(DEFAULT, version);
+    let fs = pool.open();
+    write_sealed(&fs, "file", &bytes);
+    (pool, fs, bytes)
+}
+
+/// Like [`new_pool`], on disks of `mib` MiB each.
 pub fn small_pool(params: Params, mib: u64) -> (TestPool, Arc<Fs>) {
     let mut pool = TestPool::new(params);
     pool.disks.iter().for_each(|disk| disk.lock().capacity = Some(mib << 20));
@@ -195,9 +216,7 @@ pub fn small_pool(params: Params, mib: u64) -> (TestPool, Arc<Fs>) {
 
 /// A pool whose only file, "file", holds these bytes and has been sealed.
 pub fn pool_with(bytes: Vec<u8>) -> (TestPool, Arc<Fs>, Vec<u8>) {
-    let (pool, fs) = new_pool(DEFAULT);
-    write_sealed(&fs, "file", &bytes);
-    (pool, fs, bytes)
+    pool_of_version_with(FormatVersion::NEWEST, bytes)
 }
 
 pub fn seal(fs: &Fs) {
@@ -205,7 +224,16 @@ pub fn seal(fs: &Fs) {
 }
 
 pub fn checkpoint(fs: &Fs) {
-    fs.volume().checkpointer().checkpoint().unwrap();
+    fs.volume().checkpointer().checkpoint(Scope::All).unwrap();
+}
+
+/// Makes the journal one more run of the checkpoint.
+pub fn add_run(fs: &Fs) {
+    fs.volume().checkpointer().checkpoint(Scope::Journal).unwrap();
+}
+
+pub fn run_sizes(fs: &Fs) -> Vec<u64> {
+    fs.volume().live_journal().root.runs.iter().map(Run::bytes).collect()
 }
 
 pub fn write_sealed(fs: &Fs, name: &str, bytes: &[u8]) {
@@ -237,9 +265,14 @@ pub fn stripes(fs: &Fs) -> Vec<(StripeId, StripeRecord)> {
     fs.volume().stripe_table(|table| table.page(StripeId::default(), usize::MAX)).unwrap()
 }
 
-pub fn first_stripe_bytes(fs: &Fs) -> Bytes {
+pub fn stripe_bytes(fs: &Fs, id: StripeId, record: &StripeRecord) -> Vec<u8> {
+    let whole = StripeRead { stripe: Stripe { id, record }, range: 0..record.len };
+    fs.volume().stripes().reader().read(&[whole]).unwrap().concat().concat()
+}
+
+pub fn first_stripe_bytes(fs: &Fs) -> Vec<u8> {
     let (id, record) = &stripes(fs)[0];
-    fs.volume().stripes().reader().read_stripe(Stripe { id: *id, record }).unwrap()
+    stripe_bytes(fs, *id, record)
 }
 
 pub fn scrub(fs: &Arc<Fs>) -> Result<ScrubTotals> {

@@ -51,7 +51,7 @@ fn parity_that_was_sealed_wrong_is_found_by_encoding_again() {
     let (pool, fs, id, mut record) = one_stripe();
     let (len, disk) = (record.code.shard_len(), record.shards[6].slot.index());
     let wrong = random_bytes(2, len);
-    let table = CrcTable::of(&wrong);
+    let table = ChecksumTable::of(record.checksum.of_node(6), &wrong);
     pool.disks[disk].lock().objects.insert(Object::Shard(id), [&wrong, table.as_ref()].concat());
     record.shards[6].table_sum = table.sum();
     let put = fs.volume().write(|txn| {

@@ -20,7 +20,7 @@ fn each_method_reads_and_moves_what_the_code_says() {
         repair(&fs).unwrap();
         // The rest is checksum tables.
         let beyond_payload = pool.bytes_read() as u64 - shards_read * SHARD;
-        assert!(beyond_payload <= 6 * SHARD / 1024, "{lost:?}");
+        assert!(beyond_payload <= 6 * SHARD / 512, "{lost:?}");
     }
     let totals = status(&fs).repair;
     assert_eq!(totals.single, traffic(1, 3, 3, 0));
@@ -40,7 +40,7 @@ fn a_small_degraded_read_fetches_symbols_and_not_the_stripe() {
         pool.bytes_read();
         assert!(fs.read(ino, offset as u64, 4096).unwrap() == bytes[offset..][..4096]);
         let read = pool.bytes_read();
-        assert!(read <= 6 * 4096 + 6 * 3072, "{read} bytes at {offset}");
+        assert!(read <= 6 * 4096 + 6 * 6144, "{read} bytes at {offset}");
         decoded += usize::from(read >= 6 * 4096);
     }
     assert!(decoded >= 6);

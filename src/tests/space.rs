@@ -158,7 +158,7 @@ fn a_full_disk_gets_neither_part_of_a_journal_nor_a_short_checkpoint() {
         Some(full.objects.values().map(|file| file.len() as u64).sum::<u64>() + (6 << 20));
     drop(full);
     assert_eq!(status(&fs).tolerance, 2);
-    assert!(is_full(fs.volume().checkpointer().checkpoint().unwrap_err().into()));
+    assert!(is_full(fs.volume().checkpointer().checkpoint(Scope::All).unwrap_err().into()));
     assert_eq!(status(&fs).tolerance, 2);
 
     pool.unplug(&[0]);

@@ -5,7 +5,7 @@ use super::stripe_table::{StripeEditor, StripeTable};
 use crate::code::Method;
 use crate::devices::{BadShard, DeviceSet};
 use crate::error::Result;
-use crate::format::{Generation, MemberRecord, Slot, keys};
+use crate::format::{Generation, MemberRecord, Slot, StripeId, keys};
 use crate::kv::Txn;
 use crate::stripes::{RepairOutcome, Stripe};
 
@@ -14,7 +14,12 @@ pub fn record_members(txn: &mut Txn, devices: &DeviceSet) -> Result<()> {
     for (slot, info) in Slot::first(devices.geometry().n()).zip(devices.slots()) {
         let recorded = txn.get(&keys::member(slot))?.map(|member| member.identity);
         if let Some(identity) = info.identity.filter(|&identity| Some(identity) != recorded) {
-            let member = MemberRecord { identity, checksum_errors: 0, read_errors: 0 };
+            let member = MemberRecord {
+                identity,
+                checksum_errors: 0,
+                read_errors: 0,
+                audited_to: StripeId::default(),
+            };
             txn.put(keys::member(slot), &member);
         }
     }

@@ -1,24 +1,22 @@
-//! Keeps the journal short, by merging its records into a new checkpoint when one is due.
+//! Keeps the journal short by making its changes a run of the checkpoint, and keeps the runs few by
+//! merging them. A merge holds up no checkpoint.
 //!
 //! The index is not read for that, so a damaged index cannot reach the disks. The exception is a
 //! checkpoint or a record that is beyond repair, of which the index is then the only copy.
 
+use super::checkpoint_policy::{
+    GARBAGE_PER_TOMBSTONE, IDLE_JOURNAL_BYTES, Scope, Urgency, first_to_merge, journal_limits,
+};
 use super::committer::Committer;
 use super::record_faults;
 use super::space::SpaceAccount;
 use super::stripe_table::{StripeEditor, StripeTable};
 use crate::error::{PoolError, Result};
-use crate::format::{CheckpointRoot, FormatError};
-use crate::journal::{CheckpointWriter, Journal, LiveJournal};
+use crate::format::*;
+use crate::journal::{Journal, LiveJournal, Metadata, RunWriter};
 use crate::kv::KvStore;
 use crate::prelude::*;
 
-/// The journal's limit is a quarter of the checkpoint's size, so that rewriting stays cheap, and
-/// within these bounds.
-const JOURNAL_BYTES: RangeInclusive<u64> = 64 << 20..=256 << 20;
-/// An idle pool makes a checkpoint sooner, which frees space and speeds up the next mount. Its
-/// limit is an eighth of the checkpoint's size, within these bounds.
-const IDLE_JOURNAL_BYTES: RangeInclusive<u64> = 1 << 20..=16 << 20;
 /// A full pool makes one if it would free this much, or a 256th of the checkpoint if that is more.
 const LEAST_GAIN_WHEN_FULL: u64 = 64 << 10;
 const IDLE_SEGMENTS: usize = 16;
@@ -30,35 +28,25 @@ const ENTRY_FRAMING: u64 = 4;
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 const SALVAGE_ATTEMPTS: usize = 4;
 
-/// How much a checkpoint is needed.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Urgency {
-    None,
-    /// It would free some space, as after a few deletions of large values.
-    WhenFull,
-    WhenIdle,
-    Due,
-    /// Writers wait for it.
-    Overdue,
-}
-
 pub struct Checkpointer {
     journal: Arc<Journal>,
     kv: Arc<KvStore>,
     space: Arc<SpaceAccount>,
     committer: Arc<Committer>,
-    /// Locked while a checkpoint is made or held off.
+    /// Locked by whoever replaces the root, and during all of a checkpoint.
     running: Mutex<LastFailure>,
+    /// Locked during a merge.
+    merging: Mutex<()>,
     /// The committer's count of dropped bytes at the last checkpoint, once there has been one.
     dropped_before: Mutex<Option<u64>>,
 }
 
-pub type LastFailure = Option<Instant>;
+type LastFailure = Option<Instant>;
 
-/// Where a new checkpoint's keys come from.
+/// Where a new run's keys come from.
 #[derive(Clone, Copy)]
 enum KeySource {
-    Journal,
+    Disks(Scope),
     Index,
 }
 
@@ -69,31 +57,40 @@ impl Checkpointer {
         space: Arc<SpaceAccount>,
         committer: Arc<Committer>,
     ) -> Self {
-        Self { journal, kv, space, committer, running: None.into(), dropped_before: None.into() }
-    }
-
-    /// Holds off checkpoints until the result is dropped, since one would free the records and the
-    /// stripes that the caller is about to read.
-    pub(super) fn hold(&self) -> MutexGuard<'_, LastFailure> {
-        self.running.lock()
+        let (running, merging, dropped_before) = Default::default();
+        Self { journal, kv, space, committer, running, merging, dropped_before }
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.running.is_locked()
+        self.running.is_locked() || self.merging.is_locked()
     }
 
-    fn urgency(&self) -> Urgency {
+    /// `wanted`, if the pool's format has runs.
+    fn possible(&self, wanted: Scope) -> Scope {
+        if self.journal.devices().written_format() == FormatVersion::V1 {
+            Scope::All
+        } else {
+            wanted
+        }
+    }
+
+    /// A stripe that was written while disks were away takes more space than it needs to.
+    fn is_narrow(&self, run: &Run) -> bool {
+        run.stripes.iter().any(|it| it.record.shards.len() < self.journal.devices().geometry().n())
+    }
+
+    fn urgency(&self) -> (Urgency, Scope) {
         let (live, devices) = (self.journal.live(), self.journal.devices());
-        let (journal, size) = (live.journal_bytes(), live.checkpoint_bytes());
-        let within =
-            |bytes: u64, bounds: RangeInclusive<u64>| bytes.clamp(*bounds.start(), *bounds.end());
-        let limit = within(size / 4, JOURNAL_BYTES);
+        let (journal, size, runs) =
+            (live.journal_bytes(), live.checkpoint_bytes(), &live.root.runs);
+        let scope = self.possible(Scope::cheapest(runs));
+        let (limit, idle_limit) = journal_limits(if scope == Scope::All { size } else { 0 });
         let headroom = self.kv.read(|view| self.space.journal_headroom(view)).unwrap_or(0);
         if journal > (2 * limit).min(headroom.max(*IDLE_JOURNAL_BYTES.start())) {
-            return Urgency::Overdue;
+            return (Urgency::Overdue, scope);
         }
         if journal > limit || live.has_unreadable_segment() {
-            return Urgency::Due;
+            return (Urgency::Due, scope);
         }
         let least_gain = (size / 256).max(LEAST_GAIN_WHEN_FULL);
         // What earlier mounts dropped is not known, so a full pool gets one checkpoint to find out.
@@ -103,15 +100,19 @@ impl Checkpointer {
         };
         let gain = journal.saturating_add(dropped);
         let is_full = self.space.limits().for_users <= 0;
-        let is_worthwhile = gain > within(size / 8, IDLE_JOURNAL_BYTES)
-            || live.segments.len() > if is_full { IDLE_SEGMENTS_WHEN_FULL } else { IDLE_SEGMENTS }
-            || live.root.stripes.iter().any(|(_, it)| it.shards.len() < devices.geometry().n());
+        let is_worthwhile = journal.saturating_add(dropped.saturating_sub(least_gain)) > idle_limit
+            || live.segments.len() > if is_full { IDLE_SEGMENTS_WHEN_FULL } else { IDLE_SEGMENTS };
+        // Each later run may repeat keys of the first.
+        let in_runs = runs
+            .iter()
+            .skip(1)
+            .fold(0, |sum, run| run.bytes().max(run.garbage).saturating_add(sum));
         if is_worthwhile && devices.is_complete() {
-            Urgency::WhenIdle
-        } else if gain > least_gain {
-            Urgency::WhenFull
+            (Urgency::WhenIdle, scope)
+        } else if gain.saturating_add(in_runs) > least_gain {
+            (Urgency::WhenFull, scope)
         } else {
-            Urgency::None
+            (Urgency::None, scope)
         }
     }
 
@@ -123,20 +124,27 @@ impl Checkpointer {
     }
 
     pub fn checkpoint_if(&self, least: Urgency) -> Result<()> {
-        if self.urgency() < least || !self.journal.quorum().is_writable() {
+        if self.urgency().0 < least || !self.journal.quorum().is_writable() {
             return Ok(());
         }
-        let mut last_failure = self.hold();
+        let mut last_failure = self.running.lock();
         let has_just_failed = last_failure.is_some_and(|at| at.elapsed() < RETRY_DELAY);
         let holds_up_writer = matches!(least, Urgency::Overdue | Urgency::WhenFull);
-        if self.urgency() < least || has_just_failed && holds_up_writer {
+        let (urgency, scope) = self.urgency();
+        if urgency < least || has_just_failed && holds_up_writer {
             return Ok(());
         }
-        self.checkpoint_locked(&mut last_failure)
+        // Only a single run is free of garbage. On disks that are short of space, one more run
+        // would also eat into the space that merging them takes.
+        let live = self.journal.live();
+        let has_space =
+            self.space.fits_checkpoint(live.checkpoint_bytes() + 2 * live.journal_bytes());
+        let must_shrink = least == Urgency::WhenFull || !has_space;
+        self.checkpoint_locked(&mut last_failure, if must_shrink { Scope::All } else { scope })
     }
 
-    pub fn checkpoint(&self) -> Result<()> {
-        self.checkpoint_locked(&mut self.hold())
+    pub fn checkpoint(&self, scope: Scope) -> Result<()> {
+        self.checkpoint_locked(&mut self.running.lock(), self.possible(scope))
     }
 
     /// Until this has succeeded, nothing that follows an unreadable record is durable.
@@ -146,13 +154,13 @@ impl Checkpointer {
             if !self.journal.live().has_unreadable_segment() {
                 return Ok(());
             }
-            self.checkpoint()?;
+            self.checkpoint(Scope::All)?;
         }
         Err(FormatError::Damaged("the journal keeps losing records").into())
     }
 
     /// Whether part of the checkpoint or of the journal is known to have too few copies to be read.
-    pub(super) fn is_journal_damaged(&self) -> Result<bool> {
+    pub fn is_journal_damaged(&self) -> Result<bool> {
         let (live, readable) = (self.journal.live(), self.journal.devices().readable());
         for id in live.checkpoint_stripes() {
             let record = self.kv.read(|view| StripeTable::of(view).get(id))?;
@@ -163,20 +171,19 @@ impl Checkpointer {
         Ok(live.has_unreadable_segment())
     }
 
-    fn checkpoint_locked(&self, last_failure: &mut LastFailure) -> Result<()> {
-        let result = match self.checkpoint_from(KeySource::Journal) {
-            Err(error @ (PoolError::JournalGap(_) | PoolError::Unreadable(_))) => {
-                self.salvage(error)
-            }
-            result => result,
-        };
+    fn checkpoint_locked(&self, last_failure: &mut LastFailure, scope: Scope) -> Result<()> {
+        let result =
+            self.checkpoint_from(KeySource::Disks(scope)).or_else(|error| self.salvage(error));
         *last_failure = result.is_err().then(Instant::now);
         result
     }
 
+    /// Gets over `error` if it shows the metadata on the disks to be beyond repair.
     fn salvage(&self, error: PoolError) -> Result<()> {
-        if let PoolError::JournalGap(number) = error {
-            self.committer.lock_writer().recheck_record(number);
+        match error {
+            PoolError::JournalGap(number) => self.committer.lock_writer().recheck_record(number),
+            PoolError::Unreadable(_) => {}
+            error => return Err(error),
         }
         self.kv.update(|txn| record_faults(txn, self.journal.devices()))?;
         if !self.is_journal_damaged()? {
@@ -186,44 +193,68 @@ impl Checkpointer {
         self.checkpoint_from(KeySource::Index)
     }
 
-    fn fits(&self) -> Result<bool> {
+    fn fits(&self, scope: Scope) -> Result<bool> {
         let (live, mut size) = (self.journal.live(), 0);
-        if self.space.fits_checkpoint(live.checkpoint_bytes() + live.journal_bytes()) {
+        let rewritten = if scope == Scope::All { live.checkpoint_bytes() } else { 0 };
+        if self.space.fits_checkpoint(rewritten + live.journal_bytes()) {
             return Ok(true);
         }
         // After many deletions it is far smaller than that.
-        live.for_each_key(self.journal.stripes(), &mut |key, value| {
+        Metadata::at(&self.journal, live)?.for_each_key(|key, value| {
             size += (key.len() + value.len()) as u64 + ENTRY_FRAMING;
             Ok(())
         })?;
-        Ok(self.space.fits_checkpoint(size))
+        Ok(scope == Scope::All && self.space.fits_checkpoint(size))
     }
 
     fn checkpoint_from(&self, source: KeySource) -> Result<()> {
         // This also finishes an earlier checkpoint whose commit failed.
         self.committer.wait_until_writable().and_then(|()| self.committer.commit())?;
+        let scope = if let KeySource::Disks(scope) = source { scope } else { Scope::All };
         // One that does not fit would only drain the reserves.
-        if !self.is_journal_damaged()? && !self.fits()? {
+        if !self.is_journal_damaged()? && !self.fits(scope)? {
             return Err(PoolError::Full);
         }
-        let (dropped, live) = (self.committer.dropped_bytes(), self.committer.end_segment()?);
+        let (dropped, live) =
+            (self.committer.dropped_bytes(), Arc::new(self.committer.end_segment()?));
         log::debug!("writing a checkpoint");
-        let mut writer = CheckpointWriter::new(&self.journal);
-        let written = match source {
-            KeySource::Journal => {
-                live.for_each_key(self.journal.stripes(), &mut |k, v| writer.add(k, v))
-            }
-            // Keys that have changed since the base are set again by the records after it.
-            KeySource::Index => self
-                .kv
-                .index()
-                .all()
-                .map_ok(|(k, v)| writer.add(&k, &v))
-                .try_for_each(Result::flatten),
+        let count = live.root.runs.len();
+        let replaced = if scope == Scope::All { 0..count } else { count..count };
+        let newly_dropped = dropped.saturating_sub(self.dropped_before.lock().unwrap_or(0));
+        let mut writer = RunWriter::new(&self.journal);
+        let mut write = || {
+            let tombstones = match source {
+                KeySource::Disks(_) => copy_changes(
+                    &Metadata::at(&self.journal, live.clone())?,
+                    replaced.clone(),
+                    &mut writer,
+                    || false,
+                )?,
+                // Keys that have changed since the base are set again by the records after it.
+                KeySource::Index => {
+                    let added = self
+                        .kv
+                        .index()
+                        .all()
+                        .map_ok(|(key, value)| writer.add((&key, Some(&value))));
+                    added.map(Result::flatten).try_collect().map(|()| 0)?
+                }
+            };
+            let garbage = newly_dropped.saturating_add(tombstones * GARBAGE_PER_TOMBSTONE);
+            let run = Run { stripes: writer.finish()?, garbage };
+            // Files' data may be only in the records that are about to go.
+            self.committer.seal_all()?;
+            // Otherwise a crash would leave the index too old to be brought up to date.
+            self.kv.index().flush()?;
+            let root = CheckpointRoot {
+                base: live.head(),
+                lineage: live.lineage(),
+                runs: live.root.runs.clone(),
+            };
+            self.replace_runs(root, replaced.clone(), run)
         };
-        written
-            .and_then(|()| self.switch_to(&mut writer, &live))
-            .inspect_err(|_| writer.abandon())?;
+        write().inspect_err(|_| writer.abandon())?;
+        drop(writer);
         *self.dropped_before.lock() = Some(dropped);
         self.committer.commit()?;
         self.committer.stamper.restamp_and_trim();
@@ -233,18 +264,114 @@ impl Checkpointer {
         Ok(())
     }
 
-    fn switch_to(&self, writer: &mut CheckpointWriter, live: &LiveJournal) -> Result<()> {
-        let (stripes, base, lineage) = (writer.finish()?, live.head(), live.lineage());
-        // Files' data may be only in the records that are about to go.
-        self.committer.seal_all()?;
-        // Otherwise a crash would leave the index too old to be brought up to date.
-        self.kv.index().flush()?;
+    /// Merges the runs that are due, unless they have more than `max_bytes`.
+    pub fn merge_if_due(&self, max_bytes: u64, stop: impl Fn() -> bool) -> Result<()> {
+        let (runs, is_complete) =
+            (&self.journal.live().root.runs, self.journal.devices().is_complete());
+        let due = first_to_merge(&runs.iter().map(|run| (run.bytes(), run.garbage)).collect_vec());
+        let narrow = runs.iter().position(|run| is_complete && self.is_narrow(run));
+        let Some(first) = due.into_iter().chain(narrow).min() else { return Ok(()) };
+        let bytes = runs[first..].iter().map(Run::bytes).sum();
+        // While disks are away the result is narrow, and would have to be merged again.
+        let may_wait = !is_complete && runs.len() < MAX_RUNS_WHILE_DEGRADED;
+        let may_merge =
+            self.journal.quorum().is_writable() && !may_wait && self.space.fits_merge(bytes);
+        if may_merge && bytes <= max_bytes { self.merge(first, stop) } else { Ok(()) }
+    }
+
+    /// Makes one run of that at `first` and all newer ones.
+    pub fn merge(&self, first: usize, stop: impl Fn() -> bool) -> Result<()> {
+        let _merging = self.merging.lock();
+        let runs = {
+            let _root_stays = self.running.lock();
+            let root = self.journal.live().root.clone();
+            Metadata::at(&self.journal, Arc::new(LiveJournal { root, segments: Vec::new() }))?
+        };
+        let Some(old) = runs.live.root.runs.get(first..).filter(|old| !old.is_empty()) else {
+            return Ok(());
+        };
+        log::debug!("merging {} runs of the checkpoint", old.len());
+        let (replaced, mut writer) = (first..first + old.len(), RunWriter::new(&self.journal));
+        let ids = |runs: &[Run]| runs.iter().flat_map(Run::ids).collect_vec();
+        let mut write = || {
+            copy_changes(&runs, replaced.clone(), &mut writer, &stop)?;
+            let garbage = old.iter().fold(0, |sum, run| run.garbage.saturating_add(sum));
+            let (run, running) = (Run { stripes: writer.finish()?, garbage }, self.running.lock());
+            // A checkpoint whose commit failed has yet to replace the root.
+            self.committer.commit()?;
+            let root = CheckpointRoot::clone(&self.journal.live().root);
+            if root.runs.get(replaced.clone()).map(ids) != Some(ids(old)) {
+                return Ok(None);
+            }
+            self.replace_runs(root, replaced.clone(), run).map(|()| Some(running))
+        };
+        let written = write();
+        let Ok(Some(running)) = written else {
+            writer.abandon();
+            return written.map(drop).or_else(|error| {
+                let _running = self.running.lock();
+                self.salvage(error)
+            });
+        };
+        self.committer.commit()?;
+        drop((running, writer, runs));
+        self.committer.deleter.delete_freed();
+        log::debug!("the merge is done");
+        Ok(())
+    }
+
+    /// Has the next commit name `root`, with `new` in the place of some of its runs.
+    fn replace_runs(
+        &self,
+        mut root: CheckpointRoot,
+        replaced: Range<usize>,
+        mut new: Run,
+    ) -> Result<()> {
+        if replaced.start == 0 {
+            new.garbage = 0;
+        }
         self.kv.update(|txn| {
             let mut table = StripeEditor::of(txn);
-            live.checkpoint_stripes().into_iter().try_for_each(|id| table.free(id))?;
-            stripes.iter().try_for_each(|(id, record)| table.insert(*id, record))?;
-            txn.set_checkpoint(CheckpointRoot { base, lineage, stripes });
+            new.stripes.iter().try_for_each(|stripe| table.insert(stripe.id, &stripe.record))?;
+            let old = root.runs.splice(replaced, Some(new).filter(|run| !run.stripes.is_empty()));
+            old.flat_map(|run| run.stripes).try_for_each(|stripe| table.free(stripe.id))?;
+            // The root's copies of the records are all that a pool with no index has to go by.
+            for RunStripe { id, record, .. } in
+                root.runs.iter_mut().flat_map(|run| &mut run.stripes)
+            {
+                let current = StripeTable::of(txn).get(*id)?.into_iter().flat_map(|it| it.shards);
+                record
+                    .shards
+                    .iter_mut()
+                    .zip(current)
+                    .for_each(|(old, now)| old.holder = now.holder);
+            }
+            txn.set_checkpoint(root);
             Ok(())
         })
     }
+}
+
+const MAX_RUNS_WHILE_DEGRADED: usize = 32;
+
+/// Writes the changes in these runs and in the journal, and returns the bytes of their tombstones.
+fn copy_changes(
+    from: &Metadata,
+    runs: Range<usize>,
+    to: &mut RunWriter,
+    stop: impl Fn() -> bool,
+) -> Result<u64> {
+    let (is_oldest, mut changes, mut tombstones) = (runs.start == 0, from.changes(runs, &[])?, 0);
+    while let Some((key, value)) = changes.next_change()? {
+        if stop() {
+            return Err(PoolError::Interrupted);
+        }
+        if value.is_none() {
+            tombstones += key.len() as u64 + ENTRY_FRAMING / 2;
+        }
+        if value.is_some() || !is_oldest {
+            to.add((key, value))?;
+        }
+    }
+    Ok(tombstones)
 }

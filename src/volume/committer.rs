@@ -6,9 +6,9 @@ use super::buffer::WriteBuffer;
 use super::deleter::Deleter;
 use super::sealer::Sealer;
 use crate::error::{PoolError, Result};
-use crate::format::{Changes, JournalEntry, PackedChanges, StripeId, Tail};
+use crate::format::{JournalEntry, StripeId, Tail};
 use crate::journal::{Journal, JournalWriter, LiveJournal, Stamper};
-use crate::kv::{KvStore, Pending};
+use crate::kv::{Batch, BegunCommit, Effects, KvStore};
 use crate::prelude::*;
 
 /// A commit puts up to this much of an open stripe in the journal, and seals one that has more.
@@ -42,7 +42,6 @@ struct CommitState {
 
 struct Commit {
     entry: JournalEntry,
-    changes: Arc<Changes>,
     freed: Vec<StripeId>,
     last_txn: u64,
 }
@@ -52,20 +51,22 @@ impl Committer {
         let writer = JournalWriter::new(journal.clone());
         let state = Mutex::new(CommitState { writer, unfinished: None });
         let (stamper, store) = (Stamper::new(journal.clone()), journal.stripes());
-        let (sealer, deleter) =
-            (Sealer::new(store.clone(), kv.clone(), buffer.clone()), Deleter::new(store.clone()));
+        let (sealer, deleter) = (
+            Sealer::new(store.clone(), kv.clone(), buffer.clone()),
+            Deleter::new(store.clone(), kv.clone()),
+        );
         let (durable_txn, failure, dropped) = Default::default();
         Self { journal, kv, buffer, sealer, stamper, deleter, state, durable_txn, failure, dropped }
     }
 
     /// Returns once all that users have changed is durable. Callers that overlap share a commit.
     pub(super) fn commit_user_changes(&self) -> Result<()> {
-        self.commit_up_to(self.kv.read(|view| view.pending().last_user_txn))
+        self.commit_up_to(self.kv.pending().last_user_txn)
     }
 
     /// Returns once every change so far is durable, bookkeeping too.
     pub fn commit(&self) -> Result<()> {
-        self.commit_up_to(self.kv.read(|view| view.pending().last_txn))
+        self.commit_up_to(self.kv.pending().last_txn)
     }
 
     /// Commits with every stripe sealed, so that no file's data depends on the journal.
@@ -180,11 +181,13 @@ impl Committer {
         self.write_unfinished(state)?;
         let taken = self.take_pending(max_tail);
         self.buffer.resume();
-        let (Pending { root, freed, last_txn, dropped_bytes, .. }, changes, tails) = taken?;
+        let (begun, tails) = taken?;
+        let Batch { changes, effects: Effects { root, freed, dropped_bytes }, last_txn } =
+            begun.wait_for_readers();
         self.dropped.fetch_add(dropped_bytes, Ordering::Relaxed);
         if !self.is_durable(last_txn) {
-            let entry = state.writer.next_entry(root, PackedChanges::of(&changes), tails);
-            state.unfinished = Some(Commit { entry, changes, freed, last_txn });
+            let entry = state.writer.next_entry(root, changes, tails);
+            state.unfinished = Some(Commit { entry, freed, last_txn });
         }
         self.write_unfinished(state)
     }
@@ -192,7 +195,7 @@ impl Committer {
     /// Seals the stripes that are too long for the journal. Then it takes the pending changes and
     /// the other stripes' new bytes at one instant, so that every extent in the record has its
     /// bytes.
-    fn take_pending(&self, max_tail: Option<usize>) -> Result<(Pending, Arc<Changes>, Vec<Tail>)> {
+    fn take_pending(&self, max_tail: Option<usize>) -> Result<(BegunCommit<'_>, Vec<Tail>)> {
         loop {
             let mut kv = self.kv.lock();
             kv.update(|txn| record_members(txn, self.journal.devices()))?;
@@ -200,8 +203,7 @@ impl Committer {
                 if !tails.is_empty() {
                     kv.force_record();
                 }
-                let (pending, changes) = kv.begin_commit();
-                return Ok((pending, changes, tails));
+                return Ok((kv.begin_commit(), tails));
             }
             drop(kv);
             if !self.sealer.seal_next()? {
@@ -216,7 +218,7 @@ impl Committer {
         if state.writer.live().head() != commit.entry.lsn {
             state.writer.append(&commit.entry)?;
         }
-        self.kv.finish_commit(&commit.changes, commit.entry.lsn)?;
+        self.kv.finish_commit(&commit.entry.record.changes, commit.entry.lsn)?;
         self.deleter.add(&mut commit.freed);
         self.durable_txn.store(commit.last_txn, Ordering::SeqCst);
         state.unfinished = None;

@@ -8,7 +8,7 @@ use crate::kv::{KvStore, View};
 use crate::prelude::*;
 use crate::stripes::{Pin, Prefetch, Stripe, StripeRead, StripeStore, concat_pieces};
 
-/// Bytes that can be fetched after the key-value store's lock is gone, whatever is freed meanwhile.
+/// Bytes that can be fetched after the view that found them is gone, whatever is freed meanwhile.
 pub enum DataSource {
     Copied(Bytes),
     Sealed { pin: Pin, record: Arc<StripeRecord>, at: StripeRange },

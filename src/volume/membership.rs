@@ -3,7 +3,7 @@
 use super::Volume;
 use crate::devices::{Device, DeviceSet, Health, MemberOrigin, NewMember};
 use crate::error::{PoolError, Result};
-use crate::format::{Epoch, Slot};
+use crate::format::{Epoch, Features, FormatVersion, Slot};
 use crate::journal::JournalWriter;
 use crate::prelude::*;
 use crate::stripes::{FrozenMirrors, Mirror};
@@ -86,7 +86,8 @@ pub fn recreate_lost_disks(volume: &Volume) -> Result<()> {
 }
 
 /// Labels blank disks as the members of a new pool, whose journal is empty.
-pub fn label_new_pool(devices: &DeviceSet) -> Result<()> {
+pub fn label_new_pool(devices: &DeviceSet, version: FormatVersion) -> Result<()> {
+    devices.add_features(Features::of(version));
     for (slot, info) in Slot::first(devices.geometry().n()).zip(devices.slots()) {
         let mut member =
             devices.new_member(slot, &info.device, MemberOrigin::Recreated, Epoch(1))?;

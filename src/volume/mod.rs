@@ -6,22 +6,24 @@
 
 mod bookkeeping;
 mod buffer;
+mod checkpoint_policy;
 mod checkpointer;
-mod committed;
 mod committer;
 mod data;
 mod deleter;
 mod membership;
 mod open;
 mod sealer;
+mod settings;
 mod space;
 mod stripe_table;
+mod upgrade;
 mod verify;
 
 pub use bookkeeping::{record_faults, record_repair};
 pub use buffer::{Appended, WriteBuffer, WriteStream};
-pub use checkpointer::{Checkpointer, Urgency};
-pub use committed::Committed;
+pub use checkpoint_policy::{Scope, Urgency};
+pub use checkpointer::Checkpointer;
 use committer::Committer;
 pub use data::{DataReader, DataSource};
 use deleter::Deleter;
@@ -29,14 +31,16 @@ pub use membership::{
     MembershipChange, check_dispensable, commit_to, label_new_pool, recreate_lost_disks,
 };
 pub use open::open_volume;
+pub use settings::{change_settings, settings};
 pub use space::{DiskLimit, Growth, PENDING_MEMORY, PoolSpace, SpaceAccount};
 pub use stripe_table::{StripeEditor, StripeTable};
+pub use upgrade::upgrade;
 pub use verify::{free_orphans, verify_index, verify_journal, verify_superblocks};
 
 use crate::devices::DeviceSet;
 use crate::error::{PoolError, Result};
 use crate::format::{Key, StripeId};
-use crate::journal::{Journal, LiveJournal, Quorum, Stamper};
+use crate::journal::{Journal, LiveJournal, Metadata, Quorum, Stamper};
 use crate::kv::{KvStore, Pending, Txn, View};
 use crate::prelude::*;
 use crate::stripes::StripeStore;
@@ -46,6 +50,9 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
 /// commit would cut its next stripe short, and short stripes cost more to repair.
 const EARLY_COMMIT: Duration = Duration::from_secs(4);
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
+
+/// An unmount leaves a larger merge of the checkpoint's runs to the next mount.
+const MAX_MERGE_AT_CLOSE: u64 = 16 << 20;
 
 pub struct Volume {
     journal: Arc<Journal>,
@@ -125,11 +132,23 @@ impl Volume {
         self.kv.read(|view| look(StripeTable::of(view)))
     }
 
-    /// Whether the stripe is recorded, or on its way to being so.
-    pub fn knows_stripe(&self, view: &View, id: StripeId) -> Result<bool> {
-        Ok(self.buffer.holds(id)
-            || self.journal.stripes().pins().holds(id)
-            || StripeTable::of(view).get(id)?.is_some())
+    /// All keys as of the last commit, from the disks. `None` while some of them cannot be read.
+    pub fn stored_metadata(&self) -> Result<Option<Metadata<'_>>> {
+        let is_readable = !self.checkpointer.is_journal_damaged()?;
+        is_readable.then(|| Metadata::latest(&self.journal)).transpose()
+    }
+
+    /// Whether the stripe is in use and may have no record yet. One that is not has its record in
+    /// every later view, if it has any.
+    pub fn is_in_flight(&self, id: StripeId) -> bool {
+        self.buffer.holds(id) || self.journal.stripes().pins().holds(id)
+    }
+
+    /// No stripe before this one is in flight, or ever will be on its way to a record.
+    pub fn first_in_flight(&self) -> Option<StripeId> {
+        let next = self.quorum().next_stripe_id()?;
+        let buffered = self.buffer.lengths().into_iter().map(|(id, _)| id);
+        buffered.chain(self.stripes().pins().oldest()).chain([next]).min()
     }
 
     /// Runs a transaction for a user. [`Self::sync`] makes it durable.
@@ -223,15 +242,15 @@ impl Volume {
     /// have to.
     pub fn commit_if_due(&self) -> Result<()> {
         let is_urgent = self.kv.read(|view| {
-            let Pending { freed, memory, .. } = view.pending();
-            view.is_committing() || !freed.is_empty() || *memory > PENDING_MEMORY.end() / 2
+            let Pending { frees_stripes, memory, .. } = view.pending();
+            view.is_committing() || *frees_stripes || *memory > PENDING_MEMORY.end() / 2
         });
         let is_due = is_urgent || self.has_waited(COMMIT_INTERVAL);
         if is_due && self.is_writable() { self.commit() } else { Ok(()) }
     }
 
     fn has_waited(&self, time: Duration) -> bool {
-        self.kv.read(|view| view.pending().since.is_some_and(|since| since.elapsed() >= time))
+        self.kv.pending().since.is_some_and(|since| since.elapsed() >= time)
     }
 
     /// Seals a stripe that is full or idle. With none, it waits briefly or until `stops` is true.
@@ -261,7 +280,8 @@ impl Volume {
 
     /// Whether nothing waits to be sealed or committed.
     pub fn is_idle(&self) -> bool {
-        self.kv.read(|view| view.pending().since.is_none() && self.buffer.bytes() == 0)
+        // A seal empties the buffer only after it has recorded its stripe.
+        self.buffer.bytes() == 0 && self.kv.pending().since.is_none()
     }
 
     /// Whether the disks hold just the shards that the records name.
@@ -278,7 +298,11 @@ impl Volume {
         if self.is_writable() {
             let sealed = self.committer.seal_all();
             let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
+            let cleaned =
+                cleaned.and_then(|()| self.checkpointer.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
             self.committer.deleter.delete_freed();
+            self.committer.deleter.unlist_deleted(Duration::ZERO);
+            let cleaned = cleaned.and_then(|()| self.commit());
             self.committer.stamper.restamp_if_behind();
             match cleaned {
                 Ok(()) => self.space.shrink_reserves(),

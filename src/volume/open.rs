@@ -6,6 +6,7 @@ use super::buffer::WriteBuffer;
 use super::checkpointer::Checkpointer;
 use super::committer::Committer;
 use super::data::DataReader;
+use super::settings::apply_settings;
 use super::space::SpaceAccount;
 use super::stripe_table::StripeTable;
 use crate::devices::DeviceSet;
@@ -42,7 +43,8 @@ pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) 
     let checkpointer =
         Checkpointer::new(journal.clone(), kv.clone(), space.clone(), committer.clone());
     let (data, appending) = (DataReader::new(store, buffer.clone()), Mutex::default());
-    Ok(Volume { journal, kv, buffer, data, space, committer, checkpointer, appending })
+    let volume = Volume { journal, kv, buffer, data, space, committer, checkpointer, appending };
+    apply_settings(&volume).map(|()| volume)
 }
 
 fn restore_open_stripes(view: &View, journal: &Journal, buffer: &WriteBuffer) -> Result<()> {

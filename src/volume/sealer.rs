@@ -27,7 +27,7 @@ impl Sealer {
         let is_in_use = self.kv.read(|view| StripeTable::of(view).is_in_use(id));
         let seal = || self.store.writer().seal(id, Purpose::Files, &data, shortfall);
         let sealed = is_in_use.and_then(|is_in_use| is_in_use.then(seal).transpose());
-        // The lock is kept to the end, so that nobody sees the stripe both recorded and buffered.
+        // The lock is kept to the end, so that no commit finds the stripe both recorded and buffered.
         let (geometry, mut kv) = (self.store.devices().geometry(), self.kv.lock());
         let recorded = sealed.and_then(|record| {
             kv.update(|txn| match record {

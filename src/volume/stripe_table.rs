@@ -20,7 +20,7 @@ const TINY_PART: usize = 16;
 pub struct StripeTable<'a>(&'a View);
 
 /// Changes the table, and keeps its totals and its lists in step.
-pub struct StripeEditor<'a, 'v>(&'a mut Txn<'v>);
+pub struct StripeEditor<'a>(&'a mut Txn);
 
 /// The dead bytes of a stripe of `len` bytes, of which files refer to `usage`.
 pub fn dead_bytes_of(len: u64, usage: u64) -> DeadBytes {
@@ -97,6 +97,11 @@ impl<'a> StripeTable<'a> {
         self.ids(&keys::placement(Table::Placed, placement), start, limit)
     }
 
+    /// Stripes that have been freed, and that some disk may still have a shard of.
+    pub fn freed(self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
+        self.ids(&keys::freed_stripes(), start, limit)
+    }
+
     /// Stripes that are so short that their files and records are much of their cost.
     pub fn tiny(self, limit: usize) -> Result<Vec<StripeId>> {
         self.ids(&Key::new(Table::Tiny), StripeId::default(), limit)
@@ -125,8 +130,8 @@ impl<'a> StripeTable<'a> {
     }
 }
 
-impl<'a, 'v> StripeEditor<'a, 'v> {
-    pub fn of(txn: &'a mut Txn<'v>) -> Self {
+impl<'a> StripeEditor<'a> {
+    pub fn of(txn: &'a mut Txn) -> Self {
         Self(txn)
     }
 

@@ -2,12 +2,12 @@
 //! index. Each check corrects what it can, and returns how many faults it found.
 
 use super::Volume;
-use super::stripe_table::StripeEditor;
+use super::stripe_table::{StripeEditor, StripeTable};
 use crate::backend::DiskError;
 use crate::devices::{Member, ProbeDepth};
 use crate::error::{PoolError, Result};
 use crate::format::{Object, StripeId, keys};
-use crate::journal::SegmentCopy;
+use crate::journal::{Metadata, SegmentCopy};
 use crate::kv::compare_index;
 use crate::prelude::*;
 
@@ -24,7 +24,7 @@ pub fn verify_superblocks(volume: &Volume) -> Result<u64> {
 }
 
 pub fn verify_journal(volume: &Volume) -> Result<u64> {
-    let (devices, no_checkpoint) = (volume.devices(), volume.checkpointer.hold());
+    let devices = volume.devices();
     let (readable, mut faults) = (devices.available()?, 0);
     for segment in &volume.journal.live().segments {
         let is_damaged =
@@ -34,32 +34,37 @@ pub fn verify_journal(volume: &Volume) -> Result<u64> {
             };
         let replicas =
             readable.iter().filter(|member| segment.replicas.contains(&member.attachment));
-        for member in replicas.filter(is_damaged) {
+        // A checkpoint may have ended the segment's life meanwhile, and had it deleted.
+        let is_live = || volume.journal.live().segments.iter().any(|live| live.id == segment.id);
+        for member in replicas.filter(|member| is_damaged(member) && is_live()) {
             log::warn!("the journal is damaged on disk {}", member.slot);
             devices.faults().report_other_files(member.slot, 1);
             volume.committer.lock_writer().drop_copy(segment.id, member.attachment);
             faults += 1;
         }
     }
-    drop(no_checkpoint);
+
     volume.committer.replicate_journal()?;
     volume.checkpointer.replace_unreadable_records().map(|()| faults)
 }
 
+/// An index of up to this much metadata may lie in sled's cache, and takes only a moment to reopen.
+/// A scan of a larger one pushes out what is cached.
+const MAX_REOPENED_BYTES: u64 = 16 << 20;
+
 /// Compares the index with the checkpoint and the journal, and rebuilds it if they differ.
 pub fn verify_index(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
-    let (index, _no_checkpoint) = (volume.kv.index(), volume.checkpointer.hold());
-    // What sled has cached may then be the only sound copy.
-    if volume.checkpointer.is_journal_damaged()? {
-        return Ok(0);
-    }
-    let version = {
-        let _no_readers = volume.kv.lock();
-        index.read_cold()?
+    let index = volume.kv.index();
+    let changed = index.watch_changes();
+    // With the journal damaged, what sled has cached may be the only sound copy.
+    let Some(truth) = volume.stored_metadata()? else { return Ok(0) };
+    // The last of those records may still be on its way to the index.
+    drop(volume.committer.lock_writer());
+    let version = match truth.live.checkpoint_bytes() + truth.live.journal_bytes() {
+        ..=MAX_REOPENED_BYTES => volume.kv.exclusively(|| index.reopen_cold())?,
+        _ => index.uncache()?,
     };
-    // No commit is between the journal and the index while the journal is locked.
-    let live = volume.committer.lock_writer().live().clone();
-    match compare_index(index, &live, stop) {
+    match compare_index(index, &truth, &changed, stop) {
         Err(PoolError::IndexDiffers) => index.discard("it differs from the journal")?,
         result => result?,
     }
@@ -69,15 +74,12 @@ pub fn verify_index(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
 /// Frees those of `candidates` that neither this process nor the journal and the checkpoint know
 /// of. The index alone is not proof enough to delete on.
 pub fn free_orphans(volume: &Volume, candidates: BTreeSet<StripeId>) -> Result<()> {
-    let _no_checkpoint = volume.checkpointer.hold();
     let by_key = |id| (keys::stripe(id).as_bytes().to_vec(), id);
     let mut unknown: BTreeMap<_, _> = candidates.into_iter().map(by_key).collect();
-    volume
-        .live_journal()
-        .for_each_key(volume.stripes(), &mut |key, _| Ok(_ = unknown.remove(key)))?;
+    Metadata::latest(&volume.journal)?.remove_existing(&mut unknown)?;
     volume.update(|txn| {
         for id in unknown.into_values() {
-            if !volume.knows_stripe(txn, id)? {
+            if !volume.is_in_flight(id) && StripeTable::of(txn).get(id)?.is_none() {
                 StripeEditor::of(txn).free(id)?;
             }
         }

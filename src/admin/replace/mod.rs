@@ -220,6 +220,13 @@ impl Replacer {
         let Some(_lock) = self.changing.try_lock() else { return Ok(()) };
         let (volume, inventory) = (self.fs.volume(), &self.inventory);
         inventory.record(volume)?;
+        let version = volume.devices().features().version();
+        if inventory.file().version != version {
+            inventory.update(|file| {
+                file.version = version;
+                Ok(())
+            })?;
+        }
         let slots = volume.devices().slots();
         let is_done =
             |it: &Replacement| layout::attached(&slots, &it.by, &inventory.pool).is_some();

@@ -9,7 +9,7 @@ use crate::format::{Baselines, Placement, RepairTotals, ScrubState, Slot, Stripe
 use crate::fs::{Fs, Result, files_in, inconsistencies};
 use crate::prelude::*;
 use crate::sys::escape;
-use crate::volume::{PoolSpace, StripeTable};
+use crate::volume::{PoolSpace, StripeTable, settings};
 
 const VERSION: u32 = 1;
 const MAX_DAMAGED_FILES: usize = 1000;
@@ -43,6 +43,8 @@ impl Status {
         });
         Self {
             version: VERSION,
+            format_version: devices.features().version(),
+            settings: BTreeMap::new(),
             state: PoolState::Unavailable,
             pool: String::new(),
             pid: None,
@@ -77,7 +79,8 @@ impl Status {
         let (volume, devices) = (fs.volume(), fs.volume().devices());
         volume.try_record_faults()?;
         let relays = volume.stripes().relays().list();
-        let mut status = Self { relays, ..Self::unavailable(devices, None) };
+        let settings = settings(volume)?.to_text();
+        let mut status = Self { relays, settings, ..Self::unavailable(devices, None) };
         let available = devices.available();
         let (placements, repairs) = volume.read(|view| -> Result<_> {
             for disk in &mut status.disks {

@@ -11,7 +11,7 @@ pub use warnings::{DiskDirectory, Warning, WarningCode};
 
 use crate::code::Geometry;
 use crate::devices::Health;
-use crate::format::{Baselines, ScrubTotals, Slot, Traffic, stored_geometry};
+use crate::format::{Baselines, FormatVersion, ScrubTotals, Slot, Traffic, stored_geometry};
 use crate::prelude::*;
 use crate::stripes::Relay;
 use crate::tasks::{Progress, RepairSummary};
@@ -41,6 +41,8 @@ pub enum DiskState {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: u32,
+    #[serde(default)]
+    pub format_version: FormatVersion,
     pub state: PoolState,
     /// The pool's directory.
     pub pool: String,
@@ -80,6 +82,9 @@ pub struct Status {
     /// Servers that could not reach each other when they last tried.
     #[serde(default)]
     pub relays: Vec<Relay>,
+    /// Each value by its name. It is empty if the pool is unavailable.
+    #[serde(default)]
+    pub settings: BTreeMap<String, String>,
     pub next: Option<Advice>,
 }
 

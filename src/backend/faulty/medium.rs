@@ -15,6 +15,19 @@ pub enum SkippedFlush {
     Directory,
 }
 
+/// The work that a disk has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, derive_more::Add)]
+pub struct Costs {
+    pub bytes_read: usize,
+    pub bytes_written: usize,
+    /// Reads that do not begin where the last one ended.
+    pub seeks: usize,
+    /// Those that reach the device of a journaling filesystem, where any flush commits all names
+    /// so far. `flushes.test.sh` counts them on real ones. A power cut here allows no such thing.
+    pub flushes: usize,
+    pub shards_listed: usize,
+}
+
 /// Outlives the power and the process.
 #[derive(Clone, Default)]
 pub struct Medium {
@@ -23,7 +36,12 @@ pub struct Medium {
     pub unplugged: bool,
     pub read_only: bool,
     pub skips: Option<SkippedFlush>,
-    pub bytes_read: usize,
+    pub is_rotational: bool,
+    pub has_old_server: bool,
+    pub costs: Costs,
+    /// Where the last read ended.
+    head: Option<(Object, usize)>,
+    has_uncommitted_names: bool,
     /// In bytes, with the reserve.
     pub capacity: Option<u64>,
     pub(super) reserved: u64,
@@ -40,6 +58,19 @@ impl Medium {
         self.capacity.map_or(1 << 40, |capacity| capacity.saturating_sub(used()))
     }
 
+    pub(super) fn count_read(&mut self, object: Object, ranges: &[Range<usize>]) {
+        for range in ranges {
+            let head = self.head.replace((object, range.end));
+            self.costs.seeks += usize::from(head != Some((object, range.start)));
+            self.costs.bytes_read += range.len();
+        }
+    }
+
+    pub(super) fn count_flush(&mut self) {
+        self.costs.flushes += 1;
+        self.has_uncommitted_names = false;
+    }
+
     /// Gives `object` new contents or none, until the power fails.
     pub(super) fn rebind(&mut self, object: Object, bytes: Option<Vec<u8>>) {
         let mut before = match bytes {
@@ -50,6 +81,7 @@ impl Medium {
             file.truncate(len);
         }
         self.former.entry(object).or_insert(before);
+        self.has_uncommitted_names = true;
     }
 
     pub(super) fn flush_directory_of(&mut self, object: Object) {
@@ -58,6 +90,9 @@ impl Medium {
             other => discriminant(other),
         };
         self.former.retain(|other, _| directory(other) != directory(&object));
+        if self.has_uncommitted_names {
+            self.count_flush();
+        }
     }
 
     /// Each change that was not flushed is kept, torn or forgotten, whatever becomes of the others.

@@ -3,16 +3,17 @@
 
 mod medium;
 
-pub use medium::{Medium, SkippedFlush};
+pub use medium::{Costs, Medium, SkippedFlush};
 
 use super::durable::{self, FileOps};
 use super::error::{DiskError, Result};
+use super::filesystem::BackingFs;
 use super::superblock::Superblock;
 use super::{
     Backend, Claims, DiskCapacity, DiskSpace, JOURNAL_RESERVE, ObjectStore, ProbeResult,
     RepairRoles,
 };
-use crate::format::{KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::format::{FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
 
 /// One process's time with a pool's disks, and the faults that are in store for it.
@@ -74,8 +75,12 @@ pub struct FaultyDisk {
 }
 
 pub enum FaultyFile {
-    New { bytes: Vec<u8>, flushed: bool },
-    Extended(Object),
+    New {
+        bytes: Vec<u8>,
+        flushed: bool,
+    },
+    /// With the kind of flush that it is waiting for.
+    Named(Object, SkippedFlush),
 }
 
 impl FaultyDisk {
@@ -109,6 +114,11 @@ impl FaultyDisk {
         if self.medium.lock().space_left() < bytes { Err(DiskError::Full) } else { Ok(()) }
     }
 
+    fn check_space_for(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
+        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
+        self.check_space(kept + parts.iter().map(|part| part.len() as u64).sum::<u64>())
+    }
+
     fn list<T>(&self, pick: impl Fn(Object) -> Option<T>) -> Result<Vec<T>> {
         Ok(self.reach(false)?.objects.keys().copied().filter_map(pick).collect())
     }
@@ -118,7 +128,9 @@ impl FileOps for FaultyDisk {
     type File = FaultyFile;
 
     fn create(&self, parts: &[&[u8]]) -> Result<FaultyFile> {
-        self.write().map(|_| FaultyFile::New { bytes: parts.concat(), flushed: false })
+        let bytes = parts.concat();
+        self.write()?.costs.bytes_written += bytes.len();
+        Ok(FaultyFile::New { bytes, flushed: false })
     }
 
     fn extend(&self, object: Object, offset: u64, bytes: &[u8]) -> Result<FaultyFile> {
@@ -129,7 +141,8 @@ impl FileOps for FaultyDisk {
         }
         medium.flushed_len.entry(object).or_insert(file.len());
         file.extend_from_slice(bytes);
-        Ok(FaultyFile::Extended(object))
+        medium.costs.bytes_written += bytes.len();
+        Ok(FaultyFile::Named(object, SkippedFlush::Append))
     }
 
     fn flush(&self, file: &mut FaultyFile) -> Result<()> {
@@ -138,9 +151,10 @@ impl FileOps for FaultyDisk {
             FaultyFile::New { flushed, .. } => {
                 *flushed = medium.skips != Some(SkippedFlush::NewFile)
             }
-            FaultyFile::Extended(_) if medium.skips == Some(SkippedFlush::Append) => {}
-            FaultyFile::Extended(object) => _ = medium.flushed_len.remove(object),
+            FaultyFile::Named(_, kind) if medium.skips == Some(*kind) => {}
+            FaultyFile::Named(object, _) => _ = medium.flushed_len.remove(object),
         }
+        medium.count_flush();
         Ok(())
     }
 
@@ -151,6 +165,7 @@ impl FileOps for FaultyDisk {
         if !*flushed {
             medium.flushed_len.insert(object, 0);
         }
+        *file = FaultyFile::Named(object, SkippedFlush::NewFile);
         Ok(())
     }
 
@@ -166,6 +181,10 @@ impl FileOps for FaultyDisk {
 impl Backend for FaultyDisk {
     fn may_block(&self) -> bool {
         false
+    }
+
+    fn newest_format(&self) -> FormatVersion {
+        if self.medium.lock().has_old_server { FormatVersion::V1 } else { FormatVersion::NEWEST }
     }
 }
 
@@ -213,6 +232,11 @@ impl DiskCapacity for FaultyDisk {
         Ok(DiskSpace { device, total, free: space_left - reserved, reserved })
     }
 
+    fn filesystem(&self) -> Result<Option<BackingFs>> {
+        let is_rotational = self.medium.lock().is_rotational;
+        is_rotational.then(|| self.space().map(BackingFs::spinning)).transpose()
+    }
+
     fn reserve(&self, bytes: u64) -> Result<()> {
         self.write().map(|mut medium| medium.reserved = bytes)
     }
@@ -220,9 +244,16 @@ impl DiskCapacity for FaultyDisk {
 
 impl ObjectStore for FaultyDisk {
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
-        let kept = if matches!(object, Object::Shard(_)) { JOURNAL_RESERVE } else { 0 };
-        self.check_space(kept + parts.iter().map(|part| part.len() as u64).sum::<u64>())?;
+        self.check_space_for(object, parts)?;
         durable::put(self, object, parts).map(drop)
+    }
+
+    fn add_shard(&self, id: StripeId, parts: &[&[u8]]) -> Result<()> {
+        let object = Object::Shard(id);
+        self.check_space_for(object, parts)?;
+        let is_there = self.medium.lock().objects.contains_key(&object);
+        if is_there { durable::put(self, object, parts) } else { durable::add(self, object, parts) }
+            .map(drop)
     }
 
     fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -239,7 +270,7 @@ impl ObjectStore for FaultyDisk {
         let pieces: Option<Vec<&[u8]>> =
             ranges.iter().map(|range| file.get(range.clone())).collect();
         let bytes = pieces.ok_or(DiskError::Corrupt("it is cut short"))?.concat();
-        medium.bytes_read += bytes.len();
+        medium.count_read(object, ranges);
         Ok(bytes.into())
     }
 
@@ -264,6 +295,7 @@ impl ObjectStore for FaultyDisk {
         })?;
         // Short pages make callers go through their paging.
         shards.truncate(3);
+        self.medium.lock().costs.shards_listed += shards.len();
         Ok(shards)
     }
 }

@@ -5,21 +5,27 @@ use std::fs;
 use super::files::{ignore_error, private_dir, sync_dir};
 use crate::prelude::*;
 
+/// A rebuild and new writes fill different directories at once.
+const MAX_REMEMBERED: usize = 16;
+
 #[derive(Default)]
 pub struct Buckets {
-    /// The directory that was last added to, whose own name is known to be durable.
-    current: Option<PathBuf>,
+    /// Directories that were added to lately, whose own names are known to be durable.
+    durable: HashSet<PathBuf>,
 }
 
 impl Buckets {
     /// Renames `temporary` to `shard`. The caller then flushes the shard's directory.
     pub fn add(&mut self, temporary: &Path, shard: &Path) -> io::Result<()> {
         let directory = parent(shard);
-        let is_durable = self.current.take().is_some_and(|current| current == directory);
+        let is_durable = self.durable.remove(directory);
         if ignore_error(ErrorKind::AlreadyExists, private_dir().create(directory))? || !is_durable {
             sync_dir(parent(directory))?;
         }
-        self.current = Some(directory.to_owned());
+        if self.durable.len() >= MAX_REMEMBERED {
+            self.durable.clear();
+        }
+        self.durable.insert(directory.to_owned());
         fs::rename(temporary, shard)
     }
 

@@ -32,6 +32,7 @@ use super::{
 use crate::format::{KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
 use crate::sys::uncache;
+use writer::Written;
 
 pub struct LocalDisk {
     pool: PoolId,
@@ -100,6 +101,22 @@ impl LocalDisk {
         // Either may be the first file that an `rm -rf` of the disk removes.
         let whole = || [Object::Label, Object::Stamp].iter().all(|&o| self.names.path(o).exists());
         if !self.check_home()? || whole() { Ok(()) } else { Err(DiskError::Gone) }
+    }
+
+    fn store(
+        &self,
+        object: Object,
+        parts: &[&[u8]],
+        steps: impl Fn(&Self, Object, &[&[u8]]) -> Result<Written>,
+    ) -> Result<()> {
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        self.check_claim()?;
+        let written = self.reserve.spend(object, len, || steps(self, object, parts))?;
+        if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
+            claim.labelled = true;
+        }
+        still_linked(&written.file)?;
+        self.check_claim()
     }
 
     fn remove_stale_temporaries(&self) -> Result<()> {
@@ -182,15 +199,15 @@ impl DiskCapacity for LocalDisk {
 
 impl ObjectStore for LocalDisk {
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
-        let len = parts.iter().map(|part| part.len() as u64).sum();
+        self.store(object, parts, durable::put)
+    }
 
-        self.check_claim()?;
-        let written = self.reserve.spend(object, len, || durable::put(self, object, parts))?;
-        if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
-            claim.labelled = true;
-        }
-        still_linked(&written.file)?;
-        self.check_claim()
+    fn add_shard(&self, id: StripeId, parts: &[&[u8]]) -> Result<()> {
+        self.store(Object::Shard(id), parts, |disk, object, parts| {
+            // A damaged shard may have blocks that a read still needs.
+            let steps = if disk.names.path(object).exists() { durable::put } else { durable::add };
+            steps(disk, object, parts)
+        })
     }
 
     fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {

@@ -26,7 +26,7 @@ fn labelled(features: Features) -> (TempDir, LocalDisk) {
     let label = Label { features, pool, slot: Slot(0), identity, geometry };
     disk.prepare().unwrap();
     disk.put(Object::Stamp, &[]).unwrap();
-    disk.put(Object::Label, &[&label.to_frame()]).unwrap();
+    disk.put(Object::Label, &[&label.to_frame(label.version())]).unwrap();
     (scratch, disk)
 }
 

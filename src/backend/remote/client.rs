@@ -5,7 +5,9 @@ use tokio::runtime::Runtime;
 use super::key::ClusterKey;
 use super::link::Link;
 use super::new_runtime;
-use super::protocol::{Call, ClaimId, MessageRef, Receipt, Request, WriteOp};
+use super::protocol::{
+    Call, ClaimId, MessageRef, ProbeAnswer, Receipt, Request, ShardRef, WriteOp,
+};
 use crate::backend::directory::DirectoryInfo;
 use crate::backend::error::{DiskError, Result};
 use crate::backend::filesystem::BackingFs;
@@ -16,7 +18,7 @@ use crate::backend::shard::Shard;
 use crate::backend::{
     Backend, Claims, DiskCapacity, DiskSpace, ObjectStore, ProbeResult, RepairRoles,
 };
-use crate::format::{Address, KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::format::{Address, FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
 
 /// For calls whose failure does no harm.
@@ -38,6 +40,8 @@ pub struct RemoteDisk {
     granted: Mutex<Option<ClaimId>>,
     /// Came with the last write, whose caller is about to ask for it.
     space: Mutex<Option<(Instant, DiskSpace)>>,
+    /// The server's, as its last probe gave it.
+    newest_format: Mutex<FormatVersion>,
 }
 
 impl RemoteDisk {
@@ -53,8 +57,19 @@ impl RemoteDisk {
     ) -> Self {
         let (link, timeout) = (Link::new(address, key, disk_timeout / 3), disk_timeout * 9 / 10);
         let (counter, claim_id, granted, space) = Default::default();
-        let client = rand::random();
-        Self { link, pool, mount_point, timeout, client, counter, claim_id, granted, space }
+        let (client, newest_format) = (rand::random(), FormatVersion::NEWEST.into());
+        Self {
+            link,
+            pool,
+            mount_point,
+            timeout,
+            client,
+            counter,
+            claim_id,
+            granted,
+            space,
+            newest_format,
+        }
     }
 
     pub fn survey(&self) -> Result<DirectoryInfo> {
@@ -136,16 +151,30 @@ impl Backend for RemoteDisk {
     fn is_remote(&self) -> bool {
         true
     }
+
+    fn newest_format(&self) -> FormatVersion {
+        *self.newest_format.lock()
+    }
 }
 
 impl Claims for RemoteDisk {
     fn probe(&self) -> Result<ProbeResult> {
-        match self.ask(Call::Probe { mount_point: self.mount_point.clone() }) {
-            Err(error @ (DiskError::Unreachable(_) | DiskError::Refused(_))) => {
-                Ok(ProbeResult::Unusable(error.to_string()))
+        let (mount_point, newest_format) = (self.mount_point.clone(), FormatVersion::NEWEST);
+        let ProbeAnswer { found, newest_format } =
+            match self.ask(Call::Probe { mount_point, newest_format }) {
+                Err(error @ (DiskError::Unreachable(_) | DiskError::Refused(_))) => {
+                    return Ok(ProbeResult::Unusable(error.to_string()));
+                }
+                answer => answer?,
+            };
+        *self.newest_format.lock() = newest_format;
+        Ok(match found {
+            // Only the server is behind, so the pool can go on without this disk.
+            ProbeResult::TooNew(_) if newest_format < FormatVersion::NEWEST => {
+                ProbeResult::Unusable(DiskError::OldServer.to_string())
             }
             found => found,
-        }
+        })
     }
 
     fn claim(&self, known_term: Option<KnownTerm>) -> Result<()> {
@@ -193,7 +222,14 @@ impl DiskCapacity for RemoteDisk {
 
 impl ObjectStore for RemoteDisk {
     fn put(&self, object: Object, parts: &[&[u8]]) -> Result<()> {
-        self.write(WriteOp::Put(object), vec![parts.concat().into()])
+        self.write(WriteOp::Put { object, is_new: false }, vec![parts.concat().into()])
+    }
+
+    fn add_shard(&self, id: StripeId, parts: &[&[u8]]) -> Result<()> {
+        self.write(
+            WriteOp::Put { object: Object::Shard(id), is_new: true },
+            vec![parts.concat().into()],
+        )
     }
 
     fn append(&self, segment: SegmentId, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -229,9 +265,10 @@ impl ObjectStore for RemoteDisk {
 }
 
 impl RepairRoles for RemoteDisk {
-    fn help(&self, assignment: &Assignment, shard: Shard) -> Result<HelperOutput> {
+    fn help(&self, assignment: &Assignment, shard: Shard, max_gap: usize) -> Result<HelperOutput> {
+        let (shard, checksum) = ShardRef::of(shard);
         let (receipts, bytes_read) =
-            self.ask(Call::Help { assignment: assignment.clone(), shard })?;
+            self.ask(Call::Help { assignment: assignment.clone(), shard, checksum, max_gap })?;
         Ok(HelperOutput { messages: self.messages(assignment, receipts), bytes_read })
     }
 
@@ -245,7 +282,8 @@ impl RepairRoles for RemoteDisk {
     fn install(&self, assignment: &Assignment, shard: Shard, exchange: Exchange) -> Result<()> {
         let (assignment, (message_refs, payload)) =
             (assignment.clone(), MessageRef::of(exchange.1));
-        self.write(WriteOp::Install { assignment, shard, message_refs }, payload)
+        let (shard, checksum) = ShardRef::of(shard);
+        self.write(WriteOp::Install { assignment, shard, message_refs, checksum }, payload)
     }
 
     fn collect(&self, repair_id: RepairId, message: &RepairMessage) -> Result<Bytes> {
@@ -258,6 +296,7 @@ impl RepairRoles for RemoteDisk {
     }
 
     fn check_cold(&self, shard: Shard) -> Result<()> {
-        self.ask(Call::Check(shard))
+        let (shard, checksum) = ShardRef::of(shard);
+        self.ask(Call::Check { shard, checksum })
     }
 }

@@ -65,7 +65,15 @@ impl Link {
         let attempts = async {
             loop {
                 let channel = self.channel().await?;
-                let answer = match send(&channel, message.clone(), expected, left()).await {
+                let answer = match send(
+                    &channel,
+                    request.call.least_version(),
+                    message.clone(),
+                    expected,
+                    left(),
+                )
+                .await
+                {
                     Ok(answer) => parse_message::<Result<T, WireError>>(answer)
                         .filter(|(_, payload)| payload.len() <= expected)
                         .ok_or(DiskError::Refused("its answer is not understood".into()))?,
@@ -179,13 +187,14 @@ async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> 
 
 async fn send(
     channel: &Channel,
+    version: u32,
     message: Outgoing,
     expected: usize,
     timeout: Duration,
 ) -> Result<Bytes, Status> {
     let (len, timeout) = (message.len(), timeout.as_millis());
     let mut request = tonic::Request::new(message);
-    request.metadata_mut().insert(VERSION_HEADER, PROTOCOL_VERSION.into());
+    request.metadata_mut().insert(VERSION_HEADER, version.into());
     request.metadata_mut().insert(LENGTH_HEADER, len.into());
     request.metadata_mut().insert(TIMEOUT_HEADER, (timeout as u64).into());
     let mut grpc =

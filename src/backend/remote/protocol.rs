@@ -1,15 +1,20 @@
-//! What a client and a server say to each other. Once released, none of it may change, except by
-//! new variants at the end of an enum.
+//! What a client and a server say to each other. Once released, it changes only by new variants at
+//! the end of an enum, and by `added` fields at the end of a call or an answer.
 //!
 //! Nothing here is a file's name, so no request can reach outside the server's directory.
 
+use crate::backend::ProbeResult;
 use crate::backend::error::{DiskError, LockHolder};
 use crate::backend::roles::{Assignment, MessageBody, RepairId, RepairMessage};
 use crate::backend::shard::Shard;
-use crate::format::{Address, Epoch, KnownTerm, Object, PoolId, SegmentId, StripeId};
+use crate::format::{
+    Address, BlockChecksum, Epoch, FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId,
+    TableSum, added,
+};
 use crate::prelude::*;
 
-pub const PROTOCOL_VERSION: u32 = 1;
+/// A server takes calls of this version and of all earlier ones.
+pub const PROTOCOL_VERSION: u32 = 2;
 /// The one gRPC method.
 pub const METHOD: &str = "/coopfs.Disk/Call";
 /// Metadata, which a server reads before it takes the message in.
@@ -47,8 +52,12 @@ pub struct Request {
 pub enum Call {
     /// `DirectoryInfo`.
     Survey,
-    /// `ProbeResult`. The directory is blank only while `mount_point` is mounted.
-    Probe { mount_point: String },
+    /// `ProbeAnswer`. The directory is blank only while `mount_point` is mounted.
+    Probe {
+        mount_point: String,
+        #[serde(with = "added")]
+        newest_format: FormatVersion,
+    },
     /// Refused if the disk has seen a later writer than the client has.
     Claim(Option<KnownTerm>),
     /// Claims a blank directory, and makes it ready to become a disk.
@@ -70,12 +79,23 @@ pub enum Call {
     /// `Vec<StripeId>`.
     ListShards(StripeId),
     /// Verifies a shard where it is.
-    Check(Shard),
+    Check {
+        shard: ShardRef,
+        #[serde(with = "added")]
+        checksum: BlockChecksum,
+    },
     /// `Option<DiskSpace>`. A `number` that was seen before gets the same answer, and changes
     /// nothing.
     Write { number: u64, change: WriteOp },
     /// `(Vec<Receipt>, u32)`: the messages that now wait to be collected, and the bytes read.
-    Help { assignment: Assignment, shard: Shard },
+    Help {
+        assignment: Assignment,
+        shard: ShardRef,
+        #[serde(with = "added")]
+        checksum: BlockChecksum,
+        #[serde(with = "added")]
+        max_gap: usize,
+    },
     /// `Vec<Receipt>`.
     Receive { assignment: Assignment, message_refs: Vec<MessageRef> },
     /// The payload.
@@ -91,11 +111,67 @@ pub enum Call {
 pub enum WriteOp {
     Test,
     Reserve(u64),
-    Put(Object),
-    Append { segment: SegmentId, offset: u64 },
+    /// With `is_new`, a shard is added as by `ObjectStore::add_shard`.
+    Put {
+        object: Object,
+        #[serde(with = "added")]
+        is_new: bool,
+    },
+    Append {
+        segment: SegmentId,
+        offset: u64,
+    },
     Delete(Object),
-    Install { assignment: Assignment, shard: Shard, message_refs: Vec<MessageRef> },
+    Install {
+        assignment: Assignment,
+        shard: ShardRef,
+        message_refs: Vec<MessageRef>,
+        #[serde(with = "added")]
+        checksum: BlockChecksum,
+    },
     Erase,
+}
+
+impl Call {
+    /// The oldest version whose server would not get it wrong by skipping its added fields.
+    pub fn least_version(&self) -> u32 {
+        match self {
+            Self::Check { checksum, .. }
+            | Self::Help { checksum, .. }
+            | Self::Write { change: WriteOp::Install { checksum, .. }, .. }
+                if *checksum != BlockChecksum::Crc32 =>
+            {
+                2
+            }
+            _ => 1,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ProbeAnswer {
+    pub found: ProbeResult,
+    /// The server's.
+    #[serde(with = "added")]
+    pub newest_format: FormatVersion,
+}
+
+/// A [`Shard`] without its kind of checksum, which follows at the end of the call.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ShardRef {
+    stripe: StripeId,
+    pub len: usize,
+    table_sum: TableSum,
+}
+
+impl ShardRef {
+    pub fn of(Shard { stripe, len, table_sum, checksum }: Shard) -> (Self, BlockChecksum) {
+        (Self { stripe, len, table_sum }, checksum)
+    }
+
+    pub fn with(self, checksum: BlockChecksum) -> Shard {
+        Shard { stripe: self.stripe, len: self.len, table_sum: self.table_sum, checksum }
+    }
 }
 
 /// A message of a repair that its sender keeps for the newcomer `to`.
@@ -156,9 +232,10 @@ impl From<DiskError> for WireError {
             DiskError::Io(error) => Self::Io(error.to_string()),
             DiskError::Fenced(epoch) => Self::Fenced(epoch),
             DiskError::Undelivered(nodes) => Self::Undelivered(nodes),
-            error @ (DiskError::Repair(_) | DiskError::Unreachable(_) | DiskError::Refused(_)) => {
-                Self::Refused(error.to_string())
-            }
+            error @ (DiskError::Repair(_)
+            | DiskError::Unreachable(_)
+            | DiskError::Refused(_)
+            | DiskError::OldServer) => Self::Refused(error.to_string()),
         }
     }
 }

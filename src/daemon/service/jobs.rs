@@ -7,6 +7,7 @@ use crate::admin::{CopyLockRequest, Status};
 use crate::daemon::control::{Job, JobUpdate};
 use crate::stripes::Scheme;
 use crate::tasks::{IsWaiting, TaskContext};
+use crate::volume::{change_settings, upgrade};
 
 impl OpenPool {
     /// Returns the pool's status afterwards.
@@ -15,6 +16,8 @@ impl OpenPool {
         let name = match job {
             Job::Repair { .. } => "repair",
             Job::Scrub(_) => "scrub",
+            Job::Upgrade => "upgrade",
+            Job::Set(_) => "change",
             _ => "replacement",
         };
         let result = self.stop.check().map_err(Into::into);
@@ -63,6 +66,10 @@ impl OpenPool {
                 replacer.add_spares(&spares, &|text| warn(warns, text))
             }
             Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
+            Job::Upgrade => upgrade(self.fs.volume()).context("cannot upgrade the pool"),
+            Job::Set(changes) => {
+                change_settings(self.fs.volume(), &changes).context("cannot change the settings")
+            }
         }
     }
 

@@ -11,10 +11,10 @@ pub use facts::{Fact, FactCounter};
 use super::error::{FsError, Result};
 use super::{directory, extents, inode};
 use crate::error::PoolError;
-use crate::format::{Ino, keys};
+use crate::format::{Ino, StoredEntry, keys};
 use crate::kv::{Txn, View};
 use crate::prelude::*;
-use crate::volume::{Committed, StripeEditor, StripeTable, Volume};
+use crate::volume::{StripeEditor, StripeTable, Volume};
 
 const MAX_LOGGED: usize = 100;
 
@@ -27,7 +27,7 @@ pub fn inconsistencies(view: &View) -> Result<u64> {
 /// Returns how many faults it found in all.
 pub fn check_metadata(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
     // A check that cannot run leaves the last one's finding as it is.
-    if Committed::open(volume)?.is_none() {
+    if volume.checkpointer().is_journal_damaged()? {
         return Ok(0);
     }
     let mut wrong = wrong_facts(volume, &stop)?;
@@ -52,17 +52,19 @@ pub fn check_metadata(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
 
 /// The wrong facts as of the last commit, each with how much more of it is stated than confirmed.
 pub fn wrong_facts(volume: &Volume, stop: impl Fn() -> bool) -> Result<BTreeMap<Fact, i128>> {
-    let Some(committed) = Committed::open(volume)? else { return Ok(BTreeMap::new()) };
+    let Some(metadata) = volume.stored_metadata()? else { return Ok(BTreeMap::new()) };
     // A directory that is cut off cannot be moved, so it does no harm that this looks later.
     let is_reachable = |ino: Ino| match volume.read(|view| directory::ancestry(view, ino)) {
         Err(FsError::Pool(error)) => Err(error),
         walked => Ok(walked.is_ok()),
     };
     Balance::find_wrong(|balance| {
-        let mut counter = FactCounter::new(balance, committed.open_stripes()?, is_reachable);
-        Ok(committed.for_each(|stored| match stop() {
-            true => Err(PoolError::Interrupted),
-            false => counter.count(stored),
+        let mut counter = FactCounter::new(balance, metadata.open_stripes.clone(), is_reachable);
+        Ok(metadata.for_each_key(|key, value| match StoredEntry::parse(key, value) {
+            _ if stop() => Err(PoolError::Interrupted),
+            Some(stored) => counter.count(stored),
+            // The table is a later release's.
+            None => Ok(()),
         })?)
     })
 }

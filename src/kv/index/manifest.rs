@@ -6,7 +6,7 @@
 use std::fs;
 
 use super::leaves::{LeafDigest, Leaves};
-use crate::format::Framed;
+use crate::format::{FormatVersion, Framed};
 use crate::prelude::*;
 use crate::sys::uncache;
 
@@ -142,7 +142,7 @@ impl DatabaseDir {
         let written = self.describe(leaves, is_closed).and_then(|manifest| {
             let temporary = self.path().join(MANIFEST);
             let mut file = File::create(&temporary)?;
-            file.write_all(&manifest.to_frame())?;
+            file.write_all(&manifest.to_frame(FormatVersion::V1))?;
             file.sync_data()?;
             fs::rename(temporary, self.root.0.join(MANIFEST))
         });

@@ -10,6 +10,7 @@ mod memory;
 mod range;
 mod store;
 mod tree;
+mod watch;
 
 use std::fmt::Display;
 use std::ops::Bound;
@@ -21,10 +22,11 @@ pub use manifest::Manifest;
 pub use range::{Entries, KeyRange};
 use store::{APPLIED, IndexStore, OnRebuild};
 use tree::SledTree;
+pub use watch::ChangedKeys;
 
 use crate::error::{PoolError, Result};
-use crate::format::{Changes, Lsn};
-use crate::journal::Journal;
+use crate::format::{Inode, InodePart, Key, KeyBytes, Lsn, PackedChanges, Table, decode_value};
+use crate::journal::{Journal, Metadata};
 use crate::prelude::*;
 
 /// A database that failed cannot be closed, and keeps its cache. Past this many, the index stays
@@ -35,6 +37,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// sled's size for each byte of checkpoint, at most.
 const GROWTH: u64 = 2;
 
+const CACHED_INODES: usize = 1 << 15;
+
 pub struct Index {
     journal: Arc<Journal>,
     /// `None` keeps the index in memory.
@@ -44,6 +48,9 @@ pub struct Index {
     /// Held by whoever changes or replaces the store.
     writing: Mutex<Attempts>,
     is_full: AtomicBool,
+    /// With the version of the store that each came from. No lookup of a key overlaps a change to it,
+    /// since the key-value store hides the keys of a commit from before it until after.
+    inodes: quick_cache::sync::Cache<KeyBytes, (u64, Inode)>,
 }
 
 /// How to open the index.
@@ -69,6 +76,7 @@ struct Attempts {
     last_tried: Option<Instant>,
     last_failed: Option<Instant>,
     closed: bool,
+    watcher: Weak<ChangedKeys>,
 }
 
 impl Index {
@@ -76,13 +84,14 @@ impl Index {
     pub fn open(journal: Arc<Journal>, options: IndexOptions, lsns: &HashSet<Lsn>) -> Result<Self> {
         let root = options.directory.map(|path| IndexRoot(path.to_owned()));
         let (current, (writing, is_full)) = (RwLock::new((IndexStore::Closed, 0)), <_>::default());
-        let index = Self { journal, root, current, writing, is_full };
+        let inodes = quick_cache::sync::Cache::new(CACHED_INODES);
+        let index = Self { journal, root, current, writing, is_full, inodes };
         let live = index.journal.live();
         let reused = index.reopen().and_then(|store| {
             let applied = store.applied().map_err(|error| error.to_string())?;
             let applied = applied.filter(|lsn| lsns.contains(lsn));
             let applied = applied.ok_or("it is from another point in history")?;
-            let replayed = store.replay(index.journal.devices(), &live, applied, &mut drop);
+            let replayed = store.replay(index.journal.devices(), &live, applied);
             replayed.map(|()| store).map_err(|error| error.to_string())
         });
         match reused {
@@ -91,10 +100,6 @@ impl Index {
         }
         index.check_space();
         Ok(index)
-    }
-
-    pub(super) fn journal(&self) -> &Journal {
-        &self.journal
     }
 
     fn reopen(&self) -> Result<IndexStore, String> {
@@ -128,27 +133,16 @@ impl Index {
         if attempts.closed || attempts.last_failed.is_some_and(|at| at.elapsed() < RETRY_DELAY) {
             return Err(io::Error::other(why.to_string()).into());
         }
-        let mut live = self.journal.live();
-        if live.head().number > 0 && self.root.is_some() {
+        if self.journal.live().head().number > 0 && self.root.is_some() {
             log::warn!("rebuilding the index from the disks: {why}");
         }
         attempts.failures += usize::from(matches!(self.current().0, IndexStore::Sled(_)));
-        loop {
-            let built =
-                self.build(attempts, &|store| store.fill(self.journal.stripes(), &live, watch));
-            attempts.last_tried = Some(Instant::now());
-            let before = std::mem::replace(&mut live, self.journal.live());
-            match built {
-                Ok(store) => break self.install(store),
-                // A new checkpoint has freed the records that were being read.
-                Err(_) if before.root.base != live.root.base => {}
-                Err(error) => {
-                    attempts.last_failed = attempts.last_tried;
-                    return Err(error);
-                }
-            }
-        }
-        Ok(())
+        let built = Metadata::latest(&self.journal)
+            .and_then(|metadata| self.build(attempts, &|store| store.fill(&metadata, watch)));
+        attempts.last_tried = Some(Instant::now());
+        built
+            .map(|store| self.install(store))
+            .inspect_err(|_| attempts.last_failed = attempts.last_tried)
     }
 
     fn build(&self, attempts: &mut Attempts, fill: Fill) -> Result<IndexStore> {
@@ -188,8 +182,28 @@ impl Index {
         })
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Option<impl AsRef<[u8]> + use<>>> {
-        self.call(|store| store.get(key))
+    pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
+        let found = self.call(|store| store.get(key.as_bytes()))?;
+        Ok(found.as_deref().map(decode_value).transpose()?)
+    }
+
+    pub fn inode(&self, key: &Key<Inode>) -> Result<Option<Inode>> {
+        let version = self.current.read().1;
+        if let Some((_, inode)) = self.inodes.get(key.as_bytes()).filter(|(of, _)| *of == version) {
+            return Ok(Some(inode));
+        }
+        let keep = |inode: &Inode| {
+            self.inodes.insert(KeyBytes::from_slice(key.as_bytes()), (version, *inode))
+        };
+        Ok(self.get(key)?.inspect(keep))
+    }
+
+    /// Notes every key that changes for as long as the result is held.
+    pub fn watch_changes(&self) -> Arc<ChangedKeys> {
+        let mut attempts = self.writing.lock();
+        let changed = attempts.watcher.upgrade().unwrap_or_default();
+        attempts.watcher = Arc::downgrade(&changed);
+        changed
     }
 
     /// Entries from `start` on. There is no end, because sled would walk on past it to the last
@@ -233,9 +247,18 @@ impl Index {
     }
 
     /// Applies the record at `lsn`, which the journal has published.
-    pub fn apply(&self, changes: &Changes, lsn: Lsn) -> Result<()> {
+    pub fn apply(&self, changes: &PackedChanges, lsn: Lsn) -> Result<()> {
         let (mut attempts, (store, _)) = (self.writing.lock(), self.current());
-        store.advance(changes, lsn).or_else(|error| self.rebuild(&mut attempts, error, None))
+        let watcher = attempts.watcher.upgrade();
+        for (key, _) in changes.iter() {
+            watcher.iter().for_each(|changed| changed.insert(key));
+            if key.first() == Some(&(Table::Inode as u8))
+                && key.last() == Some(&(InodePart::Inode as u8))
+            {
+                self.inodes.remove(key);
+            }
+        }
+        store.advance(changes.iter(), lsn).or_else(|error| self.rebuild(&mut attempts, error, None))
     }
 
     pub fn flush(&self) -> Result<()> {
@@ -273,7 +296,7 @@ impl Index {
 
     /// Opens sled afresh, so that what is read next comes from the medium. No walk may be under
     /// way. Returns a number that [`Self::is_unchanged`] takes.
-    pub fn read_cold(&self) -> Result<u64> {
+    pub fn reopen_cold(&self) -> Result<u64> {
         let mut attempts = self.writing.lock();
         let (store, version) = self.current();
         let IndexStore::Sled(tree) = store else { return Ok(version) };
@@ -296,7 +319,17 @@ impl Index {
         }
     }
 
-    /// Whether the index has not been rebuilt since [`Self::read_cold`] returned `version`.
+    /// The same for the leaves that sled has not cached, while it stays in use.
+    pub fn uncache(&self) -> Result<u64> {
+        let (store, version) = self.current();
+        if let IndexStore::Sled(tree) = store {
+            self.flush()?;
+            tree.directory.uncache();
+        }
+        Ok(version)
+    }
+
+    /// Whether the index has not been rebuilt since one of those two returned `version`.
     pub fn is_unchanged(&self, version: u64) -> bool {
         self.current().1 == version
     }
@@ -305,6 +338,7 @@ impl Index {
     #[cfg(test)]
     pub fn tamper(&self, key: &[u8], value: Option<&[u8]>) {
         self.current().0.apply([(key, value)]).unwrap();
+        self.inodes.clear();
     }
 
     pub fn discard(&self, why: &str) -> Result<()> {

@@ -7,13 +7,14 @@ use super::range::{Entries, KeyRange};
 use super::tree::SledTree;
 use crate::devices::DeviceSet;
 use crate::error::Result;
-use crate::format::{Change, Changes, Lsn, Table, decode_value, encode_value, iter_changes};
-use crate::journal::{LiveJournal, read_checkpoint};
+use crate::format::{Change, Lsn, Table, decode_value, encode_value, pack_change, unpack_change};
+use crate::journal::{LiveJournal, Metadata};
 use crate::prelude::*;
-use crate::stripes::StripeStore;
 
 /// The key of the last record that the index holds in full. Absent during a replay.
 pub const APPLIED: &[u8] = &[Table::Applied as u8];
+
+const FILL_BATCH_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub enum IndexStore {
@@ -68,36 +69,45 @@ impl IndexStore {
     }
 
     /// Applies the last `changes` that it lacks of the record at `lsn`.
-    pub fn advance(&self, changes: &Changes, lsn: Lsn) -> io::Result<()> {
-        self.apply(iter_changes(changes).chain([(APPLIED, Some(&encode_value(&lsn)[..]))]))
+    pub fn advance<'a>(
+        &self,
+        changes: impl Iterator<Item = Change<'a>>,
+        lsn: Lsn,
+    ) -> io::Result<()> {
+        let applied = encode_value(&lsn);
+        self.apply(
+            changes.map(|change| -> Change { change }).chain([(APPLIED, Some(&applied[..]))]),
+        )
     }
 
     /// Fills an empty index.
-    pub fn fill(&self, stripes: &StripeStore, live: &LiveJournal, watch: OnRebuild) -> Result<()> {
-        let (mut done, total) = (0, live.checkpoint_bytes() + live.journal_bytes());
-        let mut advance = |bytes| {
-            done += bytes;
+    pub fn fill(&self, metadata: &Metadata, watch: OnRebuild) -> Result<()> {
+        let total = metadata.live.checkpoint_bytes() + metadata.live.journal_bytes();
+        let (mut batch, mut done) = (Vec::new(), 0);
+        let mut store = |batch: &mut Vec<u8>| {
+            let mut rest = &batch[..];
+            self.apply(std::iter::from_fn(|| unpack_change(&mut rest)))?;
+            done += batch.len() as u64;
             watch.inspect(|watch| watch(done, total));
-        };
-        for stripe in &live.root.stripes {
-            self.apply(read_checkpoint(stripes, stripe)?.iter())?;
-            advance(stripe.1.len as u64);
+            batch.clear();
             if self.is_full() {
-                return Err(io::Error::other("it fits neither its directory nor memory").into());
+                Err(io::Error::other("it fits neither its directory nor memory"))
+            } else {
+                Ok(())
             }
-        }
-        self.replay(stripes.devices(), live, live.root.base, &mut advance)?;
+        };
+        metadata.for_each_key(|key, value| {
+            batch = pack_change(mem::take(&mut batch), (key, Some(value)));
+            Ok((batch.len() >= FILL_BATCH_BYTES).then(|| store(&mut batch)).unwrap_or(Ok(()))?)
+        })?;
+        store(&mut batch)?;
+        watch.inspect(|watch| watch(total, total));
+        self.advance(std::iter::empty(), metadata.live.head())?;
         Ok(self.flush()?)
     }
 
     /// Applies the records after `applied`, of which the index may have any part.
-    pub fn replay(
-        &self,
-        devices: &DeviceSet,
-        live: &LiveJournal,
-        applied: Lsn,
-        advance: &mut dyn FnMut(u64),
-    ) -> Result<()> {
+    pub fn replay(&self, devices: &DeviceSet, live: &LiveJournal, applied: Lsn) -> Result<()> {
         for segment in live.segments.iter().filter(|s| s.last.number > applied.number) {
             let entries = segment.fetch(devices)?;
             let newer = entries.iter().filter(|entry| entry.lsn.number > applied.number);
@@ -105,8 +115,7 @@ impl IndexStore {
             newer.for_each(|entry| latest.extend(entry.record.changes.iter()));
             self.apply([(APPLIED, None)])?;
             self.apply(latest)?;
-            advance(segment.len);
         }
-        Ok(self.advance(&Changes::new(), live.head())?)
+        Ok(self.advance(std::iter::empty(), live.head())?)
     }
 }

@@ -22,7 +22,10 @@ type Db = sled::Db<LEAF_FANOUT>;
 /// A sled handle serves one thread at a time, so each kind of work has its own.
 pub struct SledTree {
     pub directory: DatabaseDir,
-    reader: Mutex<Db>,
+    /// Those that no lookup is using. There are as many in all as lookups have ever overlapped.
+    readers: Mutex<Vec<Db>>,
+    /// It is only cloned.
+    template: Mutex<Db>,
     writer: Mutex<Db>,
     flusher: Mutex<Db>,
     unflushed_keys: AtomicUsize,
@@ -77,10 +80,19 @@ impl SledTree {
         if verified.is_some() {
             manifest_writer.write()?;
         }
-        let [reader, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
-        let (unflushed_keys, dead) = Default::default();
+        let [template, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
+        let (readers, unflushed_keys, dead) = Default::default();
         let manifest_writer = Mutex::new(manifest_writer);
-        Ok(Self { directory, reader, writer, flusher, unflushed_keys, dead, manifest_writer })
+        Ok(Self {
+            directory,
+            readers,
+            template,
+            writer,
+            flusher,
+            unflushed_keys,
+            dead,
+            manifest_writer,
+        })
     }
 
     /// The first failure is the end of this database.
@@ -95,15 +107,23 @@ impl SledTree {
         self.dead.store(true, Ordering::Relaxed);
     }
 
+    fn with_reader<T>(&self, call: impl FnOnce(&Db) -> T) -> T {
+        let idle = self.readers.lock().pop();
+        let reader = idle.unwrap_or_else(|| self.template.lock().clone());
+        let result = call(&reader);
+        self.readers.lock().push(reader);
+        result
+    }
+
     pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
-        self.guard(|| self.reader.lock().get(key))
+        self.guard(|| self.with_reader(|db| db.get(key)))
     }
 
     /// A short-lived iterator never tells sled's cache of the leaves that it loads, so they would
     /// stay in memory for good. A lookup in each leaf does.
     pub fn walk(self: Arc<Self>, range: &KeyRange) -> impl Entries<io::Error> + use<> {
         let _ = range.first_key().map(|key| self.get(key));
-        let mut entries = self.reader.lock().range::<&[u8], _>(range.bounds());
+        let mut entries = self.with_reader(|db| db.range::<&[u8], _>(range.bounds()));
         let (descending, mut count) = (range.descending, 0);
         std::iter::from_fn(move || {
             let next = self.guard(|| {
@@ -154,7 +174,7 @@ impl Drop for SledTree {
     fn drop(&mut self) {
         // sled flushes when its last handle goes, and aborts or hangs if that fails.
         if self.flush().is_err() || !self.directory.can_take_a_flush() {
-            mem::forget(self.reader.get_mut().clone());
+            mem::forget(self.template.get_mut().clone());
         } else {
             self.manifest_writer.get_mut().is_closing = true;
         }

@@ -53,9 +53,12 @@ impl Served {
         let (disk, label) = (served.client(), label(served.pool));
         let watermarks = Watermarks { term: term(5, 1), ..Watermarks::default() };
         disk.prepare().unwrap();
-        disk.put(Object::Stamp, &[&Stamp { label, old_copy: false, watermarks }.to_frame()])
-            .unwrap();
-        disk.put(Object::Label, &[&label.to_frame()]).unwrap();
+        disk.put(
+            Object::Stamp,
+            &[&Stamp { label, old_copy: false, watermarks }.to_frame(label.version())],
+        )
+        .unwrap();
+        disk.put(Object::Label, &[&label.to_frame(label.version())]).unwrap();
         disk.release();
         served
     }
@@ -113,7 +116,10 @@ fn one_client_writes_at_a_time() {
 fn a_call_that_comes_twice_or_late_changes_nothing() {
     let served = Served::new();
     let [old, new] = [1, 2].map(|number| ClaimId { client: 7, number });
-    let put = |number| Call::Write { number, change: WriteOp::Put(Object::Segment(SEGMENT)) };
+    let put = |number| Call::Write {
+        number,
+        change: WriteOp::Put { object: Object::Segment(SEGMENT), is_new: false },
+    };
     served.call(old, Call::Claim(None), b"").unwrap();
     for (number, payload) in [(10, b"one"), (11, b"two"), (10, b"one")] {
         served.call(old, put(number), payload).unwrap();
@@ -205,10 +211,48 @@ fn a_call_is_refused_by_its_version_or_its_length() {
             answer.err().map(|status| status.message().to_owned())
         })
     };
-    assert_eq!(refusal(PROTOCOL_VERSION, 100), None);
-    assert!(refusal(2, 100).unwrap().contains("protocol version 1, and its client version 2"));
+    assert_eq!([refusal(1, 100), refusal(PROTOCOL_VERSION, 100)], [None, None]);
+    assert!(
+        refusal(3, 100)
+            .unwrap()
+            .contains("version 2, and its client version 3; update coopfs on the server")
+    );
     assert!(refusal(PROTOCOL_VERSION, MAX_MESSAGE + 1).unwrap().contains("a message may have"));
     assert!(refusal(PROTOCOL_VERSION, 5).unwrap().contains("too large"));
+}
+
+#[test]
+fn a_mount_of_version_1_is_told_to_update_once_the_disk_has_been_upgraded() {
+    let served = Served::new();
+    let probe = |newest_format| {
+        let link = Link::new(served.address(), served.key.clone(), DEADLINE);
+        let call = Call::Probe { mount_point: "/".into(), newest_format };
+        let request = Request { pool: served.pool, claim_id: None, call };
+        new_runtime()
+            .unwrap()
+            .block_on(link.call::<ProbeResult>(&request, Vec::new(), 0, DEADLINE))
+            .unwrap()
+            .0
+    };
+    assert!(matches!(probe(FormatVersion::V1), ProbeResult::Labelled { .. }));
+    let (disk, label) = (
+        served.client(),
+        Label { features: Features::of(FormatVersion::V2), ..label(served.pool) },
+    );
+    disk.claim(None).unwrap();
+    // The label itself is still version 1's, as after a crash in an upgrade.
+    put_superblock(
+        &disk,
+        &Stamp { label, old_copy: false, watermarks: Watermarks::default() },
+        None,
+    )
+    .unwrap();
+    assert!(
+        matches!(probe(FormatVersion::V1), ProbeResult::TooNew(why) if why.contains("machine that mounts"))
+    );
+    assert!(
+        matches!(probe(FormatVersion::V2), ProbeResult::Labelled { label: found, .. } if found == label)
+    );
 }
 
 #[test]

@@ -19,21 +19,32 @@ fn calls() -> Vec<Call> {
         available: vec![0, 2, 3, 4, 5, 7],
         node: 1,
     };
-    let shard = Shard { stripe, len: 768, table_sum: CrcTable::of(&[]).sum() };
+    let checksum = BlockChecksum::Crc32;
+    let (shard, _) = ShardRef::of(Shard {
+        stripe,
+        len: 768,
+        table_sum: ChecksumTable::of(checksum, &[]).sum(),
+        checksum,
+    });
     let message_refs =
         || vec![MessageRef { from: 6, len: 256, at: Some("coopfs://a:1".parse().unwrap()) }];
     let changes = [
         WriteOp::Test,
         WriteOp::Reserve(300),
-        WriteOp::Put(Object::Label),
+        WriteOp::Put { object: Object::Label, is_new: false },
         WriteOp::Append { segment: SEGMENT, offset: 7 },
         WriteOp::Delete(Object::Segment(SEGMENT)),
-        WriteOp::Install { assignment: assignment(), shard, message_refs: message_refs() },
+        WriteOp::Install {
+            assignment: assignment(),
+            shard,
+            message_refs: message_refs(),
+            checksum,
+        },
         WriteOp::Erase,
     ];
     let others = [
         Call::Survey,
-        Call::Probe { mount_point: "/m".into() },
+        Call::Probe { mount_point: "/m".into(), newest_format: FormatVersion::V1 },
         Call::Claim(Some(KnownTerm { term: term(3, 9), is_proposed: true })),
         Call::Prepare { mount_point: "/m".into() },
         Call::Release,
@@ -44,8 +55,8 @@ fn calls() -> Vec<Call> {
         Call::Uncache(object),
         Call::ListSegments,
         Call::ListShards(stripe),
-        Call::Check(shard),
-        Call::Help { assignment: assignment(), shard },
+        Call::Check { shard, checksum },
+        Call::Help { assignment: assignment(), shard, checksum, max_gap: 0 },
         Call::Receive { assignment: assignment(), message_refs: message_refs() },
         Call::Collect { repair_id, from: 6, to: 1 },
         Call::Forget(repair_id),
@@ -102,7 +113,35 @@ fn messages_keep_their_bytes() {
     let answers =
         [hex(faults.as_slice()), hex(found), hex(info), hex(space), hex(Receipt { to: 1, len: 2 })];
     let lines = [hex(request)].into_iter().chain(calls().into_iter().map(hex)).chain(answers);
-    assert_eq!(lines.collect_vec(), include_str!("version-1.txt").lines().collect_vec());
+    let released = include_str!("version-1.txt").lines();
+    for (ours, released) in lines.zip_eq(released.clone()) {
+        // Version 1 skips the fields that have been added.
+        assert!(ours.starts_with(released), "{ours} was {released}");
+    }
+    for (call, released) in calls().into_iter().zip(released.skip(1)) {
+        let byte = |at| u8::from_str_radix(&released[at..at + 2], 16).unwrap();
+        let bytes = (0..released.len()).step_by(2).map(byte).collect_vec();
+        assert_eq!(
+            (call.least_version(), hex(postcard::from_bytes::<Call>(&bytes).unwrap())),
+            (1, hex(call))
+        );
+    }
+}
+
+#[test]
+fn a_call_that_version_1_would_get_wrong_says_so() {
+    let checksum = BlockChecksum::Xxh3 { seed: [9; 8] };
+    let (shard, _) = ShardRef::of(Shard {
+        stripe: StripeId::default(),
+        len: 1,
+        table_sum: TableSum([7; 8]),
+        checksum,
+    });
+    let call = Call::Check { shard, checksum };
+    assert_eq!(
+        (call.least_version(), hex(call)),
+        (2, "0c000001070707070707070701010909090909090909".into())
+    );
 }
 
 #[test]
@@ -113,10 +152,11 @@ fn the_call_that_was_added_keeps_its_bytes() {
         space: DiskSpace { device: 1, total: 2, free: 3, reserved: 0 },
         contents: Contents::OtherFiles,
         devices: [7].into(),
+        is_rotational: true,
     };
     assert_eq!(
         [hex(Call::Filesystem), hex(Some(filesystem))],
-        ["12", "010500022f6d01020300010107"]
+        ["12", "010500022f6d010203000101070101"]
     );
 }
 

@@ -5,10 +5,13 @@
 use super::StripeRepair;
 use crate::backend::{self, Assignment, Backend, DiskError, MessageBody, RepairId, RepairMessage};
 use crate::code::RepairPlan;
-use crate::devices::Member;
+use crate::devices::{Member, Priority};
 use crate::format::Slot;
 use crate::prelude::*;
 use crate::stripes::traffic::Flow;
+
+/// What a spinning disk reads in the time of one seek: about 150 MB/s for 7 ms.
+const SEEK_BYTES: usize = 1 << 20;
 
 impl<'a> StripeRepair<'a> {
     /// Returns whether the plan went through. If not, the nodes that failed are set aside.
@@ -19,7 +22,7 @@ impl<'a> StripeRepair<'a> {
         let is_done = self.run_roles(assignment, plan);
         let repair_id = assignment.repair_id;
         for server in servers {
-            server.device.submit(move |disk| {
+            server.device.submit_as(Priority::Background, move |disk| {
                 disk.forget(repair_id);
                 Ok(())
             });
@@ -34,7 +37,10 @@ impl<'a> StripeRepair<'a> {
 
         let start = |&node: &usize| {
             let (part, shard) = (part_of(node), stripe.shard(node));
-            (node, devices.submit(self.good[&node], move |disk| disk.help(&part, shard)))
+            let member = self.good[&node];
+            let max_gap = if member.is_rotational { SEEK_BYTES } else { 0 };
+            let help = move |disk: &dyn Backend| disk.help(&part, shard, max_gap);
+            (node, devices.submit_as(Priority::Background, member, help))
         };
         let mut outbox = Vec::new();
         for (node, call) in plan.helpers().iter().map(start).collect::<Vec<_>>() {
@@ -107,7 +113,12 @@ impl<'a> StripeRepair<'a> {
                 if self.relay(repair_id, member, &mut inbox) {
                     let Delivery { node, messages, .. } = inbox;
                     let kept = if member.is_remote() { messages.clone() } else { Vec::new() };
-                    calls.push((node, kept, store.devices().submit(member, call(node, messages))));
+                    let call = store.devices().submit_as(
+                        Priority::Background,
+                        member,
+                        call(node, messages),
+                    );
+                    calls.push((node, kept, call));
                 }
             }
             for (node, messages, call) in calls {
@@ -143,8 +154,9 @@ impl<'a> StripeRepair<'a> {
             {
                 let Some(sender) = self.member(message.from) else { return false };
                 let reference = message.clone();
-                let call =
-                    store.devices().submit(sender, move |disk| disk.collect(repair_id, &reference));
+                let call = store.devices().submit_as(Priority::Background, sender, move |disk| {
+                    disk.collect(repair_id, &reference)
+                });
                 calls.push((message, has_failed, call));
             }
         }

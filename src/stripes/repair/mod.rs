@@ -9,7 +9,7 @@ use super::stripe::Stripe;
 use super::traffic::Flow;
 use crate::backend::{Assignment, DiskError, RepairId};
 use crate::code::Method;
-use crate::devices::Member;
+use crate::devices::{Member, Priority};
 use crate::error::{PoolError, Result};
 use crate::format::{Generation, ShardRecord, Traffic};
 use crate::prelude::*;
@@ -77,8 +77,10 @@ pub fn repair_stripe(
     // Their shards are about to stop counting as owed, so they must count as used.
     let filled = rebuild.done.installed.iter().map(|&(node, _)| record.shards[node].slot);
     let filled = filled.filter_map(|slot| writers.get(slot));
-    for (member, space) in devices.call_each(filled, |disk| disk.space()) {
-        devices.note_space(member, space.ok());
+    let ask =
+        |member| (member, devices.submit_as(Priority::Background, member, |disk| disk.space()));
+    for (member, space) in filled.map(ask).collect_vec() {
+        devices.note_space(member, space.wait().ok());
     }
     (rebuild.done, result)
 }

@@ -7,7 +7,7 @@ mod pass;
 pub use pass::{RepairPass, Unrepairable, attachments, backlog, rescue_stripe};
 
 use super::TICK;
-use super::audit::Auditor;
+use super::audit::audit_all;
 use super::context::TaskContext;
 use super::progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
 use crate::devices::Attachment;
@@ -200,7 +200,7 @@ impl Repairer {
             if let Err(error) = volume.quorum().check() {
                 return Ok(recreated.and(Err(error))?);
             }
-            Auditor::default().audit_arrivals(volume, task.stop)?;
+            audit_all(volume, task.stop)?;
             *self.unrepairable.lock() = Unrepairable::default();
             let rebuilt = self.rebuild(scheme, task);
             recreated.map_err(Into::into).and(rebuilt)

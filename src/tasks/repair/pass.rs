@@ -11,7 +11,7 @@ use crate::tasks::parallel::{Concurrency, in_parallel};
 use crate::tasks::progress::{Amount, RepairSummary};
 use crate::tasks::runner::Stop;
 use crate::tasks::throttle::Throttle;
-use crate::volume::{StripeTable, Volume, record_repair};
+use crate::volume::{Scope, StripeTable, Volume, record_repair};
 
 const STRIPES_PER_STEP: usize = 16;
 /// While users are busy, a repair takes short steps, and rests this many times as long as they
@@ -156,7 +156,8 @@ impl RepairPass {
                         .live_journal()
                         .checkpoint_stripes()
                         .into_iter()
-                        .filter(|&id| id >= start);
+                        .filter(|&id| id >= start)
+                        .sorted();
                     let lacking = later.map(|id| {
                         let record = StripeTable::of(view).get(id)?;
                         Ok(record.filter(|r| writable.wants_repair(&r.placement())).map(|_| id))
@@ -215,7 +216,7 @@ fn repair_and_record(
 /// Moves what can still be had of a stripe that is beyond repair to new ones.
 pub fn rescue_stripe(fs: &Fs, id: StripeId, stop: &Stop) -> Result<()> {
     match fs.volume().stripe_table(|table| table.get(id))?.map(|record| record.purpose) {
-        Some(Purpose::Checkpoint) => Ok(fs.volume().checkpointer().checkpoint()?),
+        Some(Purpose::Checkpoint) => Ok(fs.volume().checkpointer().checkpoint(Scope::All)?),
         // Otherwise a disk that returns may still make it whole.
         Some(Purpose::Files) if fs.volume().devices().is_complete() => {
             fs.compactor().evacuate(&[id], || stop.is_set())

@@ -12,7 +12,7 @@ use super::buffer::{WriteBuffer, WriteStream};
 use super::stripe_table::{StripeTable, dead_bytes_of};
 use crate::backend::JOURNAL_RESERVE;
 use crate::error::{PoolError, Result};
-use crate::format::{StripeId, Table};
+use crate::format::StripeId;
 use crate::journal::Journal;
 use crate::kv::{KvStore, View};
 use crate::prelude::*;
@@ -76,7 +76,7 @@ impl SpaceAccount {
 
     fn limits_in(&self, view: &View) -> Arc<DiskLimits> {
         let (devices, mut cache) = (self.journal.devices(), self.cache.lock());
-        let versions = Some((devices.version(), view.version_of(Table::PlacementTotals)));
+        let versions = Some((devices.version(), view.pending().placements_version));
         if cache.versions != versions {
             match StripeTable::of(view).placements() {
                 Ok(placements) => {
@@ -163,14 +163,18 @@ impl SpaceAccount {
         self.per_disk(bytes) <= self.limits().in_all.saturating_sub(JOURNAL_RESERVE)
     }
 
+    /// Whether runs of this size can be copied into the space that is kept for the next checkpoint,
+    /// and leave a journal's worth of it.
+    pub(super) fn fits_merge(&self, bytes: u64) -> bool {
+        self.fits_checkpoint(bytes + self.journal.live().journal_bytes())
+    }
+
     /// Whether the pending changes must be committed before more are added.
     pub(super) fn is_pending_full(&self) -> bool {
-        self.kv.read(|view| {
-            let memory = view.pending().memory;
-            let limit =
-                || self.journal_headroom(view).unwrap_or(0).min(*PENDING_MEMORY.end() as u64);
-            memory > *PENDING_MEMORY.start() && memory as u64 > limit()
-        })
+        let memory = self.kv.pending().memory;
+        let headroom = || self.kv.read(|view| self.journal_headroom(view)).unwrap_or(0);
+        memory > *PENDING_MEMORY.start()
+            && (memory > *PENDING_MEMORY.end() || memory as u64 > headroom())
     }
 
     /// Fails unless a change to the metadata fits.

@@ -4,8 +4,8 @@ use crate::backend::BLOCK;
 use crate::format::{Generation, Placement, PlacementTotals, Slot};
 use crate::prelude::*;
 
-/// A shard's checksums take this part of its length.
-const CHECKSUM_PART: u64 = 1024;
+/// A shard's checksums take this part of its length, or in version 1 half of that.
+const CHECKSUM_PART: u64 = 512;
 /// For the rest of a shard file's last block, its padding and its inode.
 const FILE_OVERHEAD: u64 = 2 * BLOCK as u64;
 

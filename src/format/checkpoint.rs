@@ -1,0 +1,120 @@
+//! A checkpoint: sorted runs of changes, which together hold every key as of one journal record.
+
+use super::extend::delimited;
+use super::ids::StripeId;
+use super::stamp::{Lsn, Nonce};
+use super::stripe::StripeRecord;
+use crate::prelude::*;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CheckpointRoot {
+    pub base: Lsn,
+    /// The writers up to `base`.
+    pub lineage: Lineage,
+    /// Oldest first. A key has the value that the newest run with that key gives it.
+    pub runs: Vec<Run>,
+}
+
+/// Changes in key order. The oldest run has no tombstones, since there is nothing for them to hide.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Run {
+    pub stripes: Vec<RunStripe>,
+    /// Roughly the bytes that merging it into the oldest run would free.
+    pub garbage: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RunStripe {
+    pub id: StripeId,
+    pub record: StripeRecord,
+    /// Empty in version 1, which does not record it.
+    pub first_key: Vec<u8>,
+}
+
+impl CheckpointRoot {
+    pub fn stripes(&self) -> impl Iterator<Item = &RunStripe> {
+        self.runs.iter().flat_map(|run| &run.stripes)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.runs.iter().map(Run::bytes).sum()
+    }
+}
+
+impl Run {
+    pub fn bytes(&self) -> u64 {
+        self.stripes.iter().map(|stripe| stripe.record.len as u64).sum()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = StripeId> {
+        self.stripes.iter().map(|stripe| stripe.id)
+    }
+}
+
+/// A record's optional root. The first two cases are version 1's.
+#[derive(Serialize, Deserialize)]
+enum StoredRoot {
+    None,
+    OneRun { base: Lsn, lineage: Lineage, stripes: Vec<(StripeId, StripeRecord)> },
+    Runs(#[serde(with = "delimited")] CheckpointRoot),
+}
+
+/// Serde for a record's optional root, in version 1's form wherever that holds all of it.
+pub mod stored_root {
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    pub fn serialize<S: Serializer>(
+        root: &Option<CheckpointRoot>,
+        to: S,
+    ) -> Result<S::Ok, S::Error> {
+        let stored = match root.clone() {
+            None => StoredRoot::None,
+            Some(root)
+                if root.runs.len() == 1 && root.stripes().all(|it| it.first_key.is_empty()) =>
+            {
+                let stripes = root.stripes().map(|it| (it.id, it.record.clone())).collect();
+                StoredRoot::OneRun { base: root.base, lineage: root.lineage, stripes }
+            }
+            Some(root) => StoredRoot::Runs(root),
+        };
+        stored.serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Option<CheckpointRoot>, D::Error> {
+        Ok(match StoredRoot::deserialize(from)? {
+            StoredRoot::None => None,
+            StoredRoot::OneRun { base, lineage, stripes } => {
+                let stripe = |(id, record)| RunStripe { id, record, first_key: Vec::new() };
+                let run = Run { stripes: stripes.into_iter().map(stripe).collect(), garbage: 0 };
+                Some(CheckpointRoot { base, lineage, runs: vec![run] })
+            }
+            StoredRoot::Runs(root) => Some(root),
+        })
+    }
+}
+
+/// A fork that is more writers back than this is not recognised.
+const MAX_WRITERS: usize = 1024;
+
+/// Who wrote the journal's records: each writer with its first record's number, oldest first.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Lineage(Vec<(u64, Nonce)>);
+
+impl Lineage {
+    /// Notes that `writer` wrote the records from `first` on.
+    pub fn push(&mut self, first: u64, writer: Nonce) {
+        if self.0.last().is_none_or(|&(start, last)| start < first && last != writer) {
+            self.0.push((first, writer));
+            self.0.drain(..self.0.len().saturating_sub(MAX_WRITERS));
+        }
+    }
+
+    pub fn contradicts(&self, lsn: Lsn) -> bool {
+        let term = self.0.iter().rfind(|(first, _)| *first <= lsn.number);
+        term.is_some_and(|(_, writer)| *writer != lsn.writer)
+    }
+}
