@@ -1,7 +1,7 @@
 #!/bin/bash
 # bench-scale.sh [STAGE...]: measures what operations cost in a pool of some size, and in one ten
 # times as large. Needs root and 12 GiB of room. The stages are directory, extents, length and
-# files. ROUNDS can be set in the environment.
+# files. ROUNDS and RENAMES can be set in the environment.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=scripts/bench/lib.sh
@@ -10,6 +10,8 @@ source scripts/bench/lib.sh
 source "$BENCH/systems.sh"
 
 SAMPLE=3000
+# Enough to rewrite all metadata of the larger pool at least once.
+RENAMES=${RENAMES:-2000000}
 
 # timed NAME COUNT COMMAND...: records the microseconds that each of COUNT operations takes.
 timed() {
@@ -49,8 +51,8 @@ stage_directory() {
 
 # Holes between the extents keep them from being joined.
 stage_extents() {
-    local name='file of 25,000 × extents' size=$((25000 * times * 8))k
-    job .write.iops --rw=write:4k --bs=4k --size="$size" --io_size=$((25000 * times * 4))k \
+    local name='file of 20,000 × extents' size=$((20000 * times * 8))k
+    job .write.iops --rw=write:4k --bs=4k --size="$size" --io_size=$((20000 * times * 4))k \
         --create_on_open=1 --end_fsync=1 >/dev/null
     restart
     record "$name: 4 KiB read, index cold, µs" "1e6 / $(read_at_random --number_ios="$SAMPLE")"
@@ -76,26 +78,73 @@ add_files() {
     sync mnt
 }
 
+# pick_files LAST: puts some files of the directories up to LAST in ./sample, none picked before.
+pick_files() {
+    [[ -e picks ]] || shuf --head-count $((2 * SAMPLE)) --input-range 1000-$(($1 * 1000 + 999)) |
+        sed --regexp-extended 's|(.*)(...)|mnt/\1/\2|' >picks
+    head --lines "$SAMPLE" picks >sample
+    sed --in-place "1,${SAMPLE}d" picks
+}
+
+# 10 MiB of small fsynced writes in a mount of their own. Prints the MiB of new files that stay.
+short_mount() {
+    touch before
+    coopfs mount pool mnt
+    dd if=/dev/urandom of=mnt/short bs=16K count=640 oflag=sync status=none
+    coopfs umount mnt
+    find pool/disk* -newer before \( -name 'journal-*' -o -path '*/shards-*/*' \) -printf '%s\n' |
+        jq --slurp 'add / 1048576'
+}
+
+# With the index in memory, all that the daemon writes to a device is the pool's metadata.
+rename_at_length() {
+    local before
+    mkdir pool/index
+    mount -t tmpfs -o size=2G index pool/index
+    coopfs mount pool mnt 2>/dev/null
+    before=$(from_proc io write_bytes)
+    python3 "$BENCH/rename.py" mnt "$RENAMES"
+    sync mnt
+    record "$1: metadata written for each rename, bytes" "($(from_proc io write_bytes) - $before) / $RENAMES"
+    record_memory "$1: peak memory in those renames, MiB"
+    coopfs umount mnt
+    umount pool/index
+    coopfs mount pool mnt 2>/dev/null
+}
+
 stage_files() {
-    local name='100,000 × files' last=$((100 * times))
-    add_files 1 $((last - 4))
-    timed "$name: create" 4000 add_files $((last - 3)) "$last"
+    local name='200,000 × files' last=$((200 * times))
+    rm -f picks
+    coopfs umount mnt
+    record "$name: a short mount of the empty pool leaves, MiB" "$(short_mount)"
+    coopfs mount pool mnt
+    add_files 1 $((last - 100))
+    timed "$name: create" 100000 add_files $((last - 99)) "$last"
     record_memory "$name: peak memory in making them, MiB"
     kill_daemon
     waited "$name: mount after kill -9" coopfs mount pool mnt
     coopfs umount mnt
+    record "$name: a short mount leaves, MiB" "$(short_mount)"
+    record "$name: index, MiB" "$(du --summarize --block-size=1M pool/index | cut -f 1)"
+    waited "$name: status, not mounted" coopfs status pool
     waited "$name: mount after an unmount" coopfs mount pool mnt
-    shuf --head-count "$SAMPLE" --input-range 1000-$((last * 1000 + 999)) |
-        sed --regexp-extended 's|(.*)(...)|mnt/\1/\2|' >sample
-    chill
+    record "$name: memory after that mount, MiB" "$(from_proc status VmRSS) / 1024"
+    waited "$name: status" coopfs status pool
+    pick_files "$last" && chill
+    timed "$name: unlink, index cold" "$SAMPLE" on_sample rm
+    pick_files "$last" && chill
     timed "$name: read of a file, index cold" "$SAMPLE" on_sample cat
     timed "$name: find, per file" $((last * 1000)) find mnt -size +1
-    timed "$name: unlink" "$SAMPLE" on_sample rm
+    timed "$name: unlink, after that find" "$SAMPLE" on_sample rm
     waited "$name: scrub" coopfs scrub pool
-    record_memory "$name: peak memory in those four, MiB"
+    record_memory "$name: peak memory in those five, MiB"
     coopfs umount mnt
     rm -r pool/index
     waited "$name: mount with no index" coopfs mount pool mnt
+    record_memory "$name: peak memory in that mount, MiB"
+    coopfs umount mnt
+    rm -r pool/index
+    rename_at_length "$name"
 }
 
 (($#)) || set -- directory extents length files

@@ -3,7 +3,7 @@
 ((EUID == 0)) || { echo "benchmarks mount filesystems and drop caches; run them as root" >&2; exit 1; }
 BENCH=$PWD/scripts/bench
 need_fuse_device
-install_packages fio fuse3 jq
+install_packages fio fuse3 jq python3
 [[ -v COOPFS ]] || build
 # shellcheck source=tests/e2e/lib.sh
 source tests/e2e/lib.sh

@@ -105,11 +105,12 @@ impl KvStore {
         LockedKv { store: self, effects: self.writer.lock() }
     }
 
-    /// Runs `work` with no transaction and no reader under way.
-    pub fn exclusively<T>(&self, work: impl FnOnce() -> T) -> T {
+    /// Empties sled's cache, which nothing else does. All lookups and transactions wait meanwhile.
+    pub fn reopen_index(&self) -> Result<()> {
+        self.index.flush()?;
         let (_writer, _latest) = (self.writer.lock(), self.latest.lock());
         self.readers.iter().for_each(|readers| drop(readers.write()));
-        work()
+        self.index.reopen()
     }
 
     /// Moves the changes of a commit to the index, now that the journal has them at `lsn`.

@@ -1,6 +1,6 @@
 //! Reads many runs of bytes from all their disks at once, now or ahead of their use.
 
-use super::decode::{ShardDecoder, concat_pieces, split_range};
+use super::decode::{ShardDecoder, split_range};
 use super::fetch::{Prefetch, Ranges, ShardAt, ShardId};
 use super::stripe::Stripe;
 use crate::devices::DeviceSet;

@@ -87,6 +87,11 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
             Buffer::release_spares();
             fs.volume().kv().index().flush()?;
         }
+        if fs.volume().kv().index().holds_too_much() {
+            log::debug!("reopening the index");
+            fs.volume().kv().reopen_index()?;
+            log::debug!("the index is open again");
+        }
         Ok(fs.volume().kv().index().maintain().map(|()| TICK)?)
     })
 }

@@ -43,12 +43,13 @@ fn random_op(model: &mut Model) -> Op {
         49 => Op::Merge(rng.random_range(1..4)),
         50 => Op::Audit,
         51 => Op::Set(*[Rotational::Yes, Rotational::No].choose(rng).unwrap()),
-        52 => Op::Upgrade,
+
         36..38 => Op::Compact,
         38..41 => Op::Reclaim,
         41..43 => Op::Restamp,
         43..45 => Op::Punch { file, offset, len },
-        _ => Op::Scrub,
+        45 => Op::Scrub,
+        _ => Op::Upgrade,
     }
 }
 
@@ -81,6 +82,8 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
                     Err(FsError::Pool(_))
                         if pool.plan.has_failed()
                             && matches!(op, Op::Scrub | Op::Audit | Op::Upgrade) => {}
+                    // It has met the disk that was unplugged, and is tried again later.
+                    Err(FsError::Pool(PoolError::Disk(..))) if matches!(op, Op::Audit) => {}
                     Err(error) => panic!("{context}: {op:?}: {error}"),
                 }
             }

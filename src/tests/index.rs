@@ -179,3 +179,29 @@ fn commits_during_a_scrub_are_not_taken_for_damage() {
     assert_eq!(verify_index(fs.volume(), commit_now_and_then).unwrap(), 0);
     assert!(count.get() > 1000);
 }
+
+#[test]
+fn sled_is_reopened_once_it_holds_too_much_also_in_a_rebuild_and_under_a_scan() {
+    let (mut pool, fs) = filled();
+    let (kv, before) = (fs.volume().kv(), databases(&pool));
+    let key = |number| Key::<Vec<u8>>::new(Table::Spare).number(number);
+    for number in 0..2000 {
+        let put =
+            |txn: &mut Txn| Ok::<_, PoolError>(txn.put(key(number), &vec![number as u8; 60_000]));
+        fs.volume().write(put).unwrap();
+    }
+    fs.sync().and_then(|()| Ok(kv.index().flush()?)).unwrap();
+    assert!(kv.index().holds_too_much());
+    let (count, mut scan) = (kv.index().all().count(), kv.index().all());
+    scan.next().unwrap().unwrap();
+    kv.reopen_index().unwrap();
+    assert_eq!((scan.map(Result::unwrap).count() + 1, databases(&pool)), (count, before));
+    assert!(!kv.index().holds_too_much());
+
+    drop(fs);
+    pool.lose_index();
+    let fs = pool.open();
+    assert!(!fs.volume().kv().index().holds_too_much() && databases(&pool).len() == 1);
+    assert_eq!(fs.volume().get(&key(1999)).unwrap(), Some(vec![1999_u64 as u8; 60_000]));
+    assert_whole(&fs, "rebuilt");
+}

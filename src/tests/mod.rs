@@ -54,6 +54,6 @@ use crate::tasks::{
     Auditor, DiskCopy, Limit, Meter, Repairer, Scrubber, Stop, TaskContext, Throttle,
 };
 use crate::volume::{
-    MembershipChange, Scope, Urgency, Volume, change_settings, check_dispensable, label_new_pool,
+    MembershipChange, Scope, Volume, change_settings, check_dispensable, label_new_pool,
     open_volume, recreate_lost_disks, settings, upgrade, verify_index,
 };

@@ -37,12 +37,14 @@ fn helpers_on_spinning_disks_read_through_gaps_and_move_no_more() {
     let (pool, fs, bytes) = pool_with(random_bytes(1, STRIPE));
     let repair_each = |rotational| {
         change_settings(fs.volume(), &[Setting::Rotational(rotational)]).unwrap();
-        let (before, _) = (status(&fs).repair.single, pool.costs());
+        let (before, mut costs) = (status(&fs).repair.single, Costs::default());
         for disk in 0..8 {
             pool.wipe(&[disk]);
+            pool.costs();
             repair(&fs).unwrap();
+            costs = costs + pool.costs();
         }
-        let (after, costs) = (status(&fs).repair.single, pool.costs());
+        let after = status(&fs).repair.single;
         let read = after.disk_read_bytes - before.disk_read_bytes;
         // The rest is checksum tables.
         assert!(costs.bytes_read as u64 - read <= 8 * 6 * 6144);

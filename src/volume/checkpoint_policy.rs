@@ -23,8 +23,8 @@ pub enum Scope {
     All,
 }
 
-/// The journal's limit is a quarter of what its checkpoint would rewrite, within these bounds.
-const JOURNAL_BYTES: RangeInclusive<u64> = 64 << 20..=256 << 20;
+/// The journal's limit starts here, and grows by a quarter of what its checkpoint would rewrite.
+const JOURNAL_BYTES: RangeInclusive<u64> = 32 << 20..=256 << 20;
 /// An idle pool makes a checkpoint sooner, which frees space and speeds up the next mount. Its
 /// limit is an eighth of what that would rewrite, within these bounds.
 pub const IDLE_JOURNAL_BYTES: RangeInclusive<u64> = 1 << 20..=16 << 20;
@@ -46,7 +46,10 @@ impl Scope {
 pub fn journal_limits(rewritten: u64) -> (u64, u64) {
     let within =
         |bytes: u64, bounds: RangeInclusive<u64>| bytes.clamp(*bounds.start(), *bounds.end());
-    (within(rewritten / 4, JOURNAL_BYTES), within(rewritten / 8, IDLE_JOURNAL_BYTES))
+    (
+        within(JOURNAL_BYTES.start() + rewritten / 4, JOURNAL_BYTES),
+        within(rewritten / 8, IDLE_JOURNAL_BYTES),
+    )
 }
 
 /// The oldest run that is due to be merged with all newer ones, given each one's bytes and garbage.

@@ -60,15 +60,16 @@ pub fn verify_index(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
     let Some(truth) = volume.stored_metadata()? else { return Ok(0) };
     // The last of those records may still be on its way to the index.
     drop(volume.committer.lock_writer());
-    let version = match truth.live.checkpoint_bytes() + truth.live.journal_bytes() {
-        ..=MAX_REOPENED_BYTES => volume.kv.exclusively(|| index.reopen_cold())?,
-        _ => index.uncache()?,
-    };
+    let rebuilds = index.rebuilds();
+    index.uncache()?;
+    if truth.live.checkpoint_bytes() + truth.live.journal_bytes() <= MAX_REOPENED_BYTES {
+        volume.kv.reopen_index()?;
+    }
     match compare_index(index, &truth, &changed, stop) {
         Err(PoolError::IndexDiffers) => index.discard("it differs from the journal")?,
         result => result?,
     }
-    Ok(u64::from(!index.is_unchanged(version)))
+    Ok(u64::from(index.rebuilds() != rebuilds))
 }
 
 /// Frees those of `candidates` that neither this process nor the journal and the checkpoint know

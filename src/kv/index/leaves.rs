@@ -28,6 +28,8 @@ pub struct Leaves {
     directory: PathBuf,
     /// By sled's number for the leaf, a hash of its entry.
     entries: HashMap<u64, u64>,
+    /// Those that have been written since the snapshot that this began with.
+    written: HashSet<u64>,
     digest: LeafDigest,
     /// Held open, since sled deletes a full log in the background.
     log: Option<File>,
@@ -49,11 +51,16 @@ impl Leaves {
         // With two, sled may take the older.
         let [snapshot] = snapshots[..] else { return Err(damaged("it has no single snapshot")) };
         let frame = read_frame(&File::open(directory.join(format!("snapshot_{snapshot:016x}")))?)?;
-        let (entries, digest, log) = Default::default();
-        let mut leaves = Self { directory, entries, digest, log };
+        let (entries, written, digest, log) = Default::default();
+        let mut leaves = Self { directory, entries, written, digest, log };
         leaves.apply(&frame.ok_or_else(|| damaged("its snapshot is damaged"))?)?;
         leaves.enter_log(snapshot.saturating_add(1))?;
         Ok(leaves)
+    }
+
+    /// How many leaves there are, and how many of them have been written since the snapshot.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.entries.len(), self.written.len())
     }
 
     pub fn digest(&self) -> LeafDigest {
@@ -118,6 +125,9 @@ impl Leaves {
                 0 => (self.entries.remove(&leaf), 0),
                 _ => (self.entries.insert(leaf, hash), hash),
             };
+            if self.log.is_some() {
+                self.written.insert(leaf);
+            }
             let sum = &mut self.digest.sum;
             *sum = sum.wrapping_sub(before.unwrap_or(0)).wrapping_add(after);
         }

@@ -25,7 +25,7 @@ pub struct IndexRoot(pub PathBuf);
 /// One database's directory. A new one is built beside the old, which serves until it is done.
 #[derive(Clone)]
 pub struct DatabaseDir {
-    root: IndexRoot,
+    pub root: IndexRoot,
     name: u32,
 }
 

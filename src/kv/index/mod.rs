@@ -37,6 +37,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// sled's size for each byte of checkpoint, at most.
 const GROWTH: u64 = 2;
 
+const ENTRIES_PER_PAGE: usize = 1024;
 const CACHED_INODES: usize = 1 << 15;
 
 pub struct Index {
@@ -48,6 +49,8 @@ pub struct Index {
     /// Held by whoever changes or replaces the store.
     writing: Mutex<Attempts>,
     is_full: AtomicBool,
+    /// Read-locked for each page of a scan of all keys, which can take too long to keep sled open for.
+    paging: RwLock<()>,
     /// With the version of the store that each came from. No lookup of a key overlaps a change to it,
     /// since the key-value store hides the keys of a commit from before it until after.
     inodes: quick_cache::sync::Cache<KeyBytes, (u64, Inode)>,
@@ -68,7 +71,7 @@ impl<'a> IndexOptions<'a> {
 }
 
 /// Puts all keys into an empty store.
-type Fill<'a> = &'a dyn Fn(&IndexStore) -> Result<()>;
+type Fill<'a> = &'a dyn Fn(&mut IndexStore) -> Result<()>;
 
 #[derive(Default)]
 struct Attempts {
@@ -76,6 +79,7 @@ struct Attempts {
     last_tried: Option<Instant>,
     last_failed: Option<Instant>,
     closed: bool,
+    rebuilds: u64,
     watcher: Weak<ChangedKeys>,
 }
 
@@ -83,11 +87,12 @@ impl Index {
     /// Brings the index to the head of the journal, whose records since its base are `lsns`.
     pub fn open(journal: Arc<Journal>, options: IndexOptions, lsns: &HashSet<Lsn>) -> Result<Self> {
         let root = options.directory.map(|path| IndexRoot(path.to_owned()));
-        let (current, (writing, is_full)) = (RwLock::new((IndexStore::Closed, 0)), <_>::default());
+        let (current, (writing, is_full, paging)) =
+            (RwLock::new((IndexStore::Closed, 0)), <_>::default());
         let inodes = quick_cache::sync::Cache::new(CACHED_INODES);
-        let index = Self { journal, root, current, writing, is_full, inodes };
+        let index = Self { journal, root, current, writing, is_full, paging, inodes };
         let live = index.journal.live();
-        let reused = index.reopen().and_then(|store| {
+        let reused = index.open_trusted().and_then(|store| {
             let applied = store.applied().map_err(|error| error.to_string())?;
             let applied = applied.filter(|lsn| lsns.contains(lsn));
             let applied = applied.ok_or("it is from another point in history")?;
@@ -102,11 +107,8 @@ impl Index {
         Ok(index)
     }
 
-    fn reopen(&self) -> Result<IndexStore, String> {
-        let (directory, leaves) = self.root.as_ref().ok_or("it has no directory")?.trusted()?;
-        let tree = SledTree::open(directory, Some(leaves))
-            .map_err(|error| format!("it cannot be opened: {error}"))?;
-        Ok(IndexStore::Sled(Arc::new(tree)))
+    fn open_trusted(&self) -> Result<IndexStore, String> {
+        IndexStore::open_trusted(self.root.as_ref().ok_or("it has no directory")?)
     }
 
     fn current(&self) -> (IndexStore, u64) {
@@ -140,6 +142,7 @@ impl Index {
         let built = Metadata::latest(&self.journal)
             .and_then(|metadata| self.build(attempts, &|store| store.fill(&metadata, watch)));
         attempts.last_tried = Some(Instant::now());
+        attempts.rebuilds += 1;
         built
             .map(|store| self.install(store))
             .inspect_err(|_| attempts.last_failed = attempts.last_tried)
@@ -153,8 +156,8 @@ impl Index {
             }
             attempts.failures += 1;
         }
-        let store = IndexStore::Memory(Arc::default());
-        fill(&store)?;
+        let mut store = IndexStore::Memory(Arc::default());
+        fill(&mut store)?;
         if let Some(IndexRoot(path)) = &self.root {
             log::warn!("the index is kept in memory until {path:?} can hold it");
         }
@@ -221,7 +224,14 @@ impl Index {
 
     /// Every entry that the journal gave it.
     pub fn all(&self) -> impl Entries {
-        self.ascending(&[]).filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
+        let mut start = Some(Vec::new());
+        let pages = std::iter::from_fn(move || {
+            let (first, _paging) = (start.take()?, self.paging.read());
+            let page = self.ascending(&first).take(ENTRIES_PER_PAGE).collect_vec();
+            start = page.last()?.as_ref().ok().map(|(last, _)| [last, &[0][..]].concat());
+            Some(page)
+        });
+        pages.flatten().filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
     }
 
     fn walk(&self, mut range: KeyRange) -> impl Entries + use<'_> {
@@ -294,44 +304,41 @@ impl Index {
         Ok(())
     }
 
-    /// Opens sled afresh, so that what is read next comes from the medium. No walk may be under
-    /// way. Returns a number that [`Self::is_unchanged`] takes.
-    pub fn reopen_cold(&self) -> Result<u64> {
-        let mut attempts = self.writing.lock();
-        let (store, version) = self.current();
-        let IndexStore::Sled(tree) = store else { return Ok(version) };
-        let (directory, applied) = (tree.directory.clone(), IndexStore::Sled(tree).applied());
-        let reopened = applied.map_err(|error| error.to_string()).and_then(|applied| {
+    pub fn holds_too_much(&self) -> bool {
+        self.current().0.holds_too_much()
+    }
+
+    /// Opens sled afresh, which empties its cache. No walk may be under way but that of [`Self::all`].
+    pub(super) fn reopen(&self) -> Result<()> {
+        let (_paging, mut attempts) = (self.paging.write(), self.writing.lock());
+        let store @ IndexStore::Sled(_) = self.current().0 else { return Ok(()) };
+        let applied = store.applied().map_err(|error| error.to_string());
+        drop(store);
+        let reopened = applied.and_then(|applied| {
             self.shut();
-            directory.uncache();
-            let store = self.reopen()?;
-            match store.applied() {
-                Ok(found) if found == applied => Ok(store),
-                _ => Err("it has lost changes".into()),
-            }
+            let store = self.open_trusted()?;
+            let is_whole = store.applied().is_ok_and(|found| found == applied);
+            is_whole.then_some(store).ok_or("it has lost changes".into())
         });
-        match reopened {
-            Ok(store) => {
-                self.install(store);
-                Ok(self.current().1)
-            }
-            Err(why) => self.rebuild(&mut attempts, why, None).map(|()| version),
-        }
+        reopened
+            .map(|store| self.install(store))
+            .or_else(|why| self.rebuild(&mut attempts, why, None))
     }
 
-    /// The same for the leaves that sled has not cached, while it stays in use.
-    pub fn uncache(&self) -> Result<u64> {
-        let (store, version) = self.current();
-        if let IndexStore::Sled(tree) = store {
-            self.flush()?;
-            tree.directory.uncache();
-        }
-        Ok(version)
+    /// Has the leaves that sled has not cached come from the medium.
+    pub fn uncache(&self) -> Result<()> {
+        self.flush()?;
+        let directory = if let IndexStore::Sled(tree) = self.current().0 {
+            Some(tree.directory.clone())
+        } else {
+            None
+        };
+        Ok(directory.iter().for_each(|directory| directory.uncache()))
     }
 
-    /// Whether the index has not been rebuilt since one of those two returned `version`.
-    pub fn is_unchanged(&self, version: u64) -> bool {
-        self.current().1 == version
+    /// How often it has been rebuilt since the pool was opened.
+    pub fn rebuilds(&self) -> u64 {
+        self.writing.lock().rebuilds
     }
 
     /// Changes it behind the journal's back.
@@ -367,8 +374,8 @@ fn build_sled(root: &IndexRoot, fill: Fill) -> Result<IndexStore> {
     let directory = root.new_directory()?;
     let built = SledTree::open(directory.clone(), None).map_err(PoolError::from).and_then(|tree| {
         directory.flush_cookie()?;
-        let store = IndexStore::Sled(Arc::new(tree));
-        fill(&store).map(|()| store)
+        let mut store = IndexStore::Sled(Arc::new(tree));
+        fill(&mut store).map(|()| store)
     });
     built.inspect_err(|_| directory.remove())
 }

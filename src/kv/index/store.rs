@@ -2,6 +2,7 @@
 
 use sled::InlineArray;
 
+use super::manifest::IndexRoot;
 use super::memory::Memory;
 use super::range::{Entries, KeyRange};
 use super::tree::SledTree;
@@ -60,6 +61,18 @@ impl IndexStore {
         if let Self::Sled(tree) = self { tree.flush() } else { Ok(()) }
     }
 
+    /// The database that the manifest vouches for, or why there is none.
+    pub fn open_trusted(root: &IndexRoot) -> Result<Self, String> {
+        let (directory, leaves) = root.trusted()?;
+        let tree = SledTree::open(directory, Some(leaves))
+            .map_err(|error| format!("it cannot be opened: {error}"))?;
+        Ok(Self::Sled(Arc::new(tree)))
+    }
+
+    pub fn holds_too_much(&self) -> bool {
+        matches!(self, Self::Sled(tree) if tree.holds_too_much())
+    }
+
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Memory(memory) if memory.is_full())
     }
@@ -81,7 +94,7 @@ impl IndexStore {
     }
 
     /// Fills an empty index.
-    pub fn fill(&self, metadata: &Metadata, watch: OnRebuild) -> Result<()> {
+    pub fn fill(&mut self, metadata: &Metadata, watch: OnRebuild) -> Result<()> {
         let total = metadata.live.checkpoint_bytes() + metadata.live.journal_bytes();
         let (mut batch, mut done) = (Vec::new(), 0);
         let mut store = |batch: &mut Vec<u8>| {
@@ -90,6 +103,13 @@ impl IndexStore {
             done += batch.len() as u64;
             watch.inspect(|watch| watch(done, total));
             batch.clear();
+            if let Self::Sled(tree) = self
+                && tree.holds_too_much()
+            {
+                let root = tree.directory.root.clone();
+                *self = Self::Closed;
+                *self = Self::open_trusted(&root).map_err(io::Error::other)?;
+            }
             if self.is_full() {
                 Err(io::Error::other("it fits neither its directory nor memory"))
             } else {

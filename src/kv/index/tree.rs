@@ -17,6 +17,14 @@ const MAX_UNFLUSHED_KEYS: usize = 50_000;
 /// iterator flush, so it stays on with an interval that never ends.
 const NEVER_MS: usize = usize::MAX / 2;
 
+/// sled never evicts a leaf that it has written, so it is reopened once there are this many, about
+/// 100 MiB. A large database may have a part of all its leaves, since it takes longer to reopen.
+const MAX_WRITTEN_LEAVES: usize = 40_000;
+const WRITTEN_PART: usize = 16;
+/// What a leaf of usual values takes in memory. A large value counts as that many more leaves.
+const LEAF_BYTES: usize = 2560;
+const LARGE_VALUE: usize = 128;
+
 type Db = sled::Db<LEAF_FANOUT>;
 
 /// A sled handle serves one thread at a time, so each kind of work has its own.
@@ -29,6 +37,8 @@ pub struct SledTree {
     writer: Mutex<Db>,
     flusher: Mutex<Db>,
     unflushed_keys: AtomicUsize,
+    large_bytes_written: AtomicUsize,
+    holds_too_much: AtomicBool,
     /// After one failed flush, sled hangs in the next one, and in `drop`.
     dead: AtomicBool,
     /// Comes after sled's handles, so that it is dropped once sled has closed.
@@ -81,7 +91,8 @@ impl SledTree {
             manifest_writer.write()?;
         }
         let [template, writer, flusher] = [db.clone(), db.clone(), db].map(Mutex::new);
-        let (readers, unflushed_keys, dead) = Default::default();
+        let (readers, unflushed_keys, large_bytes_written, holds_too_much, dead) =
+            Default::default();
         let manifest_writer = Mutex::new(manifest_writer);
         Ok(Self {
             directory,
@@ -90,6 +101,8 @@ impl SledTree {
             writer,
             flusher,
             unflushed_keys,
+            large_bytes_written,
+            holds_too_much,
             dead,
             manifest_writer,
         })
@@ -101,6 +114,11 @@ impl SledTree {
             return Err(io::Error::other("it has failed before"));
         }
         contain(call).inspect_err(|_| self.abandon())
+    }
+
+    /// Whether it is due to be reopened, as of the last flush.
+    pub fn holds_too_much(&self) -> bool {
+        self.holds_too_much.load(Ordering::Relaxed)
     }
 
     pub fn abandon(&self) {
@@ -148,7 +166,9 @@ impl SledTree {
                     Some(value) => batch.insert(key, value),
                     None => batch.remove(key),
                 }
-                count += 1;
+                let large = value.map(<[u8]>::len).filter(|&len| len >= LARGE_VALUE).unwrap_or(0);
+                self.large_bytes_written.fetch_add(large, Ordering::Relaxed);
+                count += 1 + large / LARGE_VALUE;
             }
             self.guard(|| self.writer.lock().apply_batch(batch))?;
             if self.unflushed_keys.fetch_add(count, Ordering::Relaxed) > MAX_UNFLUSHED_KEYS {
@@ -163,7 +183,12 @@ impl SledTree {
         self.guard(|| {
             if self.unflushed_keys.swap(0, Ordering::Relaxed) > 0 {
                 flusher.flush()?;
-                self.manifest_writer.lock().write()?;
+                let mut manifest_writer = self.manifest_writer.lock();
+                manifest_writer.write()?;
+                let (all, written) = manifest_writer.leaves.counts();
+                let held = written + self.large_bytes_written.load(Ordering::Relaxed) / LEAF_BYTES;
+                self.holds_too_much
+                    .store(held > MAX_WRITTEN_LEAVES.max(all / WRITTEN_PART), Ordering::Relaxed);
             }
             flusher.check_error()
         })
