@@ -57,7 +57,7 @@ impl std::str::FromStr for Setting {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
-        match name.trim() {
+        match name.trim().to_ascii_lowercase().as_str() {
             "rotational" => one_of(value).map(Self::Rotational),
             _ => Err(format!(
                 "the settings are: {}",

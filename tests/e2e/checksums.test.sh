@@ -25,3 +25,18 @@ for slot in 1 6 3; do
 done
 exits 0 healthy coopfs repair pool
 exits 0 'errors: 0' coopfs scrub pool
+
+# Two shards of one stripe trade places, and two blocks of a third.
+coopfs umount mnt
+before=$(shards)
+# shard SLOT: of the first full stripe.
+shard() { find "$DISK$1" -path '*/shards-*' -type f -size +3000k | sort --version-sort | sed -n 1p; }
+swap "$(shard 2)" "$(shard 3)"
+dd if="$(shard 4)" of=blocks bs=4K count=2 status=none
+dd if=blocks of="$(shard 4)" bs=4K skip=1 conv=notrunc status=none
+dd if=blocks of="$(shard 4)" bs=4K seek=1 count=1 conv=notrunc status=none
+coopfs mount pool mnt --no-repair
+cmp pages mnt/pages
+exits 0 healthy coopfs scrub pool
+holds '[.disks[].checksum_errors] == [0, 0, 1, 1, 1, 0, 0, 0]'
+same "$(comm -13 <(shards | sort) <(sort <<<"$before"))" ''

@@ -1,5 +1,6 @@
 #!/bin/bash
-# A stored pool of each format version opens whole. One from a later release is refused, untouched.
+# A stored pool of each format version opens whole, before and after an upgrade. One from a later
+# release is refused, untouched.
 fixtures=$(realpath "$(dirname "$0")/../fixtures")
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -8,6 +9,9 @@ unpack() {
     rm -rf pool
     tar --extract --file "$1"
 }
+
+# The format version of each disk's label.
+versions() { for slot in {0..7}; do od -An -tu1 -j4 -N1 "pool/disk$slot/coopfs-label"; done | tr -d ' \n'; }
 
 for fixture in "$fixtures"/*.tar.gz; do
     unpack "$fixture"
@@ -28,7 +32,44 @@ for fixture in "$fixtures"/*.tar.gz; do
     echo new >mnt/new
     exits 0 'errors: 0' coopfs scrub pool
     coopfs umount mnt
+    [[ $fixture != */version-1* ]] || same "$(versions)" 11111111
+
+    unpack "$fixture"
+    exits 0 'format version 2' coopfs upgrade pool
+    coopfs repair pool >/dev/null
+    same "$(versions) $(jq .version pool/pool.json)" '22222222 2'
+    survives 0 3 6
 done
+
+# An upgrade under a mount rewrites no shard. A disk that is away follows when it is back.
+fixture=$fixtures/version-1.tar.gz
+unpack "$fixture"
+coopfs mount pool mnt
+exits 0 'version 1, until' coopfs status mnt
+exits 0 'rotational=auto' coopfs get mnt
+exits 1 'coopfs upgrade' coopfs set mnt rotational=yes
+remount
+before=$(shards)
+mv pool/disk5 away && touch pool/disk5
+exits 0 'disk 5 at' coopfs upgrade mnt
+coopfs set mnt rotational=yes
+rm pool/disk5 && mv away pool/disk5
+await_healthy
+is_upgraded() { [[ $(versions) == 22222222 ]]; }
+eventually is_upgraded
+same "$(shards)" "$before"
+verify
+kill_daemon
+rm -r pool/index pool/pool.json
+coopfs recover pool pool/disk{3..7} >/dev/null
+holds '.format_version == 2'
+same "$(coopfs get pool --json)" '{"rotational":"yes"}'
+exits 2 'auto, yes, no' coopfs set pool rotational=no rotational=maybe
+coopfs set pool ROTATIONAL=No
+same "$(coopfs get pool)" rotational=no
+coopfs mount pool mnt -o ro
+exits 1 'read-only' coopfs set mnt rotational=yes
+coopfs umount mnt
 
 # poke FILE OFFSET BYTE: changes a byte of the first frame, and puts its checksums right. The end of
 # gzip's output has the CRC-32 of its input.
@@ -55,14 +96,17 @@ is_refused() {
     unpack "$fixture"
 }
 
-fixture=$fixtures/version-1.tar.gz
 unpack "$fixture"
-sed -i 's/"version": 1/"version": 2/' pool/pool.json
-is_refused 'format version 2'
-poke pool/disk4/coopfs-label 4 '\x02'
-is_refused 'format version 2'
-poke "$(find pool/disk0 -name 'journal-*' | sort --version-sort | tail -n 1)" 4 '\x03'
+sed -i 's/"version": 1/"version": 3/' pool/pool.json
 is_refused 'format version 3'
+poke pool/disk4/coopfs-label 4 '\x03'
+is_refused 'format version 3'
+last_segment() { find pool/disk0 -name 'journal-*' | sort --version-sort | tail -n 1; }
+poke "$(last_segment)" 4 '\x04'
+is_refused 'format version 4'
+# A record that is whole and cannot be decoded is no torn write. Its epoch becomes an endless number.
+poke "$(last_segment)" 20 '\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff'
+is_refused 'a field that this coopfs does not know'
 poke pool/disk4/coopfs-label 22 '\x10'
 is_refused 'unknown incompatible features 0x10'
 

@@ -31,7 +31,8 @@ type Db = sled::Db<LEAF_FANOUT>;
 pub struct SledTree {
     pub directory: DatabaseDir,
     /// Those that no lookup is using. There are as many in all as lookups have ever overlapped.
-    readers: Mutex<Vec<Db>>,
+    #[expect(clippy::vec_box, reason = "a handle is too large to move for each lookup")]
+readers: Mutex<Vec<Box<Db>>>,
     /// It is only cloned.
     template: Mutex<Db>,
     writer: Mutex<Db>,
@@ -127,7 +128,7 @@ impl SledTree {
 
     fn with_reader<T>(&self, call: impl FnOnce(&Db) -> T) -> T {
         let idle = self.readers.lock().pop();
-        let reader = idle.unwrap_or_else(|| self.template.lock().clone());
+        let reader = idle.unwrap_or_else(|| self.template.lock().clone().into());
         let result = call(&reader);
         self.readers.lock().push(reader);
         result
