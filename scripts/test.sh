@@ -11,6 +11,8 @@ need_fuse_device
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs btrfs-progs \
     acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
 export PROFILE=${PROFILE:-dev}
+# The check on lock order would otherwise record a backtrace for each new pair of locks.
+export RUST_LIB_BACKTRACE=0
 
 if (($#)); then
     cargo test --locked --profile "$PROFILE" --lib --test layers -- --skip crashes:: --skip a_pool_full

@@ -119,18 +119,20 @@ impl<T> PendingIo<T> {
 }
 
 impl QueueState {
-    fn may_start_in_background(&self) -> bool {
+    /// One that has waited for an eighth of its `timeout` goes ahead, or its disk could be faulted.
+    fn may_start_in_background(&self, timeout: Duration) -> bool {
+        let Some((asked, _)) = self.background.front() else { return false };
         let users_are_near = self.running.len() > self.running_in_background
             || self.last_user.is_some_and(|at| at.elapsed() < USERS_LINGER);
-        let most = if users_are_near { 1 } else { MAX_BACKGROUND_THREADS };
-        !self.background.is_empty() && self.running_in_background < most
+        let must_yield = users_are_near && asked.elapsed() < timeout / 8;
+        self.running_in_background < if must_yield { 1 } else { MAX_BACKGROUND_THREADS }
     }
 
     /// The task to run next, and when it was asked for.
-    fn pop(&mut self) -> Option<(Priority, (RunTime, IoTask))> {
+    fn pop(&mut self, timeout: Duration) -> Option<(Priority, (RunTime, IoTask))> {
         match self.users.pop_front() {
             Some(task) => Some((Priority::User, task)),
-            None if self.may_start_in_background() => {
+            None if self.may_start_in_background(timeout) => {
                 Some((Priority::Background, self.background.pop_front()?))
             }
             None => None,
@@ -178,7 +180,7 @@ impl IoQueue {
     fn work(&self) {
         let mut state = self.state.lock();
         loop {
-            match state.pop() {
+            match state.pop(self.timeout) {
                 Some((_, (asked, _))) if asked.elapsed() >= self.timeout => {}
                 Some((priority, (asked, task))) => self.run(&mut state, priority, asked, task),
                 None => {
@@ -204,7 +206,7 @@ impl IoQueue {
         let started = if is_background { RunTime::now() } else { asked };
         state.running.push(started);
         state.running_in_background += usize::from(is_background);
-        if state.may_start_in_background() {
+        if state.may_start_in_background(self.timeout) {
             self.wake.notify_one();
         }
         MutexGuard::unlocked(state, task);

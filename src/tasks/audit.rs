@@ -96,7 +96,7 @@ impl Auditor {
                     }
                     Ok::<_, PoolError>(())
                 })?;
-log::debug!("disk {} needs no listing before stripe {audited_to}", member.slot);
+                log::debug!("disk {} needs no listing before stripe {audited_to}", member.slot);
             }
         }
         Ok(())

@@ -27,6 +27,8 @@ const ENTRY_FRAMING: u64 = 4;
 /// Writers are not held up for a checkpoint this soon after one has failed.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 const SALVAGE_ATTEMPTS: usize = 4;
+/// With this many runs, a merge no longer waits for disks that are away.
+const MAX_RUNS_WHILE_DEGRADED: usize = 32;
 
 pub struct Checkpointer {
     journal: Arc<Journal>,
@@ -210,9 +212,13 @@ impl Checkpointer {
     fn checkpoint_from(&self, source: KeySource) -> Result<()> {
         // This also finishes an earlier checkpoint whose commit failed.
         self.committer.wait_until_writable().and_then(|()| self.committer.commit())?;
-        let scope = if let KeySource::Disks(scope) = source { scope } else { Scope::All };
+        let is_damaged = self.is_journal_damaged()?;
+        let scope = match source {
+            KeySource::Disks(scope) if !is_damaged => scope,
+            _ => Scope::All,
+        };
         // One that does not fit would only drain the reserves.
-        if !self.is_journal_damaged()? && !self.fits(scope)? {
+        if !is_damaged && !self.fits(scope)? {
             return Err(PoolError::Full);
         }
         let (dropped, live) =
@@ -351,8 +357,6 @@ impl Checkpointer {
         })
     }
 }
-
-const MAX_RUNS_WHILE_DEGRADED: usize = 32;
 
 /// Writes the changes in these runs and in the journal, and returns the bytes of their tombstones.
 fn copy_changes(

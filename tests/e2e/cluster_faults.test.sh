@@ -45,9 +45,9 @@ for credentials in '' '--cert wrong'; do
     same "$(curl --silent --insecure --noproxy '*' --http2 $credentials --write-out '%{http_code}' \
         "https://127.0.0.1:$(port 0)/" || true)" 000
 done
-exits 0 'protocol%20version%201,%20and%20its%20client%20version%202' \
+exits 0 'protocol%20version%202,%20and%20its%20client%20version%203' \
     curl --silent --insecure --noproxy '*' --http2 --cert key --include \
-    --header 'coopfs-protocol: 2' "https://127.0.0.1:$(port 0)/"
+    --header 'coopfs-protocol: 3' "https://127.0.0.1:$(port 0)/"
 
 # Server 1 runs as a user who may connect to neither server 0 nor server 6.
 chmod 755 "$WORK"

@@ -69,7 +69,8 @@ holds 'all(.disks[]; .checksum_errors + .read_errors == 0)'
 
 # More than n-k disks that take no writes still give their data, also to a new mount.
 for slot in 0 1 2 3 4; do turn_read_only "disks/$slot"; done
-eventually is '[.disks[] | select(.state == "faulted")] | length == 5'
+# Test writes end with the quorum, so the last two may go unnoticed.
+eventually is '[.disks[] | select(.state == "faulted")] | length >= 3'
 exits 1 'Read-only file system' touch mnt/refused
 read_cold
 coopfs umount mnt

@@ -53,9 +53,12 @@ rebuilds 0
 # Data files that have lost their last writes send sled in circles, which must end.
 coopfs mount pool mnt
 slabs=$(echo pool/index/sled-*/slabs)
+seq -f 'mnt/0-%g' 3000 | xargs touch
+coopfs scrub pool >/dev/null 2>&1
 cp -a "$slabs" stale
 for round in 1 2; do
-    seq -f "mnt/$round-%g" 3000 | xargs touch
+    # The first round frees the places of many leaves, and the second uses them again.
+    seq -f "mnt/$round-%g" 3000 | xargs touch mnt/0-*
     coopfs scrub pool >/dev/null 2>&1
 done
 for file in "$slabs"/*; do dd if="stale/${file##*/}" of="$file" conv=notrunc status=none; done

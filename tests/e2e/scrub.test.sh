@@ -6,7 +6,7 @@ source "$(dirname "$0")/lib.sh"
 errors() { field '[.disks[] | .checksum_errors + .read_errors]'; }
 shard_contents() { contents pool/disk*/*/shards-*; }
 # The shard of a full stripe, which is 3 MiB and its checksums.
-full_shard() { find "pool/disk$1" -size 3148800c | sort | sed -n "$2p"; }
+full_shard() { find "pool/disk$1" -size 3151872c | sort | sed -n "$2p"; }
 
 coopfs format pool --disks 8 >/dev/null
 coopfs mount pool mnt

@@ -16,7 +16,7 @@ umount --lazy d0 d1
 eventually is '.tolerance == 1'
 add_files second
 # Enough journal to make a checkpoint due, which cannot wait for the disks.
-before=$(find d7 -path '*/shards-*' -type f | sort --version-sort | tail -n 1)
+before=$(find d? -name 'journal-*' | sort --version-sort | tail -n 1)
 dd if=/dev/zero of=mnt/scratch bs=400K count=180 oflag=dsync status=none
 rm mnt/scratch
 eventually test ! -e "$before"
