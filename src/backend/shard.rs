@@ -150,9 +150,7 @@ impl Shard {
     pub fn table_for(self, payload: &[u8]) -> Result<ChecksumTable> {
         let table = ChecksumTable::of(self.checksum, payload);
         let is_right = table.sum() == self.table_sum;
-        is_right
-            .then_some(table)
-            .ok_or(DiskError::Corrupt("the rebuilt shard is not the recorded one"))
+        is_right.then_some(table).ok_or(DiskError::Corrupt("the shard is not the recorded one"))
     }
 
     /// Stores `payload` only if it is this shard.

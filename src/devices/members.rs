@@ -74,6 +74,10 @@ impl Members {
         self.0.iter().flatten()
     }
 
+    pub fn attachments(&self) -> Vec<Attachment> {
+        self.iter().map(|member| member.attachment).collect()
+    }
+
     pub fn without_old_copies(&self) -> Self {
         Self(self.0.iter().map(|member| member.clone().filter(|m| !m.old_copy)).collect())
     }

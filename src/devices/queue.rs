@@ -119,7 +119,7 @@ impl<T> PendingIo<T> {
 }
 
 impl QueueState {
-    /// One that has waited for an eighth of its `timeout` goes ahead, or its disk could be faulted.
+    /// Once one has waited for an eighth of its `timeout` more start, or its disk could be faulted.
     fn may_start_in_background(&self, timeout: Duration) -> bool {
         let Some((asked, _)) = self.background.front() else { return false };
         let users_are_near = self.running.len() > self.running_in_background
@@ -130,13 +130,11 @@ impl QueueState {
 
     /// The task to run next, and when it was asked for.
     fn pop(&mut self, timeout: Duration) -> Option<(Priority, (RunTime, IoTask))> {
-        match self.users.pop_front() {
-            Some(task) => Some((Priority::User, task)),
-            None if self.may_start_in_background(timeout) => {
-                Some((Priority::Background, self.background.pop_front()?))
-            }
-            None => None,
+        let is_backgrounds_turn = self.users.is_empty() || self.running_in_background == 0;
+        if is_backgrounds_turn && self.may_start_in_background(timeout) {
+            return Some((Priority::Background, self.background.pop_front()?));
         }
+        Some((Priority::User, self.users.pop_front()?))
     }
 
     fn queued(&self) -> usize {
@@ -206,7 +204,7 @@ impl IoQueue {
         let started = if is_background { RunTime::now() } else { asked };
         state.running.push(started);
         state.running_in_background += usize::from(is_background);
-        if state.may_start_in_background(self.timeout) {
+        if !state.users.is_empty() || state.may_start_in_background(self.timeout) {
             self.wake.notify_one();
         }
         MutexGuard::unlocked(state, task);
@@ -261,6 +259,18 @@ impl IoQueue {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_background_call_gets_the_next_thread_however_many_users_wait() {
+        let queue = IoQueue::new(Duration::from_secs(600), Duration::ZERO);
+        let (ends, end) = crossbeam_channel::bounded::<()>(0);
+        let ask =
+            |end: Receiver<()>| queue.submit(true, Priority::User, move || Ok(end.recv().is_ok()));
+        let _users = (0..3 * MAX_THREADS).map(|_| ask(end.clone())).collect_vec();
+        let background = queue.submit(true, Priority::Background, || Ok(()));
+        ends.send(()).unwrap();
+        background.wait().unwrap();
+    }
 
     #[test]
     fn a_users_call_passes_all_background_calls_that_wait_and_leaves_them_one_thread() {

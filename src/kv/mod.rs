@@ -2,7 +2,8 @@
 //!
 //! A transaction is visible at once, and stays pending in memory until the volume's committer has
 //! put it in the journal. Transactions take turns. A reader works on a snapshot of what is pending,
-//! so it waits for no transaction and for no other reader, whatever those are waiting for.
+//! so it waits for no transaction and for no other reader, whatever those are waiting for. Only a
+//! [reopening](KvStore::reopen_index) of the index stops them all.
 //!
 //! The index below a snapshot must not move past it. So a commit waits for the readers whose
 //! snapshots lack some of its changes, and only then lets those reach the disks and the index.
@@ -30,7 +31,7 @@ pub struct KvStore {
     writer: Mutex<Effects>,
     /// It is locked only to be cloned, or changed in memory.
     latest: Mutex<Latest>,
-    /// Readers hold the one of their generation. Nobody waits to read-lock the current one.
+    /// Readers hold the one of their snapshot's phase. Nobody waits to read-lock the current one.
     readers: [RwLock<()>; 2],
 }
 
@@ -39,7 +40,7 @@ struct Latest {
     layers: Arc<Layers>,
     pending: Pending,
     /// It alternates between 0 and 1 with each commit.
-    generation: usize,
+    phase: usize,
 }
 
 /// The store with transactions locked out, so that a commit can take all that is pending at one
@@ -79,10 +80,11 @@ impl KvStore {
     }
 
     /// `look` sees the keys as they were when it began, while transactions go on. No stripe that it
-    /// finds is deleted before it ends.
+    /// finds a record of is deleted before it ends. A commit waits for it, so it must not wait for a
+    /// commit, nor call this store.
     pub fn read<T>(&self, look: impl FnOnce(&View) -> T) -> T {
         let latest = self.latest.lock();
-        let (view, _reading) = (self.view(&latest), self.readers[latest.generation].read());
+        let (view, _reading) = (self.view(&latest), self.readers[latest.phase].read());
         drop(latest);
         look(&view)
     }
@@ -159,11 +161,11 @@ impl<'a> LockedKv<'a> {
 
     /// Takes all that is pending. The changes stay visible until [`KvStore::finish_commit`].
     pub fn begin_commit(mut self) -> BegunCommit<'a> {
-        let Latest { layers, pending, generation } = &mut *self.store.latest.lock();
+        let Latest { layers, pending, phase } = &mut *self.store.latest.lock();
         let (layers, last_txn) = (Arc::make_mut(layers), pending.last_txn);
         layers.committing = mem::take(&mut layers.pending);
         *pending = pending.emptied();
-        let older_readers = &self.store.readers[mem::replace(generation, 1 - *generation)];
+        let older_readers = &self.store.readers[mem::replace(phase, 1 - *phase)];
         let (changes, effects) = (layers.committing.clone(), mem::take(&mut *self.effects));
         BegunCommit { older_readers, changes, effects, last_txn }
     }

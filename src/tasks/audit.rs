@@ -2,12 +2,12 @@
 //!
 //! A crash leaves shards that no record came to name, but only of the newest stripes. So a disk that
 //! arrives is listed from where its record says, and is given the deletions that it has missed. All
-//! of it is listed only in a scrub or a `repair`, and if it is new or an old copy.
+//! of it is listed only in a scrub or a `repair`, if it is new or an old copy, and in format version 1.
 
 use super::runner::Stop;
 use crate::devices::{Attachment, Member, Priority};
 use crate::error::{PoolError, Result};
-use crate::format::{MemberRecord, StripeId, keys};
+use crate::format::{FormatVersion, MemberRecord, StripeId, keys};
 use crate::kv::View;
 use crate::prelude::*;
 use crate::stripes::Stripe;
@@ -79,6 +79,10 @@ impl Auditor {
 
     /// Records that the disks which have stayed since their audit need no listing up to here.
     fn advance(&self, volume: &Volume) -> Result<()> {
+        // The first release frees stripes without a trace, and may use the pool again.
+        if volume.devices().written_format() == FormatVersion::V1 {
+            return Ok(());
+        }
         // Taken first, since a disk that leaves later can have missed only later stripes.
         let Some(audited_to) = volume.first_in_flight().filter(|_| volume.is_writable()) else {
             return Ok(());
@@ -110,7 +114,8 @@ struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    /// Has the disks delete the freed stripes that one of them may have missed.
+    /// Has the disks delete the freed stripes that one of them may have missed. The index is
+    /// trusted here: it can be out of date, but a freed stripe's id is never used again.
     fn repeat_deletions(&self) -> Result<()> {
         let (volume, mut start) = (self.volume, StripeId::default());
         loop {

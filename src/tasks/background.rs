@@ -87,7 +87,10 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
             Buffer::release_spares();
             fs.volume().kv().index().flush()?;
         }
-        if fs.volume().kv().index().holds_too_much() {
+        // With the journal damaged, what sled has cached may be the only sound copy.
+        if fs.volume().kv().index().holds_too_much()
+            && !fs.volume().checkpointer().is_journal_damaged()?
+        {
             log::debug!("reopening the index");
             fs.volume().kv().reopen_index()?;
             log::debug!("the index is open again");
@@ -124,7 +127,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
     }
     runner.add("reclaim", SHORT_BACKOFF, |fs, stop| {
         fs.volume().deleter().delete_freed();
-        fs.volume().deleter().unlist_deleted(WRITEBACK_TIME);
+        fs.volume().deleter().forget_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());
         fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
@@ -143,7 +146,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         Ok(PROBE_INTERVAL)
     })?;
     runner.add("merge", LONG_BACKOFF, |fs, stop| {
-        fs.volume().checkpointer().merge_if_due(u64::MAX, || stop.is_set())?;
+        fs.volume().merger().merge_if_due(u64::MAX, || stop.is_set())?;
         Ok(MERGE_INTERVAL)
     })?;
 

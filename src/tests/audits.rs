@@ -88,3 +88,31 @@ fn a_power_cut_at_any_write_leaks_nothing_and_costs_a_listing_of_new_stripes_onl
         assert!(pool.costs().shards_listed < 5 * 70);
     }
 }
+
+#[test]
+fn a_deletion_that_one_disks_power_cut_undoes_is_made_again() {
+    let (pool, fs) = filled();
+    let before = pool.snapshot().remove(4).objects.into_iter();
+    delete(&fs, 3);
+    pool.disks[4]
+        .lock()
+        .objects
+        .extend(before.filter(|(object, _)| matches!(object, Object::Shard(_))));
+    pool.unplug(&[4]);
+    status(&fs);
+    fs.volume().deleter().forget_deleted(Duration::ZERO);
+    pool.unplug(&[]);
+    audit(&fs);
+    assert_no_orphans(&pool, &fs);
+}
+
+#[test]
+fn a_pool_of_version_1_is_listed_whole() {
+    let mut pool = TestPool::of_version((2, 1, 1, 1), FormatVersion::V1);
+    let fs = pool.open();
+    (0..OLD_STRIPES).for_each(|number| write_sealed(&fs, &number.to_string(), b"old"));
+    audit(&fs);
+    pool.costs();
+    audit(&pool.open());
+    assert_eq!(pool.costs().shards_listed, 2 * OLD_STRIPES);
+}

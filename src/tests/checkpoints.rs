@@ -12,7 +12,7 @@ fn add_metadata(fs: &Fs, name: &str, kib: usize) {
 }
 
 fn merge_if_due(fs: &Fs) {
-    fs.volume().checkpointer().merge_if_due(u64::MAX, || false).unwrap();
+    fs.volume().merger().merge_if_due(u64::MAX, || false).unwrap();
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn runs_hold_the_same_keys_as_a_map_whichever_are_merged() {
         add_run(&fs);
         if rng.random_ratio(1, 3) {
             fs.volume()
-                .checkpointer()
+                .merger()
                 .merge(rng.random_range(0..run_sizes(&fs).len()), || false)
                 .unwrap();
         }
@@ -108,11 +108,25 @@ fn a_merge_holds_up_no_checkpoint_and_yields_to_one_that_rewrites_its_runs() {
             });
             false
         };
-        fs.volume().checkpointer().merge(0, interrupt).unwrap();
+        fs.volume().merger().merge(0, interrupt).unwrap();
         settle(&fs);
         assert_eq!((run_sizes(&fs).len(), pool.stripes_on(0).len()), (runs_left, runs_left));
         assert_eq!(names_in(&pool.open(), Ino::ROOT), ["b", "c"]);
     }
+}
+
+#[test]
+fn a_run_that_a_disk_takes_no_shard_of_is_not_widened_again_and_again() {
+    let (pool, fs) = new_pool(DEFAULT);
+    pool.disks[5].lock().refuses_shards = true;
+    checkpoint(&fs);
+    merge_if_due(&fs);
+    let narrow = fs.volume().live_journal().checkpoint_stripes();
+    merge_if_due(&fs);
+    assert_eq!(
+        (fs.volume().live_journal().checkpoint_stripes(), stripes(&fs)[0].1.shards.len()),
+        (narrow, 7)
+    );
 }
 
 #[test]

@@ -164,10 +164,9 @@ impl Model {
                 let margins = newest.map(|placement| placement.recorded_margin());
                 assert_eq!(margins.min(), Some(fs.volume().devices().geometry().r()));
             }
-            Op::Merge(count) => fs
-                .volume()
-                .checkpointer()
-                .merge(run_sizes(fs).len().saturating_sub(count), || false)?,
+            Op::Merge(count) => {
+                fs.volume().merger().merge(run_sizes(fs).len().saturating_sub(count), || false)?
+            }
             Op::Upgrade => {
                 upgrade(fs.volume())?;
                 self.version = FormatVersion::NEWEST;

@@ -49,7 +49,7 @@ fn a_checkpoint_and_a_compaction_keep_all_parity_and_are_widened_later() {
         let narrow = compactable(&fs);
         fs.compactor().compact(&narrow, || false).unwrap();
         seal(&fs);
-        fs.volume().checkpointer().merge_if_due(u64::MAX, || false).unwrap();
+        fs.volume().merger().merge_if_due(u64::MAX, || false).unwrap();
         assert_eq!(widths(&fs), [8; 2]);
         assert_survives_any_three(&mut pool);
     }

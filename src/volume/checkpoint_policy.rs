@@ -1,4 +1,4 @@
-//! When the journal is due to become a run of the checkpoint, and which runs are due to be merged.
+//! The journal's limits, and how much of the checkpoint is rewritten when it reaches them.
 
 use crate::format::Run;
 use crate::prelude::*;
@@ -50,40 +50,4 @@ pub fn journal_limits(rewritten: u64) -> (u64, u64) {
         within(JOURNAL_BYTES.start() + rewritten / 4, JOURNAL_BYTES),
         within(rewritten / 8, IDLE_JOURNAL_BYTES),
     )
-}
-
-/// The oldest run that is due to be merged with all newer ones, given each one's bytes and garbage.
-///
-/// A run is due once the newer ones together are as large. Each merge so at least doubles the run
-/// that a change is in, and both its rewrites and the runs are logarithmic in the pool's size.
-pub fn first_to_merge(runs: &[(u64, u64)]) -> Option<usize> {
-    let total = |runs: &[(u64, u64)]| runs.iter().map(|(bytes, _)| bytes).sum::<u64>();
-    let garbage = runs.iter().fold(0, |sum: u64, (_, garbage)| sum.saturating_add(*garbage));
-    if runs.len() > 1 && garbage >= total(runs) / 3 {
-        return Some(0);
-    }
-    (0..runs.len().saturating_sub(1)).find(|&at| runs[at].0 <= total(&runs[at + 1..]))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_change_is_rewritten_a_logarithmic_number_of_times() {
-        for sizes in [&[1000][..], &[1000, 999, 998], &[1, 64_000, 3, 70]] {
-            let (mut runs, mut added, mut rewritten) = (Vec::new(), 0, 0);
-            for &bytes in sizes.iter().cycle().take(1 << 14) {
-                runs.push((bytes, 0));
-                added += bytes;
-                if let Some(first) = first_to_merge(&runs) {
-                    let merged = runs.drain(first..).map(|(bytes, _)| bytes).sum();
-                    runs.push((merged, 0));
-                    rewritten += merged;
-                }
-                assert!(runs.len() <= 18 && first_to_merge(&runs).is_none(), "{runs:?}");
-            }
-            assert!(rewritten <= 14 * added, "{sizes:?}: {}", rewritten / added);
-        }
-    }
 }

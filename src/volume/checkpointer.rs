@@ -1,11 +1,10 @@
-//! Keeps the journal short by making its changes a run of the checkpoint, and keeps the runs few by
-//! merging them. A merge holds up no checkpoint.
+//! Keeps the journal short by making its changes a run of the checkpoint.
 //!
 //! The index is not read for that, so a damaged index cannot reach the disks. The exception is a
 //! checkpoint or a record that is beyond repair, of which the index is then the only copy.
 
 use super::checkpoint_policy::{
-    GARBAGE_PER_TOMBSTONE, IDLE_JOURNAL_BYTES, Scope, Urgency, first_to_merge, journal_limits,
+    GARBAGE_PER_TOMBSTONE, IDLE_JOURNAL_BYTES, Scope, Urgency, journal_limits,
 };
 use super::committer::Committer;
 use super::record_faults;
@@ -13,7 +12,7 @@ use super::space::SpaceAccount;
 use super::stripe_table::{StripeEditor, StripeTable};
 use crate::error::{PoolError, Result};
 use crate::format::*;
-use crate::journal::{Journal, LiveJournal, Metadata, RunWriter};
+use crate::journal::{Journal, Metadata, RunWriter};
 use crate::kv::KvStore;
 use crate::prelude::*;
 
@@ -27,18 +26,14 @@ const ENTRY_FRAMING: u64 = 4;
 /// Writers are not held up for a checkpoint this soon after one has failed.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 const SALVAGE_ATTEMPTS: usize = 4;
-/// With this many runs, a merge no longer waits for disks that are away.
-const MAX_RUNS_WHILE_DEGRADED: usize = 32;
 
 pub struct Checkpointer {
-    journal: Arc<Journal>,
+    pub(super) journal: Arc<Journal>,
     kv: Arc<KvStore>,
-    space: Arc<SpaceAccount>,
-    committer: Arc<Committer>,
+    pub(super) space: Arc<SpaceAccount>,
+    pub(super) committer: Arc<Committer>,
     /// Locked by whoever replaces the root, and during all of a checkpoint.
-    running: Mutex<LastFailure>,
-    /// Locked during a merge.
-    merging: Mutex<()>,
+    pub(super) running: Mutex<LastFailure>,
     /// The committer's count of dropped bytes at the last checkpoint, once there has been one.
     dropped_before: Mutex<Option<u64>>,
 }
@@ -59,12 +54,12 @@ impl Checkpointer {
         space: Arc<SpaceAccount>,
         committer: Arc<Committer>,
     ) -> Self {
-        let (running, merging, dropped_before) = Default::default();
-        Self { journal, kv, space, committer, running, merging, dropped_before }
+        let (running, dropped_before) = Default::default();
+        Self { journal, kv, space, committer, running, dropped_before }
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.running.is_locked() || self.merging.is_locked()
+        self.running.is_locked()
     }
 
     /// `wanted`, if the pool's format has runs.
@@ -74,11 +69,6 @@ impl Checkpointer {
         } else {
             wanted
         }
-    }
-
-    /// A stripe that was written while disks were away takes more space than it needs to.
-    fn is_narrow(&self, run: &Run) -> bool {
-        run.stripes.iter().any(|it| it.record.shards.len() < self.journal.devices().geometry().n())
     }
 
     fn urgency(&self) -> (Urgency, Scope) {
@@ -181,7 +171,7 @@ impl Checkpointer {
     }
 
     /// Gets over `error` if it shows the metadata on the disks to be beyond repair.
-    fn salvage(&self, error: PoolError) -> Result<()> {
+    pub(super) fn salvage(&self, error: PoolError) -> Result<()> {
         match error {
             PoolError::JournalGap(number) => self.committer.lock_writer().recheck_record(number),
             PoolError::Unreadable(_) => {}
@@ -270,64 +260,8 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Merges the runs that are due, unless they have more than `max_bytes`.
-    pub fn merge_if_due(&self, max_bytes: u64, stop: impl Fn() -> bool) -> Result<()> {
-        let (runs, is_complete) =
-            (&self.journal.live().root.runs, self.journal.devices().is_complete());
-        let due = first_to_merge(&runs.iter().map(|run| (run.bytes(), run.garbage)).collect_vec());
-        let narrow = runs.iter().position(|run| is_complete && self.is_narrow(run));
-        let Some(first) = due.into_iter().chain(narrow).min() else { return Ok(()) };
-        let bytes = runs[first..].iter().map(Run::bytes).sum();
-        // While disks are away the result is narrow, and would have to be merged again.
-        let may_wait = !is_complete && runs.len() < MAX_RUNS_WHILE_DEGRADED;
-        let may_merge =
-            self.journal.quorum().is_writable() && !may_wait && self.space.fits_merge(bytes);
-        if may_merge && bytes <= max_bytes { self.merge(first, stop) } else { Ok(()) }
-    }
-
-    /// Makes one run of that at `first` and all newer ones.
-    pub fn merge(&self, first: usize, stop: impl Fn() -> bool) -> Result<()> {
-        let _merging = self.merging.lock();
-        let runs = {
-            let _root_stays = self.running.lock();
-            let root = self.journal.live().root.clone();
-            Metadata::at(&self.journal, Arc::new(LiveJournal { root, segments: Vec::new() }))?
-        };
-        let Some(old) = runs.live.root.runs.get(first..).filter(|old| !old.is_empty()) else {
-            return Ok(());
-        };
-        log::debug!("merging {} runs of the checkpoint", old.len());
-        let (replaced, mut writer) = (first..first + old.len(), RunWriter::new(&self.journal));
-        let ids = |runs: &[Run]| runs.iter().flat_map(Run::ids).collect_vec();
-        let mut write = || {
-            copy_changes(&runs, replaced.clone(), &mut writer, &stop)?;
-            let garbage = old.iter().fold(0, |sum, run| run.garbage.saturating_add(sum));
-            let (run, running) = (Run { stripes: writer.finish()?, garbage }, self.running.lock());
-            // A checkpoint whose commit failed has yet to replace the root.
-            self.committer.commit()?;
-            let root = CheckpointRoot::clone(&self.journal.live().root);
-            if root.runs.get(replaced.clone()).map(ids) != Some(ids(old)) {
-                return Ok(None);
-            }
-            self.replace_runs(root, replaced.clone(), run).map(|()| Some(running))
-        };
-        let written = write();
-        let Ok(Some(running)) = written else {
-            writer.abandon();
-            return written.map(drop).or_else(|error| {
-                let _running = self.running.lock();
-                self.salvage(error)
-            });
-        };
-        self.committer.commit()?;
-        drop((running, writer, runs));
-        self.committer.deleter.delete_freed();
-        log::debug!("the merge is done");
-        Ok(())
-    }
-
     /// Has the next commit name `root`, with `new` in the place of some of its runs.
-    fn replace_runs(
+    pub(super) fn replace_runs(
         &self,
         mut root: CheckpointRoot,
         replaced: Range<usize>,
@@ -359,7 +293,7 @@ impl Checkpointer {
 }
 
 /// Writes the changes in these runs and in the journal, and returns the bytes of their tombstones.
-fn copy_changes(
+pub(super) fn copy_changes(
     from: &Metadata,
     runs: Range<usize>,
     to: &mut RunWriter,

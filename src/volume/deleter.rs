@@ -1,8 +1,9 @@
 //! Deletes the shards of freed stripes, once the record that frees them is durable.
 //!
-//! A stripe stays listed as freed until every slot's disk has deleted its shard. So neither a crash
-//! nor a disk that is away leaves shards that only a listing would find.
+//! A freed stripe keeps a key until every slot's disk has deleted its shard. So neither a crash nor a
+//! disk that is away leaves shards that only a full audit would find.
 
+use crate::devices::Attachment;
 use crate::format::{StripeId, keys};
 use crate::kv::KvStore;
 use crate::prelude::*;
@@ -14,8 +15,15 @@ pub struct Deleter {
     freed: Mutex<Vec<StripeId>>,
     /// Lets a writer who needs the space wait for deletions that are under way.
     deleting: Mutex<()>,
-    /// Those that every disk has deleted, with the time, oldest first.
-    deleted: Mutex<VecDeque<(Instant, Vec<StripeId>)>>,
+    /// Oldest first.
+    deleted: Mutex<VecDeque<Deleted>>,
+}
+
+/// Stripes that every slot's disk has deleted.
+struct Deleted {
+    stripes: Vec<StripeId>,
+    at: Instant,
+    by: Vec<Attachment>,
 }
 
 impl Deleter {
@@ -34,17 +42,22 @@ impl Deleter {
         let _deleting = self.deleting.lock();
         let is_unpinned = |id: &mut _| !self.store.pins().holds(*id);
         let stripes = self.freed.lock().extract_if(.., is_unpinned).collect_vec();
-        if !stripes.is_empty() && self.store.writer().delete(&stripes) {
-            self.deleted.lock().push_back((Instant::now(), stripes));
+        if stripes.is_empty() {
+            return;
+        }
+        let by = self.store.devices().writable().attachments();
+        if self.store.writer().delete(&stripes) {
+            self.deleted.lock().push_back(Deleted { stripes, at: Instant::now(), by });
         }
     }
 
-    /// Stops listing the stripes that were deleted at least this long ago. Deletions are not flushed, so
-    /// a power cut can undo the latest.
-    pub fn unlist_deleted(&self, age: Duration) {
-        while let Some((_, stripes)) =
-            { self.deleted.lock().pop_front_if(|(at, _)| at.elapsed() >= age) }
-        {
+    /// Drops the keys of the stripes that were deleted at least this long ago. Deletions are not flushed,
+    /// so a disk that has been away since may have lost them, and is given them again by its audit.
+    pub fn forget_deleted(&self, age: Duration) {
+        let due = || self.deleted.lock().pop_front_if(|deleted| deleted.at.elapsed() >= age);
+        let stands =
+            |deleted: &Deleted| deleted.by == self.store.devices().writable().attachments();
+        for Deleted { stripes, .. } in std::iter::from_fn(due).filter(stands) {
             let Ok(()) = self.kv.update(|txn| {
                 stripes.iter().for_each(|&id| txn.delete(keys::freed_stripe(id)));
                 Ok::<_, std::convert::Infallible>(())

@@ -1,7 +1,7 @@
 //! What the filesystem stores on: transactions on keys, and bytes that are appended to stripes.
 //!
 //! [`Volume`] connects the parts in this folder, each of which has one job. Locks are taken in the
-//! order checkpointer, committer, key-value store, write buffer. `appending` comes before the last
+//! order merger, checkpointer, committer, key-value store, write buffer. `appending` comes before the last
 //! two, and is never held during a commit.
 
 mod bookkeeping;
@@ -12,6 +12,7 @@ mod committer;
 mod data;
 mod deleter;
 mod membership;
+mod merger;
 mod open;
 mod sealer;
 mod settings;
@@ -30,6 +31,7 @@ use deleter::Deleter;
 pub use membership::{
     MembershipChange, check_dispensable, commit_to, label_new_pool, recreate_lost_disks,
 };
+pub use merger::Merger;
 pub use open::open_volume;
 pub use settings::{change_settings, settings};
 pub use space::{DiskLimit, Growth, PENDING_MEMORY, PoolSpace, SpaceAccount};
@@ -62,7 +64,8 @@ pub struct Volume {
 
     space: Arc<SpaceAccount>,
     committer: Arc<Committer>,
-    checkpointer: Checkpointer,
+    checkpointer: Arc<Checkpointer>,
+    merger: Merger,
     /// Held from checking that bytes fit until they are in the buffer.
     appending: Mutex<()>,
 }
@@ -114,6 +117,10 @@ impl Volume {
 
     pub fn checkpointer(&self) -> &Checkpointer {
         &self.checkpointer
+    }
+
+    pub fn merger(&self) -> &Merger {
+        &self.merger
     }
 
     pub fn is_writable(&self) -> bool {
@@ -290,6 +297,7 @@ impl Volume {
             && !self.kv.read(View::is_committing)
             && self.committer.deleter.is_idle()
             && !self.checkpointer.is_busy()
+            && !self.merger.is_busy()
     }
 
     /// Makes users' changes durable, which is all that can fail, and then cleans up.
@@ -299,9 +307,11 @@ impl Volume {
             let sealed = self.committer.seal_all();
             let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
             let cleaned =
-                cleaned.and_then(|()| self.checkpointer.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
+                cleaned.and_then(|()| self.merger.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
             self.committer.deleter.delete_freed();
-            self.committer.deleter.unlist_deleted(Duration::ZERO);
+            // With the stamps' flushes, the disks' filesystems commit the deletions too.
+            self.committer.stamper.restamp_if_behind();
+            self.committer.deleter.forget_deleted(Duration::ZERO);
             let cleaned = cleaned.and_then(|()| self.commit());
             self.committer.stamper.restamp_if_behind();
             match cleaned {

@@ -6,6 +6,7 @@ use super::buffer::WriteBuffer;
 use super::checkpointer::Checkpointer;
 use super::committer::Committer;
 use super::data::DataReader;
+use super::merger::Merger;
 use super::settings::apply_settings;
 use super::space::SpaceAccount;
 use super::stripe_table::StripeTable;
@@ -42,8 +43,11 @@ pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) 
     let committer = Arc::new(Committer::new(journal.clone(), kv.clone(), buffer.clone()));
     let checkpointer =
         Checkpointer::new(journal.clone(), kv.clone(), space.clone(), committer.clone());
+    let checkpointer = Arc::new(checkpointer);
+    let merger = Merger::new(checkpointer.clone());
     let (data, appending) = (DataReader::new(store, buffer.clone()), Mutex::default());
-    let volume = Volume { journal, kv, buffer, data, space, committer, checkpointer, appending };
+    let volume =
+        Volume { journal, kv, buffer, data, space, committer, checkpointer, merger, appending };
     apply_settings(&volume).map(|()| volume)
 }
 

@@ -10,10 +10,10 @@ pub fn settings(volume: &Volume) -> Result<Settings> {
 
 /// Makes all of the changes durable, or none.
 pub fn change_settings(volume: &Volume, changes: &[Setting]) -> Result<()> {
-    if volume.devices().features().version() < FormatVersion::V2 {
-        return Err(PoolError::NeedsUpgrade);
-    }
     volume.write(|txn| {
+        if volume.devices().written_format() < FormatVersion::V2 {
+            return Err(PoolError::NeedsUpgrade);
+        }
         let mut settings = txn.get(&keys::settings())?.unwrap_or_default();
         changes.iter().for_each(|&change| settings.set(change));
         txn.put(keys::settings(), &settings);

@@ -35,6 +35,8 @@ pub struct Medium {
     pub objects: BTreeMap<Object, Vec<u8>>,
     pub unplugged: bool,
     pub read_only: bool,
+    /// It takes all other writes, and so stays online.
+    pub refuses_shards: bool,
     pub skips: Option<SkippedFlush>,
     pub is_rotational: bool,
     pub has_old_server: bool,

@@ -251,6 +251,9 @@ impl ObjectStore for FaultyDisk {
     fn add_shard(&self, id: StripeId, parts: &[&[u8]]) -> Result<()> {
         let object = Object::Shard(id);
         self.check_space_for(object, parts)?;
+        if self.medium.lock().refuses_shards {
+            return Err(io::Error::other("a bad directory").into());
+        }
         let is_there = self.medium.lock().objects.contains_key(&object);
         if is_there { durable::put(self, object, parts) } else { durable::add(self, object, parts) }
             .map(drop)

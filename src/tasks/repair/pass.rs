@@ -174,7 +174,7 @@ impl RepairPass {
 }
 
 pub fn attachments(volume: &Volume) -> Vec<Attachment> {
-    volume.devices().readable().iter().map(|member| member.attachment).collect()
+    volume.devices().readable().attachments()
 }
 
 /// The placements that want repair and what they lack, most endangered first. Those that seem

@@ -163,12 +163,6 @@ impl SpaceAccount {
         self.per_disk(bytes) <= self.limits().in_all.saturating_sub(JOURNAL_RESERVE)
     }
 
-    /// Whether runs of this size can be copied into the space that is kept for the next checkpoint,
-    /// and leave a journal's worth of it.
-    pub(super) fn fits_merge(&self, bytes: u64) -> bool {
-        self.fits_checkpoint(bytes + self.journal.live().journal_bytes())
-    }
-
     /// Whether the pending changes must be committed before more are added.
     pub(super) fn is_pending_full(&self) -> bool {
         let memory = self.kv.pending().memory;
