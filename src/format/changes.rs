@@ -12,7 +12,7 @@ pub type KeyBytes = SmallVec<[u8; 24]>;
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// Changes end to end, known to be well formed and strictly sorted.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(try_from = "Bytes")]
 pub struct PackedChanges(Bytes);
 

@@ -91,7 +91,7 @@ fn blocks_and_shards_that_trade_places_are_caught_and_healed() {
             .zip(files)
             .for_each(|(&disk, file)| _ = pool.disks[disk].lock().objects.insert(object, file));
     };
-    let swaps: [&dyn Fn(&TestPool, Object, &[usize]); 2] = [&swap_blocks, &swap_shards];
+    let swaps: [fn(&TestPool, Object, &[usize]); 2] = [swap_blocks, swap_shards];
     for (swap, version) in itertools::iproduct!(swaps, [FormatVersion::V1, FormatVersion::V2]) {
         let (pool, fs, bytes) =
             pool_of_version_with(version, Content::Checksummed(BLOCK).bytes(1, STRIPE));

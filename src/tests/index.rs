@@ -186,8 +186,10 @@ fn sled_is_reopened_once_it_holds_too_much_also_in_a_rebuild_and_under_a_scan() 
     let (kv, before) = (fs.volume().kv(), databases(&pool));
     let key = |number| Key::<Vec<u8>>::new(Table::Spare).number(number);
     for number in 0..2000 {
-        let put =
-            |txn: &mut Txn| Ok::<_, PoolError>(txn.put(key(number), &vec![number as u8; 60_000]));
+        let put = |txn: &mut Txn| {
+            txn.put(key(number), &vec![number as u8; 60_000]);
+            Ok::<_, PoolError>(())
+        };
         fs.volume().write(put).unwrap();
     }
     fs.sync().and_then(|()| Ok(kv.index().flush()?)).unwrap();

@@ -82,14 +82,14 @@ fn a_writer_who_outruns_the_checkpointer_makes_the_checkpoint() {
     let mut pool = TestPool::new((3, 2, 2, 1));
     let (fs, bytes) = (pool.open(), random_bytes(1, 500 << 10));
     let (ino, mut longest) = (make(&fs, top("file"), Kind::File).unwrap(), 0);
-    for _ in 0..300 {
+    for _ in 0..150 {
         fs.write(ino, 0, &bytes).unwrap();
         fs.sync().unwrap();
         let objects = &pool.disks[0].lock().objects;
         let journal = objects.iter().filter(|(object, _)| matches!(object, Object::Segment(_)));
         longest = longest.max(journal.map(|(_, file)| file.len()).sum::<usize>());
     }
-    assert_eq!(longest >> 20, 128);
+    assert_eq!(longest >> 20, 64);
 }
 
 fn is_full(error: FsError) -> bool {

@@ -268,7 +268,7 @@ impl Index {
                 self.inodes.remove(key);
             }
         }
-        store.advance(changes.iter(), lsn).or_else(|error| self.rebuild(&mut attempts, error, None))
+        store.advance(changes, lsn).or_else(|error| self.rebuild(&mut attempts, error, None))
     }
 
     pub fn flush(&self) -> Result<()> {
@@ -328,12 +328,10 @@ impl Index {
     /// Has the leaves that sled has not cached come from the medium.
     pub fn uncache(&self) -> Result<()> {
         self.flush()?;
-        let directory = if let IndexStore::Sled(tree) = self.current().0 {
-            Some(tree.directory.clone())
-        } else {
-            None
-        };
-        Ok(directory.iter().for_each(|directory| directory.uncache()))
+        if let IndexStore::Sled(tree) = self.current().0 {
+            tree.directory.uncache();
+        }
+        Ok(())
     }
 
     /// How often it has been rebuilt since the pool was opened.

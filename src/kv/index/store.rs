@@ -8,7 +8,9 @@ use super::range::{Entries, KeyRange};
 use super::tree::SledTree;
 use crate::devices::DeviceSet;
 use crate::error::Result;
-use crate::format::{Change, Lsn, Table, decode_value, encode_value, pack_change, unpack_change};
+use crate::format::{
+    Change, Lsn, PackedChanges, Table, decode_value, encode_value, pack_change, unpack_change,
+};
 use crate::journal::{LiveJournal, Metadata};
 use crate::prelude::*;
 
@@ -82,15 +84,8 @@ impl IndexStore {
     }
 
     /// Applies the last `changes` that it lacks of the record at `lsn`.
-    pub fn advance<'a>(
-        &self,
-        changes: impl Iterator<Item = Change<'a>>,
-        lsn: Lsn,
-    ) -> io::Result<()> {
-        let applied = encode_value(&lsn);
-        self.apply(
-            changes.map(|change| -> Change { change }).chain([(APPLIED, Some(&applied[..]))]),
-        )
+    pub fn advance(&self, changes: &PackedChanges, lsn: Lsn) -> io::Result<()> {
+        self.apply(changes.iter().chain([(APPLIED, Some(&encode_value(&lsn)[..]))]))
     }
 
     /// Fills an empty index.
@@ -118,11 +113,14 @@ impl IndexStore {
         };
         metadata.for_each_key(|key, value| {
             batch = pack_change(mem::take(&mut batch), (key, Some(value)));
-            Ok((batch.len() >= FILL_BATCH_BYTES).then(|| store(&mut batch)).unwrap_or(Ok(()))?)
+            if batch.len() >= FILL_BATCH_BYTES {
+                store(&mut batch)?;
+            }
+            Ok(())
         })?;
         store(&mut batch)?;
         watch.inspect(|watch| watch(total, total));
-        self.advance(std::iter::empty(), metadata.live.head())?;
+        self.advance(&PackedChanges::default(), metadata.live.head())?;
         Ok(self.flush()?)
     }
 
@@ -136,6 +134,6 @@ impl IndexStore {
             self.apply([(APPLIED, None)])?;
             self.apply(latest)?;
         }
-        Ok(self.advance(std::iter::empty(), live.head())?)
+        Ok(self.advance(&PackedChanges::default(), live.head())?)
     }
 }

@@ -31,7 +31,7 @@ type Db = sled::Db<LEAF_FANOUT>;
 pub struct SledTree {
     pub directory: DatabaseDir,
     /// Those that no lookup is using. There are as many in all as lookups have ever overlapped.
-    #[expect(clippy::vec_box, reason = "a handle is too large to move for each lookup")]
+    /// A handle is too large to move for each lookup.
     readers: Mutex<Vec<Box<Db>>>,
     /// It is only cloned.
     template: Mutex<Db>,
