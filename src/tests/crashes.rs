@@ -1,7 +1,8 @@
 //! The promise under crashes: random operations with random faults, and sweeps that put a fault at
 //! every I/O of one short scenario.
 //!
-//! `COOPFS_SEEDS=FIRST..END` runs those seeds instead of the usual few, on every geometry.
+//! `COOPFS_SEEDS=FIRST..END` runs those seeds instead of the usual few, on every geometry,
+//! or on `COOPFS_GEOMETRY=N,K,D,H`.
 
 use super::*;
 
@@ -20,7 +21,11 @@ fn runs(seeds: Range<u64>, geometries: usize) -> impl Iterator<Item = (u64, Para
         (first.parse().unwrap()..end.parse().unwrap(), GEOMETRIES.len())
     });
     let (seeds, geometries) = asked.unwrap_or((seeds, geometries));
-    itertools::iproduct!(seeds, GEOMETRIES[..geometries].iter().copied())
+    let chosen = std::env::var("COOPFS_GEOMETRY").ok().map(|text| {
+        let numbers = text.split(',').map(|number| number.parse().unwrap());
+        vec![numbers.collect_tuple().expect("COOPFS_GEOMETRY is N,K,D,H")]
+    });
+    itertools::iproduct!(seeds, chosen.unwrap_or_else(|| GEOMETRIES[..geometries].to_vec()))
 }
 
 fn random_op(model: &mut Model) -> Op {
