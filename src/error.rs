@@ -59,8 +59,10 @@ pub enum PoolError {
     StillNeeded(Slot),
     #[error("another mount has changed the pool since this one read it; mount it again")]
     Superseded,
-    #[error("the server {0} is too old for format version {v}; update coopfs there and restart it, or replace its disk", v = FormatVersion::NEWEST)]
+    #[error("coopfs is too old for format version {v} at {0}; update and restart it there, or replace those disks", v = FormatVersion::NEWEST)]
     OldServer(String),
+    #[error("the change is made, but a crash undoes it until the pool can be written again: {0}")]
+    NotDurable(String),
     #[error("too few disks took the new format; see `coopfs status`, and run this again")]
     NotUpgraded,
     #[error("that needs format version 2, and the pool has version 1; run `coopfs upgrade` first")]

@@ -230,7 +230,9 @@ fn upgrade(pool: &PoolDir) -> Result<()> {
         |disk: &&DiskStatus| matches!(disk.state, DiskState::Offline | DiskState::Faulted);
     for DiskStatus { slot, path, .. } in status.disks.iter().filter(is_away) {
         let need = if path.contains("://") { ", if its server has been updated" } else { "" };
-        warn(format_args!("disk {slot} at {path:?} is away; it is upgraded when it is back{need}"));
+        warn(format_args!(
+            "disk {slot} at {path:?} takes no writes; it is upgraded once it does{need}"
+        ));
     }
     Ok(())
 }

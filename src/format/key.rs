@@ -39,6 +39,7 @@ pub enum Table {
     Compactable = b'W',
     Spare = b'X',
     Settings = b'Y',
+    Dropped = b'Z',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.

@@ -144,6 +144,11 @@ pub fn scrub_state() -> Key<ScrubState> {
     Key::new(Table::ScrubState)
 }
 
+/// Roughly the bytes of large values that have been done away with since the last checkpoint.
+pub fn dropped_bytes() -> Key<u64> {
+    Key::new(Table::Dropped)
+}
+
 pub fn settings() -> Key<Settings> {
     Key::new(Table::Settings)
 }

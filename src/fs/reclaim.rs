@@ -87,7 +87,7 @@ impl Reclaimer {
                 continue;
             };
             if inode.kind == Kind::Symlink {
-                txn.note_dropped(inode.size as usize);
+                txn.note_dropped(inode.size as usize)?;
                 txn.delete(keys::symlink_target(ino));
             } else if inode.kind == Kind::File {
                 let mut file = FileEditor::open(txn, ino)?;

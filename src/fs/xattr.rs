@@ -124,7 +124,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
     if let Some(old) = txn.get(&key)? {
         totals.names = totals.names.saturating_sub(name.len() + 1);
         totals.values = totals.values.saturating_sub(old.len());
-        txn.note_dropped(old.len());
+        txn.note_dropped(old.len())?;
     }
     match value {
         Some(value) => {
@@ -147,7 +147,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
 /// Returns how many there were.
 pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
     let Some(totals) = txn.get(&keys::xattr_totals(ino))? else { return Ok(0) };
-    txn.note_dropped(totals.values);
+    txn.note_dropped(totals.values)?;
     let names = names(txn, ino)?;
     names.iter().for_each(|name| txn.delete(keys::xattr(ino, name)));
     txn.delete(keys::xattr_totals(ino));

@@ -3,8 +3,12 @@
 use std::ops::Deref;
 
 use super::view::{OwnChanges, Pending, View};
+use crate::error::Result;
 use crate::format::*;
 use crate::prelude::*;
+
+/// A shorter value takes no more than its tombstone is taken to free.
+const LARGE_VALUE: usize = 32;
 
 /// Reads through it see its own changes, and nobody else's do until it has ended well.
 pub struct Txn {
@@ -17,8 +21,7 @@ pub struct Txn {
 pub struct Effects {
     /// Stripes to delete once the changes are durable.
     pub freed: Vec<StripeId>,
-    /// Bytes of large values that the changes do away with.
-    pub dropped_bytes: u64,
+
     /// A new checkpoint.
     pub root: Option<CheckpointRoot>,
 }
@@ -26,7 +29,7 @@ pub struct Effects {
 impl Effects {
     pub(super) fn absorb(&mut self, later: Self) {
         self.freed.extend(later.freed);
-        self.dropped_bytes = self.dropped_bytes.saturating_add(later.dropped_bytes);
+
         if later.root.is_some() {
             self.root = later.root;
         }
@@ -65,8 +68,12 @@ impl Txn {
 
     /// Says that a value which may be large is going. The journal shows only its key, so nothing
     /// else tells how much space a checkpoint would give back.
-    pub fn note_dropped(&mut self, bytes: usize) {
-        self.effects.dropped_bytes = self.effects.dropped_bytes.saturating_add(bytes as u64);
+    pub fn note_dropped(&mut self, bytes: usize) -> Result<()> {
+        if bytes >= LARGE_VALUE {
+            let before = self.get(&keys::dropped_bytes())?.unwrap_or(0);
+            self.put(keys::dropped_bytes(), &before.saturating_add(bytes as u64));
+        }
+        Ok(())
     }
 }
 

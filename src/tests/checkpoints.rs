@@ -77,8 +77,8 @@ fn a_short_mount_writes_as_much_to_a_large_pool_as_to_an_empty_one() {
 }
 
 #[test]
-fn the_space_of_deleted_metadata_comes_back_with_a_merge() {
-    let (_pool, fs) = new_pool(DEFAULT);
+fn the_space_of_deleted_metadata_comes_back_with_a_merge_also_after_a_crash() {
+    let (mut pool, fs) = new_pool(DEFAULT);
     for name in ["kept", "gone"] {
         add_metadata(&fs, name, if name == "kept" { 2000 } else { 1500 });
         add_run(&fs);
@@ -88,6 +88,9 @@ fn the_space_of_deleted_metadata_comes_back_with_a_merge() {
     let gone = find(&fs, top("gone")).unwrap();
     names_in(&fs, gone).iter().for_each(|name| fs.unlink(at(gone, name)).unwrap());
     let kept = run_sizes(&fs)[0];
+    fs.reclaimer().reclaim(|| false).and_then(|()| Ok(fs.volume().commit()?)).unwrap();
+    let fs = pool.open();
+    fs.volume().restore_redundancy().unwrap();
     fs.close().unwrap();
     assert!(matches!(run_sizes(&fs)[..], [bytes] if bytes < kept + 1000), "{:?}", run_sizes(&fs));
 }

@@ -34,8 +34,7 @@ pub struct Checkpointer {
     pub(super) committer: Arc<Committer>,
     /// Locked by whoever replaces the root, and during all of a checkpoint.
     pub(super) running: Mutex<LastFailure>,
-    /// The committer's count of dropped bytes at the last checkpoint, once there has been one.
-    dropped_before: Mutex<Option<u64>>,
+    has_made_one: AtomicBool,
 }
 
 type LastFailure = Option<Instant>;
@@ -54,8 +53,8 @@ impl Checkpointer {
         space: Arc<SpaceAccount>,
         committer: Arc<Committer>,
     ) -> Self {
-        let (running, dropped_before) = Default::default();
-        Self { journal, kv, space, committer, running, dropped_before }
+        let (running, has_made_one) = Default::default();
+        Self { journal, kv, space, committer, running, has_made_one }
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -69,6 +68,10 @@ impl Checkpointer {
         } else {
             wanted
         }
+    }
+
+    fn dropped_bytes(&self) -> Result<u64> {
+        Ok(self.kv.read(|view| view.get(&keys::dropped_bytes()))?.unwrap_or(0))
     }
 
     fn urgency(&self) -> (Urgency, Scope) {
@@ -85,14 +88,11 @@ impl Checkpointer {
             return (Urgency::Due, scope);
         }
         let least_gain = (size / 256).max(LEAST_GAIN_WHEN_FULL);
-        // What earlier mounts dropped is not known, so a full pool gets one checkpoint to find out.
-        let dropped = match (self.committer.dropped_bytes(), *self.dropped_before.lock()) {
-            (all, Some(before)) => all.saturating_sub(before),
-            (all, None) => all.saturating_add(least_gain),
-        };
-        let gain = journal.saturating_add(dropped);
+        let gain = journal.saturating_add(self.dropped_bytes().unwrap_or(0));
         let is_full = self.space.limits().for_users <= 0;
-        let is_worthwhile = journal.saturating_add(dropped.saturating_sub(least_gain)) > idle_limit
+        // The first release does not count what it drops, so a full pool gets one checkpoint to find out.
+        let is_unknown = !self.has_made_one.load(Ordering::Relaxed);
+        let is_worthwhile = gain > idle_limit
             || live.segments.len() > if is_full { IDLE_SEGMENTS_WHEN_FULL } else { IDLE_SEGMENTS };
         // Each later run may repeat keys of the first.
         let in_runs = runs
@@ -101,7 +101,7 @@ impl Checkpointer {
             .fold(0, |sum, run| run.bytes().max(run.garbage).saturating_add(sum));
         if is_worthwhile && devices.is_complete() {
             (Urgency::WhenIdle, scope)
-        } else if gain.saturating_add(in_runs) > least_gain {
+        } else if is_unknown || gain.saturating_add(in_runs) > least_gain {
             (Urgency::WhenFull, scope)
         } else {
             (Urgency::None, scope)
@@ -211,12 +211,11 @@ impl Checkpointer {
         if !is_damaged && !self.fits(scope)? {
             return Err(PoolError::Full);
         }
-        let (dropped, live) =
-            (self.committer.dropped_bytes(), Arc::new(self.committer.end_segment()?));
+        let (dropped, live) = (self.dropped_bytes()?, Arc::new(self.committer.end_segment()?));
         log::debug!("writing a checkpoint");
         let count = live.root.runs.len();
         let replaced = if scope == Scope::All { 0..count } else { count..count };
-        let newly_dropped = dropped.saturating_sub(self.dropped_before.lock().unwrap_or(0));
+
         let mut writer = RunWriter::new(&self.journal);
         let mut write = || {
             let tombstones = match source {
@@ -236,7 +235,7 @@ impl Checkpointer {
                     added.map(Result::flatten).try_collect().map(|()| 0)?
                 }
             };
-            let garbage = newly_dropped.saturating_add(tombstones * GARBAGE_PER_TOMBSTONE);
+            let garbage = dropped.saturating_add(tombstones * GARBAGE_PER_TOMBSTONE);
             let run = Run { stripes: writer.finish()?, garbage };
             // Files' data may be only in the records that are about to go.
             self.committer.seal_all()?;
@@ -247,11 +246,11 @@ impl Checkpointer {
                 lineage: live.lineage(),
                 runs: live.root.runs.clone(),
             };
-            self.replace_runs(root, replaced.clone(), run)
+            self.replace_runs(root, replaced.clone(), run, dropped)
         };
         write().inspect_err(|_| writer.abandon())?;
         drop(writer);
-        *self.dropped_before.lock() = Some(dropped);
+        self.has_made_one.store(true, Ordering::Relaxed);
         self.committer.commit()?;
         self.committer.stamper.restamp_and_trim();
         // The next one may be due at once, and needs the space of the last.
@@ -260,12 +259,14 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Has the next commit name `root`, with `new` in the place of some of its runs.
+    /// Has the next commit name `root`, with `new` in the place of some of its runs. `new` accounts for
+    /// this many of the `dropped` bytes.
     pub(super) fn replace_runs(
         &self,
         mut root: CheckpointRoot,
         replaced: Range<usize>,
         mut new: Run,
+        dropped: u64,
     ) -> Result<()> {
         if replaced.start == 0 {
             new.garbage = 0;
@@ -285,6 +286,9 @@ impl Checkpointer {
                     .iter_mut()
                     .zip(current)
                     .for_each(|(old, now)| old.holder = now.holder);
+            }
+            if let Some(before) = txn.get(&keys::dropped_bytes())?.filter(|_| dropped > 0) {
+                txn.put(keys::dropped_bytes(), &before.saturating_sub(dropped));
             }
             txn.set_checkpoint(root);
             Ok(())

@@ -30,8 +30,6 @@ pub struct Committer {
     durable_txn: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
-    /// Roughly the bytes of large values that commits have dropped since the pool was opened.
-    dropped: AtomicU64,
 }
 
 struct CommitState {
@@ -55,8 +53,8 @@ impl Committer {
             Sealer::new(store.clone(), kv.clone(), buffer.clone()),
             Deleter::new(store.clone(), kv.clone()),
         );
-        let (durable_txn, failure, dropped) = Default::default();
-        Self { journal, kv, buffer, sealer, stamper, deleter, state, durable_txn, failure, dropped }
+        let (durable_txn, failure) = Default::default();
+        Self { journal, kv, buffer, sealer, stamper, deleter, state, durable_txn, failure }
     }
 
     /// Returns once all that users have changed is durable. Callers that overlap share a commit.
@@ -84,10 +82,6 @@ impl Committer {
     /// Why the last commit failed, unless a later one has succeeded.
     pub fn failure(&self) -> Option<String> {
         self.failure.lock().clone()
-    }
-
-    pub(super) fn dropped_bytes(&self) -> u64 {
-        self.dropped.load(Ordering::Relaxed)
     }
 
     /// Holds back all commits until the result is dropped.
@@ -182,9 +176,9 @@ impl Committer {
         let taken = self.take_pending(max_tail);
         self.buffer.resume();
         let (begun, tails) = taken?;
-        let Batch { changes, effects: Effects { root, freed, dropped_bytes }, last_txn } =
+        let Batch { changes, effects: Effects { root, freed }, last_txn } =
             begun.wait_for_readers();
-        self.dropped.fetch_add(dropped_bytes, Ordering::Relaxed);
+
         if !self.is_durable(last_txn) {
             let entry = state.writer.next_entry(root, changes, tails);
             state.unfinished = Some(Commit { entry, freed, last_txn });

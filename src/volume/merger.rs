@@ -83,7 +83,7 @@ impl Merger {
             if root.runs.get(replaced.clone()).map(ids) != Some(ids(old)) {
                 return Ok(None);
             }
-            checkpointer.replace_runs(root, replaced.clone(), run).map(|()| Some(running))
+            checkpointer.replace_runs(root, replaced.clone(), run, 0).map(|()| Some(running))
         };
         let written = write();
         let Ok(Some(running)) = written else {

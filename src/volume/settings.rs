@@ -8,8 +8,9 @@ pub fn settings(volume: &Volume) -> Result<Settings> {
     Ok(volume.get(&keys::settings())?.unwrap_or_default())
 }
 
-/// Makes all of the changes durable, or none.
+/// Makes all of the changes or none, and then makes them durable.
 pub fn change_settings(volume: &Volume, changes: &[Setting]) -> Result<()> {
+    volume.devices().probe_all(volume.devices().timeout());
     volume.write(|txn| {
         if volume.devices().written_format() < FormatVersion::V2 {
             return Err(PoolError::NeedsUpgrade);
@@ -19,7 +20,8 @@ pub fn change_settings(volume: &Volume, changes: &[Setting]) -> Result<()> {
         txn.put(keys::settings(), &settings);
         Ok::<_, PoolError>(())
     })?;
-    volume.sync_own_changes().and(apply_settings(volume))
+    apply_settings(volume)?;
+    volume.sync_own_changes().map_err(|why| PoolError::NotDurable(why.to_string()))
 }
 
 pub(super) fn apply_settings(volume: &Volume) -> Result<()> {

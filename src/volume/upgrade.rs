@@ -4,6 +4,7 @@
 use super::Volume;
 use crate::error::{PoolError, Result};
 use crate::format::{Features, FormatVersion};
+use crate::prelude::*;
 
 /// After a crash, the next writer that meets one upgraded disk labels all others. The same goes for
 /// a disk that was away.
@@ -11,11 +12,11 @@ pub fn upgrade(volume: &Volume) -> Result<()> {
     let (devices, newest) = (volume.devices(), FormatVersion::NEWEST);
     devices.probe_all(devices.timeout());
     volume.quorum().check()?;
-    for member in devices.readable().iter() {
-        member
-            .device
-            .check_serves(newest)
-            .map_err(|_| PoolError::OldServer(member.device.name().into()))?;
+    let readable = devices.readable();
+    let old = readable.iter().filter(|member| member.device.check_serves(newest).is_err());
+    let old = old.map(|member| member.device.name()).join(", ");
+    if !old.is_empty() {
+        return Err(PoolError::OldServer(old));
     }
     volume.committer.with_retries(|| {
         devices.add_features(Features::of(newest));

@@ -77,7 +77,7 @@ serve 4 5 6 7
 # shellcheck disable=SC2046  # One word for each.
 exits 0 'gets format version 1' coopfs format pool $(urls {0..7}) --key-file key
 take_turns
-exits 1 "$(urls 0) is too old" coopfs upgrade pool
+exits 1 "at $(urls 0), $(urls 1)" coopfs upgrade pool
 restart "$COOPFS" 0 1 2
 kill_server 3
 exits 0 'if its server has been updated' coopfs upgrade pool
@@ -89,6 +89,8 @@ jq '.version = 1' pool/pool.json >before.json && mv before.json pool/pool.json
 is_refused 'update coopfs on the machine that mounts'
 restart "$RELEASED" 7
 exits 3 'update coopfs there' coopfs status pool
+# shellcheck disable=SC2046  # One word for each.
+exits 0 'its server is too old' coopfs recover other $(urls {0..7}) --key-file key
 COOPFS=$RELEASED serve 8
 exits 1 'update coopfs there' coopfs replace pool 7 "$(urls 8)"
 echo 'both releases work together'

@@ -2,6 +2,7 @@
 
 use super::warnings::{self, WarningCode};
 use super::{DiskState, DiskStatus, IncomingDisk, PoolState, RepairMode, Status};
+use crate::backend::DiskError;
 use crate::prelude::*;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +37,7 @@ impl Advice {
         let moved = disks(&|disk| {
             disk.found_at.is_some() && (is_unavailable || disk.state != DiskState::Lost)
         });
+        let outdated = disks(&|disk| disk.reason == Some(DiskError::OldServer.to_string()));
         let failing = status.replacements.iter().find(|incoming| incoming.by.problem.is_some());
         let erring = disks(&|disk| disk.checksum_errors > 0 || disk.read_errors > 0);
         let is_idle = status.upkeep == RepairMode::OnRequest && status.progress.is_empty();
@@ -62,6 +64,9 @@ impl Advice {
                     text += &format!(", and give it {} too, now or in a later run", named(&absent));
                 }
                 advise(&text, "recover", &status.disks.iter().filter_map(whereabouts).collect_vec())
+            }
+            _ if !outdated.is_empty() => {
+                watch(&format!("update and restart coopfs at the server of {}", named(&outdated)))
             }
             (PoolState::Unavailable, _) => watch(
                 "mount or reconnect the missing disks, or give `coopfs recover` their paths if \

@@ -73,7 +73,14 @@ impl RemoteDisk {
     }
 
     pub fn survey(&self) -> Result<DirectoryInfo> {
-        self.ask(Call::Survey)
+        let info: DirectoryInfo = self.ask(Call::Survey)?;
+        // Its verdict is about the server, which a probe tells the age of.
+        if info.too_new.is_some()
+            && self.probe().map(|_| self.newest_format())? < FormatVersion::NEWEST
+        {
+            return Err(DiskError::OldServer);
+        }
+        Ok(info)
     }
 
     /// Removes what a format that failed has left.

@@ -67,9 +67,7 @@ impl OpenPool {
             }
             Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
             Job::Upgrade => upgrade(self.fs.volume()).context("cannot upgrade the pool"),
-            Job::Set(changes) => {
-                change_settings(self.fs.volume(), &changes).context("cannot change the settings")
-            }
+            Job::Set(changes) => Ok(change_settings(self.fs.volume(), &changes)?),
         }
     }
 
