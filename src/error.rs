@@ -1,7 +1,9 @@
 //! Why an operation on a pool failed. All layers above the back ends share this error.
 
+use bytesize::ByteSize;
+
 use crate::backend::{DiskError, LockHolder};
-use crate::code::CodeError;
+use crate::code::{CodeError, Geometry};
 use crate::format::{FormatError, FormatVersion, Slot, StripeId};
 use crate::prelude::*;
 
@@ -67,6 +69,38 @@ pub enum PoolError {
     NotUpgraded,
     #[error("that needs format version 2, and the pool has version 1; run `coopfs upgrade` first")]
     NeedsUpgrade,
+    #[error(
+        "a stripe needs {need} disks, and only {have} would take its shards; add or bring back disks, or choose a narrower geometry with `coopfs reshape`"
+    )]
+    TooNarrow { have: usize, need: usize },
+    #[error(
+        "some stripes of an earlier geometry lie on {0} disks, and fewer would be left; run `coopfs reshape` to its end first"
+    )]
+    WiderStripes(usize),
+    #[error(
+        "some files can be read only if disk {0} comes back; bring it back, or else delete the damaged files that `coopfs status` lists"
+    )]
+    NeededToRemove(Slot),
+    #[error("the data does not fit: the disks lack {} ({} bytes); delete files or add disks", ByteSize(*.0), .0)]
+    NoRoom(u64),
+    #[error("disks are away; bring them back, or replace or remove them")]
+    DisksAway,
+    #[error("part of the metadata is only on disks that are away; bring them back")]
+    MetadataAway,
+    #[error(
+        "write-margin=0 needs more data disks than parities, and the pool has {0}; two halves of it could otherwise both write"
+    )]
+    UnsafeMargin(Geometry),
+    #[error(
+        "some stripes on those disks cannot be read; bring back missing disks, or else delete the damaged files that `coopfs status` lists"
+    )]
+    Unmovable,
+    #[error("the {0} was cancelled, or a later one took its place")]
+    Cancelled(&'static str),
+    #[error(
+        "the {0} is paused: {1}. A mount goes on with it when it can, and `coopfs task cancel` gives it up"
+    )]
+    Paused(&'static str, String),
     #[error("the work was interrupted")]
     Interrupted,
     #[error("the pool is open read-only; mount it without -o ro")]
@@ -76,7 +110,10 @@ pub enum PoolError {
 impl PoolError {
     /// Whether the pool cannot be opened until disks come back.
     pub fn needs_more_disks(&self) -> bool {
-        matches!(self, Self::JournalGap(_) | Self::OldCopy(_) | Self::Unavailable { .. })
+        matches!(
+            self,
+            Self::JournalGap(_) | Self::MetadataAway | Self::OldCopy(_) | Self::Unavailable { .. }
+        )
     }
 
     /// Whether it concerns disks or one stripe, so that work on other stripes may still succeed.

@@ -37,7 +37,7 @@ pub fn label(bytes: &[u8]) -> bool {
 
 /// A disk's stamp.
 pub fn stamp(bytes: &[u8]) -> bool {
-    framed::<Stamp>(bytes)
+    framed::<StampFile>(bytes)
 }
 
 /// The manifest in the index's directory.

@@ -1,8 +1,7 @@
 # shellcheck shell=bash
-# A switch and eight servers, each in a network namespace. The script's own is the client's.
-readonly MBIT=${MBIT:-200} CLIENT=8
+# A switch and some servers, each in a network namespace. The script's own is the client's.
 DISK=served/disk
-# By number, a process in each namespace.
+# By number, a process in each namespace. The client's comes last.
 hosts=()
 
 [[ $(readlink /proc/self/ns/net) != "$(readlink "/proc/$PPID/ns/net")" ]] ||
@@ -12,6 +11,12 @@ inside() { nsenter --net="/proc/$1/ns/net" "${@:2}"; }
 is_apart() { [[ $(readlink "/proc/$1/ns/net") != "$(readlink /proc/self/ns/net)" ]]; }
 is_serving() { [[ -n $(inside "$1" ss --no-header --listening --tcp) ]]; }
 
+# urls NUMBER...
+urls() {
+    local number
+    for number; do echo "coopfs://10.0.0.$((10 + number)):7400"; done
+}
+
 # shape NUMBER RATE: each end of a link limits what it sends.
 shape() {
     local limit=(root tbf rate "$2" burst 64kb latency 50ms)
@@ -19,6 +24,13 @@ shape() {
     inside "${hosts[$1]}" tc qdisc replace dev eth0 "${limit[@]}"
 }
 
+# shape_all MBIT
+shape_all() {
+    local number
+    for number in "${!hosts[@]}"; do shape "$number" "$1mbit"; done
+}
+
+# make_network SERVERS
 make_network() {
     local number
     mkdir served
@@ -28,7 +40,7 @@ make_network() {
     servers+=("$switch")
     eventually is_apart "$switch"
     inside "$switch" ip link add switch up type bridge
-    for number in {0..7}; do
+    for ((number = 0; number < $1; number++)); do
         unshare --net "$COOPFS" serve "$DISK$number" --listen 0.0.0.0:7400 --key-file key \
             2>"server$number.log" &
         hosts[number]=$!
@@ -36,13 +48,12 @@ make_network() {
         eventually is_apart $!
         eventually is_serving $!
     done
-    hosts[CLIENT]=$$
+    hosts+=($$)
     for number in "${!hosts[@]}"; do
         inside "$switch" ip link add "port$number" type veth peer name eth0 netns "${hosts[number]}"
         inside "$switch" ip link set "port$number" master switch up
-        inside "${hosts[number]}" ip address add "10.0.0.1$number/24" dev eth0
+        inside "${hosts[number]}" ip address add "10.0.0.$((10 + number))/24" dev eth0
         inside "${hosts[number]}" ip link set eth0 up
-        shape "$number" "${MBIT}mbit"
     done
 }
 

@@ -17,20 +17,30 @@ def name:
     elif .scheme == "decode" then "Reed-Solomon, take turns and forward"
     else "Reed-Solomon, each decodes" end;
 
-def rebuilds: map(select(.scheme)) | group_by(-.lost) |
+def rebuilds: map(select(.scheme and (.case | not))) | group_by(-.lost) |
     map(group_by(.scheme) | map(middle) | .[0].seconds as $ours | map(.ratio = .seconds / $ours));
+
+def costs: .seconds as $seconds | .mbit as $mbit | [
+    (.seconds | fixed(1)), "\(.least | fixed(1)) to \(.most | fixed(1))", (.ratio | fixed(2)),
+    ((links | map(.received) | add) / .rebuilt | fixed(2)),
+    (.reads / .rebuilt | fixed(2)),
+    ([links[][]] | max | percent_of_link($mbit; $seconds))
+];
+def cost_headings: ["seconds", "range", "relative", "on the wire", "read from disks", "busiest link in use"];
+
+def cases: map(select(.case)) | group_by(.case) |
+    map(group_by(.method // .scheme) | map(middle) | sort_by(.seconds) | .[0].seconds as $least |
+        map(.ratio = .seconds / $least));
 
 def tables($mbit; $mib):
     "\($mib) MiB, links of \($mbit) Mbit/s", "",
-    (["lost", "method", "seconds", "range", "relative", "on the wire", "read from disks", "busiest link in use"] | row),
+    (["lost", "method"] + cost_headings | row),
     "|--:|---|--:|--:|--:|--:|--:|--:|",
-    (rebuilds[][] | .seconds as $seconds | [
-        .lost, name, (.seconds | fixed(1)), "\(.least | fixed(1)) to \(.most | fixed(1))",
-        (.ratio | fixed(2)),
-        ((links | map(.received) | add) / .rebuilt | fixed(2)),
-        (.reads / .rebuilt | fixed(2)),
-        ([links[][]] | max | percent_of_link($mbit; $seconds))
-    ] | map(tostring) | row),
+    (rebuilds[][] | [.lost, name] + costs | map(tostring) | row),
+    "",
+    (["lost", "links, Mbit/s", "method"] + cost_headings | row),
+    "|---|--:|---|--:|--:|--:|--:|--:|--:|",
+    (cases[][] | [.case, .mbit, .method // name] + costs | map(tostring) | row),
     "",
     (["work", "MiB/s", "of the link's rate", "the client's link in use"] | row),
     "|---|--:|--:|--:|",

@@ -9,12 +9,15 @@ use super::layout::Layout;
 use super::location::{directories_among, resolve_location};
 use super::pool::PoolLock;
 use super::pool_file::PoolFile;
+use super::replace::DiskRef;
 use super::status::{DiskDirectory, warnings};
 use super::{INDEX, LOCK, POOL_FILE, Warn};
 use crate::backend::{LABEL_NAME, erase};
 use crate::code::Geometry;
-use crate::devices::{DeviceSet, DiskPlaces, DiskSettings};
-use crate::format::{FormatVersion, Location, Owner, PoolId};
+use crate::devices::placement::Disk;
+use crate::devices::{DeviceSet, DiskPlaces, DiskSettings, detect_domains};
+use crate::error::PoolError;
+use crate::format::{DiskRecord, DomainName, FormatVersion, Location, Owner, PoolId, Slot};
 use crate::fs::Fs;
 use crate::journal::Access;
 use crate::kv::IndexOptions;
@@ -26,22 +29,38 @@ const IS_A_DISK: &str =
 
 pub enum Disks {
     /// Directories inside the pool's, for trying coopfs out.
-    Simulated,
+    Simulated(usize),
     At(Vec<PathBuf>),
 }
 
+/// A failure domain that the user names, and its disks.
+#[derive(Clone)]
+pub struct DomainSpec {
+    pub name: DomainName,
+    pub disks: Vec<DiskRef>,
+}
+
+pub struct NewPool<'a> {
+    pub disks: Disks,
+    pub domains: Vec<DomainSpec>,
+    pub key_file: Option<&'a Path>,
+    /// Chooses the geometry, once the disks' domains are known.
+    pub geometry_on: &'a dyn Fn(&[Disk]) -> Result<Geometry>,
+}
+
 /// `warn` hears, before anything is written, of what may be wrong with the choice of disks.
-pub fn create_pool(
-    pool: &Path,
-    disks: Disks,
-    geometry: Geometry,
-    key_file: Option<&Path>,
-    warn: Warn,
-) -> Result<()> {
-    let is_simulated = matches!(disks, Disks::Simulated);
+pub fn create_pool(pool: &Path, new: NewPool, warn: Warn) -> Result<(Geometry, Vec<Disk>)> {
+    let NewPool { disks, domains, key_file, geometry_on } = new;
+    let is_simulated = matches!(disks, Disks::Simulated(_));
+    let count = match &disks {
+        Disks::Simulated(count) => *count,
+        Disks::At(paths) => paths.len(),
+    };
+    // Wrong flags are named before any disk is looked at.
+    let geometry = geometry_on(&Disk::blank((0..count).map(|own| (own, 0))))?;
     let pool = resolve_directory(pool, None)?;
     let disks: Vec<PathBuf> = match disks {
-        Disks::Simulated => (0..geometry.n()).map(|it| pool.join(format!("disk{it}"))).collect(),
+        Disks::Simulated(_) => (0..count).map(|it| pool.join(format!("disk{it}"))).collect(),
         Disks::At(paths) => paths,
     };
     let locations: Vec<_> =
@@ -51,9 +70,12 @@ pub fn create_pool(
     check(&pool, &disks)?;
     file.use_key(key_file)?;
     check_servers(&locations, &file)?;
+    let placed: Vec<_> = locations.iter().map(|location| place(location, &file)).try_collect()?;
+    let records = domains_of(&locations, &placed, &domains, &pool)?;
+    let domain =
+        |(slot, record): (_, &DiskRecord)| (record.domain().map(String::from).ok_or(slot), 0);
+    file.geometry = geometry_on(&Disk::blank(records.iter().enumerate().map(domain)))?;
     if !is_simulated {
-        let placed: Vec<_> =
-            locations.iter().map(|location| place(location, &file)).try_collect()?;
         warnings::of_new_disks(&placed, &[], &DiskPlaces::default()).into_iter().for_each(warn);
     }
 
@@ -67,7 +89,7 @@ pub fn create_pool(
     let result = result.and_then(|()| {
         let _lock = PoolLock::try_take(&pool)?.context("another process is using the directory")?;
         check_not_a_pool(&pool)?;
-        let created = create(&pool, &locations, &mut file, warn);
+        let created = create(&pool, &locations, &records, &mut file, warn);
         if created.is_err() {
             locations.iter().for_each(|location| erase_disk(location, &file));
             let _ = fs::remove_dir_all(pool.join(INDEX));
@@ -78,7 +100,38 @@ pub fn create_pool(
     if result.is_err() {
         made.iter().rev().for_each(|path| drop(fs::remove_dir(path)));
     }
-    result
+    result.map(|disks| (file.geometry, disks))
+}
+
+/// By slot.
+fn domains_of(
+    locations: &[Location],
+    placed: &[DiskDirectory],
+    named: &[DomainSpec],
+    pool: &Path,
+) -> Result<Vec<DiskRecord>> {
+    let seen =
+        locations.iter().zip(placed).map(|(at, it)| Some((at.server(), it.filesystem.as_ref()?)));
+    let record = |detected| DiskRecord { detected, ..DiskRecord::default() };
+    let mut records = detect_domains(seen).into_iter().map(record).collect_vec();
+    for DomainSpec { name, disks } in named {
+        for disk in disks {
+            let slot = match disk {
+                DiskRef::Slot(slot) => Some(slot.index()),
+                DiskRef::Path(typed) => {
+                    let location = resolve_location(&PathBuf::from(typed.clone()), Some(pool)).ok();
+                    locations.iter().position(|known| Some(known) == location.as_ref())
+                }
+            };
+            let record = slot.and_then(|slot| records.get_mut(slot));
+            let record = record
+                .with_context(|| format!("domain {name} has {disk}, which is none of the disks"))?;
+            if let Some(other) = record.named.replace(name.clone()).filter(|other| other != name) {
+                bail!("{disk} is in both domain {other} and domain {name}");
+            }
+        }
+    }
+    Ok(records)
 }
 
 fn place(location: &Location, file: &PoolFile) -> Result<DiskDirectory> {
@@ -90,7 +143,13 @@ fn place(location: &Location, file: &PoolFile) -> Result<DiskDirectory> {
     Ok(DiskDirectory { name: location.to_string(), devices, filesystem })
 }
 
-fn create(pool: &Path, locations: &[Location], file: &mut PoolFile, warn: Warn) -> Result<()> {
+fn create(
+    pool: &Path,
+    locations: &[Location],
+    records: &[DiskRecord],
+    file: &mut PoolFile,
+    warn: Warn,
+) -> Result<Vec<Disk>> {
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
     file.disks = locations.iter().map(|at| file.surveyor().entry(pool, at)).try_collect()?;
@@ -98,25 +157,31 @@ fn create(pool: &Path, locations: &[Location], file: &mut PoolFile, warn: Warn) 
     let old =
         devices.slots().into_iter().filter(|info| info.device.check_serves(file.version).is_err());
     let old = old.map(|info| info.device.name().to_owned()).join(", ");
+    ensure!(old.is_empty() || locations.len() == file.geometry.n(), PoolError::OldServer(old));
     if !old.is_empty() {
         file.version = FormatVersion::V1;
         warn(format!(
             "the pool gets format version 1, since coopfs is too old at {old}; update it there, and then run `coopfs upgrade`"
         ));
     }
+    for (slot, record) in Slot::first(records.len()).zip(records) {
+        devices.roster().update(slot, |it| *it = record.clone());
+    }
     let written = write_root(pool, &devices, file);
     devices.release_all();
     // Last, so that half a pool is not a pool.
-    written.and_then(|()| file.write())
+    written.and_then(|disks| file.write().map(|()| disks))
 }
 
-fn write_root(pool: &Path, devices: &Arc<DeviceSet>, file: &PoolFile) -> Result<()> {
+fn write_root(pool: &Path, devices: &Arc<DeviceSet>, file: &PoolFile) -> Result<Vec<Disk>> {
     label_new_pool(devices, file.version)?;
     let access = Access::ReadWrite { repair_delay: None };
     let volume = open_volume(devices, IndexOptions::at(&pool.join(INDEX)), access)?;
     Layout::record(&volume, file, &Default::default())?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-    Ok(Fs::format(&volume, Owner { uid, gid })?)
+    volume.restore_redundancy()?;
+    Fs::format(&volume, Owner { uid, gid })?;
+    Ok(volume.space().load()?.disks)
 }
 
 fn erase_disk(location: &Location, file: &PoolFile) {

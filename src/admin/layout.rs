@@ -48,8 +48,11 @@ pub fn attached<'a>(
     entry: &DiskEntry,
     pool: &Path,
 ) -> Option<(Slot, &'a SlotInfo)> {
-    let (name, mut all) = (entry.name(pool), Slot::first(slots.len()).zip(slots));
-    all.find(|(_, info)| info.device.name() == name && info.health.attachment().is_some())
+    let name = entry.name(pool);
+    let info = slots
+        .iter()
+        .find(|info| info.device.name() == name && info.health.attachment().is_some())?;
+    Some((info.slot, info))
 }
 
 impl Layout {
@@ -93,7 +96,7 @@ impl Layout {
                 let filesystem = info.filesystem.as_ref().map(|filesystem| filesystem.id);
                 // A disk that has not answered is still on the filesystem that it was on.
                 let filesystem = filesystem.or_else(|| old.backing(disk)?.filesystem);
-                let DiskLimit { size, limit } = limits.by_slot[slot.index()]?;
+                let DiskLimit { size, limit } = (*limits.by_slot.get(slot.index())?)?;
                 Some(BackingRecord { path: disk.path.clone()?, filesystem, size, limit })
             });
             let old = old.backing(disk).cloned();
@@ -182,7 +185,7 @@ impl Layout {
         volume.devices().set_places(DiskPlaces {
             chosen: recorded.chain(chosen.map(|disk| (disk.name(pool), None))).collect(),
             least_size: backings.iter().map(|(_, backing)| backing.size).min().unwrap_or(0),
-            shard_bytes: volume.space().limits().most_shard_bytes,
+            shard_bytes: volume.space().limits().shard_bytes.clone(),
         });
     }
 }

@@ -15,7 +15,7 @@ mod recover;
 mod replace;
 pub mod status;
 
-pub use create::{Disks, create_pool};
+pub use create::{Disks, DomainSpec, NewPool, create_pool};
 pub use directories::resolve_directory;
 pub use location::{absolute_location, resolve_location};
 pub use monitor::{AlertCommand, Exporter, Monitor, notify};

@@ -7,7 +7,7 @@ use super::pool_file::PoolFile;
 use super::status::Status;
 use crate::backend::{DirectoryInfo, LABEL_NAME};
 use crate::devices::{DeviceSet, SlotInfo};
-use crate::format::{DiskEntry, Slot};
+use crate::format::{DiskEntry, Role, Slot};
 use crate::prelude::*;
 use crate::sys::mounts;
 
@@ -34,7 +34,10 @@ pub fn remembered_commit_lsn(pool: &Path) -> u64 {
 /// Fills in where the disks that are not in use have been found.
 pub fn find(status: &mut Status, devices: &DeviceSet, file: &PoolFile) {
     let slots: Arc<[SlotInfo]> = devices.slots().into();
-    if slots.iter().all(|info| info.health.attachment().is_some()) {
+    if slots
+        .iter()
+        .all(|info| info.health.attachment().is_some() || info.record.role == Role::Removed)
+    {
         return;
     }
     let (sender, found) = crossbeam_channel::bounded(slots.len());
@@ -56,7 +59,9 @@ pub fn find(status: &mut Status, devices: &DeviceSet, file: &PoolFile) {
         let _ = wanted.unique_by(|(slot, _)| *slot).try_for_each(|found| sender.send(found));
     });
     while let Ok((slot, path)) = found.recv_timeout(TIMEOUT) {
-        status.disks[slot.index()].found_at = path.to_str().map(Into::into);
+        if let Some(disk) = status.disk_mut(slot) {
+            disk.found_at = path.to_str().map(Into::into);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use super::INDEX;
 use super::layout::Layout;
 use super::pool_file::PoolFile;
 use crate::devices::{DeviceSet, DiskSettings, Health, SlotInfo};
-use crate::format::DiskEntry;
+use crate::format::{DiskEntry, MAX_SLOTS};
 use crate::fs::Fs;
 use crate::journal::Access;
 use crate::kv::IndexOptions;
@@ -46,6 +46,7 @@ pub fn open_pool(mut file: PoolFile, settings: DiskSettings, access: Access) -> 
         }
         let made = search.made;
         if made.is_empty() {
+            file.disks.resize(slots.len(), DiskEntry::default());
             let fs = read.map_err(Into::into).and_then(|(layout, volume)| {
                 layout.publish(&volume, &file);
                 // They were taken for lost before it was known where disks belong.
@@ -78,6 +79,9 @@ impl Search<'_> {
         if !layout.is_in_place(self.slots, self.pool) {
             return;
         }
+        if is_certain && self.append_added(layout) {
+            return;
+        }
         let mut empty = Vec::new();
         for entry in layout.disks.iter().chain(&layout.incoming).unique() {
             let is_new = entry.path.is_some() && !self.file.lists(entry);
@@ -87,7 +91,16 @@ impl Search<'_> {
                 empty.extend((is_certain && layout.lists(entry, self.pool)).then_some(entry));
                 continue;
             };
-            let Some(info) = self.slots.get(label.slot.index()) else { continue };
+            if (self.file.disks.len()..MAX_SLOTS).contains(&label.slot.index()) {
+                self.file.disks.resize(label.slot.index() + 1, DiskEntry::default());
+            }
+            let Some(info) = self.slots.get(label.slot.index()) else {
+                self.correct(
+                    Some(label.slot.index()).filter(|&at| at < self.file.disks.len()),
+                    entry,
+                );
+                continue;
+            };
             let is_former =
                 info.identity.is_some_and(|known| known.generation > label.identity.generation);
             let unknown = |info| self.unknown_position(info, layout);
@@ -111,6 +124,26 @@ impl Search<'_> {
             let wrong = |info| self.unknown_position(info, layout).filter(|_| is_wrong(&info));
             self.correct(self.slots.iter().find_map(wrong), entry);
         }
+    }
+
+    /// Lists the disks that have been added since the file was written, and returns whether there are any.
+    fn append_added(&mut self, layout: &Layout) -> bool {
+        let listed = self.file.disks.len();
+        self.file.disks.resize(listed.max(layout.disks.len()), DiskEntry::default());
+        // Each goes to its own place if that is free. A line that was taken out shifts the others.
+        let unlisted = layout
+            .disks
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.path.is_some() && !self.file.lists(it));
+        for (at, entry) in unlisted.rev().collect_vec() {
+            let is_free = |at: &usize| *at >= listed && self.file.disks[*at].path.is_none();
+            self.correct(
+                [at].into_iter().chain(listed..self.file.disks.len()).find(is_free),
+                entry,
+            );
+        }
+        !self.made.is_empty()
     }
 
     /// Where the file lists this location, unless `recover` has put it there on purpose.

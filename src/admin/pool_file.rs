@@ -23,8 +23,10 @@ pub struct PoolFile {
     /// The labels have the last word on this.
     pub version: FormatVersion,
     pub id: PoolId,
+    /// The one that the pool was made with, as its labels have it.
     #[serde(with = "stored_geometry")]
     pub geometry: Geometry,
+    /// One for each slot. That of a disk which has been removed has no path.
     pub disks: Vec<DiskEntry>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub spares: Vec<DiskEntry>,
@@ -138,12 +140,16 @@ impl PoolFile {
         version.check()?;
         let file: Self = serde_json::from_str(text)?;
         let (listed, n) = (file.disks.len(), file.geometry.n());
-        ensure!(listed == n, "it lists {listed} disks, and the pool has {n}");
+        let most = if version == FormatVersion::V1 { n } else { MAX_SLOTS };
+        ensure!(
+            (n..=most).contains(&listed),
+            "it lists {listed} disks, and the pool was made with {n}"
+        );
         ensure!(file.spares.len() <= MAX_SPARES, "a pool has at most {MAX_SPARES} spares");
         ensure!(file.candidates().all(|entry| entry.path.is_some()), "a new disk needs its path");
         let mut slots = file.replacements.iter().map(|replacement| replacement.slot.index());
-        let are_sound = slots.clone().all(|slot| slot < n) && slots.all_unique();
-        ensure!(are_sound, "each replacement needs a slot of its own, below {n}");
+        let are_sound = slots.clone().all(|slot| slot < listed) && slots.all_unique();
+        ensure!(are_sound, "each replacement needs a slot of its own, below {listed}");
         let has_key = file.key_file.as_ref().is_some_and(|path| path.is_absolute());
         if !has_key && file.needs_key() {
             bail!("its servers need the whole path of a key_file, as --key-file gives it");
@@ -200,7 +206,7 @@ impl PoolFile {
             (Some(Location::Directory(path)), None) => {
                 (path, RequiredPath::File(self.pool.join(self.marker())))
             }
-            (None, _) => (PathBuf::from("/nonexistent"), RequiredPath::Nowhere),
+            (None, _) => return Ok(Arc::new(LocalDisk::nowhere(self.id))),
         };
         Ok(Arc::new(LocalDisk::new(&path, self.id, required)))
     }

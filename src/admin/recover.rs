@@ -10,11 +10,11 @@ use super::location::{Surveyor, directories_among, resolve_location};
 use super::pool::PoolLock;
 use super::pool_file::{PoolFile, Replacement};
 use super::status::{DiskDirectory, warnings};
-use super::{INDEX, LOCK, Warn, moved};
+use super::{Failure, INDEX, LOCK, Warn, moved};
 use crate::backend::{ClusterKey, DirectoryInfo, LABEL_NAME};
 use crate::devices::DiskSettings;
 use crate::error::PoolError;
-use crate::format::{DiskEntry, FrameError, Label, Location, PoolId, Slot};
+use crate::format::{DiskEntry, FrameError, Label, Location, MAX_SLOTS, PoolId, Role, Slot};
 use crate::journal::Access;
 use crate::kv::IndexOptions;
 use crate::prelude::*;
@@ -31,7 +31,7 @@ struct GivenDisk {
 }
 
 struct Given {
-    /// At least `k` disks of one pool, the newest for each slot.
+    /// Disks of one pool, the newest for each slot.
     members: Vec<GivenDisk>,
     /// The directories with no label.
     blanks: Vec<Location>,
@@ -106,7 +106,7 @@ fn sort_out(paths: Vec<Location>, surveyor: Surveyor, note: Warn) -> Result<Give
         let (a, b) = (&first.path, &other.path);
         bail!("{a:?} and {b:?} are disks of different pools; give those of one");
     }
-    let geometry = first.label.geometry;
+
     found.sort_by_key(|disk| {
         (disk.label.slot, Reverse((disk.label.identity.generation, disk.commit_lsn)))
     });
@@ -117,10 +117,6 @@ fn sort_out(paths: Vec<Location>, surveyor: Surveyor, note: Warn) -> Result<Give
         }
         same
     });
-    let (have, need, n) = (found.len(), geometry.k(), geometry.n());
-    ensure!(have >= need, PoolError::Unavailable { have, need });
-    let fit = have + blanks.len() <= n;
-    ensure!(fit, "the pool has only {n} disks, and {blanks:?} are none of them");
     Ok(Given { members: found, blanks })
 }
 
@@ -158,6 +154,9 @@ fn remake(
     let surveyor = Surveyor(key.as_ref());
     let entry = |disk: &GivenDisk| surveyor.entry(pool, &disk.path);
     let given: Vec<_> = members.iter().map(entry).try_collect()?;
+    let slots =
+        members.iter().map(|disk| disk.label.slot.index() + 1).fold(file.disks.len(), usize::max);
+    file.disks.resize(slots.min(MAX_SLOTS), DiskEntry::default());
     for (disk, entry) in members.iter().zip(&given) {
         let place = file.disks.get_mut(disk.label.slot.index());
         *place.with_context(|| format!("{:?} has a bad label", disk.path))? = entry.clone();
@@ -176,16 +175,34 @@ fn remake(
     let layout = opened
         .and_then(|volume| Layout::read(&volume).inspect(|layout| layout.publish(&volume, &file)));
     devices.release_all();
-    let layout = layout?;
+    let layout = layout.map_err(|error| {
+        let Failure { message, unavailable } = Failure::of(&error.into());
+        let note = if unavailable { warnings::only_voters_count(&devices) } else { String::new() };
+        Failure { message: message + &note, unavailable }
+    })?;
     file.version = devices.features().version();
+    file.disks.resize(devices.slots().len(), DiskEntry::default());
+    let removed = devices.roster().with_role(Role::Removed);
+    for slot in &removed {
+        if let Some(path) = mem::take(&mut file.disks[slot.index()]).place(pool) {
+            note(format!("passing over {path:?}: it was disk {slot}, since removed"));
+        }
+    }
+    let is_vacant =
+        |slot: &Slot| file.disks[slot.index()].path.is_none() && !removed.contains(slot);
+    let vacant = Slot::first(file.disks.len()).filter(is_vacant).collect_vec();
+    let count = file.disks.len() - removed.len();
+    ensure!(
+        blanks.len() <= vacant.len(),
+        "the pool has only {count} disks, and {blanks:?} are none of them"
+    );
     let (recorded, spares) = (layout.disks.clone(), layout.spares.clone());
 
     // Disks that have moved may be copies, which must not take their originals' spares.
     let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
     let in_place = given.iter().any(is_recorded);
-    let others = place_others(&file, blanks, recorded)?;
-    let vacant = file.disks.iter_mut().filter(|entry| entry.path.is_none());
-    vacant.zip(others).for_each(|(place, entry)| *place = entry);
+    let others = place_others(&file, blanks, recorded, vacant.len())?;
+    fill_slots(&mut file, vacant, others, &layout);
     // The journal does not know the empty directories that are new, and would not follow them.
     for (slot, entry) in Slot::first(file.disks.len()).zip(&file.disks) {
         if blanks.iter().any(|blank| entry.is_at(pool, blank)) && !layout.lists(entry, pool) {
@@ -206,15 +223,30 @@ fn remake(
     file.write()
 }
 
+/// A place goes to the slot that it is recorded for, whose domain it is in, or else to any that is left.
+fn fill_slots(
+    file: &mut PoolFile,
+    mut vacant: Vec<Slot>,
+    mut places: Vec<DiskEntry>,
+    layout: &Layout,
+) {
+    vacant.retain(|slot| {
+        let own = places.iter().position(|place| layout.disks.get(slot.index()) == Some(place));
+        own.map(|at| file.disks[slot.index()] = places.remove(at)).is_none()
+    });
+    vacant.into_iter().zip(places).for_each(|(slot, place)| file.disks[slot.index()] = place);
+}
+
 /// Places for the disks that the file has none for yet, as far as any are known.
 fn place_others(
     file: &PoolFile,
     blanks: &[Location],
     mut recorded: Vec<DiskEntry>,
+    vacancies: usize,
 ) -> Result<Vec<DiskEntry>> {
     let (pool, given) =
         (&file.pool, file.disks.iter().filter(|it| it.path.is_some()).collect_vec());
-    let vacancies = file.disks.len() - given.len();
+
     let mut take = |path: Option<Location>| {
         let at = recorded.iter().position(|entry| entry.place(pool) == path)?;
         Some(recorded.remove(at))

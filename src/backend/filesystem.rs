@@ -8,7 +8,7 @@ use super::DiskSpace;
 use super::error::Result;
 use crate::format::added;
 use crate::prelude::*;
-use crate::sys::{FilesystemId, FsStats, device_id, devices, mount_point_of, mounts};
+use crate::sys::{FilesystemId, FsStats, MACHINE, device_id, devices, mount_point_of, mounts};
 
 /// Its encoding is part of the wire protocol.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,6 +22,9 @@ pub struct BackingFs {
     /// Whether one of those is a spinning disk.
     #[serde(with = "added")]
     pub is_rotational: bool,
+    /// Equal for filesystems of one machine. A server of version 1 does not say.
+    #[serde(with = "added")]
+    pub machine: Option<u64>,
 }
 
 /// What a filesystem holds outside the disk's directory.
@@ -62,14 +65,16 @@ impl BackingFs {
             contents,
             devices: beneath.chain([number]).map(device_id).collect(),
             is_rotational,
+            machine: Some(*MACHINE),
         })
     }
 
     #[cfg(test)]
     pub fn spinning(space: DiskSpace) -> Self {
         let id = FilesystemId::of("/".as_ref()).unwrap();
-        let (mount_point, devices) = Default::default();
-        Self { id, mount_point, space, contents: Contents::Nothing, devices, is_rotational: true }
+        let (mount_point, devices, machine) = Default::default();
+        let contents = Contents::Nothing;
+        Self { id, mount_point, space, contents, devices, is_rotational: true, machine }
     }
 }
 

@@ -26,7 +26,7 @@ pub use shard::ShardSource;
 pub use shard::{BLOCK, Blocks, ChecksumTable, Shard, whole_blocks};
 pub use superblock::{Superblock, put_superblock};
 
-use crate::format::{FormatVersion, KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
+use crate::format::{Address, FormatVersion, KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
 use crate::prelude::*;
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
@@ -75,9 +75,9 @@ pub trait Backend: ObjectStore + Claims + DiskCapacity + RepairRoles + Send + Sy
         true
     }
 
-    /// Whether it runs the roles elsewhere, and so can fetch its own messages.
-    fn is_remote(&self) -> bool {
-        false
+    /// Where it runs the roles, if that is elsewhere. It can then fetch its own messages.
+    fn server(&self) -> Option<&Address> {
+        None
     }
 
     /// The newest format that it can serve, as of its last probe.
@@ -177,6 +177,11 @@ pub trait RepairRoles: ObjectStore {
     /// A message that this disk has kept, for a newcomer that cannot fetch it.
     fn collect(&self, _: RepairId, message: &RepairMessage) -> Result<Bytes> {
         Err(DiskError::Undelivered(vec![message.from]))
+    }
+
+    /// Fetches a shard straight from another server, and stores it once it has been verified.
+    fn copy_from(&self, _: &Address, _: Shard) -> Result<()> {
+        Err(DiskError::Undelivered(Vec::new()))
     }
 
     /// Drops what it has kept for a repair.

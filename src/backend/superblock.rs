@@ -2,14 +2,17 @@
 
 use super::error::{DiskError, Result};
 use super::{Backend, ObjectStore, ProbeResult};
-use crate::format::{Features, FrameError, Framed, Label, Object, PoolId, Stamp};
+use crate::format::{
+    Features, FrameError, Framed, Label, MAX_SLOTS, Object, PoolId, Stamp, StampFile,
+};
 
-const MAX_LEN: usize = 4096;
+/// A stamp has a number for each slot.
+const MAX_LEN: usize = 4096 + 10 * MAX_SLOTS;
 
 /// Each is `None` if its file is not there.
 pub struct Superblock {
     label: Option<Result<Label, FrameError>>,
-    stamp: Option<Result<Stamp, FrameError>>,
+    stamp: Option<Result<StampFile, FrameError>>,
 }
 
 /// The error, if the disk gave one, comes with the file taken for damaged.
@@ -41,19 +44,27 @@ impl Superblock {
     pub fn label(&self) -> Option<Label> {
         match (self.label.as_ref()?, &self.stamp) {
             // An upgrade writes the stamp first.
-            (Ok(label), Some(Ok(stamp))) if label.identity == stamp.label.identity => Some(Label {
-                features: label.features.union(Features::of(stamp.label.version())),
-                ..*label
-            }),
+            (Ok(label), Some(Ok(StampFile { stamp, .. })))
+                if label.identity == stamp.label.identity =>
+            {
+                Some(Label {
+                    features: label.features.union(Features::of(stamp.label.version())),
+                    ..*label
+                })
+            }
             (Ok(label), _) => Some(*label),
-            (Err(FrameError::Damaged), Some(Ok(stamp))) => Some(stamp.label),
+            (Err(FrameError::Damaged), Some(Ok(StampFile { stamp, .. }))) => Some(stamp.label),
             (Err(_), _) => None,
         }
     }
 
+    pub fn stamp_file(&self) -> Option<&StampFile> {
+        let file = self.stamp.as_ref()?.as_ref().ok();
+        file.filter(|it| self.label().is_some_and(|own| own.identity == it.stamp.label.identity))
+    }
+
     pub fn stamp(&self) -> Option<&Stamp> {
-        let stamp = self.stamp.as_ref()?.as_ref().ok();
-        stamp.filter(|stamp| self.label().is_some_and(|own| own.identity == stamp.label.identity))
+        self.stamp_file().map(|file| &file.stamp)
     }
 
     pub fn has_label_file(&self) -> bool {
@@ -104,7 +115,7 @@ impl Superblock {
 
 /// Writes the stamp, and then the label if one is given. A disk with no label is blank, so a crash
 /// between the two leaves no half-made member.
-pub fn put_superblock(disk: &dyn Backend, stamp: &Stamp, label: Option<Label>) -> Result<()> {
-    disk.put(Object::Stamp, &[&stamp.to_frame(stamp.label.version())])?;
+pub fn put_superblock(disk: &dyn Backend, file: &StampFile, label: Option<Label>) -> Result<()> {
+    disk.put(Object::Stamp, &[&file.to_frame(file.stamp.label.version())])?;
     label.map_or(Ok(()), |label| disk.put(Object::Label, &[&label.to_frame(label.version())]))
 }

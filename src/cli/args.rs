@@ -3,14 +3,15 @@
 use clap::{Args, Parser, Subcommand, ValueHint};
 use log::LevelFilter;
 
-use super::values::{duration, limit, timeout};
-use crate::admin::AlertCommand;
-use crate::code::{Geometry, GeometryError};
+use super::geometry::GeometryArgs;
+use super::values::{disk_size, domain, limit, timeout};
+use crate::admin::{AlertCommand, DomainSpec};
 use crate::daemon::{MountOptions, MountSettings};
-use crate::format::Setting;
+use crate::format::{DomainName, Setting};
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{Limit, TaskSettings, Throttle};
+use crate::sys::parse_duration;
+use crate::tasks::{Limit, Resize, TaskSettings, Throttle};
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
 #[derive(Parser)]
@@ -29,12 +30,16 @@ pub struct Cli {
 pub enum Command {
     /// List the sensible geometries for a number of disks, with what their repairs cost
     #[command(
-        after_help = "Examples:\n  coopfs plan --disks 8\n  coopfs plan --disks 12 -k 8 --json"
+        after_help = "Examples:\n  coopfs plan --disks 8\n  coopfs plan --disks 12 -k 8 --json\n  \
+            coopfs plan --sizes 4T,4T,4T,8T,8T,8T,8T,8T,16T -n 6"
     )]
     Plan {
         /// The number of disks
-        #[arg(long, value_name = "N")]
-        disks: usize,
+        #[arg(long, value_name = "N", required_unless_present = "sizes")]
+        disks: Option<usize>,
+        /// The size of each disk instead, to see what they would hold
+        #[arg(long, value_name = "SIZE,SIZE...", value_delimiter = ',', value_parser = disk_size, conflicts_with = "disks")]
+        sizes: Vec<u64>,
         #[command(flatten)]
         shape: GeometryArgs,
         /// Print one line of JSON
@@ -44,7 +49,8 @@ pub enum Command {
 
     /// Make a new pool on empty directories, one for each disk
     #[command(after_help = "Examples:\n  coopfs format pool --disks 8\n  \
-                            coopfs format /var/lib/pool /mnt/{a,b,c,d,e,f} --data 4")]
+                            coopfs format /var/lib/pool /mnt/{a,b,c,d,e,f} --data 4\n  \
+            coopfs format pool --disks 9 -n 6 --domain a=0,1,2 --domain b=3,4,5 --domain c=6,7,8")]
     Format(FormatArgs),
 
     /// Mount a pool, and return once the mount works
@@ -106,6 +112,55 @@ pub enum Command {
     )]
     Replace(ReplaceArgs),
 
+    /// Add disks, mounted or not; a mount then spreads the data over them
+    #[command(after_help = "Example:\n  coopfs add pool /mnt/i /mnt/j --domain shelf2")]
+    Add {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// An empty directory on each disk, or coopfs://HOST:PORT for one that is served
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<PathBuf>,
+        /// Their failure domain [default: a server's host, or a directory's device]
+        #[arg(long, value_name = "NAME")]
+        domain: Option<DomainName>,
+        #[command(flatten)]
+        key: KeyFile,
+    },
+    /// Move all data off disks, dead or working, and take them out of the pool, mounted or not
+    #[command(after_help = "Example:\n  coopfs remove pool 3 /mnt/g --limit 50M")]
+    Remove {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// Each disk, by its slot or its path
+        #[arg(value_name = "SLOT|PATH", required = true, value_hint = ValueHint::DirPath)]
+        disks: Vec<OsString>,
+        #[command(flatten)]
+        rate: MoveLimit,
+    },
+    /// Move data until the disks are equally full, mounted or not
+    #[command(after_help = "Example:\n  coopfs rebalance pool")]
+    Rebalance {
+        #[command(flatten)]
+        pool: PoolArg,
+        #[command(flatten)]
+        rate: MoveLimit,
+    },
+    /// Rewrite all data with another width or parity, mounted or not
+    #[command(after_help = "Examples:\n  coopfs reshape pool -n 10\n  coopfs reshape pool -k 4\n\n\
+    The width and the number of parities stay as they are unless they are given.",
+    mut_arg("width", |arg| arg.help("Disks that each stripe lies on")),
+    mut_arg("data", |arg| arg.help("Disks' worth of data in a stripe; the others may be lost")))]
+    Reshape {
+        #[command(flatten)]
+        pool: PoolArg,
+        #[command(flatten)]
+        shape: GeometryArgs,
+        #[command(flatten)]
+        rate: MoveLimit,
+    },
+    /// Control long tasks
+    #[command(subcommand, after_help = "Example:\n  coopfs task cancel pool remove")]
+    Task(TaskCommand),
     /// Add or remove spares, which take over from disks that stay faulted or offline
     #[command(subcommand, after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
     Spare(SpareCommand),
@@ -116,7 +171,11 @@ pub enum Command {
 
     /// Change settings that the pool keeps, mounted or not
     #[command(after_help = "Example:\n  coopfs set pool rotational=yes\n\nSettings:\n  \
-rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell")]
+rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
+            lazy-repair=TIME        how long a stripe with margin to spare waits for more losses; 0 by default.\n                          \
+            It saves traffic only in a pool that is about as wide as a stripe\n  \
+            write-margin=1|0        with 0, k disks are enough to write; such data has no redundancy until\n                          \
+            it is repaired")]
     Set {
         #[command(flatten)]
         pool: PoolArg,
@@ -140,7 +199,7 @@ rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell")]
     Recover {
         /// The pool's directory, which may be gone
         pool: PathBuf,
-        /// At least k of the disks in any order, and any empty directories to rebuild others in
+        /// The disks that are left, in any order, and any empty directories to rebuild others in
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
         #[command(flatten)]
@@ -209,23 +268,24 @@ impl KeyFile {
     }
 }
 
-#[derive(Args, Clone, Copy, Default, PartialEq)]
-pub struct GeometryArgs {
-    /// Disks' worth of data; the others may be lost [default: n-3]
-    #[arg(short = 'k', long, value_name = "K")]
-    pub data: Option<usize>,
-    /// Disks that help in a repair [default: k+1]
-    #[arg(short = 'd', long, value_name = "D")]
-    pub helpers: Option<usize>,
-    /// Disks that are repaired together at the least traffic [default: 2]
-    #[arg(long, value_name = "H")]
-    pub repair_group: Option<usize>,
+#[derive(Args)]
+pub struct MoveLimit {
+    /// Move or rewrite at most this much a second, such as 50M; 0 for no limit
+    #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
+    pub limit: Limit,
 }
 
-impl GeometryArgs {
-    pub fn on(self, disks: usize) -> Result<Geometry, GeometryError> {
-        Geometry::with_defaults(disks, self.data, self.helpers, self.repair_group)
-    }
+#[derive(Subcommand)]
+pub enum TaskCommand {
+    /// Give up a removal, a reshape or a rebalance; what it has done so far stays
+    #[command(after_help = "Example:\n  coopfs task cancel pool rebalance")]
+    Cancel {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The task to give up
+        #[arg(value_enum)]
+        task: Resize,
+    },
 }
 
 #[derive(Args)]
@@ -240,6 +300,9 @@ pub struct FormatArgs {
     pub disks: Option<usize>,
     #[command(flatten)]
     pub shape: GeometryArgs,
+    /// Name disks that would fail together, by their paths or their numbers from 0 [default: a server's host, or a directory's device]
+    #[arg(long = "domain", value_name = "NAME=DISK,DISK...", value_parser = domain)]
+    pub domains: Vec<DomainSpec>,
     #[command(flatten)]
     pub key: KeyFile,
 }
@@ -302,7 +365,7 @@ pub struct MountArgs {
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
     options: Vec<String>,
     /// How long the set of lost disks must stay the same before they are rebuilt
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
     repair_delay: Duration,
     /// Leave lost disks and spares alone until `coopfs repair` or `coopfs replace` is run
     #[arg(long)]
@@ -310,11 +373,11 @@ pub struct MountArgs {
     /// Rebuild or copy at most this much a second in the background; 0 for no limit
     #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
     repair_limit: Limit,
-    /// How long a disk must stay faulted or offline before a spare takes over
-    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = duration)]
+    /// How long a disk must stay faulted or offline before it is rebuilt on a spare or in free space
+    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = parse_duration)]
     spare_delay: Duration,
     /// How long after one scrub the next begins; 0 for no periodic scrub
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = parse_duration)]
     scrub_interval: Duration,
     /// Read at most this much a second in the periodic scrub; 0 for no limit
     #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]

@@ -2,7 +2,9 @@
 
 mod args;
 mod detach;
+mod format;
 mod fstab;
+mod geometry;
 mod mount;
 mod picture;
 mod plan;
@@ -19,26 +21,28 @@ use clap::{CommandFactory, Parser};
 use console::Term;
 use log::LevelFilter;
 
-use args::{Cli, Command, FormatArgs, ReplaceArgs, SpareCommand, Spares};
+use args::{Cli, Command, KeyFile, ReplaceArgs, SpareCommand, Spares, TaskCommand};
+use geometry::GeometryArgs;
 #[cfg(any(test, fuzzing))]
 pub use picture::Picture;
 use plan::Plan;
 use progress::ProgressDisplay;
 pub use report::Report;
-use text::{print, warn};
+use text::{UsageError, print, warn, warn_of};
 
 use crate::admin::{
-    DiskState, DiskStatus, Disks, Failure, PoolDir, PoolState, ReplaceRequest, Status,
-    absolute_location, create_pool, recover_pool, resolve_location,
+    DiskState, DiskStatus, Failure, PoolDir, PoolState, ReplaceRequest, Status, absolute_location,
+    recover_pool, resolve_location,
 };
 use crate::backend::ClusterKey;
 use crate::code::GeometryError;
 use crate::daemon::{
     Job, JobUpdate, Scope, logging, pool_status, run_on_pool, serve_directory, unmount_pool,
 };
-use crate::format::Settings;
+use crate::format::{DomainName, Setting, Settings, WriteMargin};
 use crate::prelude::*;
 use crate::sys::environment;
+use crate::tasks::Limit;
 
 const REFRESH: Duration = Duration::from_secs(1);
 
@@ -74,7 +78,7 @@ pub fn run() -> ExitCode {
         warn(&failure);
         match failure.unavailable {
             true => Exit::Unavailable,
-            false if error.is::<GeometryError>() => Exit::Usage,
+            false if error.is::<GeometryError>() || error.is::<UsageError>() => Exit::Usage,
             false => Exit::Failed,
         }
     });
@@ -88,11 +92,11 @@ fn dispatch(command: Command) -> Result<Exit> {
         _ => Some(logging::to_stderr(LevelFilter::Off)?),
     };
     match command {
-        Command::Plan { disks, shape, json } => {
-            let plan = Plan::new(disks, shape)?;
+        Command::Plan { disks, sizes, shape, json } => {
+            let plan = Plan::new(disks.unwrap_or(sizes.len()), &sizes, shape)?;
             print(if json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })?;
         }
-        Command::Format(args) => format(args)?,
+        Command::Format(args) => format::run(args)?,
         Command::Mount(args) => mount::run(&args)?,
         Command::Umount { mountpoint } => unmount_pool(&mountpoint, Scope::Pool)?,
         Command::Status { pool, json, watch } => return status(&pool.path, json, watch),
@@ -104,11 +108,28 @@ fn dispatch(command: Command) -> Result<Exit> {
             return Ok(run_job(&PoolDir::open(&pool.path)?, Job::Scrub(limit))?.state.into());
         }
         Command::Replace(args) => return replace(&args),
+        Command::Add { pool, disks, domain, key } => {
+            add(&PoolDir::open(&pool.path)?, &disks, domain, &key)?
+        }
+        Command::Remove { pool, disks, rate } => {
+            let disks = disks.iter().map(|disk| values::target(disk)).try_collect()?;
+            let job = Job::Remove { disks, limit: rate.limit };
+            return Ok(run_job(&PoolDir::open(&pool.path)?, job)?.state.into());
+        }
+        Command::Rebalance { pool, rate } => {
+            return Ok(run_job(&PoolDir::open(&pool.path)?, Job::Rebalance(rate.limit))?
+                .state
+                .into());
+        }
+        Command::Reshape { pool, shape, rate } => {
+            return reshape(&PoolDir::open(&pool.path)?, shape, rate.limit);
+        }
+        Command::Task(TaskCommand::Cancel { pool, task }) => {
+            run_job(&PoolDir::open(&pool.path)?, Job::Cancel(task))?;
+        }
         Command::Spare(command) => spare(command)?,
         Command::Upgrade(pool) => upgrade(&PoolDir::open(&pool.path)?)?,
-        Command::Set { pool, settings } => {
-            run_on_pool(&PoolDir::open(&pool.path)?, Job::Set(settings), &drop)?;
-        }
+        Command::Set { pool, settings } => set(&PoolDir::open(&pool.path)?, settings)?,
         Command::Get { pool, json } => get(&PoolDir::open(&pool.path)?, json)?,
         Command::Recover { pool, disks, key } => {
             return recover(&pool, &disks, key.key_file.as_deref());
@@ -132,29 +153,35 @@ fn dispatch(command: Command) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn format(args: FormatArgs) -> Result<()> {
-    let (n, disks) = match args.disks {
-        Some(n) => (n, Disks::Simulated),
-        None => (args.paths.len(), Disks::At(args.paths)),
-    };
-    let geometry = args.shape.on(n)?;
-    create_pool(&args.pool, disks, geometry, args.key.key_file.as_deref(), &warn_of)?;
-    let (k, r) = (geometry.k(), geometry.r());
-    print(format_args!(
-        "formatted {:?} with {geometry}\nany {r} of its {n} disks may fail, and {}% of their space holds data\n\
-         writes stop once {} away, until one is back or rebuilt\n",
-        args.pool,
-        100 * k / n,
-        match plan::losses_that_stop_writes(geometry) {
-            1 => "1 disk is".into(),
-            count => format!("{count} disks are"),
-        }
-    ))?;
-    Ok(())
+fn add(pool: &PoolDir, disks: &[PathBuf], domain: Option<DomainName>, key: &KeyFile) -> Result<()> {
+    let disks = disks.iter().map(|disk| resolve_location(disk, None)).try_collect()?;
+    run_job(pool, Job::Add { disks, domain, key_file: key.absolute()? }).map(drop)
 }
 
-fn warn_of(warning: String) {
-    warn(format_args!("warning: {warning}"));
+fn reshape(pool: &PoolDir, shape: GeometryArgs, limit: Limit) -> Result<Exit> {
+    let geometry = shape.instead_of(pool_status(pool)?.geometry)?;
+    Ok(run_job(pool, Job::Reshape { geometry, limit })?.state.into())
+}
+
+fn set(pool: &PoolDir, settings: Vec<Setting>) -> Result<()> {
+    let status = run_on_pool(pool, Job::Set(settings.clone()), &drop)?;
+    let is_wide = status.disks.len() > status.geometry.n();
+    for setting in settings {
+        match setting {
+            Setting::WriteMargin(WriteMargin::Zero) => warn_of(
+                "what is written with only k disks has no redundancy until it is repaired, so one \
+                 more failure or one bad sector loses it"
+                    .into(),
+            ),
+            Setting::LazyRepair(time) if is_wide && !time.is_zero() => warn_of(
+                "two failures seldom meet in one stripe of a pool that is wider than a stripe, so \
+                 waiting saves little traffic here"
+                    .into(),
+            ),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {

@@ -2,16 +2,19 @@
 
 use std::fmt::Display;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use itertools::iproduct;
 
-use super::args::GeometryArgs;
-use super::text::{size, table};
+use super::geometry::GeometryArgs;
+use super::geometry::losses_that_stop_writes;
+use super::text::{UsageError, size, table};
+use crate::admin::status::warnings;
 use crate::code::Geometry;
-use crate::devices::write_quorum;
-use crate::format::stored_geometry;
+use crate::devices::placement::{Bottleneck, Disk, Usable};
+use crate::format::{MAX_SLOTS, stored_geometry};
 use crate::prelude::*;
 use crate::stripes::{predict_traffic, stripe_capacity};
+use crate::volume::limit_of_blank;
 
 const VERSION: u32 = 1;
 const MAX_PARITIES: usize = 4;
@@ -20,6 +23,7 @@ const MAX_PARITIES: usize = 4;
 #[derive(Serialize)]
 pub struct Plan {
     version: u32,
+    disks: usize,
     geometries: Vec<Choice>,
 }
 
@@ -38,6 +42,9 @@ struct Choice {
     h_lost: RepairCost,
     /// Whether any repair moves less than Reed-Solomon's would.
     gains: bool,
+    /// There if the disks' sizes were given.
+    #[serde(flatten)]
+    usable: Option<Usable>,
 }
 
 /// Per byte rebuilt, for full stripes.
@@ -74,33 +81,70 @@ impl RepairCost {
     }
 }
 
-pub fn losses_that_stop_writes(geometry: Geometry) -> usize {
-    geometry.n() + 1 - write_quorum(geometry)
+/// Says what keeps the disks from holding more.
+pub fn explain(
+    Usable { unusable_bytes, limited_by, underused_disks, .. }: &Usable,
+    geometry: Geometry,
+) -> String {
+    let unused =
+        format!("{} of {} cannot be used", size(*unusable_bytes), warnings::disks(underused_disks));
+    match limited_by {
+        Bottleneck::Nothing => "all disks fill up".into(),
+        Bottleneck::Width => format!(
+            "{unused}, since each stripe needs {} disks and the others are smaller",
+            geometry.n()
+        ),
+        Bottleneck::Domains => format!(
+            "{unused}, since each stripe is spread over the domains and the others are smaller"
+        ),
+    }
 }
 
 impl Plan {
     /// Flags ask for the one geometry that `format` would make of them.
-    pub fn new(disks: usize, shape: GeometryArgs) -> Result<Self> {
-        let (asked, default) = (shape.on(disks)?, GeometryArgs::default().on(disks)?);
-        let geometries =
-            if shape == GeometryArgs::default() { sensible(default) } else { vec![asked] };
+    pub fn new(count: usize, sizes: &[u64], shape: GeometryArgs) -> Result<Self> {
+        ensure!(count <= MAX_SLOTS, UsageError(format!("a pool has at most {MAX_SLOTS} disks")));
+        let limit = |at: usize| sizes.get(at).map_or(0, |&size| limit_of_blank(size));
+        let disks = Disk::blank((0..count).map(|at| (at, limit(at))));
+        let (asked, default) = (shape.on(&disks)?, GeometryArgs::default().on(&disks)?);
+        let is_open = GeometryArgs { width: None, ..shape } == GeometryArgs::default();
+        let mut geometries = if is_open { sensible(asked) } else { vec![asked] };
+        if shape == GeometryArgs::default() {
+            geometries.extend(roomier(&disks, default));
+        }
         let choice = |geometry: Geometry| {
             let (one_lost, h_lost) =
                 (RepairCost::of(geometry, 1)?, RepairCost::of(geometry, geometry.h())?);
             anyhow::Ok(Choice {
                 geometry,
                 default: geometry == default,
-                capacity: geometry.k() as f64 / disks as f64,
+                capacity: geometry.k() as f64 / geometry.n() as f64,
                 losses_survived: geometry.r(),
                 losses_that_stop_writes: losses_that_stop_writes(geometry),
                 stripe_bytes: stripe_capacity(geometry),
                 gains: one_lost.gains() || h_lost.gains(),
+                usable: (!sizes.is_empty()).then(|| Usable::of(&disks, geometry)),
                 one_lost,
                 h_lost,
             })
         };
-        Ok(Self { version: VERSION, geometries: geometries.into_iter().map(choice).try_collect()? })
+        Ok(Self {
+            version: VERSION,
+            disks: count,
+            geometries: geometries.into_iter().map(choice).try_collect()?,
+        })
     }
+}
+
+/// A narrower stripe with as many parities, if one gets more out of these disks.
+fn roomier(disks: &[Disk], default: Geometry) -> Option<Geometry> {
+    let with_width = |n: usize| {
+        GeometryArgs { width: Some(n), ..GeometryArgs::default() }.instead_of(default).ok()
+    };
+    let best = (2..=default.n())
+        .filter_map(with_width)
+        .max_by_key(|&it| Usable::of(disks, it).usable_bytes);
+    best.filter(|&best| best != default)
 }
 
 /// For each number of parities: what `format` makes of it, and each group size with one more helper
@@ -108,12 +152,13 @@ impl Plan {
 fn sensible(default: Geometry) -> Vec<Geometry> {
     let n = default.n();
     let data = (1..=MAX_PARITIES.min(n / 2).max(default.r())).map(|parities| Some(n - parities));
-    let shapes = iproduct!(data, [None, Some(1), Some(3)]).filter_map(|(data, repair_group)| {
-        let geometry = GeometryArgs { data, helpers: None, repair_group }.on(n).ok()?;
+    let shapes = iproduct!(data, [None, Some(2), Some(3)]).filter_map(|(data, repair_group)| {
+        let geometry =
+            GeometryArgs { data, repair_group, ..GeometryArgs::default() }.ranked(n).ok()?[0];
         let is_wanted = match repair_group {
             None => true,
-            // With two parities, only a group of one leaves room for that helper.
-            Some(1) => geometry.r() == 2 && geometry.d() > geometry.k(),
+            // The runner-up, since with two parities only a group of one leaves room for that helper.
+            Some(2) => geometry.r() == 2,
             Some(_) => geometry.d() > geometry.k(),
         };
         is_wanted.then_some(geometry)
@@ -125,7 +170,8 @@ impl Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let name = |Choice { geometry: g, default, .. }: &Choice| {
             let mark = if *default { " *" } else { "" };
-            format!("-k {} -d {} --repair-group {}{mark}", g.k(), g.d(), g.h())
+            let width = if g.n() < self.disks { format!("-n {} ", g.n()) } else { String::new() };
+            format!("{width}-k {} -d {} --repair-group {}{mark}", g.k(), g.d(), g.h())
         };
         let overview = self.geometries.iter().map(|choice| {
             let gain = if choice.gains { "saves traffic" } else { "gains nothing" };
@@ -133,6 +179,7 @@ impl Display for Plan {
             let stripe = size(choice.stripe_bytes as u64);
             let [survived, stop] =
                 [choice.losses_survived, choice.losses_that_stop_writes].map(|it| it.to_string());
+            let stop = if choice.geometry.n() < self.disks { "-".into() } else { stop };
             vec![name(choice), capacity, survived, stop, stripe, gain.into()]
         });
         let headings = [
@@ -145,6 +192,13 @@ impl Display for Plan {
         ];
         writeln!(f, "{}", table(&headings, overview))?;
 
+        let sized = self.geometries.iter().filter_map(|choice| {
+            let usable = choice.usable.as_ref()?;
+            Some(vec![name(choice), size(usable.usable_bytes), explain(usable, choice.geometry)])
+        });
+        if let rows @ [_, ..] = &sized.collect_vec()[..] {
+            writeln!(f, "\n{}", table(&["flags for format", ">usable", "limit"], rows.to_vec()))?;
+        }
         let costs = self.geometries.iter().flat_map(|choice| {
             let costs = [(1, &choice.one_lost), (choice.geometry.h(), &choice.h_lost)];
             costs.into_iter().unique_by(|(lost, _)| *lost).map(|(lost, cost)| {

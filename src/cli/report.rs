@@ -7,7 +7,7 @@ use console::{StyledObject, style};
 use super::progress::details;
 use super::text::{command_line, per_byte, size, table};
 use crate::admin::{Candidate, DiskState, PoolState, ScrubStatus, Status};
-use crate::format::{FormatVersion, ScrubTotals};
+use crate::format::{FormatVersion, Role, ScrubTotals};
 use crate::prelude::*;
 use crate::sys::printable;
 use crate::tasks::{RepairSummary, TaskKind};
@@ -33,6 +33,11 @@ pub fn painted(state: DiskState, text: String) -> StyledObject<String> {
 fn line(f: &mut fmt::Formatter, label: impl Display, text: impl Display) -> fmt::Result {
     let label = label.to_string();
     writeln!(f, "{:<9} {text}", if label.is_empty() { label } else { label + ":" })
+}
+
+/// Domains say nothing new if each disk has its own, or all have the same.
+fn has_shared_domains(status: &Status) -> bool {
+    (2..status.disks.len()).contains(&status.disks.iter().map(|disk| &disk.domain).unique().count())
 }
 
 impl Display for Report<'_> {
@@ -66,6 +71,13 @@ impl Summary<'_> {
             PoolState::Damaged | PoolState::Unavailable => verdict.red(),
         };
         line(f, "state", verdict)?;
+        if has_shared_domains(status) && status.state != PoolState::Unavailable {
+            line(
+                f,
+                "",
+                format_args!("failure domains that may fail whole: {}", status.domain_tolerance),
+            )?;
+        }
         if let Some(problem) = &status.problem {
             line(f, "", printable(problem))?;
         }
@@ -158,6 +170,11 @@ impl Report<'_> {
             let note = note.as_ref().map_or(String::new(), |why| format!(" ({why})"));
             printable(format!("{path}{note}").trim_start())
         };
+        let (is_wide, has_domains) =
+            (self.0.disks.len() > self.0.geometry.n(), has_shared_domains(self.0));
+        let extra = |used: String, domain: String| {
+            is_wide.then_some(used).into_iter().chain(has_domains.then_some(domain))
+        };
         let members = self.0.disks.iter().map(|disk| {
             let [total, free] =
                 [disk.total_bytes, disk.free_bytes].map(|b| b.map_or("-".into(), size));
@@ -165,18 +182,32 @@ impl Report<'_> {
                 [disk.checksum_errors, disk.read_errors].map(|n| n.to_string());
             let (slot, state) = (disk.slot.to_string(), disk.state.to_string());
             let found = disk.found_at.as_ref().map(|path| format!("found at {path:?}"));
-            let notes = disk.reason.clone().into_iter().chain(found);
+            let role = match disk.role {
+                Role::Draining => Some("being removed".into()),
+                Role::Out if disk.is_done_without() => Some("rebuilt in free space".into()),
+                Role::Out => Some("still to be rebuilt in free space".into()),
+                Role::Active | Role::Removed => (is_wide && disk.voter).then(|| "voter".into()),
+            };
+            let notes = disk.reason.clone().into_iter().chain(found).chain(role);
             let note = notes.reduce(|a, b| format!("{a}; {b}"));
-            vec![slot, state, total, free, corrupt, unreadable, place(&disk.path, &note)]
+            let extra =
+                extra(size(disk.used_bytes), printable(disk.domain.as_deref().unwrap_or("-")));
+            [slot, state, total, free, corrupt, unreadable]
+                .into_iter()
+                .chain(extra)
+                .chain([place(&disk.path, &note)])
+                .collect()
         });
         let candidate = |slot: String, role: &str, Candidate { path, problem }: &Candidate| {
-            let blanks = vec![String::new(); 4];
+            let blanks = vec![String::new(); 4 + usize::from(is_wide) + usize::from(has_domains)];
             [vec![slot, role.into()], blanks, vec![place(path, problem)]].concat()
         };
         let incoming =
             self.0.replacements.iter().map(|r| candidate(r.slot.to_string(), "incoming", &r.by));
         let spares = self.0.spares.iter().map(|spare| candidate("-".into(), "spare", spare));
-        let headings = [">slot", "state", ">size", ">free", ">corrupt", ">unreadable", "path"];
+        let extra = extra(">shards".into(), "domain".into()).collect_vec();
+        let mut headings = vec![">slot", "state", ">size", ">free", ">corrupt", ">unreadable"];
+        headings.extend(extra.iter().map(String::as_str).chain(["path"]));
         writeln!(f, "\n{}", table(&headings, members.chain(incoming).chain(spares)))
     }
 

@@ -8,6 +8,11 @@ use comfy_table::{CellAlignment, Table, presets};
 use crate::prelude::*;
 use crate::sys::printable;
 
+/// Arguments that make no sense together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct UsageError(pub String);
+
 /// Returns whether anyone is still reading: a closed pipe is no error.
 pub fn print(text: impl Display) -> io::Result<bool> {
     match io::stdout().write_all(text.to_string().as_bytes()) {
@@ -19,6 +24,10 @@ pub fn print(text: impl Display) -> io::Result<bool> {
 pub fn warn(message: impl Display) {
     let text = message.to_string().lines().map(printable).join("\n");
     let _ = writeln!(io::stderr(), "coopfs: {text}");
+}
+
+pub fn warn_of(warning: String) {
+    warn(format_args!("warning: {warning}"));
 }
 
 pub fn size(bytes: u64) -> String {

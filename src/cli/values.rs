@@ -4,24 +4,20 @@ use std::num::NonZeroU64;
 
 use bytesize::ByteSize;
 
-use crate::admin::{DiskRef, absolute_location};
+use crate::admin::{DiskRef, DomainSpec, absolute_location};
 use crate::format::Slot;
 use crate::prelude::*;
+use crate::sys::parse_duration;
 use crate::tasks::Limit;
 
 /// Below this, one stripe would take an hour, and a number is more likely to lack its unit.
 const LEAST_RATE: u64 = 1000;
-
-pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    let text = text.trim();
-    let seconds = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
-    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
-    duration.ok_or("expected a number of seconds, or a time with its unit, such as 0.5, 90s or 7d")
-}
+/// A smaller number surely lacks its unit.
+const LEAST_DISK_SIZE: u64 = 1_000_000;
 
 pub fn timeout(text: &str) -> Result<Duration, &'static str> {
     let sensible = |timeout: &Duration| (1..=3600).contains(&timeout.as_secs());
-    Some(duration(text)?).filter(sensible).ok_or("expected a time from 1s to 1h")
+    Some(parse_duration(text)?).filter(sensible).ok_or("expected a time from 1s to 1h")
 }
 
 pub fn limit(text: &str) -> Result<Limit, &'static str> {
@@ -29,6 +25,23 @@ pub fn limit(text: &str) -> Result<Limit, &'static str> {
     let rate = size.map(|size| size.0).filter(|rate| !(1..LEAST_RATE).contains(rate));
     let wrong = "expected a size per second with its unit, such as 50M or 50MiB, or 0 for no limit";
     rate.map(|rate| Limit(NonZeroU64::new(rate))).ok_or(wrong)
+}
+
+pub fn disk_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().parse::<ByteSize>().ok().filter(|size| size.0 >= LEAST_DISK_SIZE);
+    size.map(|size| size.0).ok_or("expected a disk's size with its unit, such as 4TB or 500GiB")
+}
+
+pub fn domain(text: &str) -> Result<DomainSpec, String> {
+    let (name, disks) = text.split_once('=').ok_or("expected NAME=DISK,DISK...")?;
+    let disks = disks.split(',').map(str::trim).filter(|disk| !disk.is_empty());
+    let disks: Vec<_> =
+        disks.map(|disk| target(disk.as_ref()).map_err(|why| why.to_string())).try_collect()?;
+    if disks.is_empty() {
+        Err("a domain needs a disk".into())
+    } else {
+        Ok(DomainSpec { name: name.parse()?, disks })
+    }
 }
 
 /// A number is a slot, so a directory of such a name is written `./3`.
@@ -58,13 +71,13 @@ mod tests {
         for (text, millis) in
             [("7d", 604_800_000), ("0.5", 500), ("1h 30m", 5_400_000), ("2 days ", 172_800_000)]
         {
-            assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
         for text in ["", "50", "-1M", "fast", "5 parsecs"] {
             assert!(limit(text).is_err(), "{text}");
         }
         for text in ["", "-1", "nan", "inf", "1e99"] {
-            assert!(duration(text).is_err(), "{text}");
+            assert!(parse_duration(text).is_err(), "{text}");
         }
     }
 }

@@ -8,10 +8,12 @@ use anyhow::{Context, Result, bail};
 
 use super::socket;
 use crate::admin::{DiskRef, Failure, ReplaceRequest, Status};
-use crate::format::{Location, Setting};
+use crate::code::Geometry;
+use crate::format::stored_geometry;
+use crate::format::{DomainName, Location, Setting};
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{Limit, Progress};
+use crate::tasks::{Limit, Progress, Resize};
 
 /// How the refusal of an unknown request begins, in every release.
 const NOT_UNDERSTOOD: &str = "the request is not understood";
@@ -217,6 +219,22 @@ pub enum Job {
     RemoveSpares(Vec<Location>),
     Upgrade,
     Set(Vec<Setting>),
+    Add {
+        disks: Vec<Location>,
+        domain: Option<DomainName>,
+        key_file: Option<PathBuf>,
+    },
+    Remove {
+        disks: Vec<DiskRef>,
+        limit: Limit,
+    },
+    Rebalance(Limit),
+    Reshape {
+        #[serde(with = "stored_geometry")]
+        geometry: Geometry,
+        limit: Limit,
+    },
+    Cancel(Resize),
 }
 
 /// What a job tells its command while it runs.

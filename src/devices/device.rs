@@ -1,9 +1,9 @@
 //! One location of a disk: its back end, and the queue that calls to it go through.
 
 use super::queue::{IoQueue, PendingIo, Priority};
-use crate::backend::{self, Backend, BackingFs, DiskError, ProbeResult};
+use crate::backend::{self, Backend, BackingFs, DiskError, LocalDisk, ProbeResult};
 use crate::error::{PoolError, Result};
-use crate::format::{Epoch, FormatVersion, Label, Stamp};
+use crate::format::{Address, Epoch, FormatVersion, Label, PoolId, Stamp};
 use crate::prelude::*;
 
 /// A location that may hold any of the pool's disks.
@@ -16,8 +16,18 @@ pub struct Device {
 
 impl Device {
     pub fn new(name: String, backend: Arc<dyn Backend>, timeout: Duration) -> Arc<Self> {
-        let queue = IoQueue::new(timeout, if backend.is_remote() { SLOW_SERVER } else { SLOW });
+        let queue =
+            IoQueue::new(timeout, if backend.server().is_some() { SLOW_SERVER } else { SLOW });
         Arc::new(Self { name, backend, probing: Mutex::default(), queue })
+    }
+
+    /// Stands for a disk whose place is not known.
+    pub fn nowhere(pool: PoolId, timeout: Duration) -> Arc<Self> {
+        Self::new(String::new(), Arc::new(LocalDisk::nowhere(pool)), timeout)
+    }
+
+    pub fn server(&self) -> Option<&Address> {
+        self.backend.server()
     }
 
     /// The location as users know it.

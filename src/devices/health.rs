@@ -28,6 +28,7 @@ pub fn check_writes(disk: &dyn Backend) -> backend::Result<()> {
 #[derive(Clone)]
 pub struct HealthChecker {
     settings: DiskSettings,
+    /// The one that the pool was made with.
     geometry: Geometry,
     table: Arc<RwLock<SlotTable>>,
 }
@@ -48,8 +49,7 @@ impl HealthChecker {
     /// Probes every disk at once, and waits at most `timeout` for them.
     pub fn probe_all(&self, depth: ProbeDepth, timeout: Duration) {
         let mut jobs = Vec::new();
-        let devices: Vec<_> =
-            self.table.read().slots.iter().map(|info| info.device.clone()).collect();
+        let devices: Vec<_> = self.table.read().in_pool().map(|info| info.device.clone()).collect();
         for device in devices {
             if device.queue().is_stuck() {
                 self.set_health(&device, Health::Faulted(DiskError::Timeout.to_string()));
@@ -197,7 +197,7 @@ impl HealthChecker {
             |stamp: &&Stamp| table.history.as_ref().is_some_and(|ours| ours.contradicts(stamp));
         if let Some(stamp) = stamp.filter(has_diverged) {
             let epoch = stamp.watermarks.term.epoch;
-            if device.backend().is_remote() && epoch > table.watermarks().term.epoch {
+            if device.server().is_some() && epoch > table.watermarks().term.epoch {
                 return Err(Health::Fenced(epoch));
             }
             let why = "it has a history that the other disks do not; is it from a copy?";

@@ -25,7 +25,7 @@ pub struct Member {
     pub(super) peers: Arc<Peers>,
 }
 
-/// The disks that can be read, and how many of them a decode takes.
+/// The disks that can be read, and how many of them are sure to be enough for a decode.
 pub(super) struct Peers {
     pub devices: Vec<Arc<Device>>,
     pub needed: usize,
@@ -37,7 +37,7 @@ impl Member {
     }
 
     pub fn is_remote(&self) -> bool {
-        self.device.backend().is_remote()
+        self.device.server().is_some()
     }
 
     /// Whether a reader would do better to decode around it.
@@ -78,8 +78,12 @@ impl Members {
         self.iter().map(|member| member.attachment).collect()
     }
 
-    pub fn without_old_copies(&self) -> Self {
-        Self(self.0.iter().map(|member| member.clone().filter(|m| !m.old_copy)).collect())
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.get(slot).is_some()
+    }
+
+    pub fn only(&self, is_wanted: impl Fn(&Member) -> bool) -> Self {
+        Self(self.0.iter().map(|member| member.clone().filter(&is_wanted)).collect())
     }
 
     pub fn count(&self) -> usize {
@@ -100,11 +104,6 @@ impl Members {
     pub fn lacking(&self, placement: &Placement) -> impl Iterator<Item = Slot> {
         let lacks = |&&(slot, holder): &&(Slot, Generation)| self.holder(slot, holder).is_none();
         placement.holders().iter().filter(lacks).map(|(slot, _)| *slot)
-    }
-
-    /// Whether one of these members lacks its shard of the stripes with this placement.
-    pub fn wants_repair(&self, placement: &Placement) -> bool {
-        self.lacking(placement).any(|slot| self.get(slot).is_some())
     }
 
     /// How many more shards such a stripe may lose, or `None` if these members have too few

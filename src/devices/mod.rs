@@ -1,18 +1,23 @@
 //! The pool's disks: which one fills each slot, how it is doing, and the queue that calls to it go
 //! through. Nothing here knows of stripes or of the journal's records.
 
+mod allocator;
 mod device;
+mod domains;
 mod faults;
 mod health;
 mod history;
 mod members;
 mod new_member;
+pub mod placement;
 mod places;
 mod queue;
+mod roster;
 mod set;
 mod slots;
 
 pub use device::Device;
+pub use domains::detect_domains;
 pub use faults::BadShard;
 pub use health::{ProbeDepth, check_writes};
 pub use history::History;
@@ -24,6 +29,7 @@ pub use set::{DeviceSet, MemberIo};
 pub use slots::{Departure, Health, SlotInfo};
 
 use crate::code::Geometry;
+use crate::format::WriteMargin;
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug)]
@@ -43,8 +49,8 @@ impl DiskSettings {
     pub const WRITING: Self = Self { may_write: true, ..Self::READING };
 }
 
-/// Disks that a write needs. Any `k` disks must include one that took it.
-pub fn write_quorum(geometry: Geometry) -> usize {
-    let (k, r) = (geometry.k(), geometry.r());
-    if r == 1 { k.max(2) } else { k.max(r) + 1 }
+/// The voters that a new epoch or a change of voters needs. Any `k` voters include one of them, and so
+/// does any other majority.
+pub fn majority(geometry: Geometry) -> usize {
+    WriteMargin::Zero.quorum(geometry)
 }

@@ -3,10 +3,12 @@
 use super::device::Device;
 use super::health::HealthChecker;
 use super::members::Attachment;
-use super::slots::{Health, SlotInfo, SlotTable, SuperblockState};
+use super::slots::{Health, SlotTable, SuperblockState};
 use crate::backend::{self, Backend, BackingFs, DiskSpace, STANDING_RESERVE, put_superblock};
 use crate::error::{PoolError, Result};
-use crate::format::{DiskId, Epoch, Generation, Identity, Label, Stamp};
+use crate::format::{
+    DiskId, DiskRecord, Epoch, Generation, Identity, Label, Role, Stamp, StampFile,
+};
 use crate::prelude::*;
 
 /// Why a slot gets a new disk.
@@ -18,6 +20,8 @@ pub enum MemberOrigin {
     Replaced,
     /// The new disk is a finished copy of the one that the stripes' records know by this number.
     Copied(Generation),
+    /// The slot is the next one, and is made when the disk is admitted.
+    Added,
 }
 
 /// A disk on its way into a slot. The caller copies the journal to it, and then calls
@@ -37,8 +41,8 @@ pub struct NewMember<'a> {
 }
 
 impl MemberOrigin {
-    pub(super) fn identity(self, old: &SlotInfo, epoch: Epoch) -> Identity {
-        let generation = old.identity.map_or(Generation::FIRST, |old| old.generation.next(epoch));
+    pub(super) fn identity(self, old: Option<Identity>, epoch: Epoch) -> Identity {
+        let generation = old.map_or(Generation::FIRST, |old| old.generation.next(epoch));
         let holder = if let Self::Copied(holder) = self { holder } else { generation };
         Identity { disk: DiskId(Uuid::new_v4()), generation, holder }
     }
@@ -61,6 +65,8 @@ impl<'a> NewMember<'a> {
             // Another filesystem may have been mounted there since the last probe.
             let (checker, blank) = (checker.clone(), device.clone());
             new.call(move |_| checker.check_blank(&blank))?.map_err(|why| device.unfit(why))?;
+        }
+        if matches!(origin, MemberOrigin::Recreated | MemberOrigin::Added) {
             new.call(|disk| disk.prepare())?;
         }
         Ok(new)
@@ -80,10 +86,14 @@ impl<'a> NewMember<'a> {
 
     pub fn write_superblock(&mut self) -> Result<()> {
         self.check_slot()?;
-        let watermarks = self.table.read().watermarks();
-        let stamp = Stamp { label: self.label, old_copy: false, watermarks };
+        let (watermarks, voters) = {
+            let table = self.table.read();
+            (table.watermarks(), table.voters_to_stamp())
+        };
+        let file =
+            StampFile { stamp: Stamp { label: self.label, old_copy: false, watermarks }, voters };
         (self.space, self.filesystem) = self.call(move |disk| {
-            put_superblock(disk, &stamp, Some(stamp.label))?;
+            put_superblock(disk, &file, Some(file.stamp.label))?;
             disk.test_write()?;
             disk.reserve(STANDING_RESERVE)?;
             Ok((Some(disk.space()?), disk.filesystem()?))
@@ -94,6 +104,9 @@ impl<'a> NewMember<'a> {
     /// Puts the disk in its slot, and lets go of the old one.
     pub fn admit(self) -> Result<Attachment> {
         let (mut table, changed) = (self.table.write(), PoolError::Changed(self.label.slot));
+        if matches!(self.origin, MemberOrigin::Added) {
+            table.push(self.device.clone(), DiskRecord::default());
+        }
         table.update(&self.old, |info| {
             (info.device, info.space, info.filesystem) =
                 (self.device.clone(), self.space, self.filesystem);
@@ -108,19 +121,23 @@ impl<'a> NewMember<'a> {
 
     /// Fails if the old disk has moved or come back meanwhile.
     fn check_slot(&self) -> Result<()> {
-        let info = &self.table.read().slots[self.label.slot.index()];
+        let (table, changed) = (self.table.read(), PoolError::Changed(self.label.slot));
+        let Some(info) = table.slots.get(self.label.slot.index()) else {
+            return if matches!(self.origin, MemberOrigin::Added) { Ok(()) } else { Err(changed) };
+        };
         let is_as_expected = match self.origin {
             MemberOrigin::Recreated => {
                 matches!(info.health, Health::Lost { .. }) && Arc::ptr_eq(&self.old, self.device)
             }
             MemberOrigin::Replaced => info.health.attachment().is_none(),
             MemberOrigin::Copied(_) => true,
+            MemberOrigin::Added => false,
         };
         let is_in_place = Arc::ptr_eq(&info.device, &self.old);
-        if is_as_expected && is_in_place {
+        if is_as_expected && is_in_place && info.record.role != Role::Removed {
             Ok(())
         } else {
-            Err(PoolError::Changed(self.label.slot))
+            Err(changed)
         }
     }
 }

@@ -13,8 +13,8 @@ pub struct DiskPlaces {
     pub chosen: HashMap<String, Option<FilesystemId>>,
     /// The size of the smallest disk.
     pub least_size: u64,
-    /// The bytes of shards that a rebuilt disk must take.
-    pub shard_bytes: u64,
+    /// By slot, the bytes of shards that a rebuilt disk must take.
+    pub shard_bytes: Vec<u64>,
 }
 
 impl DiskPlaces {

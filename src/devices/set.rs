@@ -1,5 +1,6 @@
 //! The pool's disks as the layers above see them: which ones are at hand, and calls on those.
 
+use super::allocator::Allocator;
 use super::device::Device;
 use super::faults::FaultReports;
 use super::health::{HealthChecker, ProbeDepth};
@@ -8,19 +9,28 @@ use super::members::{Member, Members};
 use super::new_member::{MemberOrigin, NewMember};
 use super::places::DiskPlaces;
 use super::queue::{PendingIo, Priority};
+use super::roster::Roster;
 use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
-use super::{DiskSettings, write_quorum};
+use super::{DiskSettings, majority};
 use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
 use crate::code::Geometry;
 use crate::error::{PoolError, Result};
 use crate::format::{
-    Epoch, Features, FormatVersion, Identity, Label, Object, PoolId, Rotational, Slot, Watermarks,
+    Epoch, Features, FormatVersion, Identity, Label, Object, PoolId, Rotational, Shortage, Slot,
+    Voters, Watermarks,
 };
 use crate::prelude::*;
 
+/// A change in a disk's free space is negligible if it is below both this part of it and this many bytes.
+const NEGLIGIBLE_PART: u64 = 4096;
+const NEGLIGIBLE_BYTES: u64 = 1 << 20;
+
 pub struct DeviceSet {
     pool: PoolId,
-    geometry: Geometry,
+    /// The one that the pool was made with, which its labels keep.
+    first_geometry: Geometry,
+    roster: Roster,
+    allocator: Allocator,
     settings: DiskSettings,
     table: Arc<RwLock<SlotTable>>,
     checker: HealthChecker,
@@ -64,10 +74,21 @@ impl DeviceSet {
         devices: Vec<Arc<Device>>,
         settings: DiskSettings,
     ) -> Result<Arc<Self>> {
-        let table = Arc::new(RwLock::new(SlotTable::new(devices.into_iter(), geometry.k())));
+        let table = Arc::new(RwLock::new(SlotTable::new(devices, geometry)));
         let checker = HealthChecker::new(settings, geometry, table.clone());
-        let set =
-            Self { pool, geometry, settings, table, checker, faults: FaultReports::default() };
+        let (roster, faults) =
+            (Roster::new(table.clone(), pool, settings.timeout), FaultReports::default());
+        let allocator = Allocator::new(table.clone());
+        let set = Self {
+            pool,
+            first_geometry: geometry,
+            roster,
+            allocator,
+            settings,
+            table,
+            checker,
+            faults,
+        };
         set.probe_all(settings.timeout);
         set.refuse_if_not_ours().inspect_err(|_| set.release_all())?;
         Ok(Arc::new(set))
@@ -82,8 +103,21 @@ impl DeviceSet {
         self.pool
     }
 
+    /// That of new stripes.
     pub fn geometry(&self) -> Geometry {
-        self.geometry
+        self.table.read().geometry
+    }
+
+    pub fn first_geometry(&self) -> Geometry {
+        self.first_geometry
+    }
+
+    pub fn allocator(&self) -> &Allocator {
+        &self.allocator
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.roster
     }
 
     pub fn timeout(&self) -> Duration {
@@ -108,7 +142,7 @@ impl DeviceSet {
     }
 
     pub fn may_block(&self) -> bool {
-        self.table.read().slots.iter().any(|info| info.device.backend().may_block())
+        self.table.read().readable.iter().any(|member| member.device.backend().may_block())
     }
 
     pub fn has_servers(&self) -> bool {
@@ -125,7 +159,7 @@ impl DeviceSet {
         self.table.read().readable.clone()
     }
 
-    /// In slot order.
+    /// In slot order, with those whose disks have been removed.
     pub fn slots(&self) -> Vec<SlotInfo> {
         self.table.read().slots.clone()
     }
@@ -135,19 +169,24 @@ impl DeviceSet {
         std::mem::take(&mut self.table.write().departures)
     }
 
+    /// The disks that wait to be recreated.
     pub fn lost(&self) -> Vec<Slot> {
-        let table = self.table.read();
-        let slots = Slot::first(table.slots.len());
-        slots
-            .filter(|slot| matches!(table.slots[slot.index()].health, Health::Lost { .. }))
+        self.table
+            .read()
+            .slots
+            .iter()
+            .filter(|info| info.awaits_recreation())
+            .map(|info| info.slot)
             .collect()
     }
 
-    /// Both are counted at one instant, so a disk that is being recreated is in exactly one count.
-    pub fn count_online_and_lost(&self) -> (usize, usize) {
+    /// Whether there is a write quorum once they have been.
+    pub fn has_quorum_with_lost(&self) -> bool {
         let table = self.table.read();
-        let lost = table.slots.iter().filter(|info| matches!(info.health, Health::Lost { .. }));
-        (table.writable.count(), lost.count())
+        let is_lost =
+            |slot: Slot| table.slots.get(slot.index()).is_some_and(SlotInfo::awaits_recreation);
+        let counts = |slot| table.writable.contains(slot) || is_lost(slot);
+        table.voters.check(counts, |geometry| table.write_margin.quorum(geometry)).is_ok()
     }
 
     /// How long no disk has become lost, and nothing has changed on those that are.
@@ -163,7 +202,9 @@ impl DeviceSet {
         }
         // A process that has ended can keep one disk locked, while a call hangs in it.
         let holder = table.slots.iter().find_map(|info| match info.health {
-            Health::InUse(holder) if table.readable.count() < self.geometry.k() => Some(holder),
+            Health::InUse(holder) if table.readable.count() < self.first_geometry.k() => {
+                Some(holder)
+            }
             _ => None,
         });
         holder.map_or(Ok(()), |holder| Err(PoolError::InUse(holder)))
@@ -185,27 +226,29 @@ impl DeviceSet {
             .is_none_or(|seen| seen != identity && seen.generation <= identity.generation)
         {
             info.identity = Some(identity);
-            table.retire(slot);
+            table.change(|table| table.retire(slot));
         }
     }
 
-    /// Whether every slot has a disk that takes writes.
+    /// Whether stripes get all their shards, and no disk is waited for.
     pub fn is_complete(&self) -> bool {
-        self.writable().count() == self.geometry.n()
+        self.table.read().is_complete
     }
 
-    /// The disks that can be read, unless they are too few to decode a stripe.
+    /// The disks that can be read, unless too few of them are voters to know the journal.
     pub fn available(&self) -> Result<Members> {
-        let (readable, need) = (self.readable(), self.geometry.k());
-        let have = readable.count();
-        if have < need { Err(PoolError::Unavailable { have, need }) } else { Ok(readable) }
+        let table = self.table.read();
+        let checked = table.voters.check(|slot| table.readable.contains(slot), Geometry::k);
+        checked.map_err(|Shortage { have, need }| PoolError::Unavailable { have, need })?;
+        Ok(table.readable.clone())
     }
 
-    /// Fails unless enough disks take writes for a write to count.
+    /// Fails unless enough voters take writes for a write to count.
     pub fn check_write_quorum(&self) -> Result<()> {
         self.refuse_if_read_only()?;
-        let (have, need) = (self.writable().count(), write_quorum(self.geometry));
-        if have < need { Err(PoolError::NoQuorum { have, need }) } else { Ok(()) }
+        let table = self.table.read();
+        let need = |geometry| table.write_margin.quorum(geometry);
+        Ok(table.voters.check(|slot| table.writable.contains(slot), need)?)
     }
 
     /// Whether the member has been in use without a break since it was listed.
@@ -256,9 +299,17 @@ impl DeviceSet {
         calls.into_iter().map(|call| (call.member, call.wait())).collect()
     }
 
-    /// Takes what a disk reported of its space along with a write, if it reported anything.
+    /// Takes what a disk reported of its space along with a write, if it reported anything. A change too
+    /// small to matter is left to the next probe, since each one has all disks' limits worked out anew.
     pub fn note_space(&self, member: &Member, space: Option<DiskSpace>) {
-        if let Some(space) = space {
+        let known = self.table.read().slots[member.slot.index()].space;
+        let matters = |new: &DiskSpace| {
+            let slack = (new.free / NEGLIGIBLE_PART).min(NEGLIGIBLE_BYTES);
+            known.is_none_or(|old| {
+                old.reserved != new.reserved || old.free.abs_diff(new.free) > slack
+            })
+        };
+        if let Some(space) = space.filter(matters) {
             self.table.write().set_space(&member.device, space);
         }
     }
@@ -271,7 +322,7 @@ impl DeviceSet {
 
     /// Changes whenever a disk's state or space has, so that what follows from those can be cached.
     pub fn version(&self) -> u64 {
-        self.table.read().version
+        self.table.read().space_version
     }
 
     pub fn places(&self) -> Arc<DiskPlaces> {
@@ -291,7 +342,7 @@ impl DeviceSet {
     }
 
     pub fn set_rotational(&self, rotational: Rotational) {
-        self.table.write().set_rotational(rotational);
+        self.table.write().change(|table| table.rotational = rotational);
     }
 
     /// What every label says, or will once its disk has been stamped.
@@ -304,18 +355,22 @@ impl DeviceSet {
         table.features = table.features.union(features);
     }
 
-    /// The format of what is written now. It rises only once a write quorum is labelled with it, so
+    /// The format of what is written now. It rises only once a majority is labelled with it, so
     /// that any `k` disks turn away a release that cannot read it.
     pub fn written_format(&self) -> FormatVersion {
         self.table.read().written_format
     }
 
-    /// Notes that `count` disks have been labelled with this version.
-    pub fn note_labelled(&self, version: FormatVersion, count: usize) {
-        if count >= write_quorum(self.geometry) {
-            let mut table = self.table.write();
+    /// Notes that these disks have been labelled with this version.
+    pub fn note_labelled(&self, version: FormatVersion, slots: &BTreeSet<Slot>) {
+        let mut table = self.table.write();
+        if table.voters.check(|slot| slots.contains(&slot), majority).is_ok() {
             table.written_format = table.written_format.max(version);
         }
+    }
+
+    pub fn voters_to_stamp(&self) -> Option<Voters> {
+        self.table.read().voters_to_stamp()
     }
 
     pub fn watermarks(&self) -> Watermarks {
@@ -357,28 +412,39 @@ impl DeviceSet {
             .ok_or(PoolError::Disk(slot, DiskError::Timeout))?;
         let (old, features) = {
             let table = self.table.read();
-            (table.slots[slot.index()].clone(), table.features)
+            (table.slots.get(slot.index()).cloned(), table.features)
         };
-        let identity = origin.identity(&old, epoch);
-        let label = Label { features, pool: self.pool, slot, identity, geometry: self.geometry };
-        NewMember::begin(&self.table, &self.checker, (device, probing), old.device, origin, label)
+        let identity = origin.identity(old.as_ref().and_then(|old| old.identity), epoch);
+        let old = old.map_or_else(|| device.clone(), |old| old.device);
+        let label =
+            Label { features, pool: self.pool, slot, identity, geometry: self.first_geometry };
+        NewMember::begin(&self.table, &self.checker, (device, probing), old, origin, label)
+    }
+
+    /// Makes a location blank if it holds a disk of this pool whose label `is_unwanted`.
+    pub fn unlabel_if(
+        &self,
+        device: &Device,
+        is_unwanted: impl Fn(&Label) -> bool + Send + 'static,
+    ) -> Result<()> {
+        let known_term = self.table.read().history.as_ref().map(History::known_term);
+        let unlabelled = device.submit(move |disk| match disk.probe()? {
+            ProbeResult::Labelled { label, .. } if is_unwanted(&label) => {
+                disk.claim(known_term).and_then(|()| disk.delete(Object::Label))
+            }
+            _ => Ok(()),
+        });
+        unlabelled.wait().map_err(|error| device.unfit(error))
     }
 
     /// Readies and claims a location that was blank when it was chosen to replace the disk in
     /// `slot`.
     pub fn prepare_replacement(&self, slot: Slot, device: &Arc<Device>) -> Result<()> {
         let current = self.slots()[slot.index()].identity.map(|known| known.generation);
-        let known_term = self.table.read().history.as_ref().map(History::known_term);
-        let unlabelled = device.submit(move |disk| match disk.probe()? {
-            // An earlier attempt was cut short after it had written the label.
-            ProbeResult::Labelled { label, .. }
-                if label.slot == slot && Some(label.identity.generation) > current =>
-            {
-                disk.claim(known_term).and_then(|()| disk.delete(Object::Label))
-            }
-            _ => Ok(()),
-        });
-        unlabelled.wait().map_err(|error| device.unfit(error))?;
+        // An earlier attempt may have been cut short after it had written the label.
+        self.unlabel_if(device, move |label| {
+            label.slot == slot && Some(label.identity.generation) > current
+        })?;
         let fit = device.capacity_if_blank(self.timeout()).and_then(|_| self.check_place(device));
         fit.map_err(|why| device.unfit(why))?;
         device.submit(|disk| disk.prepare()).wait().map_err(|error| device.unfit(error))

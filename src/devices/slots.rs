@@ -6,12 +6,16 @@
 use bytesize::ByteSize;
 
 use super::device::{Device, Recency};
+use super::domains::detect_domains;
 use super::history::History;
 use super::members::{Attachment, Member, Members, Peers};
+use super::placement::{Disk, Room};
 use super::places::DiskPlaces;
 use crate::backend::{BackingFs, Contents, DiskError, DiskSpace, LockHolder};
+use crate::code::Geometry;
 use crate::format::{
-    Epoch, Features, FormatVersion, Identity, Label, Rotational, Slot, Watermarks,
+    DiskRecord, Epoch, Features, FormatVersion, Identity, Label, Role, Rotational, Slot, Voters,
+    Watermarks, WriteMargin,
 };
 use crate::prelude::*;
 
@@ -59,6 +63,8 @@ impl Health {
 /// A slot, and the location where its disk is or should be.
 #[derive(Clone)]
 pub struct SlotInfo {
+    pub slot: Slot,
+    pub record: DiskRecord,
     pub device: Arc<Device>,
     pub health: Health,
     /// The newest disk known to have filled the slot.
@@ -77,6 +83,12 @@ impl SlotInfo {
     /// `None` while the disk is away, since another filesystem may get its device number.
     pub fn current_space(&self) -> Option<DiskSpace> {
         self.space.filter(|_| matches!(self.health, Health::Online(_) | Health::Lost { .. }))
+    }
+
+    /// A disk that is on its way out of the pool is not made again.
+    pub fn awaits_recreation(&self) -> bool {
+        matches!(self.health, Health::Lost { .. })
+            && matches!(self.record.role, Role::Active | Role::Out)
     }
 
     /// Slots that have one of these in common would fail together.
@@ -99,17 +111,24 @@ pub struct SuperblockState {
     pub is_damaged: bool,
 }
 
-#[derive(Default)]
 pub(super) struct SlotTable {
     pub slots: Vec<SlotInfo>,
+    /// That of new stripes.
+    pub geometry: Geometry,
+    pub voters: Arc<Voters>,
+    pub write_margin: WriteMargin,
     /// Those of all disks that have been seen. Each disk's next stamp gives it all of them.
     pub features: Features,
     /// The newest format that a write quorum has been stamped with, and so may be written.
     pub written_format: FormatVersion,
-    rotational: Rotational,
+    pub rotational: Rotational,
     pub too_new: Option<(String, String)>,
     /// Counts the changes that bear on free space.
-    pub version: u64,
+    pub space_version: u64,
+    /// Counts those that bear on which disks take shards.
+    pub roster_version: u64,
+    /// Whether stripes get all their shards, and no disk is waited for.
+    pub is_complete: bool,
     /// `None` until the journal has been read, and for a pool that is being made.
     pub places: Option<Arc<DiskPlaces>>,
     /// `None` until the journal has been read. After that it says which disks are old copies.
@@ -121,14 +140,40 @@ pub(super) struct SlotTable {
     pub losses_changed: Option<Instant>,
     pub departures: Vec<Departure>,
     attachments: u64,
-    /// The disks that a decode takes.
-    needed: usize,
 }
 
 impl SlotTable {
-    pub fn new(devices: impl Iterator<Item = Arc<Device>>, needed: usize) -> Self {
-        let info = |(listed, device)| SlotInfo {
-            listed,
+    pub fn new(devices: Vec<Arc<Device>>, geometry: Geometry) -> Self {
+        let mut table = Self {
+            slots: Vec::new(),
+            geometry,
+            voters: Arc::new(Voters::first(geometry)),
+            write_margin: WriteMargin::default(),
+            features: Features::default(),
+            written_format: FormatVersion::default(),
+            rotational: Rotational::default(),
+            too_new: None,
+            space_version: 0,
+            roster_version: 0,
+            is_complete: false,
+            places: None,
+            history: None,
+            writable: Members::default(),
+            readable: Members::default(),
+            losses_changed: None,
+            departures: Vec::new(),
+            attachments: 0,
+        };
+        devices.into_iter().for_each(|device| _ = table.push(device, DiskRecord::default()));
+        table
+    }
+
+    pub fn push(&mut self, device: Arc<Device>, record: DiskRecord) -> Slot {
+        let slot = Slot(self.slots.len() as u16);
+        self.slots.push(SlotInfo {
+            slot,
+            record,
+            listed: slot.index(),
             filesystem: None,
             recency: Recency::default(),
             device,
@@ -136,8 +181,32 @@ impl SlotTable {
             identity: None,
             condition: SuperblockState::default(),
             space: None,
-        };
-        Self { slots: devices.enumerate().map(info).collect(), needed, ..Self::default() }
+        });
+        slot
+    }
+
+    /// All slots but those whose disks have been removed.
+    pub fn in_pool(&self) -> impl Iterator<Item = &SlotInfo> {
+        self.slots.iter().filter(|info| info.record.role != Role::Removed)
+    }
+
+    /// All slots' disks, with these rooms, which are by slot. A disk that has never told its domain has
+    /// one of its own.
+    pub fn disks(&self, rooms: &[Room]) -> Vec<Disk> {
+        let mut disks =
+            Disk::blank(self.slots.iter().map(|info| (info.record.domain().ok_or(info.slot), 0)));
+        for (disk, info) in disks.iter_mut().zip(&self.slots) {
+            let member = self.writable.get(info.slot);
+            (disk.role, disk.is_writable) = (info.record.role, member.is_some());
+            disk.is_rotational = member.is_some_and(|member| member.is_rotational);
+            disk.room = rooms.get(info.slot.index()).copied().unwrap_or_default();
+        }
+        disks
+    }
+
+    /// Version 1's stamps name none.
+    pub fn voters_to_stamp(&self) -> Option<Voters> {
+        (self.features.version() > FormatVersion::V1).then(|| Voters::clone(&self.voters))
     }
 
     /// `None` for a location that is not, or no longer, one of the pool's.
@@ -162,6 +231,9 @@ impl SlotTable {
             false => self.slot_of(device).is_some_and(|own| rank(&self.slots[own]) > rank(info)),
         };
         match info.identity {
+            _ if info.record.role == Role::Removed => {
+                Err(format!("it was disk {slot}, since removed"))
+            }
             Some(known) if known == label.identity && is_taken && !wins => Err(copied(slot)),
             Some(known) if known == label.identity => Ok(()),
             Some(known) if known.generation >= label.identity.generation => Err(replaced(slot)),
@@ -182,9 +254,11 @@ impl SlotTable {
         if from != to {
             let is_copy = self.slots[to].identity == Some(label.identity);
             self.detach(label.slot, if is_copy { copied } else { replaced });
-            let stays = self.slots[to].identity;
-            self.slots[to].identity = self.slots[from].identity;
-            self.slots[from].identity = stays;
+            let [a, b] = self.slots.get_disjoint_mut([from, to]).expect("they differ");
+            // Only the locations are to trade places.
+            mem::swap(&mut a.identity, &mut b.identity);
+            mem::swap(&mut a.record, &mut b.record);
+            mem::swap(&mut a.slot, &mut b.slot);
             self.slots.swap(from, to);
         }
         self.slots[to].identity = Some(label.identity);
@@ -246,15 +320,33 @@ impl SlotTable {
         self.publish();
     }
 
-    pub fn set_rotational(&mut self, rotational: Rotational) {
-        self.rotational = rotational;
+    /// Makes a change that bears on the members.
+    pub fn change<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let result = change(self);
         self.publish();
+        result
+    }
+
+    /// Notes the domains of the disks that are at hand, and takes back those that were out.
+    fn update_records(&mut self) {
+        let seen = self.slots.iter().map(|info| {
+            let filesystem = info.health.attachment().and(info.filesystem.as_ref())?;
+            Some((info.device.server(), filesystem))
+        });
+        for (detected, info) in detect_domains(seen).into_iter().zip(&mut self.slots) {
+            info.record.detected = detected.or(info.record.detected.take());
+            if info.record.role == Role::Out && matches!(info.health, Health::Online(_)) {
+                info.record.role = Role::Active;
+            }
+        }
     }
 
     fn publish(&mut self) {
+        self.update_records();
         let attached = self.slots.iter().filter(|info| info.health.attachment().is_some());
-        let devices = attached.map(|info| info.device.clone()).collect();
-        let peers = Arc::new(Peers { devices, needed: self.needed });
+        let devices = attached.map(|info| info.device.clone()).collect_vec();
+        let needed = self.geometry.k().max(devices.len().saturating_sub(self.geometry.r()));
+        let peers = Arc::new(Peers { devices, needed });
         let members = |wanted: fn(&Health) -> bool| {
             let member = |(slot, info): (Slot, &SlotInfo)| {
                 let attachment = info.health.attachment().filter(|_| wanted(&info.health))?;
@@ -270,7 +362,11 @@ impl SlotTable {
         };
         (self.writable, self.readable) =
             (members(|health| matches!(health, Health::Online(_))), members(|_| true));
-        self.version += 1;
+        let active = self.slots.iter().filter(|info| info.record.role == Role::Active);
+        self.is_complete = active.clone().count() >= self.geometry.n()
+            && active.into_iter().all(|info| self.writable.contains(info.slot));
+        self.space_version += 1;
+        self.roster_version += 1;
     }
 
     /// Says why no disk may be made in this blank directory, if none may.
@@ -284,7 +380,8 @@ impl SlotTable {
         let shares = |info: &SlotInfo| {
             !Arc::ptr_eq(&info.device, device) && !info.block_devices().is_disjoint(&found.devices)
         };
-        let needed = places.shard_bytes;
+        let due = self.slot_of(device).and_then(|slot| places.shard_bytes.get(slot));
+        let needed = due.or(places.shard_bytes.iter().min()).copied().unwrap_or(0);
         let why = if found.contents != Contents::Nothing {
             "holds other files, or is only a part of one that may".into()
         } else if let Some(slot) = self.slots.iter().position(shares) {
@@ -313,7 +410,7 @@ impl SlotTable {
     pub fn update(&mut self, device: &Arc<Device>, change: impl FnOnce(&mut SlotInfo)) {
         if let Some(slot) = self.slot_of(device) {
             change(&mut self.slots[slot]);
-            self.version += 1;
+            self.space_version += 1;
         }
     }
 

@@ -21,6 +21,10 @@ impl Address {
         self.0.as_str()
     }
 
+    pub fn host(&self) -> &str {
+        self.0.host()
+    }
+
     pub fn uri(&self) -> String {
         format!("https://{}", self.0)
     }

@@ -46,6 +46,9 @@ pub struct RepairTotals {
     pub abandoned_bytes: u64,
     /// What Reed-Solomon would have moved for the stripes that were repaired cooperatively.
     pub reed_solomon: Baselines,
+    /// Of shards that were copied from one disk to another, and not rebuilt.
+    #[serde(with = "added")]
+    pub copied_bytes: u64,
 }
 
 /// Shard payload only: checksums and framing are not counted.

@@ -25,12 +25,13 @@ pub enum Table {
     Filesystem = b'H',
     Inode = b'I',
     Incoming = b'J',
+    Disk = b'K',
     Location = b'L',
     Member = b'M',
     NextInode = b'N',
     Deleted = b'O',
     Placed = b'P',
-    Freed = b'Q',
+    Discarded = b'Q',
     RepairTotals = b'R',
     Stripe = b'S',
     Tiny = b'T',
@@ -40,6 +41,9 @@ pub enum Table {
     Spare = b'X',
     Settings = b'Y',
     Dropped = b'Z',
+    Rebalancing = b'b',
+    LazySince = b'l',
+    Shape = b's',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.

@@ -7,6 +7,7 @@ use super::ids::{Slot, StripeId};
 use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrTotals};
 use super::key::{Key, Table};
 use super::settings::Settings;
+use super::shape::{DiskRecord, Shape};
 use super::stripe::{Placement, StripeRange, StripeRecord};
 
 /// The byte that follows an inode's number.
@@ -109,13 +110,14 @@ pub fn stripe(id: StripeId) -> Key<StripeRecord> {
     stripes().stripe(id)
 }
 
-/// Followed by each stripe that has been freed, and that some disk may still have a shard of.
-pub fn freed_stripes() -> Key<()> {
-    Key::new(Table::Freed)
+/// Followed by each stripe that has [`discarded`] shards.
+pub fn discards() -> Key<Vec<Slot>> {
+    Key::new(Table::Discarded)
 }
 
-pub fn freed_stripe(id: StripeId) -> Key<()> {
-    freed_stripes().stripe(id)
+/// The slots that may have a shard of the stripe which no record names.
+pub fn discarded(id: StripeId) -> Key<Vec<Slot>> {
+    discards().stripe(id)
 }
 
 /// The bytes of a stripe that files refer to.
@@ -134,6 +136,29 @@ pub fn placement<T>(table: Table, placement: &Placement) -> Key<T> {
 
 pub fn member(slot: Slot) -> Key<MemberRecord> {
     Key::new(Table::Member).number(slot.0.into())
+}
+
+/// Followed by each slot.
+pub fn disks() -> Key<DiskRecord> {
+    Key::new(Table::Disk)
+}
+
+pub fn disk(slot: Slot) -> Key<DiskRecord> {
+    disks().number(slot.0.into())
+}
+
+pub fn shape() -> Key<Shape> {
+    Key::new(Table::Shape)
+}
+
+/// There while a rebalance is wanted.
+pub fn rebalancing() -> Key<()> {
+    Key::new(Table::Rebalancing)
+}
+
+/// In seconds since 1970: when stripes began to wait for a lazy repair.
+pub fn lazy_since() -> Key<u64> {
+    Key::new(Table::LazySince)
 }
 
 pub fn repair_totals() -> Key<RepairTotals> {

@@ -46,6 +46,13 @@ impl fmt::Debug for Location {
 }
 
 impl Location {
+    pub fn server(&self) -> Option<&Address> {
+        match self {
+            Self::Directory(_) => None,
+            Self::Server(address) => Some(address),
+        }
+    }
+
     pub fn directory(&self) -> Option<&Path> {
         match self {
             Self::Directory(path) => Some(path),

@@ -18,8 +18,10 @@ mod label;
 mod lineage;
 mod location;
 mod settings;
+mod shape;
 mod stamp;
 mod stripe;
+mod voters;
 
 pub use address::*;
 pub use changes::*;
@@ -36,8 +38,10 @@ pub use label::*;
 pub use lineage::*;
 pub use location::*;
 pub use settings::*;
+pub use shape::*;
 pub use stamp::*;
 pub use stripe::*;
+pub use voters::*;
 
 /// Stored metadata that cannot be decoded, or that contradicts itself.
 #[derive(Debug, thiserror::Error)]

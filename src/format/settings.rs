@@ -2,11 +2,50 @@
 
 use strum::{Display, EnumString, VariantNames};
 
+use super::extend::added;
+use crate::code::Geometry;
 use crate::prelude::*;
+use crate::sys::parse_duration;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub rotational: Rotational,
+    /// How long a stripe with margin to spare waits for more losses before it is repaired.
+    #[serde(with = "added")]
+    pub lazy_repair: Duration,
+    #[serde(with = "added")]
+    pub write_margin: WriteMargin,
+}
+
+/// How many more disks than `k` must take a write.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    Display,
+    EnumString,
+    VariantNames,
+)]
+pub enum WriteMargin {
+    #[strum(serialize = "0")]
+    Zero,
+    #[default]
+    #[strum(serialize = "1")]
+    One,
+}
+
+impl WriteMargin {
+    /// The disks that a write needs. Any `k` disks must include one that took it.
+    pub fn quorum(self, geometry: Geometry) -> usize {
+        // With a single parity, a margin would stop writes at the first loss.
+        let margin = usize::from(self == Self::One && geometry.r() > 1);
+        (geometry.k() + margin).max(geometry.r() + 1)
+    }
 }
 
 /// Whether the disks spin. Virtual machines and RAID controllers hide that from the kernel.
@@ -37,18 +76,28 @@ pub enum Rotational {
 #[serde(rename_all = "snake_case")]
 pub enum Setting {
     Rotational(Rotational),
+    LazyRepair(Duration),
+    WriteMargin(WriteMargin),
 }
 
 impl Settings {
     pub fn set(&mut self, setting: Setting) {
         match setting {
             Setting::Rotational(value) => self.rotational = value,
+            Setting::LazyRepair(value) => self.lazy_repair = value,
+            Setting::WriteMargin(value) => self.write_margin = value,
         }
     }
 
     /// Each value by its name, as `set` takes them.
     pub fn to_text(self) -> BTreeMap<String, String> {
-        [("rotational".into(), self.rotational.to_string())].into()
+        [
+            ("lazy-repair", humantime::format_duration(self.lazy_repair).to_string()),
+            ("rotational", self.rotational.to_string()),
+            ("write-margin", self.write_margin.to_string()),
+        ]
+        .map(|(name, value)| (name.into(), value))
+        .into()
     }
 }
 
@@ -57,7 +106,9 @@ impl std::str::FromStr for Setting {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
-        match name.trim().to_ascii_lowercase().as_str() {
+        match name.trim().to_ascii_lowercase().replace('_', "-").as_str() {
+            "lazy-repair" => Ok(Self::LazyRepair(parse_duration(value)?)),
+            "write-margin" => one_of(value).map(Self::WriteMargin),
             "rotational" => one_of(value).map(Self::Rotational),
             _ => Err(format!(
                 "the settings are: {}",
@@ -77,16 +128,20 @@ mod tests {
 
     #[test]
     fn what_get_prints_is_what_set_takes_and_a_slip_is_named() {
-        let (wanted, mut settings) =
-            (Settings { rotational: Rotational::Yes }, Settings::default());
+        let (lazy_repair, write_margin) = (Duration::from_secs(90), WriteMargin::Zero);
+        let wanted = Settings { rotational: Rotational::Yes, lazy_repair, write_margin };
+        let mut settings = Settings::default();
         for (name, value) in wanted.to_text() {
-            settings.set(format!(" {name} = {}\r", value.to_uppercase()).parse().unwrap());
+            let value = value.replace("yes", "YES");
+            settings.set(format!(" {name} = {value}\r").parse().unwrap());
         }
         assert_eq!(settings, wanted);
         for (text, complaint) in [
             ("rotational", "NAME=VALUE"),
             ("rotational=", "auto, yes, no"),
-            ("spin=yes", "are: rotational"),
+            ("spin=yes", "rotational, write-margin"),
+            ("write-margin=2", "0, 1"),
+            ("lazy-repair=soon", "such as"),
         ] {
             assert!(text.parse::<Setting>().unwrap_err().contains(complaint), "{text}");
         }

@@ -1,8 +1,10 @@
 //! The stamp: what a disk can tell of the pool's history, even if it holds no journal record.
 
+use super::extend::added;
 use super::frame::Framed;
 use super::ids::Epoch;
 use super::label::Label;
+use super::voters::Voters;
 use crate::prelude::*;
 
 /// Drawn at random by each writer, which keeps two of them apart even if their epochs are equal.
@@ -60,7 +62,16 @@ pub struct Stamp {
     pub watermarks: Watermarks,
 }
 
-impl Framed for Stamp {
+/// A probe's answer has the stamp alone, which therefore cannot gain fields.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StampFile {
+    pub stamp: Stamp,
+    /// `None` stands for [`Voters::first`].
+    #[serde(with = "added")]
+    pub voters: Option<Voters>,
+}
+
+impl Framed for StampFile {
     const MAGIC: [u8; 4] = *b"CFSS";
 }
 

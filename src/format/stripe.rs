@@ -136,6 +136,11 @@ impl StripeRecord {
         self.shards.iter().position(|shard| (shard.slot, shard.holder) == (slot, holder))
     }
 
+    /// By node.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.shards.iter().map(|shard| shard.slot)
+    }
+
     pub fn placement(&self) -> Placement {
         let mut holders: Vec<_> = self.shards.iter().map(|s| (s.slot, s.holder)).collect();
         holders.sort_unstable();
@@ -154,6 +159,11 @@ pub struct Placement {
 impl Placement {
     pub fn holders(&self) -> &[(Slot, Generation)] {
         &self.holders
+    }
+
+    /// In order.
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.holders.iter().map(|(slot, _)| *slot)
     }
 
     pub fn names(&self, slot: Slot, holder: Generation) -> bool {

@@ -53,7 +53,7 @@ impl Reclaimer {
             if stop() || !self.volume.is_writable() {
                 break;
             }
-            self.volume.deleter().delete_freed();
+            self.volume.deleter().delete_discarded();
             self.volume.checkpointer().keep_journal_short();
             start = self.volume.update(|txn| self.reclaim_some(txn, first))?;
         }

@@ -1,6 +1,6 @@
 //! Finds the pool's history on the disks at hand, without writing to them.
 //!
-//! Every acknowledged record is on n−k+1 disks, so any k disks have each at least once. The
+//! Every acknowledged record is on n−k+1 voters, so any k voters have each at least once. The
 //! newest record of the highest epoch is the head, and its ancestors are the history. Any other
 //! record was never acknowledged.
 
@@ -9,9 +9,10 @@ use std::cmp::max_by_key;
 use super::live::LiveJournal;
 use super::segment::{Records, Segment, SegmentCopy};
 use crate::backend::Superblock;
+use crate::code::Geometry;
 use crate::devices::{Attachment, DeviceSet, History, Member};
 use crate::error::{PoolError, Result};
-use crate::format::{CheckpointRoot, Lsn, SegmentId, Slot, Watermarks};
+use crate::format::{CheckpointRoot, Lsn, SegmentId, Shortage, Slot, Voters, Watermarks};
 use crate::prelude::*;
 
 /// What the disks at hand say of the pool's history.
@@ -23,42 +24,53 @@ pub struct FoundJournal {
     pub witnesses: BTreeSet<Attachment>,
     pub history: History,
     pub old_copies: Vec<Slot>,
+    pub voters: Voters,
 }
 
-/// Fails unless `k` of the members whose journals were read are still members.
-pub fn check_witnesses(witnesses: &BTreeSet<Attachment>, devices: &DeviceSet) -> Result<()> {
+/// Fails unless `k` of the voters whose journals were read are still members.
+pub fn check_witnesses(
+    witnesses: &BTreeSet<Attachment>,
+    voters: &Voters,
+    devices: &DeviceSet,
+) -> Result<()> {
     let readable = devices.readable();
-    let have = readable.iter().filter(|member| witnesses.contains(&member.attachment)).count();
-    let need = devices.geometry().k();
-    if have < need { Err(PoolError::Unavailable { have, need }) } else { Ok(()) }
+    let is_witness = |slot| readable.get(slot).is_some_and(|it| witnesses.contains(&it.attachment));
+    let checked = voters.check(is_witness, Geometry::k);
+    checked.map_err(|Shortage { have, need }| PoolError::Unavailable { have, need })
 }
 
-pub fn find_journal(devices: &DeviceSet) -> Result<FoundJournal> {
-    let readable = devices.available()?;
+/// `on_voters` hears who those are, also if too few of them are at hand.
+pub fn find_journal(devices: &DeviceSet, on_voters: impl FnOnce(&Voters)) -> Result<FoundJournal> {
+    let (readable, mut voters) = (devices.readable(), Voters::first(devices.first_geometry()));
     let surveyed = devices.call_each(readable.iter(), |disk| {
-        Ok((Superblock::read(disk)?.stamp().cloned(), disk.list_segments()?))
+        Ok((Superblock::read(disk)?.stamp_file().cloned(), disk.list_segments()?))
     });
     let (mut stamps, mut walk) = (Vec::new(), Walk::default());
     let mut listed = BTreeMap::<SegmentId, Vec<&Member>>::new();
     for (member, result) in surveyed {
         match result {
-            Ok((stamp, segments)) => {
-                stamps.extend(stamp.map(|stamp| (member, stamp)));
+            Ok((file, segments)) => {
+                if let Some(file) = file {
+                    stamps.push((member, file.stamp));
+                    voters =
+                        file.voters.filter(|named| named.ballot > voters.ballot).unwrap_or(voters);
+                }
                 walk.witnesses.insert(member.attachment);
                 segments.into_iter().for_each(|id| listed.entry(id).or_default().push(member));
             }
             Err(error) => log::warn!("cannot read the journal on disk {}: {error}", member.slot),
         }
     }
-    let mut watermarks =
-        highest(stamps.iter().map(|(_, stamp)| &stamp.watermarks), devices.geometry().n());
+    on_voters(&voters);
+    check_witnesses(&walk.witnesses, &voters, devices)?;
+    let mut watermarks = highest(stamps.iter().map(|(_, stamp)| &stamp.watermarks));
     watermarks.term.epoch = listed.keys().map(|id| id.epoch).fold(watermarks.term.epoch, Ord::max);
     for (&id, members) in listed.iter().rev() {
         if !walk.is_complete() {
             walk.visit(devices, id, members, watermarks.commit_lsn)?;
         }
     }
-    check_witnesses(&walk.witnesses, devices)?;
+    check_witnesses(&walk.witnesses, &voters, devices)?;
     let old = || stamps.iter().filter(|(_, stamp)| stamp.is_old_copy(&watermarks));
     let old_copies: Vec<_> = old().map(|(member, _)| member.slot).collect();
     // An old copy may have been the one replica among these disks. A reader can do no harm by
@@ -66,7 +78,7 @@ pub fn find_journal(devices: &DeviceSet) -> Result<FoundJournal> {
     if devices.may_write() {
         walk.witnesses.retain(|&seen| old().all(|(member, _)| member.attachment != seen));
         let refusal = |_| PoolError::OldCopy(old_copies.clone());
-        check_witnesses(&walk.witnesses, devices).map_err(refusal)?;
+        check_witnesses(&walk.witnesses, &voters, devices).map_err(refusal)?;
     }
     if let Some(wanted) = walk.wanted.filter(|_| !walk.is_complete()) {
         return Err(PoolError::JournalGap(wanted.number));
@@ -90,15 +102,16 @@ pub fn find_journal(devices: &DeviceSet) -> Result<FoundJournal> {
     }
 
     let known = History { watermarks, lineage, head: live.head().number, is_proposed: false };
-    Ok(FoundJournal { live, lsns: history, witnesses, history: known, old_copies })
+    Ok(FoundJournal { live, lsns: history, witnesses, history: known, old_copies, voters })
 }
 
 /// The most that the stamps say between them.
-fn highest<'a>(all: impl Iterator<Item = &'a Watermarks>, slots: usize) -> Watermarks {
-    let mut most = Watermarks { stored_commits: vec![0; slots], ..Watermarks::default() };
+fn highest<'a>(all: impl Iterator<Item = &'a Watermarks>) -> Watermarks {
+    let mut most = Watermarks::default();
     for Watermarks { term, commit_lsn, stored_commits } in all {
         most.term = max_by_key(most.term, *term, |term| term.epoch);
         most.commit_lsn = max_by_key(most.commit_lsn, *commit_lsn, |lsn| lsn.number);
+        most.stored_commits.resize(most.stored_commits.len().max(stored_commits.len()), 0);
         most.stored_commits.iter_mut().zip(stored_commits).for_each(|(a, &b)| *a = b.max(*a));
     }
     most

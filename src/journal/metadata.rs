@@ -73,14 +73,19 @@ impl<'a> Metadata<'a> {
         Ok(())
     }
 
-    /// Takes out of `keys` those that exist. It reads only the part of each run that they lie in.
-    pub fn remove_existing<T>(&self, keys: &mut BTreeMap<Vec<u8>, T>) -> Result<()> {
+    /// Calls `visit` on each of `keys` that exists, with its value. It reads only the part of each run that
+    /// they lie in.
+    pub fn look_up<T>(
+        &self,
+        keys: &mut BTreeMap<Vec<u8>, T>,
+        visit: impl Fn(&mut T, &[u8]) -> Result<()>,
+    ) -> Result<()> {
         let Some((first, _)) = keys.first_key_value() else { return Ok(()) };
         let mut changes = self.changes(0..self.live.root.runs.len(), first)?;
         while let Some((key, value)) = changes.next_change()?
             && keys.last_key_value().is_some_and(|(last, _)| *key <= **last)
         {
-            value.and_then(|_| keys.remove(key));
+            keys.get_mut(key).zip(value).map(|(wanted, value)| visit(wanted, value)).transpose()?;
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ mod segment;
 mod stamps;
 mod state;
 mod unconfirmed;
+mod voters;
 mod writer;
 
 pub use live::LiveJournal;
@@ -22,4 +23,5 @@ pub use segment::SegmentCopy;
 pub use stamps::Stamper;
 pub use state::Journal;
 pub use unconfirmed::find_unconfirmed;
+pub use voters::change_voters;
 pub use writer::JournalWriter;

@@ -1,12 +1,12 @@
 //! Whether this process may write to the pool now: its access, the write quorum and its epoch.
 //!
-//! A writer proposes a term, stores it on a write quorum, and then commits a first record, which
+//! A writer proposes a term, stores it on a majority of the voters, and then commits a first record, which
 //! supersedes any that was never acknowledged. From then on it is active.
 
 use super::load::{check_witnesses, find_journal};
-use crate::devices::{Attachment, DeviceSet, write_quorum};
+use crate::devices::{Attachment, DeviceSet, majority};
 use crate::error::{PoolError, Result};
-use crate::format::{Epoch, FormatError, Lsn, Nonce, StripeId, Term};
+use crate::format::{Epoch, FormatError, Lsn, Nonce, Slot, StripeId, Term, Voters};
 use crate::prelude::*;
 use crate::sys::RunTime;
 
@@ -28,7 +28,7 @@ pub struct Quorum {
     witnesses: Mutex<BTreeSet<Attachment>>,
     /// It is kept across attempts, since a higher one each time could overtake a later writer.
     proposed: OnceLock<Term>,
-    /// The same term, once a write quorum has stored it.
+    /// The same term, once a majority has stored it.
     confirmed: OnceLock<Term>,
     is_active: AtomicBool,
     /// How many stripes this writer has begun.
@@ -93,12 +93,10 @@ impl Quorum {
     fn returns_within(&self) -> Option<Duration> {
         let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
         self.check_may_add_members().ok()?;
-        let (online, lost) = self.devices.count_online_and_lost();
-        let returns = online + lost >= write_quorum(self.devices.geometry());
-        returns.then_some(delay.saturating_add(self.devices.timeout()))
+        self.devices.has_quorum_with_lost().then_some(delay.saturating_add(self.devices.timeout()))
     }
 
-    /// This writer's term, once a write quorum has stored it.
+    /// This writer's term, once a majority has stored it.
     pub fn term(&self) -> Option<Term> {
         self.confirmed.get().copied()
     }
@@ -115,21 +113,22 @@ impl Quorum {
         Ok(*self.proposed.get_or_init(|| Term { epoch, nonce: Nonce(rand::random()) }))
     }
 
-    /// Accepts the proposed term if the `have` disks that stored it are a write quorum, and no
-    /// other writer has committed past `head` before it shut them out.
-    pub(super) fn confirm_term(&self, have: usize, head: Lsn) -> Result<()> {
-        let (need, mut witnesses) = (write_quorum(self.devices.geometry()), self.witnesses.lock());
-        if have < need {
-            return Err(PoolError::NoQuorum { have, need });
-        }
-        // While `k` witnesses stayed claimed, nobody else could commit.
-        if check_witnesses(&witnesses, &self.devices).is_err() {
-            let found = find_journal(&self.devices)?;
-            if found.live.head() != head {
+    /// Accepts the proposed term if the disks that have `stored` it are a majority, and no other writer
+    /// has committed past `head`, or changed the voters, before it shut them out.
+    pub(super) fn confirm_term(&self, stored: &BTreeSet<Slot>, head: Lsn) -> Result<()> {
+        let (voters, mut witnesses) = (self.devices.roster().voters(), self.witnesses.lock());
+        voters.check(|slot| stored.contains(&slot), majority)?;
+        // While `k` witnesses stayed claimed, nobody else could do either.
+        if check_witnesses(&witnesses, &voters, &self.devices).is_err() {
+            let found = find_journal(&self.devices, |_| ())?;
+            if found.live.head() != head || !found.voters.sets().eq(voters.sets()) {
                 return Err(PoolError::Superseded);
             }
             *witnesses = found.witnesses;
         }
+        // This outvotes any change that an earlier writer began on disks that are away.
+        let ballot = voters.ballot.next(self.epoch()?);
+        self.devices.roster().set_voters(Voters { ballot, ..Voters::clone(&voters) });
         self.devices.update_history(|history| history.is_proposed = false);
         let _ = self.confirmed.set(self.propose_term()?);
         Ok(())

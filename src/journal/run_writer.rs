@@ -52,12 +52,13 @@ impl<'a> RunWriter<'a> {
         if !self.bytes.is_empty() {
             self.seal()?;
         }
-        Ok(mem::take(&mut self.sealed))
+        Ok(self.sealed.clone())
     }
 
     /// Deletes what has been stored, since the next attempt may need the space.
     pub fn abandon(&self) {
-        self.journal.stripes().writer().delete(&self.pins.iter().map(|pin| pin.id).collect_vec());
+        let shards = self.sealed.iter().flat_map(|it| it.record.slots().map(|slot| (slot, it.id)));
+        self.journal.stripes().writer().delete(shards);
     }
 
     fn seal(&mut self) -> Result<()> {

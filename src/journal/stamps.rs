@@ -1,12 +1,14 @@
 //! Tells every disk how far the journal has got, and deletes segments that are no longer live.
 //!
-//! Only a writer's first commit waits for this, so a hung disk that is no replica holds up no
-//! other.
+//! Only a writer's first commit and a change of voters wait for this, so otherwise a hung disk that is no
+//! replica holds up no other.
 
 use super::state::Journal;
 use crate::backend::{self, Backend, DiskError, Superblock, put_superblock};
 use crate::devices::{Attachment, History, Member, check_writes};
-use crate::format::{Features, Label, Object, SegmentId, Stamp, Term, Watermarks};
+use crate::format::{
+    Features, Label, Object, SegmentId, Slot, Stamp, StampFile, Term, Voters, Watermarks,
+};
 use crate::prelude::*;
 
 pub struct Stamper {
@@ -18,6 +20,7 @@ pub struct Stamper {
 #[derive(Default)]
 struct StampRound {
     watermarks: Watermarks,
+    voters: Option<Voters>,
     members: BTreeSet<Attachment>,
 }
 
@@ -26,9 +29,15 @@ impl Stamper {
         Self { journal, last_round: Mutex::default() }
     }
 
-    /// Stamps the members with a new writer's term, and returns how many took it.
-    pub(super) fn propose(&self, term: Term) -> usize {
+    /// Stamps the members with a new writer's term, and returns those that took it.
+    pub(super) fn propose(&self, term: Term) -> BTreeSet<Slot> {
         self.stamp_all(&[], |history| (history.watermarks.term, history.is_proposed) = (term, true))
+    }
+
+    /// Stamps the members with these voters, and returns those that took it.
+    pub(super) fn announce(&self, voters: Voters) -> BTreeSet<Slot> {
+        self.journal.devices().roster().set_voters(voters);
+        self.stamp_all(&[], |_| ())
     }
 
     /// Only an active writer knows that the journal's head has been acknowledged.
@@ -50,9 +59,10 @@ impl Stamper {
     /// Takes up to two rounds: the second tells each disk that the others took the first.
     pub fn restamp_if_behind(&self) {
         for _ in 0..2 {
-            let now = self.journal.devices().watermarks();
-            if now.commit_lsn != self.journal.live().head()
-                || self.last_round.lock().watermarks != now
+            let (now, voters) =
+                (self.journal.devices().watermarks(), self.journal.devices().voters_to_stamp());
+            let is_stamped = |round: &StampRound| round.watermarks == now && round.voters == voters;
+            if now.commit_lsn != self.journal.live().head() || !is_stamped(&self.last_round.lock())
             {
                 self.restamp(&[]);
             }
@@ -94,14 +104,19 @@ impl Stamper {
         }
     }
 
-    /// Changes the history, stamps every member with it, and returns how many took the stamp.
-    fn stamp_all(&self, audited: &[Attachment], change: impl FnOnce(&mut History)) -> usize {
+    /// Changes the history, stamps every member with it, and returns those that took the stamp.
+    fn stamp_all(
+        &self,
+        audited: &[Attachment],
+        change: impl FnOnce(&mut History),
+    ) -> BTreeSet<Slot> {
         let (mut last_round, devices) = (self.last_round.lock(), self.journal.devices());
         devices.update_history(change);
         let (writable, watermarks) = (devices.writable(), devices.watermarks());
-        let features = Features::of(devices.features().version());
+        let (features, voters) =
+            (Features::of(devices.features().version()), devices.voters_to_stamp());
         let calls = writable.iter().map(|member| {
-            let (known, watermarks) = (member.clone(), watermarks.clone());
+            let (known, news) = (member.clone(), (watermarks.clone(), voters.clone()));
             let is_audited = audited.contains(&member.attachment);
             let is_new = !last_round.members.contains(&member.attachment);
             let call = devices.submit(member, move |disk| {
@@ -109,31 +124,32 @@ impl Stamper {
                     check_writes(disk)?;
                 }
                 known.device.check_serves(features.version())?;
-                write_stamp(disk, &known, features, watermarks, is_audited)
+                write_stamp(disk, &known, features, news, is_audited)
             });
             (member, call)
         });
-        let mut stamped = Vec::new();
+        let mut stamped = BTreeSet::new();
         for (member, call) in calls.collect_vec() {
             match call.wait() {
                 Ok((old_copy, damaged)) => {
                     devices.faults().report_other_files(member.slot, damaged);
                     devices.note_stamped(member, old_copy);
-                    stamped.push(member.slot);
+                    stamped.insert(member.slot);
                 }
                 Err(error) => log::warn!("cannot stamp disk {}: {error}", member.slot),
             }
         }
-        devices.note_labelled(features.version(), stamped.len());
+        devices.note_labelled(features.version(), &stamped);
+        let slots = devices.slots().len();
         devices.update_history(|history| {
             let stored = &mut history.watermarks.stored_commits;
-            stored.resize(devices.geometry().n(), 0);
+            stored.resize(slots, 0);
             stamped.iter().for_each(|slot| stored[slot.index()] = watermarks.commit_lsn.number);
         });
         // A disk that failed is either full or about to leave, so it is not asked again at once.
         let members = writable.iter().map(|member| member.attachment).collect();
-        *last_round = StampRound { watermarks, members };
-        stamped.len()
+        *last_round = StampRound { watermarks, voters, members };
+        stamped
     }
 }
 
@@ -143,7 +159,7 @@ fn write_stamp(
     disk: &dyn Backend,
     member: &Member,
     features: Features,
-    watermarks: Watermarks,
+    (watermarks, voters): (Watermarks, Option<Voters>),
     is_audited: bool,
 ) -> backend::Result<(bool, u64)> {
     let found = Superblock::read(disk)?;
@@ -153,6 +169,10 @@ fn write_stamp(
     // The disk may have been swapped for its old copy since the last probe.
     let old_copy = found.stamp().map_or(member.old_copy, |it| it.is_old_copy(&watermarks));
     let stamp = Stamp { label, old_copy: old_copy && !is_audited, watermarks };
-    put_superblock(disk, &stamp, (!found.is_labelled(label)).then_some(label))?;
-    Ok((stamp.old_copy, found.damaged_count()))
+    // A writer whose term is not confirmed yet may be out of date, and must not hide a change of voters.
+    let named = found.stamp_file().and_then(|file| file.voters.clone());
+    let voters = named.into_iter().chain(voters).max_by_key(|voters| voters.ballot);
+    let file = StampFile { stamp, voters };
+    put_superblock(disk, &file, (!found.is_labelled(label)).then_some(label))?;
+    Ok((file.stamp.old_copy, found.damaged_count()))
 }

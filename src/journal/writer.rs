@@ -1,7 +1,7 @@
 //! Appends records to the journal.
 //!
-//! A record is acknowledged only once n−k+1 disks, the replicas, durably have it and every live
-//! record before it. When a replica fails, another disk is caught up and takes over.
+//! A record is acknowledged only once n−k+1 voters, the replicas, durably have it and every live
+//! record before it. When a replica fails, another voter is caught up and takes over.
 
 use super::live::LiveJournal;
 use super::segment::Segment;
@@ -33,14 +33,14 @@ impl JournalWriter {
         &self.live
     }
 
-    /// Stores a higher epoch on a write quorum, where every later writer is sure to see it.
+    /// Stores a higher epoch on a majority of the voters, where every later writer is sure to see it.
     pub fn begin_epoch(&mut self, stamper: &Stamper) -> Result<()> {
         if self.journal.quorum().term().is_some() {
             return Ok(());
         }
         let last_commit = self.journal.devices().watermarks().commit_lsn;
-        let have = stamper.propose(self.journal.quorum().propose_term()?);
-        self.journal.quorum().confirm_term(have, self.live.head())?;
+        let stored = stamper.propose(self.journal.quorum().propose_term()?);
+        self.journal.quorum().confirm_term(&stored, self.live.head())?;
         // After a crash, the last record may have been read from a cache that was never flushed.
         if let Some(segment) = self.live.segments.last_mut().filter(|s| s.last != last_commit) {
             segment.replicas.clear();
@@ -92,11 +92,16 @@ impl JournalWriter {
         let (id, offset) = current.map_or((fresh, 0), |segment| (segment.id, segment.len));
         let journal = self.journal.clone();
         let devices = journal.devices();
-        let need = devices.geometry().r() + 1;
+        let voters = devices.roster().voters();
+        let need = voters.seats.geometry.r() + 1;
+        if voters.former.is_some() {
+            return Err(PoolError::NoQuorum { have: 0, need });
+        }
 
         let (mut replicas, mut tried, mut full) = (BTreeSet::new(), BTreeSet::new(), false);
         while replicas.len() < need {
-            let chosen = self.find_replicas(need - replicas.len(), &mut tried, &mut full);
+            let chosen =
+                self.find_replicas(&voters.seats, need - replicas.len(), &mut tried, &mut full);
             if chosen.is_empty() {
                 break;
             }
@@ -146,16 +151,21 @@ impl JournalWriter {
         self.appendable = false;
     }
 
-    /// Up to `count` members that have not been `tried`, each with the whole live journal.
+    /// Up to `count` members in these seats that have not been `tried`, each with the whole live journal.
     fn find_replicas(
         &mut self,
+        seats: &Seats,
         count: usize,
         tried: &mut BTreeSet<Attachment>,
         full: &mut bool,
     ) -> Vec<Member> {
         let writable = self.journal.devices().writable();
-        let mut candidates: Vec<_> =
-            writable.iter().filter(|m| !tried.contains(&m.attachment)).collect();
+        let mut candidates: Vec<_> = seats
+            .slots
+            .iter()
+            .filter_map(|&slot| writable.get(slot))
+            .filter(|m| !tried.contains(&m.attachment))
+            .collect();
         candidates.sort_by_cached_key(|member| {
             let lacking = self.live.lacking_on(member.attachment);
             let is_unfit = || member.is_slow() || lacking > self.journal.devices().space_on(member);
@@ -213,11 +223,18 @@ impl JournalWriter {
 
     /// Replaces replicas that have gone. Only for a writer that has had a record acknowledged.
     pub fn replace_lost_replicas(&mut self) -> Result<()> {
-        let online: BTreeSet<_> =
-            self.journal.devices().writable().iter().map(|m| m.attachment).collect();
+        let (devices, seats) =
+            (self.journal.devices(), &self.journal.devices().roster().voters().seats);
+        let writable = devices.writable();
+        let online = BTreeSet::from_iter(writable.attachments());
         self.live.segments.iter_mut().for_each(|s| s.replicas.retain(|a| online.contains(a)));
-        let need = online.len().min(self.journal.devices().geometry().r() + 1);
-        let have = self.find_replicas(need, &mut BTreeSet::new(), &mut false).len();
+        let voting = seats.slots.iter().filter(|&&slot| writable.contains(slot)).count();
+        self.replicate(seats, voting.min(seats.geometry.r() + 1))
+    }
+
+    /// Has `need` members in these seats hold the whole live journal.
+    pub(super) fn replicate(&mut self, seats: &Seats, need: usize) -> Result<()> {
+        let have = self.find_replicas(seats, need, &mut BTreeSet::new(), &mut false).len();
         self.journal.publish(&self.live);
         if have < need { Err(PoolError::NoQuorum { have, need }) } else { Ok(()) }
     }

@@ -19,8 +19,8 @@ pub struct Txn {
 /// What a commit carries besides keys.
 #[derive(Default)]
 pub struct Effects {
-    /// Stripes to delete once the changes are durable.
-    pub freed: Vec<StripeId>,
+    /// Stripes that have shards to delete once the changes are durable.
+    pub discarded: Vec<StripeId>,
 
     /// A new checkpoint.
     pub root: Option<CheckpointRoot>,
@@ -28,7 +28,7 @@ pub struct Effects {
 
 impl Effects {
     pub(super) fn absorb(&mut self, later: Self) {
-        self.freed.extend(later.freed);
+        self.discarded.extend(later.discarded);
 
         if later.root.is_some() {
             self.root = later.root;
@@ -53,11 +53,22 @@ impl Txn {
         self.view.change(key.as_bytes(), None);
     }
 
-    /// Has the stripe's shards deleted once this transaction is durable.
-    pub fn free_after_commit(&mut self, stripe: StripeId) {
-        self.put(keys::freed_stripe(stripe), &());
-        self.effects.freed.push(stripe);
+    /// Has these slots' shards of the stripe deleted once this transaction is durable, except those that its
+    /// record names then.
+    pub fn discard(
+        &mut self,
+        stripe: StripeId,
+        slots: impl IntoIterator<Item = Slot>,
+    ) -> Result<()> {
+        let earlier = self.get(&keys::discarded(stripe))?.into_iter().flatten();
+        let slots = earlier.chain(slots).sorted().dedup().collect_vec();
+        if slots.is_empty() {
+            return Ok(());
+        }
+        self.put(keys::discarded(stripe), &slots);
+        self.effects.discarded.push(stripe);
         self.view.pending.frees_stripes = true;
+        Ok(())
     }
 
     /// Makes the next commit name a new checkpoint.

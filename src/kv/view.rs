@@ -102,6 +102,11 @@ impl View {
         self.own.get(key).or_else(|| pending.get(key)).or_else(|| committing.get(key))
     }
 
+    /// Whether a crash would leave the key as it is here.
+    pub fn is_durable<T>(&self, key: &Key<T>) -> bool {
+        self.changed(key.as_bytes()).is_none()
+    }
+
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
         match self.changed(key.as_bytes()) {
             Some(changed) => Ok(changed.as_deref().map(decode_value).transpose()?),

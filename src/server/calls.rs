@@ -58,7 +58,9 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
             let is_near = ranges.iter().all(|range| range.end <= u32::MAX as usize);
             (total <= MAX_PAYLOAD && is_near).then_some(())
         }
-        Call::Check { shard, .. } => (shard.len <= MAX_PAYLOAD).then_some(()),
+        Call::Check { shard, .. } | Call::Write { change: WriteOp::Copy { shard, .. }, .. } => {
+            (shard.len <= MAX_PAYLOAD).then_some(())
+        }
         Call::Write { change: WriteOp::Append { offset, .. }, .. } => {
             u32::try_from(*offset).ok().map(drop)
         }
@@ -142,11 +144,14 @@ impl CallHandler {
 
     fn write(&self, number: u64, op: WriteOp, payload: Bytes, context: &CallContext) -> Result<()> {
         // A peer that is slow must not keep the next claim waiting.
-        let exchanges = match &op {
+        let (exchanges, payload) = match &op {
             WriteOp::Install { assignment, message_refs, .. } => {
-                self.repairs.gather(assignment, (message_refs, payload.clone()), context)?
+                (self.repairs.gather(assignment, (message_refs, payload), context)?, Bytes::new())
             }
-            _ => Vec::new(),
+            WriteOp::Copy { source, shard, checksum } => {
+                (Vec::new(), self.repairs.fetch_shard(source, shard.with(*checksum), context)?)
+            }
+            _ => (Vec::new(), payload),
         };
         self.leases.write(number, context, |disk| match op {
             WriteOp::Test => disk.test_write(),
@@ -161,6 +166,7 @@ impl CallHandler {
                 let partial = self.repairs.take_partial(assignment.repair_id);
                 disk.install(&assignment, shard.with(checksum), (partial, exchanges))
             }
+            WriteOp::Copy { shard, checksum, .. } => shard.with(checksum).install(disk, &payload),
             WriteOp::Erase => {
                 erase(&self.leases.root, context.pool);
                 Ok(())

@@ -7,7 +7,7 @@ use tokio::time::{Instant, timeout_at};
 use super::budget::MemoryPermit;
 use super::context::{CallContext, Result};
 use crate::backend::*;
-use crate::format::Address;
+use crate::format::{Address, Object};
 use crate::prelude::*;
 
 /// Stripes that download at once. All at once would end together, and leave the link idle.
@@ -88,7 +88,7 @@ impl Repairs {
             .permit
             .charge(message_refs.iter().map(|message_ref| message_ref.len as usize).sum())?;
         let (pool, repair_id, to) = (context.pool, assignment.repair_id, assignment.node);
-        let timeout = context.deadline.duration_since(Instant::now()) * 3 / 4;
+        let timeout = peer_timeout(context);
         let start = |MessageRef { from, len, at }| {
             let inline = payload.split_to(if at.is_none() { len as usize } else { 0 });
             let link = at.filter(|_| len > 0).map(|address| self.peer(address));
@@ -111,6 +111,26 @@ impl Repairs {
             }
         }
         if silent.is_empty() { Ok(messages) } else { Err(WireError::Undelivered(silent)) }
+    }
+
+    /// The payload of a shard that another server holds. If that cannot be had, or is wrong, the mount
+    /// carries it instead, and so finds out whose fault it is.
+    pub fn fetch_shard(
+        &self,
+        source: &Address,
+        shard: Shard,
+        context: &CallContext,
+    ) -> Result<Bytes> {
+        context.permit.charge(shard.len)?;
+        let (link, whole) = (self.peer(source.clone()), 0..shard.len);
+        let call = Call::Read { object: Object::Shard(shard.stripe), ranges: vec![whole] };
+        let request = Request { pool: context.pool, claim_id: None, call };
+        let answer = link.call::<()>(&request, Vec::new(), shard.len, peer_timeout(context));
+        let payload = Handle::current().block_on(answer).map(|((), bytes)| bytes);
+        payload.and_then(|bytes| shard.table_for(&bytes).map(|_| bytes)).map_err(|error| {
+            log::warn!("cannot fetch from {source}: {error}");
+            WireError::Undelivered(Vec::new())
+        })
     }
 
     fn peer(&self, address: Address) -> Arc<Link> {
@@ -164,4 +184,9 @@ impl Repairs {
     pub fn drop_expired(&self) {
         self.kept.lock().retain(|_, kept| Instant::now() < kept.until);
     }
+}
+
+/// It leaves time to tell the mount that a peer is silent.
+fn peer_timeout(context: &CallContext) -> Duration {
+    context.deadline.duration_since(Instant::now()) * 3 / 4
 }

@@ -95,6 +95,10 @@ impl MirrorTarget {
 }
 
 impl Mirror<'_> {
+    pub fn slot(&self) -> Slot {
+        self.target.source.slot
+    }
+
     pub fn origin(&self) -> MemberOrigin {
         MemberOrigin::Copied(self.target.source.identity.holder)
     }

@@ -3,9 +3,9 @@
 
 use super::mirror::Mirrors;
 use super::stripe::Stripe;
-use crate::backend::{self, BLOCK, ChecksumTable, DiskError};
+use crate::backend::{self, BLOCK, ChecksumTable, DiskError, STANDING_RESERVE};
 use crate::code::{Code, Geometry};
-use crate::devices::{DeviceSet, Members, write_quorum};
+use crate::devices::{DeviceSet, Member, Members};
 use crate::error::{PoolError, Result};
 use crate::format::{
     BlockChecksum, Generation, Object, Purpose, ShardRecord, Slot, StripeId, StripeRecord,
@@ -19,6 +19,8 @@ const FULL_STRIPE: usize = 64 << 20;
 const SYMBOL_ALIGN: usize = 64;
 /// From here up, aligning a short stripe's symbols pads it by a sixteenth at most.
 const ALIGN_FROM: usize = 16 * SYMBOL_ALIGN;
+
+const DELETIONS_PER_CALL: usize = 32;
 
 /// The bytes of data in a full stripe.
 pub fn stripe_capacity(geometry: Geometry) -> usize {
@@ -69,34 +71,29 @@ impl PaddedStripe {
 /// Stores and deletes the shards of whole stripes.
 pub struct StripeWriter {
     devices: Arc<DeviceSet>,
-    geometry: Geometry,
     mirrors: Mirrors,
 }
 
 impl StripeWriter {
     pub(super) fn new(devices: Arc<DeviceSet>) -> Self {
-        Self { geometry: devices.geometry(), mirrors: Mirrors::new(devices.clone()), devices }
+        Self { mirrors: Mirrors::new(devices.clone()), devices }
     }
 
     pub fn mirrors(&self) -> &Mirrors {
         &self.mirrors
     }
 
-    /// The geometry with the pool's parity on `disks` disks, which are a write quorum or more.
-    fn geometry_on(&self, disks: usize) -> Geometry {
-        let (k, h) = (disks.saturating_sub(self.geometry.r()), self.geometry.h());
-        // Plain Reed-Solomon pads the least, and such a stripe is rewritten when the disks are
-        // back.
-        let narrow = Geometry::new(disks, k, k, h).ok();
-        narrow.filter(|_| disks < self.geometry.n()).unwrap_or(self.geometry)
-    }
-
     /// The geometry of a stripe that keeps all its parity on the disks that take writes now.
     pub fn current_geometry(&self) -> Geometry {
-        self.geometry_on(self.devices.writable().count().max(write_quorum(self.geometry)))
+        let geometry = self.devices.geometry();
+        narrowed(
+            geometry,
+            self.devices.writable().count().max(self.devices.roster().write_quorum(geometry)),
+        )
     }
 
-    /// Succeeds once a write quorum has its shards. The record says which are lacking.
+    /// Succeeds once a write quorum has its shards. The record says which are lacking. A disk that fails is
+    /// done without, or in a wider pool replaced by another.
     pub fn seal(
         &self,
         id: StripeId,
@@ -104,31 +101,44 @@ impl StripeWriter {
         data: &PaddedStripe,
         shortfall: Shortfall,
     ) -> Result<StripeRecord> {
-        let mirrors = self.mirrors.begin_write();
-        self.devices.check_write_quorum()?;
-        let (writable, need, mut full) =
-            (self.devices.writable(), write_quorum(self.geometry), false);
-        let checksum =
-            BlockChecksum::of_new_stripe(self.devices.written_format(), self.devices.pool(), id);
-        let mut slots: Vec<_> = Slot::first(self.geometry.n()).collect();
-        slots.retain(|&slot| shortfall == Shortfall::Shard || writable.get(slot).is_some());
-        while slots.len() >= need {
-            let data = data.for_geometry(self.geometry_on(slots.len()));
-            let shards = self.store_shards((id, checksum), &data, &slots, &writable, &mut full)?;
+        let (devices, mirrors) = (&self.devices, self.mirrors.begin_write());
+        devices.check_write_quorum()?;
+        let (geometry, roster) = (devices.geometry(), devices.roster());
+        let (need, len) = (roster.write_quorum(geometry), data.len.div_ceil(geometry.k()) as u64);
+        let checksum = BlockChecksum::of_new_stripe(devices.written_format(), devices.pool(), id);
+        let (mut failed, mut full) = (BTreeSet::new(), false);
+        loop {
+            let working = devices.writable().only(|it| !failed.contains(&it.slot));
+            let mut slots = devices.allocator().place(geometry, len, purpose, &failed);
+            let have = slots.iter().filter(|&&slot| working.contains(slot)).count();
+            if have < need || slots.len() < geometry.n() {
+                return Err(if full {
+                    PoolError::Full
+                } else {
+                    PoolError::NoQuorum { have, need }
+                });
+            }
+            slots.retain(|&slot| shortfall == Shortfall::Shard || working.contains(slot));
+            let data = data.for_geometry(narrowed(geometry, slots.len()));
+            let shards = self.store_shards((id, checksum), &data, &slots, &working, &mut full)?;
             let record = StripeRecord { purpose, checksum, code: data.code, len: data.len, shards };
-            slots.retain(|&slot| record.node_held_by(slot, Generation::NONE).is_none());
-            let is_whole = slots.len() == record.shards.len();
-            if is_whole || shortfall == Shortfall::Shard && slots.len() >= need {
+
+            let lacking =
+                record.shards.iter().filter(|it| it.holder == Generation::NONE).map(|it| it.slot);
+            let failures = lacking.filter(|&slot| working.contains(slot)).collect_vec();
+            let is_spare =
+                |it: &Member| !slots.contains(&it.slot) && devices.space_on(it) > STANDING_RESERVE;
+            let will_do = shortfall == Shortfall::Shard && have - failures.len() >= need;
+            if failures.is_empty() || will_do && !working.iter().any(is_spare) {
                 for (node, &stored) in record.shards.iter().enumerate() {
                     mirrors.copy(stored, Stripe { id, record: &record }.shard(node));
                 }
                 return Ok(record);
             }
+            failed.extend(failures);
             // The next attempt may need their space.
-            self.delete(&[id]);
+            self.delete(slots.into_iter().map(|slot| (slot, id)));
         }
-        let have = slots.len();
-        Err(if full { PoolError::Full } else { PoolError::NoQuorum { have, need } })
     }
 
     /// Gives each of `slots` one shard, and sets `full` if a disk had no space for its own.
@@ -187,30 +197,50 @@ impl StripeWriter {
         Ok(shards)
     }
 
-    /// Deletes the shards of stripes that nothing names any more. Returns whether every slot's disk
-    /// has done so.
-    pub fn delete(&self, stripes: &[StripeId]) -> bool {
-        if self.devices.available().is_err() {
-            return false;
-        }
-        let writable = self.devices.writable();
-        let mut is_done = writable.count() == self.geometry.n();
-        for stripes in stripes.chunks(32) {
-            let stripes: Arc<[StripeId]> = stripes.into();
-            let results = self.devices.call_each(writable.iter(), move |disk| {
-                let results = stripes.iter().map(|&id| disk.delete(Object::Shard(id)));
-                results.fold(Ok(()), backend::Result::and).and_then(|()| disk.space())
+    /// Deletes shards that no record names, from those of their disks that take writes. Returns what each
+    /// disk has deleted.
+    pub fn delete(
+        &self,
+        shards: impl Iterator<Item = (Slot, StripeId)>,
+    ) -> Vec<(Member, Vec<StripeId>)> {
+        let (writable, mut left, mut done) =
+            (self.devices.writable(), shards.into_group_map(), Vec::new());
+        while !left.is_empty() && self.devices.available().is_ok() {
+            left.retain(|&slot, stripes| writable.contains(slot) && !stripes.is_empty());
+            let start = |member: &Member| {
+                let stripes = left.get_mut(&member.slot)?;
+                Some(stripes.split_off(stripes.len().saturating_sub(DELETIONS_PER_CALL)))
+            };
+            let batches = writable.iter().map(start).zip(writable.iter()).collect_vec();
+            let calls = batches.into_iter().filter_map(|(stripes, member)| {
+                let stripes = stripes?;
+                let call = self.devices.submit(member, move |disk| {
+                    let results = stripes.iter().map(|&id| disk.delete(Object::Shard(id)));
+                    results.fold(Ok(()), backend::Result::and)?;
+                    Ok((stripes, disk.space()?))
+                });
+                Some((member, call))
             });
-            for (member, result) in results {
-                is_done &= result.is_ok();
-                match result {
-                    Ok(space) => self.devices.note_space(member, Some(space)),
+            for (member, call) in calls.collect_vec() {
+                match call.wait() {
+                    Ok((stripes, space)) => {
+                        self.devices.note_space(member, Some(space));
+                        done.push((member.clone(), stripes));
+                    }
                     Err(error) => log::warn!("cannot delete from disk {}: {error}", member.slot),
                 }
             }
         }
-        is_done
+        done
     }
+}
+
+/// The geometry with as much parity on at most `disks` disks, which are a write quorum or more.
+fn narrowed(geometry: Geometry, disks: usize) -> Geometry {
+    let k = disks.saturating_sub(geometry.r());
+    // Plain Reed-Solomon pads the least, and such a stripe is rewritten when the disks are back.
+    let narrow = || Geometry::new(disks, k, k, geometry.h()).ok();
+    (disks < geometry.n()).then(narrow).flatten().unwrap_or(geometry)
 }
 
 #[cfg(test)]

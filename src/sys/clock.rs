@@ -28,3 +28,8 @@ impl RunTime {
         Self::now().0 - self.0
     }
 }
+
+/// The seconds since 1970.
+pub fn unix_time() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}

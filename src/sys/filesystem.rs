@@ -76,7 +76,8 @@ impl FsStats {
     }
 }
 
-static MACHINE: LazyLock<u64> = LazyLock::new(|| {
+/// Tells this machine from others, until it is restarted.
+pub static MACHINE: LazyLock<u64> = LazyLock::new(|| {
     std::fs::read("/proc/sys/kernel/random/boot_id")
         .map_or_else(|_| rand::random(), |id| xxh3_64(&id))
 });

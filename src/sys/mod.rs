@@ -11,9 +11,9 @@ mod process;
 mod text;
 
 pub use buffer::{Buffer, LARGE};
-pub use clock::{RunTime, TICK};
+pub use clock::{RunTime, TICK, unix_time};
 pub use credentials::as_self;
-pub use filesystem::{FilesystemId, FsStats, device_id, uncache};
+pub use filesystem::{FilesystemId, FsStats, MACHINE, device_id, uncache};
 pub use mounts::{AllMounts, Mount, SeenMount, is_mount_point, mount_point_of};
 pub use process::process_name;
-pub use text::{escape, escape_path, printable};
+pub use text::{escape, escape_path, parse_duration, printable};

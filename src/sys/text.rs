@@ -30,6 +30,14 @@ pub fn escape(name: &[u8]) -> String {
     text
 }
 
+/// A time as people type it.
+pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    let text = text.trim();
+    let seconds = text.parse().ok().and_then(|secs| Duration::try_from_secs_f64(secs).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    duration.ok_or("expected a number of seconds, or a time with its unit, such as 0.5, 90s or 7d")
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -7,11 +7,11 @@
 use super::runner::Stop;
 use crate::devices::{Attachment, Member, Priority};
 use crate::error::{PoolError, Result};
-use crate::format::{FormatVersion, MemberRecord, StripeId, keys};
+use crate::format::{FormatVersion, MemberRecord, Slot, StripeId, keys};
 use crate::kv::View;
 use crate::prelude::*;
 use crate::stripes::Stripe;
-use crate::volume::{Volume, free_orphans};
+use crate::volume::{Volume, discard_orphans};
 
 const RECORDS_PER_PAGE: usize = 1024;
 /// Where a disk's listing starts is moved on once it would cover this many stripes.
@@ -58,7 +58,7 @@ impl Auditor {
         if arrivals.is_empty() || !volume.is_writable() {
             return Ok(());
         }
-        let (mut audit, mut result) = (Audit { volume, stop, orphans: BTreeSet::new() }, Ok(()));
+        let (mut audit, mut result) = (Audit { volume, stop, orphans: BTreeMap::new() }, Ok(()));
         audit.repeat_deletions()?;
         let mut done = Vec::new();
         for member in arrivals {
@@ -110,26 +110,26 @@ impl Auditor {
 struct Audit<'a> {
     volume: &'a Volume,
     stop: &'a Stop,
-    orphans: BTreeSet<StripeId>,
+    orphans: BTreeMap<StripeId, Vec<Slot>>,
 }
 
 impl Audit<'_> {
-    /// Has the disks delete the freed stripes that one of them may have missed. The index is
-    /// trusted here: it can be out of date, but a freed stripe's id is never used again.
+    /// Has the disks delete the discarded shards that one of them may have missed.
     fn repeat_deletions(&self) -> Result<()> {
         let (volume, mut start) = (self.volume, StripeId::default());
         loop {
             self.stop.check()?;
-            let mut freed = volume.stripe_table(|table| table.freed(start, RECORDS_PER_PAGE))?;
-            let Some(last) = freed.last().filter(|last| last.next() > start) else { return Ok(()) };
+            let mut stripes =
+                volume.stripe_table(|table| table.discarded(start, RECORDS_PER_PAGE))?;
+            let Some(last) = stripes.last().filter(|last| last.next() > start) else {
+                return Ok(());
+            };
             start = last.next();
-            freed.retain(|&id| {
-                volume.stripe_table(|table| table.get(id)).is_ok_and(|it| it.is_none())
-            });
-            // Some may have been freed only just now.
+
+            // Some may have been discarded only just now.
             volume.commit()?;
-            volume.deleter().add(&mut freed);
-            volume.deleter().delete_freed();
+            volume.deleter().add(&mut stripes);
+            volume.deleter().delete_discarded();
         }
     }
 
@@ -142,8 +142,12 @@ impl Audit<'_> {
             let listed = listing.wait().map_err(|error| PoolError::Disk(member.slot, error))?;
             self.find_missing(member, start, &listed)?;
             for &id in &listed {
-                if !self.volume.is_in_flight(id) && self.volume.get(&keys::stripe(id))?.is_none() {
-                    self.orphans.insert(id);
+                if self
+                    .volume
+                    .get(&keys::stripe(id))?
+                    .is_none_or(|it| !it.slots().contains(&member.slot))
+                {
+                    self.orphans.entry(id).or_default().push(member.slot);
                 }
             }
             if self.orphans.len() >= MAX_ORPHANS {
@@ -186,6 +190,6 @@ impl Audit<'_> {
 
     fn free_orphans(&mut self) -> Result<()> {
         let orphans = std::mem::take(&mut self.orphans);
-        if orphans.is_empty() { Ok(()) } else { free_orphans(self.volume, orphans) }
+        if orphans.is_empty() { Ok(()) } else { discard_orphans(self.volume, orphans) }
     }
 }

@@ -5,6 +5,7 @@ use super::audit::Auditor;
 use super::compact::CompactionTask;
 use super::context::TaskContext;
 use super::repair::Repairer;
+use super::resize::Resizer;
 use super::runner::Runner;
 use super::scrub::Scrubber;
 use super::throttle::Throttle;
@@ -46,6 +47,7 @@ pub fn start_tasks(
     fs: &Arc<Fs>,
     repairer: &Arc<Repairer>,
     scrubber: &Arc<Scrubber>,
+    resizer: &Arc<Resizer>,
     settings: TaskSettings,
 ) -> io::Result<Runner> {
     let mut runner = Runner::new(fs.clone());
@@ -57,6 +59,10 @@ pub fn start_tasks(
     if let Some(delay) = repair_delay {
         let (recreator, repairer) = (repairer.clone(), repairer.clone());
         runner.add("recreate", SHORT_BACKOFF, move |_, _| Ok(recreator.handle_losses(delay)))?;
+        let (resizer, throttle) = (resizer.clone(), settings.repair_throttle.clone());
+        runner.add("resize", SHORT_BACKOFF, move |_, stop| {
+            resizer.step(TaskContext::new(&throttle, stop))
+        })?;
         runner.add("repair", SHORT_BACKOFF, move |_, stop| {
             repairer.step(delay, TaskContext::new(&settings.repair_throttle, stop))
         })?;
@@ -126,7 +132,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         })?;
     }
     runner.add("reclaim", SHORT_BACKOFF, |fs, stop| {
-        fs.volume().deleter().delete_freed();
+        fs.volume().deleter().delete_discarded();
         fs.volume().deleter().forget_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());

@@ -81,7 +81,7 @@ impl<'a> DiskCopy<'a> {
     }
 
     fn measure(&self, meter: &Meter) -> Result<Progress> {
-        let held = self.fs.volume().stripe_table(|table| table.per_disk())?;
+        let held = self.fs.volume().stripe_table(|table| table.held_by(self.mirror.slot()))?;
         let all = Amount { stripes: held.stripes, bytes: held.bytes };
         Ok(meter.set(TaskKind::Copy, self.done, all.minus(self.done)))
     }

@@ -11,6 +11,9 @@ const LOCAL_STRIPES: usize = 4;
 const REMOTE_BYTES: usize = 128 << 20;
 const REMOTE_STRIPES: RangeInclusive<usize> = 2..=8;
 
+/// A pool of servers that is wider than a stripe takes as many times more, up to this.
+const MAX_WIDTH_FACTOR: usize = 8;
+
 /// How many stripes to work on at once.
 #[derive(Default)]
 pub struct Concurrency {
@@ -27,7 +30,14 @@ impl Concurrency {
     pub fn current(&self, devices: &DeviceSet) -> usize {
         let remote = (REMOTE_BYTES / stripe_capacity(devices.geometry()))
             .clamp(1, REMOTE_STRIPES.start() + self.extra);
-        if devices.has_servers() { remote } else { Self::local(devices) }
+        // No shard passes through this process if all disks are servers.
+        let readable = devices.readable();
+        let factor = readable.count().div_ceil(devices.geometry().n()).clamp(1, MAX_WIDTH_FACTOR);
+        match readable.iter().filter(|member| member.is_remote()).count() {
+            0 => Self::local(devices),
+            servers if servers == readable.count() => remote * factor,
+            _ => remote,
+        }
     }
 
     /// Aims for a stripe to take between a sixteenth and an eighth of the disks' timeout.

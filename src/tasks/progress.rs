@@ -19,6 +19,9 @@ pub enum TaskKind {
     Copy,
     Scrub,
     Recover,
+    Remove,
+    Rebalance,
+    Reshape,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Add, AddAssign)]
@@ -59,7 +62,11 @@ struct Reading {
 impl Meter {
     pub fn set(&self, task: TaskKind, done: Amount, left: Amount) -> Progress {
         let mut reading = self.0.lock();
-        let mut samples = reading.take().map(|reading| reading.samples).unwrap_or_default();
+        let mut samples = reading
+            .take()
+            .filter(|reading| reading.progress.task == task)
+            .map(|reading| reading.samples)
+            .unwrap_or_default();
         if samples.back().is_none_or(|(at, _)| at.elapsed() >= SAMPLE_INTERVAL) {
             samples.push_back((Instant::now(), done.bytes));
             samples.drain(..samples.len().saturating_sub(SAMPLES));

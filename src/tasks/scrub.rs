@@ -8,20 +8,17 @@ use super::context::TaskContext;
 use super::progress::{Amount, Meter, TaskKind};
 use super::repair::{Repairer, rescue_stripe};
 use super::runner::Stop;
-use crate::format::{ScrubRun, ScrubState, ScrubTotals, keys};
+use crate::format::{PlacementTotals, ScrubRun, ScrubState, ScrubTotals, keys};
 use crate::fs::{Fs, Result, check_metadata};
 use crate::prelude::*;
 use crate::stripes::{Stripe, stripe_capacity, verify_stripe};
+use crate::sys::unix_time;
 use crate::volume::{StripeTable, verify_index, verify_journal, verify_superblocks};
 
 const STRIPES_PER_STEP: usize = 4;
 /// A periodic scrub rests this many times as long as it works.
 const REST_FACTOR: u32 = 4;
 const IDLE: Duration = Duration::from_secs(1);
-
-fn now() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
-}
 
 pub struct Scrubber {
     fs: Arc<Fs>,
@@ -41,7 +38,7 @@ impl Scrubber {
 
     fn update(&self, change: impl FnOnce(&mut ScrubState)) -> Result<()> {
         self.fs.volume().update(|txn| {
-            let fresh = ScrubState { since: now(), ..ScrubState::default() };
+            let fresh = ScrubState { since: unix_time(), ..ScrubState::default() };
             let mut state = txn.get(&keys::scrub_state())?.unwrap_or(fresh);
             change(&mut state);
             txn.put(keys::scrub_state(), &state);
@@ -65,7 +62,9 @@ impl Scrubber {
                 run
             }
             // A clock that was once far ahead must not put it off for years.
-            Some(state) if now().abs_diff(state.since) >= interval.as_secs() => ScrubRun::default(),
+            Some(state) if unix_time().abs_diff(state.since) >= interval.as_secs() => {
+                ScrubRun::default()
+            }
             Some(_) => return Ok(IDLE),
             None => return self.update(|_| ()).map(|()| IDLE),
         };
@@ -119,9 +118,15 @@ impl Scrubber {
 
     fn measure(&self, ScrubTotals { stripes, bytes, .. }: ScrubTotals) -> Result<()> {
         let (volume, done) = (self.fs.volume(), Amount { stripes, bytes });
-        let held = volume.stripe_table(|table| table.per_disk())?;
-        let disks = volume.devices().geometry().n() as u64;
-        let all = Amount { stripes: held.stripes, bytes: held.bytes * disks };
+        let mut all = Amount::default();
+        for (placement, PlacementTotals { stripes, bytes }) in
+            volume.stripe_table(|table| table.placements())?
+        {
+            all += Amount {
+                stripes,
+                bytes: placement.shard_bytes(bytes) * placement.holders().len() as u64,
+            };
+        }
         self.meter.set(TaskKind::Scrub, done, all.minus(done));
         Ok(())
     }
@@ -172,6 +177,8 @@ impl Scrubber {
         let ScrubTotals { stripes, errors, .. } = totals;
         log::info!("scrubbed {stripes} stripes and the metadata, and found {errors} errors");
         self.meter.clear();
-        self.update(|state| *state = ScrubState { since: now(), last: Some(totals), current: None })
+        self.update(|state| {
+            *state = ScrubState { since: unix_time(), last: Some(totals), current: None }
+        })
     }
 }

@@ -60,7 +60,10 @@ fn a_disk_that_returns_gets_the_deletions_that_it_missed_over_any_number_of_moun
     assert_no_orphans(&pool, &fs);
     assert_eq!(pool.costs().shards_listed, 0);
     fs.close().unwrap();
-    assert_eq!(fs.volume().stripe_table(|table| table.freed(StripeId::default(), 9)).unwrap(), []);
+    assert_eq!(
+        fs.volume().stripe_table(|table| table.discarded(StripeId::default(), 9)).unwrap(),
+        []
+    );
 }
 
 #[test]

@@ -49,11 +49,14 @@ fn runs_hold_the_same_keys_as_a_map_whichever_are_merged() {
                     .iter()
                     .all(|(&number, value)| fs.volume().get(&key(number)).unwrap() == *value)
             );
-            let mut absent: BTreeMap<_, _> =
-                (300..400).map(|it| (key(it).as_bytes().to_vec(), it)).collect();
-            fs.volume().stored_metadata().unwrap().unwrap().remove_existing(&mut absent).unwrap();
-            let is_absent = |number: &u16| expected.get(number).is_none_or(Option::is_none);
-            assert!(absent.into_values().eq((300..400).filter(is_absent)));
+            let mut found: BTreeMap<_, _> =
+                (300..400).map(|it| (key(it).as_bytes().to_vec(), None)).collect();
+            let note =
+                |found: &mut _, value: &[u8]| Ok(decode_value(value).map(|it| *found = Some(it))?);
+            fs.volume().stored_metadata().unwrap().unwrap().look_up(&mut found, note).unwrap();
+            assert!(
+                found.into_values().eq((300..400).map(|it| expected.get(&it).cloned().flatten()))
+            );
         }
     }
     let root = fs.volume().live_journal().root.clone();

@@ -142,7 +142,7 @@ fn another_slots_leftover_is_not_taken_for_the_shard_that_a_new_disk_lacks() {
     let leftover = pool.disks[disks[1]].lock().objects[&object].clone();
     pool.wipe(&disks[..1]);
     status(&fs);
-    recreate_lost_disks(fs.volume()).unwrap();
+    recreate_disks(fs.volume(), &fs.volume().devices().lost()).unwrap();
     pool.disks[disks[0]].lock().objects.insert(object, leftover);
     pool.unplug(&disks[5..]);
     status(&fs);

@@ -28,13 +28,15 @@ fn runs(seeds: Range<u64>, geometries: usize) -> impl Iterator<Item = (u64, Para
     itertools::iproduct!(seeds, chosen.unwrap_or_else(|| GEOMETRIES[..geometries].to_vec()))
 }
 
-fn random_op(model: &mut Model) -> Op {
+/// No reshape leaves fewer parities than `params` has.
+fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
     let [file, to] = [(); 2].map(|()| model.rng.random_range(0..5));
     let (size, rng) = (model.len_of(file), &mut model.rng);
     let scale = *[10, 5_000, 5_000, 60_000, 700_000].choose(rng).unwrap();
     let (len, offset) =
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
-    match rng.random_range(0..53) {
+    let other = *[params, (n + 1, k, k, h), (n + 1, k + 1, k + 1, h)].choose(rng).unwrap();
+    match rng.random_range(0..60) {
         0..8 if size < 1_200_000 => Op::Append { file, len },
         0..16 => Op::Write { file, offset, len },
         16..18 => Op::Truncate { file, size: offset },
@@ -54,6 +56,12 @@ fn random_op(model: &mut Model) -> Op {
         41..43 => Op::Restamp,
         43..45 => Op::Punch { file, offset, len },
         45 => Op::Scrub,
+        53..55 => Op::Add,
+        55 => Op::Remove(rng.random_range(0..100)),
+        56 => Op::Rebalance,
+        57 => Op::Reshape(other),
+        58 => Op::Abandon(other, rng.random_range(0..4)),
+        59 => Op::GiveUp,
         _ => Op::Upgrade,
     }
 }
@@ -74,19 +82,26 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
             pool.plan.crash_after(model.rng.random_range(0..900));
             pool.plan.fail_after(model.rng.random_range(0..900));
             for step in 0..60 {
-                if step == 20 && !victims.is_empty() && params.0 > write_quorum(pool.geometry) {
+                if step == 20
+                    && !victims.is_empty()
+                    && params.0 > WriteMargin::One.quorum(pool.geometry)
+                {
                     pool.unplug(&victims[..1]);
                 }
-                let op = random_op(&mut model);
+                let op = random_op(&mut model, params);
                 if matches!(op, Op::Upgrade) && (last == V1 || round < 2) {
                     continue;
                 }
-                match model.apply(&fs, op) {
+                match model.apply_to(&mut pool, &fs, op) {
                     Ok(()) => {}
+                    Err(FsError::Pool(PoolError::TooNarrow { .. })) => {}
+                    Err(FsError::Pool(PoolError::Paused(..) | PoolError::Disk(..)))
+                        if op.changes_shape() && step >= 20 => {}
                     Err(FsError::Pool(_)) if pool.plan.has_crashed() => break,
                     Err(FsError::Pool(_))
                         if pool.plan.has_failed()
-                            && matches!(op, Op::Scrub | Op::Audit | Op::Upgrade) => {}
+                            && (matches!(op, Op::Scrub | Op::Audit | Op::Upgrade)
+                                || op.changes_shape()) => {}
                     // It has met the disk that was unplugged, and is tried again later.
                     Err(FsError::Pool(PoolError::Disk(..))) if matches!(op, Op::Audit) => {}
                     Err(error) => panic!("{context}: {op:?}: {error}"),
@@ -133,6 +148,45 @@ fn scenario(rng: &mut StdRng) -> Vec<Op> {
     ]
 }
 
+/// Goes through every change of shape, each with a change of voters, beside users' writes. The second
+/// disk is unplugged just before `GiveUp`.
+fn resizing_scenario(rng: &mut StdRng, params @ (n, k, _, h): Params) -> Vec<Op> {
+    let mut append = |file| Op::Append { file, len: rng.random_range(1000..20_000) };
+    vec![
+        append(0),
+        Op::Seal,
+        append(1),
+        Op::Checkpoint(Scope::All),
+        append(0),
+        Op::Seal,
+        append(2),
+        Op::Sync,
+        Op::Add,
+        Op::Rebalance,
+        append(1),
+        Op::Sync,
+        Op::Remove(0),
+        Op::Add,
+        append(2),
+        Op::Sync,
+        Op::GiveUp,
+        append(0),
+        Op::Sync,
+        Op::Repair,
+        Op::Reshape((n + 1, k + 1, k + 1, h)),
+        append(1),
+        Op::Sync,
+        Op::Abandon(params, 1),
+        Op::Close,
+    ]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Scenario {
+    Usual(Formats),
+    Resizing,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
     Crash,
@@ -143,18 +197,22 @@ enum Fault {
 /// Returns how many there were.
 fn sweep(
     params: Params,
-    (first, last): Formats,
+    kind: Scenario,
     seed: u64,
     fault: Fault,
     skips: Option<SkippedFlush>,
 ) -> u64 {
-    let mut ops = scenario(&mut StdRng::seed_from_u64(seed));
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let ((first, last), mut ops, wiped) = match kind {
+        Scenario::Usual(formats) => {
+            (formats, scenario(rng), Model::new(seed).victims(&TestPool::new(params), &[0]))
+        }
+        Scenario::Resizing => ((V2, V2), resizing_scenario(rng, params), vec![1]),
+    };
     ops.retain(|op| !matches!(op, Op::Upgrade) || first < last);
-    let wiped = Model::new(seed).victims(&TestPool::new(params), &[0]);
     let wiped = &wiped[..wiped.len().min(params.3)];
     let run = |point: u64| {
-        let context =
-            format!("{params:?}, format {first} to {last}, seed {seed}, {fault:?} at {point}");
+        let context = format!("{params:?}, {kind:?}, seed {seed}, {fault:?} at {point}");
         let (mut pool, mut model) =
             (TestPool::of_version(params, first), Model::new(seed << 32 | point));
         model.version = first;
@@ -165,19 +223,30 @@ fn sweep(
             Fault::Failure => pool.plan.fail_after(point),
         }
         for &op in &ops {
-            if matches!(op, Op::Repair) {
-                missing = wiped;
-                pool.wipe(missing);
+            match op {
+                Op::Repair => pool.wipe(wiped),
+                Op::GiveUp => pool.unplug(wiped),
+                _ => {}
             }
-            match model.apply(&fs, op) {
+            if matches!(op, Op::Repair | Op::GiveUp) {
+                missing = wiped;
+            }
+            match model.apply_to(&mut pool, &fs, op) {
                 _ if pool.plan.has_crashed() => break,
                 // One I/O error may fail a command, but never an operation on files.
-                Err(_) if matches!(op, Op::Repair | Op::Upgrade) && pool.plan.has_failed() => {
-                    model.apply(&fs, op)
+                Err(_)
+                    if (matches!(op, Op::Repair | Op::Upgrade) || op.changes_shape())
+                        && pool.plan.has_failed() =>
+                {
+                    model.retry(&mut pool, &fs, op)
                 }
                 result => result,
             }
             .expect(&context);
+            // Nothing may depend on a disk that has been given up.
+            if matches!(op, Op::GiveUp) {
+                pool.wipe(missing);
+            }
             missing = &[];
         }
         let struck = pool.plan.has_crashed() || pool.plan.has_failed();
@@ -192,16 +261,20 @@ fn sweep(
 
 fn sweep_all(fault: Fault) {
     let mut total = 0;
-    for ((seed, params), formats @ (first, last)) in runs(0..1, 2).cartesian_product(FORMATS) {
+    let kinds = FORMATS.map(Scenario::Usual).into_iter().chain([Scenario::Resizing]);
+    for ((seed, params), kind) in runs(0..1, 2).cartesian_product(kinds) {
         // The usual run has time for the widest geometry only once, and then takes in both formats.
-        if params == DEFAULT && first == last && std::env::var_os("COOPFS_SEEDS").is_none() {
+        if params == DEFAULT
+            && kind != Scenario::Usual((V1, V2))
+            && std::env::var_os("COOPFS_SEEDS").is_none()
+        {
             continue;
         }
-        let points = sweep(params, formats, seed, fault, None);
+        let points = sweep(params, kind, seed, fault, None);
         assert!(points > 100, "{params:?} has only {points} points");
         total += points;
         println!(
-            "{fault:?}: seed {seed} on {params:?}, format {first} to {last}, held at {points} points; {total} so far"
+            "{fault:?}: seed {seed} on {params:?}, {kind:?}, held at {points} points; {total} so far"
         );
     }
 }
@@ -219,7 +292,9 @@ fn an_error_in_any_one_call_reaches_no_user_and_loses_nothing() {
 #[test]
 fn the_sweep_notices_each_flush_that_is_left_out() {
     for skipped in [SkippedFlush::NewFile, SkippedFlush::Append, SkippedFlush::Directory] {
-        let swept = catch_unwind(|| sweep((4, 2, 2, 2), (V2, V2), 0, Fault::Crash, Some(skipped)));
+        let swept = catch_unwind(|| {
+            sweep((4, 2, 2, 2), Scenario::Usual((V2, V2)), 0, Fault::Crash, Some(skipped))
+        });
         assert!(swept.is_err(), "{skipped:?}");
     }
 }

@@ -60,7 +60,7 @@ fn a_disk_recreated_twice_is_not_taken_for_its_predecessor() {
     let fs = pool.open();
     pool.disks[2].lock().read_only = true;
     assert!(
-        recreate_lost_disks(fs.volume()).is_err()
+        recreate_disks(fs.volume(), &[Slot(7)]).is_err()
             && status(&fs).disks[7].state == DiskState::Online
     );
 

@@ -2,6 +2,7 @@
 
 mod audits;
 mod checkpoints;
+mod cluster;
 mod consistency;
 mod content;
 mod crashes;
@@ -13,15 +14,18 @@ mod model;
 mod moves;
 mod names;
 mod parsers;
+mod placement;
 mod pool;
 mod readahead;
 mod redundancy;
 mod replacing;
 mod scrubs;
 mod shards;
+mod simulation;
 mod space;
 mod spinning;
 mod upgrades;
+mod wide;
 mod xattrs;
 
 use std::panic::catch_unwind;
@@ -37,7 +41,7 @@ use crate::admin::{DiskState, PoolState, Status};
 use crate::backend::{BLOCK, ChecksumTable, Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
 use crate::code::Geometry;
 use crate::daemon::{ControlReply, ControlRequest, Job};
-use crate::devices::{Device, DeviceSet, DiskSettings, write_quorum};
+use crate::devices::{Device, DeviceSet, DiskSettings, MemberOrigin};
 use crate::error::PoolError;
 use crate::format::*;
 use crate::fs::{
@@ -51,9 +55,10 @@ use crate::prelude::*;
 use crate::server::sample_requests;
 use crate::stripes::{Scheme, Stripe, StripeRead};
 use crate::tasks::{
-    Auditor, DiskCopy, Limit, Meter, Repairer, Scrubber, Stop, TaskContext, Throttle,
+    Auditor, DiskCopy, Limit, Meter, Repairer, Resize, Resizer, Scrubber, Stop, TaskContext,
+    Throttle, UnfinishedResize, unfinished_resizes,
 };
 use crate::volume::{
-    MembershipChange, Scope, Volume, change_settings, check_dispensable, label_new_pool,
-    open_volume, recreate_lost_disks, settings, upgrade, verify_index,
+    MembershipChange, Scope, Volume, change_settings, check_dispensable, check_may_resize,
+    label_new_pool, open_volume, recreate_disks, set_role, settings, upgrade, verify_index,
 };

@@ -51,6 +51,30 @@ pub enum Op {
     Scrub,
     Repair,
     Close,
+    /// This and those below need [`Model::apply_to`].
+    Add,
+    /// The disk at this place among those that are active.
+    Remove(usize),
+    Rebalance,
+    Reshape(Params),
+    /// Begins a reshape, takes this many steps of whatever is to be done, and cancels that.
+    Abandon(Params, usize),
+    /// Rebuilds the disks that are away in the others' free space.
+    GiveUp,
+}
+
+impl Op {
+    pub fn changes_shape(self) -> bool {
+        matches!(
+            self,
+            Self::Add
+                | Self::Remove(_)
+                | Self::Rebalance
+                | Self::Reshape(_)
+                | Self::Abandon(..)
+                | Self::GiveUp
+        )
+    }
 }
 
 pub struct Model {
@@ -188,14 +212,62 @@ impl Model {
                 fs.compactor().compact(&stripes, || false)?;
                 fs.compactor().defragment(Duration::ZERO, || false)?;
             }
-            Op::Reclaim => {
-                fs.reclaimer().reclaim(|| false).map(|()| fs.volume().deleter().delete_freed())?
-            }
+            Op::Reclaim => fs
+                .reclaimer()
+                .reclaim(|| false)
+                .map(|()| fs.volume().deleter().delete_discarded())?,
             Op::Restamp => fs.volume().stamper().restamp_if_behind(),
             Op::Scrub => scrub(fs).map(drop)?,
             Op::Repair => repair(fs)?,
+            _ => panic!("{op:?} needs the pool"),
         }
         Ok(())
+    }
+
+    /// Like [`Self::apply`], also for what changes the pool's shape, and must change no file.
+    pub fn apply_to(&mut self, pool: &mut TestPool, fs: &Arc<Fs>, op: Op) -> Result<()> {
+        let geometry = |(n, k, d, h): Params| Geometry::new(n, k, d, h).unwrap();
+        let active = || fs.volume().devices().roster().with_role(Role::Active);
+        match op {
+            _ if op.changes_shape() && self.version == FormatVersion::V1 => Ok(()),
+            Op::Add => add_disk(pool, fs),
+            Op::Remove(at) => remove(fs, &[active()[at % active().len()]]),
+            Op::Rebalance => {
+                let resizer = resizer(fs);
+                resizer.run(Resize::Rebalance, &|| resizer.begin_rebalance(), unlimited())
+            }
+            Op::Reshape(params) => reshape(fs, geometry(params)),
+            Op::Abandon(params, steps) => {
+                let resizer = resizer(fs);
+                resizer.begin_reshape(geometry(params))?;
+                (0..steps).try_for_each(|_| resizer.step(unlimited()).map(drop))?;
+                [Resize::Reshape, Resize::Remove]
+                    .into_iter()
+                    .try_for_each(|task| resizer.cancel(task).map(drop))
+            }
+            Op::GiveUp => {
+                check_may_resize(fs.volume())?;
+                let writable = fs.volume().devices().writable();
+                set_role(
+                    fs.volume(),
+                    &active().into_iter().filter(|&it| !writable.contains(it)).collect_vec(),
+                    Role::Out,
+                )?;
+                repair(fs)
+            }
+            _ => self.apply(fs, op),
+        }
+    }
+
+    /// Gives a command again that has failed, as its user would: for the same disk, and not if it took effect.
+    pub fn retry(&mut self, pool: &mut TestPool, fs: &Arc<Fs>, op: Op) -> Result<()> {
+        let roster = fs.volume().devices().roster();
+        match op {
+            Op::Add if fs.volume().devices().slots().len() == pool.disks.len() => Ok(()),
+            Op::Remove(_) if !roster.with_role(Role::Removed).is_empty() => Ok(()),
+            Op::Remove(_) if !roster.with_role(Role::Draining).is_empty() => remove(fs, &[]),
+            _ => self.apply_to(pool, fs, op),
+        }
     }
 
     /// Fails unless the pool is in a state that a crash may leave.
@@ -245,6 +317,14 @@ impl Model {
         pool.unplug(&[]);
         let fs = pool.try_open().expect(context);
         repair(&fs).expect(context);
+        for UnfinishedResize { task, .. } in unfinished_resizes(fs.volume()).expect(context) {
+            let resizer = resizer(&fs);
+            // A reshape and a removal may each have counted on the same disk.
+            if let Err(error) = resizer.run(task, &|| Ok(()), unlimited()) {
+                assert!(error.to_string().contains("a stripe needs"), "{context}: {error}");
+                resizer.cancel(task).and_then(|_| repair(&fs)).expect(context);
+            }
+        }
         // One that was interrupted goes on from where it was.
         for _ in 0..=usize::from(status(&fs).scrub.current.is_some()) {
             scrub(&fs).expect(context);
@@ -268,7 +348,7 @@ impl Model {
 
     /// Up to n−k disks, which begin with those that are `missing` already.
     pub fn victims(&mut self, pool: &TestPool, missing: &[usize]) -> Vec<usize> {
-        let mut others: Vec<_> = (0..pool.geometry.n()).filter(|d| !missing.contains(d)).collect();
+        let mut others: Vec<_> = (0..pool.disks.len()).filter(|d| !missing.contains(d)).collect();
         others.shuffle(&mut self.rng);
         let most = pool.geometry.r() - missing.len();
         others.truncate(if self.rng.random() { most } else { self.rng.random_range(0..=most) });
@@ -323,7 +403,7 @@ pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
     let space = fs.space().expect(context);
     assert_eq!((space.used, space.free), (checkpoint, space.available), "{context}");
     assert_eq!(fs.inode_count().expect(context), 1, "{context}");
-    for disk in 0..pool.geometry.n() {
+    for disk in status(fs).disks.iter().map(|disk| disk.slot.index()) {
         assert!(
             pool.stripes_on(disk).iter().all(|id| left.iter().any(|(kept, _)| kept == id)),
             "{context}: disk {disk} leaks"

@@ -129,7 +129,7 @@ fn a_writer_and_a_mover_in_a_race_lose_nothing() {
                 defragment(&fs);
                 seal(&fs);
                 fs.compactor().compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
-                fs.volume().deleter().delete_freed();
+                fs.volume().deleter().delete_discarded();
             }
         });
         while !mover.is_finished() {

@@ -23,16 +23,31 @@ impl TestPool {
         Self::of_version(params, FormatVersion::NEWEST)
     }
 
-    pub fn of_version((n, k, d, h): Params, version: FormatVersion) -> Self {
+    pub fn of_version(params: Params, version: FormatVersion) -> Self {
+        Self::build(params, version, params.0, params.0)
+    }
+
+    /// A disk's domain is its slot's number, modulo `domains`.
+    pub fn wide(params: Params, disks: usize, domains: usize) -> Self {
+        Self::build(params, FormatVersion::NEWEST, disks, domains)
+    }
+
+    fn build((n, k, d, h): Params, version: FormatVersion, disks: usize, domains: usize) -> Self {
         let pool = Self {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
-            disks: (0..n).map(|_| Arc::default()).collect(),
+            disks: (0..disks).map(|_| Arc::default()).collect(),
             plan: Arc::default(),
             index: None,
         };
         label_new_pool(&pool.devices(DiskSettings::WRITING).unwrap(), version).unwrap();
-        Fs::format(&pool.volume(DiskSettings::WRITING).unwrap(), OWNER).unwrap();
+        let volume = pool.volume(DiskSettings::WRITING).unwrap();
+        for slot in Slot::first(disks).filter(|_| domains < disks) {
+            let name = (slot.index() % domains).to_string().parse().ok();
+            volume.devices().roster().update(slot, |record| record.named = name);
+        }
+        volume.restore_redundancy().unwrap();
+        Fs::format(&volume, OWNER).unwrap();
         pool
     }
 
@@ -184,6 +199,35 @@ pub fn repair(fs: &Arc<Fs>) -> Result<()> {
     Repairer::new(fs.clone()).repair(Scheme::default(), unlimited())
 }
 
+/// As `coopfs add` does it, with the list of disks in the place of the pool's file.
+pub fn add_disk(pool: &mut TestPool, fs: &Fs) -> Result<()> {
+    check_may_resize(fs.volume())?;
+    let slot = Slot(fs.volume().devices().slots().len() as u16);
+    let capacity = pool.disks[0].lock().capacity;
+    pool.disks.resize_with(slot.index(), Arc::default);
+    pool.disks.push(Arc::default());
+    pool.disks[slot.index()].lock().capacity = capacity;
+    let (device, mut change) =
+        (pool.device(&pool.disks[slot.index()]), MembershipChange::begin(fs.volume())?);
+    let disk = change.label(slot, &device, MemberOrigin::Added, None)?;
+    change.admit(disk)?;
+    Ok(change.finish()?)
+}
+
+pub fn resizer(fs: &Arc<Fs>) -> Resizer {
+    Resizer::new(fs.clone(), Repairer::new(fs.clone()).into())
+}
+
+pub fn remove(fs: &Arc<Fs>, slots: &[Slot]) -> Result<()> {
+    let resizer = resizer(fs);
+    resizer.run(Resize::Remove, &|| resizer.begin_remove(slots), unlimited())
+}
+
+pub fn reshape(fs: &Arc<Fs>, geometry: Geometry) -> Result<()> {
+    let resizer = resizer(fs);
+    resizer.run(Resize::Reshape, &|| resizer.begin_reshape(geometry), unlimited())
+}
+
 pub fn unlimited() -> TaskContext<'static> {
     static LIMITS: LazyLock<(Throttle, Stop)> = LazyLock::new(Default::default);
     TaskContext::new(&LIMITS.0, &LIMITS.1)
@@ -249,7 +293,7 @@ pub fn write_synced(fs: &Fs, name: &str, bytes: &[u8]) {
 /// Seals what is buffered, and deletes what has been freed.
 pub fn settle(fs: &Fs) {
     seal(fs);
-    fs.volume().deleter().delete_freed();
+    fs.volume().deleter().delete_discarded();
 }
 
 pub fn compactable(fs: &Fs) -> Vec<StripeId> {

@@ -39,7 +39,7 @@ fn a_checkpoint_and_a_compaction_keep_all_parity_and_are_widened_later() {
         }
         fs.compactor().compact(&[stripes(&fs)[0].0], || false).unwrap();
         checkpoint(&fs);
-        fs.volume().deleter().delete_freed();
+        fs.volume().deleter().delete_discarded();
         assert_eq!(widths(&fs), [6; 3]);
         assert_survives_any_three(&mut pool);
 
@@ -104,7 +104,7 @@ fn the_checkpoint_is_repaired_before_any_file() {
     checkpoint(&fs);
     pool.wipe(&[1, 6]);
     status(&fs);
-    recreate_lost_disks(fs.volume()).unwrap();
+    recreate_disks(fs.volume(), &fs.volume().devices().lost()).unwrap();
     let repairer = Repairer::new(fs.clone());
     while pool.stripes_on(1).is_empty() {
         repairer.step(Duration::ZERO, unlimited()).unwrap();

@@ -104,16 +104,16 @@ fn shards_are_deleted_only_after_the_commit_and_the_last_reader() {
     fs.unlink(top("file")).unwrap();
     fs.reclaimer().reclaim(|| false).unwrap();
     fs.volume().commit().unwrap();
-    fs.volume().deleter().delete_freed();
+    fs.volume().deleter().delete_discarded();
     assert_eq!(pool.stripes_on(0), stripes);
     drop(reader);
 
     write_sealed(&fs, "second", b"x");
     fs.unlink(top("second")).unwrap();
     fs.reclaimer().reclaim(|| false).unwrap();
-    fs.volume().deleter().delete_freed();
+    fs.volume().deleter().delete_discarded();
     assert!(pool.stripes_on(0).len() == 1 && pool.stripes_on(0).is_disjoint(&stripes));
     fs.volume().commit().unwrap();
-    fs.volume().deleter().delete_freed();
+    fs.volume().deleter().delete_discarded();
     assert!(pool.stripes_on(0).is_empty());
 }

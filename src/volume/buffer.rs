@@ -32,7 +32,6 @@ pub enum WriteStream {
 }
 
 pub struct WriteBuffer {
-    geometry: Geometry,
     journal: Arc<Journal>,
     state: Mutex<BufferState>,
     /// The bytes in all stripes, which can be read without waiting for a copy to end.
@@ -60,7 +59,7 @@ struct Unsealed {
 
 enum StripeBody {
     /// With no stream, the stripe's file has been closed and the next one may go on filling it.
-    Open { stream: Option<WriteStream>, bytes: Buffer, written: Instant },
+    Open { stream: Option<WriteStream>, geometry: Geometry, bytes: Buffer, written: Instant },
     /// It takes no more bytes, and waits to be sealed.
     Closed { data: PaddedStripe, is_sealing: bool },
 }
@@ -85,9 +84,9 @@ impl Unsealed {
         }
     }
 
-    fn close(&mut self, geometry: Geometry) {
-        if let StripeBody::Open { bytes, .. } = &mut self.body {
-            let data = PaddedStripe::new(geometry, mem::take(bytes));
+    fn close(&mut self) {
+        if let StripeBody::Open { bytes, geometry, .. } = &mut self.body {
+            let data = PaddedStripe::new(*geometry, mem::take(bytes));
             self.body = StripeBody::Closed { data, is_sealing: false };
         }
     }
@@ -115,13 +114,13 @@ impl BufferState {
 impl WriteBuffer {
     pub fn new(journal: Arc<Journal>) -> Self {
         let (state, bytes, changed) = Default::default();
-        Self { geometry: journal.devices().geometry(), journal, state, bytes, changed }
+        Self { journal, state, bytes, changed }
     }
 
     /// Takes back a stripe whose bytes the journal has kept.
     pub fn restore(&self, id: StripeId, bytes: Vec<u8>) {
         let journaled = bytes.len();
-        let data = PaddedStripe::new(self.geometry, bytes.into());
+        let data = PaddedStripe::new(self.journal.devices().geometry(), bytes.into());
         let stripe = Unsealed::new(StripeBody::Closed { data, is_sealing: false });
         self.state.lock().stripes.insert(id, Unsealed { journaled, ..stripe });
         self.bytes.fetch_add(journaled as u64, Ordering::SeqCst);
@@ -150,13 +149,16 @@ impl WriteBuffer {
     /// Appends as much of `data` as fits in one stripe, or nothing if a stripe must be sealed
     /// first.
     pub fn append(&self, stream: WriteStream, data: &[u8]) -> Option<Appended<'_>> {
-        let (mut state, capacity) = (self.state.lock(), stripe_capacity(self.geometry));
+        let mut state = self.state.lock();
         if state.is_paused {
             return None;
         }
         let id = self.open_stripe(&mut state, stream)?;
         let stripe = state.stripes.get_mut(&id)?;
-        let StripeBody::Open { bytes, written, .. } = &mut stripe.body else { return None };
+        let StripeBody::Open { geometry, bytes, written, .. } = &mut stripe.body else {
+            return None;
+        };
+        let capacity = stripe_capacity(*geometry);
         let (offset, len) = (bytes.len(), data.len().min(capacity - bytes.len()));
         bytes.extend_from_slice(&data[..len]);
         *written = Instant::now();
@@ -165,14 +167,15 @@ impl WriteBuffer {
         self.bytes.fetch_add(len as u64, Ordering::SeqCst);
         let is_last = offset + len == capacity;
         if is_last {
-            stripe.close(self.geometry);
+            stripe.close();
         }
         let range = StripeRange { stripe: id, offset: offset as u32, len: len as u32 };
         Some(Appended { buffer: self, range, is_last })
     }
 
     fn open_stripe(&self, state: &mut BufferState, wanted: WriteStream) -> Option<StripeId> {
-        let capacity = stripe_capacity(self.geometry);
+        let geometry = self.journal.devices().geometry();
+        let capacity = stripe_capacity(geometry);
         let max_stripes = (MEMORY_BUDGET / capacity).clamp(2, MAX_STRIPES);
         if let Some((id, _)) = state.streams().find(|(_, stream)| **stream == Some(wanted)) {
             return Some(id);
@@ -191,7 +194,8 @@ impl WriteBuffer {
             return None;
         }
         let (id, bytes) = (self.journal.quorum().new_stripe_id()?, Buffer::with_capacity(capacity));
-        let body = StripeBody::Open { stream: Some(wanted), bytes, written: Instant::now() };
+        let body =
+            StripeBody::Open { stream: Some(wanted), geometry, bytes, written: Instant::now() };
         state.stripes.insert(id, Unsealed::new(body));
         Some(id)
     }
@@ -205,7 +209,7 @@ impl WriteBuffer {
         for stripe in self.state.lock().stripes.values_mut() {
             if matches!(stripe.body, StripeBody::Open { written, .. } if written.elapsed() >= idle)
             {
-                stripe.close(self.geometry);
+                stripe.close();
             }
         }
     }
@@ -216,7 +220,7 @@ impl WriteBuffer {
     pub fn take_tails(&self, max_tail: Option<usize>) -> Option<Vec<Tail>> {
         let BufferState { stripes, is_paused } = &mut *self.state.lock();
         let too_long = stripes.values_mut().filter(|stripe| stripe.outgrows(max_tail));
-        if too_long.map(|stripe| stripe.close(self.geometry)).count() > 0 {
+        if too_long.map(|stripe| stripe.close()).count() > 0 {
             *is_paused = true;
             self.changed.notify_all();
             return None;

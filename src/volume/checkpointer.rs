@@ -13,7 +13,7 @@ use super::stripe_table::{StripeEditor, StripeTable};
 use crate::error::{PoolError, Result};
 use crate::format::*;
 use crate::journal::{Journal, Metadata, RunWriter};
-use crate::kv::KvStore;
+use crate::kv::{KvStore, Txn};
 use crate::prelude::*;
 
 /// A full pool makes one if it would free this much, or a 256th of the checkpoint if that is more.
@@ -254,9 +254,18 @@ impl Checkpointer {
         self.committer.commit()?;
         self.committer.stamper.restamp_and_trim();
         // The next one may be due at once, and needs the space of the last.
-        self.committer.deleter.delete_freed();
+        self.committer.deleter.delete_discarded();
         log::debug!("the checkpoint is done");
         Ok(())
+    }
+
+    /// Runs a transaction that moves shards of the checkpoint, and has the root say where to.
+    pub fn update_with_root(&self, body: impl FnOnce(&mut Txn) -> Result<()>) -> Result<()> {
+        let _running = self.running.lock();
+        // A checkpoint whose commit failed has yet to replace the root.
+        self.committer.commit()?;
+        let root = CheckpointRoot::clone(&self.journal.live().root);
+        self.kv.update(|txn| body(txn).and_then(|()| set_root(txn, root)))
     }
 
     /// Has the next commit name `root`, with `new` in the place of some of its runs. `new` accounts for
@@ -276,24 +285,24 @@ impl Checkpointer {
             new.stripes.iter().try_for_each(|stripe| table.insert(stripe.id, &stripe.record))?;
             let old = root.runs.splice(replaced, Some(new).filter(|run| !run.stripes.is_empty()));
             old.flat_map(|run| run.stripes).try_for_each(|stripe| table.free(stripe.id))?;
-            // The root's copies of the records are all that a pool with no index has to go by.
-            for RunStripe { id, record, .. } in
-                root.runs.iter_mut().flat_map(|run| &mut run.stripes)
-            {
-                let current = StripeTable::of(txn).get(*id)?.into_iter().flat_map(|it| it.shards);
-                record
-                    .shards
-                    .iter_mut()
-                    .zip(current)
-                    .for_each(|(old, now)| old.holder = now.holder);
-            }
+
             if let Some(before) = txn.get(&keys::dropped_bytes())?.filter(|_| dropped > 0) {
                 txn.put(keys::dropped_bytes(), &before.saturating_sub(dropped));
             }
-            txn.set_checkpoint(root);
-            Ok(())
+            set_root(txn, root)
         })
     }
+}
+
+/// The root's copies of the records are all that a pool with no index has to go by.
+fn set_root(txn: &mut Txn, mut root: CheckpointRoot) -> Result<()> {
+    for RunStripe { id, record, .. } in root.runs.iter_mut().flat_map(|run| &mut run.stripes) {
+        if let Some(current) = StripeTable::of(txn).get(*id)? {
+            *record = current;
+        }
+    }
+    txn.set_checkpoint(root);
+    Ok(())
 }
 
 /// Writes the changes in these runs and in the journal, and returns the bytes of their tombstones.

@@ -7,7 +7,7 @@ use super::deleter::Deleter;
 use super::sealer::Sealer;
 use crate::error::{PoolError, Result};
 use crate::format::{JournalEntry, StripeId, Tail};
-use crate::journal::{Journal, JournalWriter, LiveJournal, Stamper};
+use crate::journal::{Journal, JournalWriter, LiveJournal, Stamper, change_voters};
 use crate::kv::{Batch, BegunCommit, Effects, KvStore};
 use crate::prelude::*;
 
@@ -28,6 +28,8 @@ pub struct Committer {
     state: Mutex<CommitState>,
     /// The last transaction that is durable. An `fsync` that needs no later one takes no lock.
     durable_txn: AtomicU64,
+    /// The version of the roster that was last recorded.
+    recorded_roster: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
 }
@@ -40,7 +42,7 @@ struct CommitState {
 
 struct Commit {
     entry: JournalEntry,
-    freed: Vec<StripeId>,
+    discarded: Vec<StripeId>,
     last_txn: u64,
 }
 
@@ -51,10 +53,21 @@ impl Committer {
         let (stamper, store) = (Stamper::new(journal.clone()), journal.stripes());
         let (sealer, deleter) = (
             Sealer::new(store.clone(), kv.clone(), buffer.clone()),
-            Deleter::new(store.clone(), kv.clone()),
+            Deleter::new(store.clone(), kv.clone(), buffer.clone()),
         );
-        let (durable_txn, failure) = Default::default();
-        Self { journal, kv, buffer, sealer, stamper, deleter, state, durable_txn, failure }
+        let (durable_txn, recorded_roster, failure) = Default::default();
+        Self {
+            journal,
+            kv,
+            buffer,
+            sealer,
+            stamper,
+            deleter,
+            state,
+            durable_txn,
+            recorded_roster,
+            failure,
+        }
     }
 
     /// Returns once all that users have changed is durable. Callers that overlap share a commit.
@@ -97,15 +110,27 @@ impl Committer {
         Ok(state.writer.live().clone())
     }
 
-    /// Begins this writer's epoch if that is possible by now, and replaces replicas that have gone.
+    /// Gives seats to better disks, if there are any.
+    fn change_voters(&self) -> Result<()> {
+        let roster = self.journal.devices().roster();
+        let is_due = roster.voters().former.is_some() || roster.better_seats().is_some();
+        if !is_due || self.journal.quorum().check_access().is_err() {
+            return Ok(());
+        }
+        change_voters(&self.journal, &mut self.lock_writer(), &self.stamper)
+    }
+
+    /// Begins this writer's epoch if that is possible by now, and replaces voters and replicas that have
+    /// gone.
     pub fn replicate_journal(&self) -> Result<()> {
+        let changed = self.change_voters();
         if self.journal.quorum().check().is_ok() {
             self.activate()?;
         }
         if self.journal.quorum().is_active() && self.journal.devices().available().is_ok() {
             self.lock_writer().replace_lost_replicas()?;
         }
-        Ok(())
+        changed
     }
 
     /// Waits until the pool has its quorum and its epoch, or says why it will not.
@@ -118,6 +143,12 @@ impl Committer {
     pub(super) fn with_retries<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         let mut attempts = 0;
         loop {
+            if (self.journal.devices().roster().voters().former.is_some()
+                || self.journal.quorum().check().is_err())
+                && let Err(error) = self.change_voters()
+            {
+                log::warn!("cannot change the voters: {error}");
+            }
             self.journal.quorum().wait()?;
             attempts += 1;
             match self.activate().and_then(|()| write()) {
@@ -135,6 +166,8 @@ impl Committer {
         let mut state = self.state.lock();
         if !self.journal.quorum().is_active() {
             let committed = state.writer.begin_epoch(&self.stamper).and_then(|()| {
+                // The stamps may have shown that more disks are gone.
+                self.journal.quorum().check()?;
                 self.kv.lock().force_record();
                 self.commit_locked(&mut state, Some(MAX_TAIL))
             });
@@ -176,12 +209,12 @@ impl Committer {
         let taken = self.take_pending(max_tail);
         self.buffer.resume();
         let (begun, tails) = taken?;
-        let Batch { changes, effects: Effects { root, freed }, last_txn } =
+        let Batch { changes, effects: Effects { root, discarded }, last_txn } =
             begun.wait_for_readers();
 
         if !self.is_durable(last_txn) {
             let entry = state.writer.next_entry(root, changes, tails);
-            state.unfinished = Some(Commit { entry, freed, last_txn });
+            state.unfinished = Some(Commit { entry, discarded, last_txn });
         }
         self.write_unfinished(state)
     }
@@ -192,7 +225,11 @@ impl Committer {
     fn take_pending(&self, max_tail: Option<usize>) -> Result<(BegunCommit<'_>, Vec<Tail>)> {
         loop {
             let mut kv = self.kv.lock();
-            kv.update(|txn| record_members(txn, self.journal.devices()))?;
+            let version = self.journal.devices().roster().version();
+            if self.recorded_roster.load(Ordering::Relaxed) != version {
+                kv.update(|txn| record_members(txn, self.journal.devices()))?;
+                self.recorded_roster.store(version, Ordering::Relaxed);
+            }
             if let Some(tails) = self.buffer.take_tails(max_tail) {
                 if !tails.is_empty() {
                     kv.force_record();
@@ -213,7 +250,7 @@ impl Committer {
             state.writer.append(&commit.entry)?;
         }
         self.kv.finish_commit(&commit.entry.record.changes, commit.entry.lsn)?;
-        self.deleter.add(&mut commit.freed);
+        self.deleter.add(&mut commit.discarded);
         self.durable_txn.store(commit.last_txn, Ordering::SeqCst);
         state.unfinished = None;
         *self.failure.lock() = None;

@@ -1,71 +1,119 @@
-//! Deletes the shards of freed stripes, once the record that frees them is durable.
+//! Deletes discarded shards: those of freed stripes, and those that a move has left behind.
 //!
-//! A freed stripe keeps a key until every slot's disk has deleted its shard. So neither a crash nor a
-//! disk that is away leaves shards that only a full audit would find.
+//! A stripe keeps a key with the slots that have yet to delete theirs. So neither a crash nor a disk
+//! that is away leaves shards that only a full audit would find.
 
-use crate::devices::Attachment;
-use crate::format::{StripeId, keys};
-use crate::kv::KvStore;
+use super::buffer::WriteBuffer;
+use crate::devices::Member;
+use crate::error::{PoolError, Result};
+use crate::format::{Role, Slot, StripeId, keys};
+use crate::kv::{KvStore, Txn, View};
 use crate::prelude::*;
-use crate::stripes::StripeStore;
+use crate::stripes::{Pin, StripeStore};
 
 pub struct Deleter {
     store: Arc<StripeStore>,
     kv: Arc<KvStore>,
-    freed: Mutex<Vec<StripeId>>,
-    /// Lets a writer who needs the space wait for deletions that are under way.
+    buffer: Arc<WriteBuffer>,
+    due: Mutex<Vec<StripeId>>,
+    /// Held from deciding what to delete until it has been.
     deleting: Mutex<()>,
     /// Oldest first.
     deleted: Mutex<VecDeque<Deleted>>,
 }
 
-/// Stripes that every slot's disk has deleted.
 struct Deleted {
+    by: Member,
     stripes: Vec<StripeId>,
     at: Instant,
-    by: Vec<Attachment>,
 }
 
 impl Deleter {
-    pub fn new(store: Arc<StripeStore>, kv: Arc<KvStore>) -> Self {
-        let (freed, deleting, deleted) = Default::default();
-        Self { store, kv, freed, deleting, deleted }
+    pub fn new(store: Arc<StripeStore>, kv: Arc<KvStore>, buffer: Arc<WriteBuffer>) -> Self {
+        let (due, deleting, deleted) = Default::default();
+        Self { store, kv, buffer, due, deleting, deleted }
     }
 
-    /// Takes stripes that a durable record has freed.
+    /// Takes stripes that have discarded shards.
     pub fn add(&self, stripes: &mut Vec<StripeId>) {
-        self.freed.lock().append(stripes);
+        self.due.lock().append(stripes);
     }
 
-    /// Deletes all that no reader has pinned.
-    pub fn delete_freed(&self) {
+    /// Pins stripes that are to get shards on other disks. No deletion of theirs is under way then.
+    pub fn pin_for_moving(&self, stripes: impl Iterator<Item = StripeId>) -> Vec<Pin> {
         let _deleting = self.deleting.lock();
-        let is_unpinned = |id: &mut _| !self.store.pins().holds(*id);
-        let stripes = self.freed.lock().extract_if(.., is_unpinned).collect_vec();
-        if stripes.is_empty() {
+        stripes.map(|id| self.store.pins().pin(id)).collect()
+    }
+
+    /// Deletes all that it safely can now.
+    pub fn delete_discarded(&self) {
+        let _deleting = self.deleting.lock();
+        let due = mem::take(&mut *self.due.lock());
+        if due.is_empty() {
             return;
         }
-        let by = self.store.devices().writable().attachments();
-        if self.store.writer().delete(&stripes) {
-            self.deleted.lock().push_back(Deleted { stripes, at: Instant::now(), by });
+        let (removed, mut shards) =
+            (self.store.devices().roster().with_role(Role::Removed), Vec::new());
+        for id in due.into_iter().sorted().dedup() {
+            // Looked at first, since a stripe leaves these only after it has been recorded.
+            let is_in_flight = self.buffer.holds(id) || self.store.pins().holds(id);
+            match self.kv.update(|txn| {
+                Ok((!is_in_flight).then(|| unwanted(txn, id, &removed)).transpose()?.flatten())
+            }) {
+                Ok(Some(slots)) => shards.extend(slots.into_iter().map(|slot| (slot, id))),
+                Ok(None) => self.due.lock().push(id),
+                Err::<_, PoolError>(error) => log::warn!("cannot delete stripe {id} yet: {error}"),
+            }
         }
+        let deleted = self.store.writer().delete(shards.into_iter()).into_iter();
+        self.deleted.lock().extend(deleted.map(|(by, stripes)| Deleted {
+            by,
+            stripes,
+            at: Instant::now(),
+        }));
     }
 
-    /// Drops the keys of the stripes that were deleted at least this long ago. Deletions are not flushed,
+    /// Takes the deletions that were made at least this long ago off their keys. They are not flushed,
     /// so a disk that has been away since may have lost them, and is given them again by its audit.
     pub fn forget_deleted(&self, age: Duration) {
         let due = || self.deleted.lock().pop_front_if(|deleted| deleted.at.elapsed() >= age);
-        let stands =
-            |deleted: &Deleted| deleted.by == self.store.devices().writable().attachments();
-        for Deleted { stripes, .. } in std::iter::from_fn(due).filter(stands) {
-            let Ok(()) = self.kv.update(|txn| {
-                stripes.iter().for_each(|&id| txn.delete(keys::freed_stripe(id)));
-                Ok::<_, std::convert::Infallible>(())
-            });
+        let stands = |deleted: &Deleted| self.store.devices().is_attached(&deleted.by);
+        for Deleted { by, stripes, .. } in std::iter::from_fn(due).filter(stands) {
+            let forget = |txn: &mut Txn| {
+                stripes
+                    .iter()
+                    .try_for_each(|&id| keep_only(txn, id, |slot| slot != by.slot).map(drop))
+            };
+            if let Err(error) = self.kv.update(forget) {
+                log::warn!("cannot note what disk {} has deleted: {error}", by.slot);
+            }
         }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.freed.lock().is_empty() && !self.deleting.is_locked()
+        self.due.lock().is_empty() && !self.deleting.is_locked()
     }
+}
+
+/// The slots that are to delete their shard. `None` while a crash could bring back a record that names
+/// them.
+fn unwanted(txn: &mut Txn, id: StripeId, removed: &[Slot]) -> Result<Option<Vec<Slot>>> {
+    if !View::is_durable(txn, &keys::stripe(id)) {
+        return Ok(None);
+    }
+    let named =
+        txn.get(&keys::stripe(id))?.map(|record| record.slots().collect_vec()).unwrap_or_default();
+    keep_only(txn, id, |slot| !named.contains(&slot) && !removed.contains(&slot)).map(Some)
+}
+
+/// Shortens the list of a stripe's discarded shards, and returns what is left.
+fn keep_only(txn: &mut Txn, id: StripeId, is_kept: impl Fn(Slot) -> bool) -> Result<Vec<Slot>> {
+    let before = txn.get(&keys::discarded(id))?.unwrap_or_default();
+    let kept = before.iter().copied().filter(|&slot| is_kept(slot)).collect_vec();
+    match kept.len() {
+        len if len == before.len() => {}
+        0 => txn.delete(keys::discarded(id)),
+        _ => txn.put(keys::discarded(id), &kept),
+    }
+    Ok(kept)
 }

@@ -73,10 +73,11 @@ impl<'a> MembershipChange<'a> {
     }
 }
 
-/// Makes a new, empty member of each lost disk. One that fails stops no other.
-pub fn recreate_lost_disks(volume: &Volume) -> Result<()> {
+/// Makes a new, empty member of each of these lost disks. One that fails stops no other.
+pub fn recreate_disks(volume: &Volume, lost: &[Slot]) -> Result<()> {
     let (mut change, mut result) = (MembershipChange::begin(volume)?, Ok(()));
-    for slot in volume.devices().lost() {
+    // Another caller may have made some while this one waited.
+    for slot in volume.devices().lost().into_iter().filter(|slot| lost.contains(slot)) {
         let device = volume.devices().slots().swap_remove(slot.index()).device;
         let labelled = change.label(slot, &device, MemberOrigin::Recreated, None);
         let admitted = labelled.and_then(|disk| change.admit(disk));
@@ -88,9 +89,9 @@ pub fn recreate_lost_disks(volume: &Volume) -> Result<()> {
 /// Labels blank disks as the members of a new pool, whose journal is empty.
 pub fn label_new_pool(devices: &DeviceSet, version: FormatVersion) -> Result<()> {
     devices.add_features(Features::of(version));
-    for (slot, info) in Slot::first(devices.geometry().n()).zip(devices.slots()) {
+    for info in devices.slots() {
         let mut member =
-            devices.new_member(slot, &info.device, MemberOrigin::Recreated, Epoch(1))?;
+            devices.new_member(info.slot, &info.device, MemberOrigin::Recreated, Epoch(1))?;
         member.write_superblock().and_then(|()| member.admit())?;
     }
     Ok(())

@@ -26,6 +26,11 @@ impl Merger {
         self.running.is_locked()
     }
 
+    /// Returns once a merge that is under way has ended.
+    pub(super) fn wait(&self) {
+        drop(self.running.lock());
+    }
+
     /// Merges those of the newest runs that are due and have at most `max_bytes`.
     pub fn merge_if_due(&self, max_bytes: u64, stop: impl Fn() -> bool) -> Result<()> {
         let Checkpointer { journal, space, .. } = &*self.checkpointer;
@@ -43,8 +48,9 @@ impl Merger {
 
         let members = devices.writable().attachments();
         let may_widen = devices.is_complete() && *self.narrow_with.lock() != members;
-        let is_narrow =
-            |run: &Run| run.stripes.iter().any(|it| it.record.shards.len() < members.len());
+        let is_narrow = |run: &Run| {
+            run.stripes.iter().any(|it| it.record.shards.len() < devices.geometry().n())
+        };
         let narrow = (least..runs.len()).find(|&at| may_widen && is_narrow(&runs[at]));
         let Some(first) = first_to_merge(&sizes, least).into_iter().chain(narrow).min() else {
             return Ok(());
@@ -96,7 +102,7 @@ impl Merger {
         committer.commit()?;
         // Their pins would keep the old runs from being deleted.
         drop((running, writer, runs));
-        committer.deleter.delete_freed();
+        committer.deleter.delete_discarded();
         log::debug!("the merge is done");
         Ok(())
     }

@@ -14,6 +14,7 @@ mod deleter;
 mod membership;
 mod merger;
 mod open;
+mod resize;
 mod sealer;
 mod settings;
 mod space;
@@ -29,15 +30,19 @@ use committer::Committer;
 pub use data::{DataReader, DataSource};
 use deleter::Deleter;
 pub use membership::{
-    MembershipChange, check_dispensable, commit_to, label_new_pool, recreate_lost_disks,
+    MembershipChange, check_dispensable, commit_to, label_new_pool, recreate_disks,
 };
 pub use merger::Merger;
 pub use open::open_volume;
+pub use resize::*;
 pub use settings::{change_settings, settings};
-pub use space::{DiskLimit, Growth, PENDING_MEMORY, PoolSpace, SpaceAccount};
+pub use space::{
+    DiskLimit, Growth, PENDING_MEMORY, PoolLoad, PoolSpace, SpaceAccount, limit_of_blank,
+    with_overhead,
+};
 pub use stripe_table::{StripeEditor, StripeTable};
 pub use upgrade::upgrade;
-pub use verify::{free_orphans, verify_index, verify_journal, verify_superblocks};
+pub use verify::{discard_orphans, verify_index, verify_journal, verify_superblocks};
 
 use crate::devices::DeviceSet;
 use crate::error::{PoolError, Result};
@@ -242,7 +247,7 @@ impl Volume {
 
     /// Commits, and deletes the shards that this has freed.
     pub fn commit_and_delete(&self) -> Result<()> {
-        self.commit().map(|()| self.committer.deleter.delete_freed())
+        self.commit().map(|()| self.committer.deleter.delete_discarded())
     }
 
     /// Commits if changes have waited long enough, if they free space, or if a writer would soon
@@ -308,7 +313,7 @@ impl Volume {
             let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
             let cleaned =
                 cleaned.and_then(|()| self.merger.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
-            self.committer.deleter.delete_freed();
+            self.committer.deleter.delete_discarded();
             // With the stamps' flushes, the disks' filesystems commit the deletions too.
             self.committer.stamper.restamp_if_behind();
             self.committer.deleter.forget_deleted(Duration::ZERO);

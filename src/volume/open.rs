@@ -10,9 +10,9 @@ use super::merger::Merger;
 use super::settings::apply_settings;
 use super::space::SpaceAccount;
 use super::stripe_table::StripeTable;
-use crate::devices::DeviceSet;
-use crate::error::Result;
-use crate::format::{FormatError, Slot, StripeId, Tail, keys};
+use crate::devices::{DeviceSet, SlotInfo};
+use crate::error::{PoolError, Result};
+use crate::format::{FormatError, MAX_SLOTS, Role, RunStripe, Slot, StripeId, Tail, keys};
 use crate::journal::{Access, FoundJournal, Journal, Quorum, check_witnesses, find_journal};
 use crate::kv::{Index, IndexOptions, KvStore, View};
 use crate::prelude::*;
@@ -20,21 +20,24 @@ use crate::stripes::StripeStore;
 
 /// Writes nothing to the disks: the first change does.
 pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) -> Result<Volume> {
-    let FoundJournal { live, lsns, witnesses, history, old_copies } = find_journal(devices)?;
+    let FoundJournal { live, lsns, witnesses, history, old_copies, voters } =
+        find_journal(devices, |voters| {
+            devices.roster().set_voters(voters.clone());
+            devices.roster().set_geometry(voters.seats.geometry);
+        })?;
     devices.update_history(|known| *known = history);
     old_copies.into_iter().for_each(|slot| devices.mark_old_copy(slot));
     let quorum = Quorum::new(devices.clone(), mode, witnesses.clone());
     let store = StripeStore::new(devices.clone());
     let journal = Journal::new(store.clone(), quorum, live);
-    let index = Index::open(journal.clone(), index, &lsns)?;
+    let index = Index::open(journal.clone(), index, &lsns).map_err(|error| match error {
+        PoolError::Unreadable(id) if lacks_disks(&journal, id) => PoolError::MetadataAway,
+        error => error,
+    })?;
     let kv = Arc::new(KvStore::new(index));
-    for slot in Slot::first(devices.geometry().n()) {
-        if let Some(member) = kv.read(|view| view.get(&keys::member(slot)))? {
-            devices.expect(slot, member.identity);
-        }
-    }
+    kv.read(|view| restore_roster(view, devices))?;
     // Some of the disks that were read may have turned out to be former members.
-    check_witnesses(&witnesses, devices)?;
+    check_witnesses(&witnesses, &voters, devices)?;
 
     let buffer = Arc::new(WriteBuffer::new(journal.clone()));
     kv.read(|view| restore_open_stripes(view, &journal, &buffer))?;
@@ -48,7 +51,44 @@ pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) 
     let (data, appending) = (DataReader::new(store, buffer.clone()), Mutex::default());
     let volume =
         Volume { journal, kv, buffer, data, space, committer, checkpointer, merger, appending };
+    // This tells the allocator where new stripes fit.
+    volume.space().limits();
     apply_settings(&volume).map(|()| volume)
+}
+
+/// Whether fewer than `k` of the slots of this stripe of the checkpoint have a disk.
+fn lacks_disks(journal: &Journal, id: StripeId) -> bool {
+    let (live, readable) = (journal.live(), journal.devices().readable());
+    live.root.stripes().filter(|it| it.id == id).any(|RunStripe { record, .. }| {
+        record.slots().filter(|&slot| readable.contains(slot)).count() < record.code.geometry().k()
+    })
+}
+
+/// Has the device set follow the journal on which slots there are, and who fills them.
+fn restore_roster(view: &View, devices: &DeviceSet) -> Result<()> {
+    let (roster, mut records) = (devices.roster(), BTreeMap::new());
+    for entry in view.scan(&keys::disks(), &keys::disks()) {
+        let (mut key, record) = entry?;
+        let slot = key.number().ok().filter(|&slot| slot < MAX_SLOTS as u64);
+        records.insert(Slot(slot.ok_or(FormatError::Damaged("a bad slot"))? as u16), record);
+    }
+    roster.extend_to(records.last_key_value().map_or(0, |(slot, _)| slot.index() + 1));
+    for SlotInfo { slot, identity, record: assumed, .. } in devices.slots() {
+        if let Some(member) = view.get(&keys::member(slot))? {
+            devices.expect(slot, member.identity);
+        }
+        match records.remove(&slot) {
+            Some(record) if record != assumed => roster.update(slot, |it| *it = record),
+            // An `add` was cut short before it had made the disk.
+            None if identity.is_none() && slot.index() >= devices.first_geometry().n() => {
+                roster.update(slot, |it| it.role = Role::Removed);
+            }
+            _ => {}
+        }
+    }
+    roster
+        .set_geometry(view.get(&keys::shape())?.map_or(devices.first_geometry(), |it| it.geometry));
+    Ok(())
 }
 
 fn restore_open_stripes(view: &View, journal: &Journal, buffer: &WriteBuffer) -> Result<()> {

@@ -78,10 +78,12 @@ impl<'a> StripeTable<'a> {
             .collect()
     }
 
-    /// The shards that one disk holds, without their padding.
-    pub fn per_disk(self) -> Result<PlacementTotals> {
+    /// The shards that belong in a slot, without their padding.
+    pub fn held_by(self, slot: Slot) -> Result<PlacementTotals> {
         let mut all = PlacementTotals::default();
-        for (placement, totals) in self.placements()? {
+        for (placement, totals) in
+            self.placements()?.iter().filter(|(it, _)| it.slots().contains(&slot))
+        {
             all.stripes += totals.stripes;
             all.bytes += placement.shard_bytes(totals.bytes);
         }
@@ -94,29 +96,29 @@ impl<'a> StripeTable<'a> {
         start: StripeId,
         limit: usize,
     ) -> Result<Vec<StripeId>> {
-        self.ids(&keys::placement(Table::Placed, placement), start, limit)
+        self.ids(&keys::placement::<()>(Table::Placed, placement), start, limit)
     }
 
-    /// Stripes that have been freed, and that some disk may still have a shard of.
-    pub fn freed(self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
-        self.ids(&keys::freed_stripes(), start, limit)
+    /// Stripes of which some disk may still have a discarded shard.
+    pub fn discarded(self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
+        self.ids(&keys::discards(), start, limit)
     }
 
     /// Stripes that are so short that their files and records are much of their cost.
     pub fn tiny(self, limit: usize) -> Result<Vec<StripeId>> {
-        self.ids(&Key::new(Table::Tiny), StripeId::default(), limit)
+        self.ids(&Key::<()>::new(Table::Tiny), StripeId::default(), limit)
     }
 
     /// Stripes that are worth compacting in any pool.
     pub fn compactable(self, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
-        self.ids(&Key::new(Table::Compactable), start, limit)
+        self.ids(&Key::<()>::new(Table::Compactable), start, limit)
     }
 
     /// Some of the stripes that are worth compacting in a full pool, the most dead bytes first.
     pub fn most_dead(self, limit: usize) -> Result<Vec<StripeId>> {
         let mut found = BTreeSet::new();
         for list in [Table::Compactable, Table::CompactableWhenFull] {
-            for id in self.ids(&Key::new(list), StripeId::default(), limit)? {
+            for id in self.ids(&Key::<()>::new(list), StripeId::default(), limit)? {
                 let len = self.get(id)?.map_or(0, |record| record.len as u64);
                 found.insert((Reverse(len.saturating_sub(self.usage(id)?)), id));
             }
@@ -124,7 +126,12 @@ impl<'a> StripeTable<'a> {
         Ok(found.into_iter().map(|(_, id)| id).collect())
     }
 
-    fn ids(self, prefix: &Key<()>, start: StripeId, limit: usize) -> Result<Vec<StripeId>> {
+    fn ids<T: DeserializeOwned>(
+        self,
+        prefix: &Key<T>,
+        start: StripeId,
+        limit: usize,
+    ) -> Result<Vec<StripeId>> {
         let found = self.0.scan(prefix, &prefix.clone().stripe(start)).take(limit);
         found.map(|entry| Ok(entry?.0.stripe()?)).collect()
     }
@@ -188,13 +195,13 @@ impl<'a> StripeEditor<'a> {
         Ok(())
     }
 
-    /// Says which disk holds each of these nodes' shards now, if the stripe is still there.
-    pub fn set_holders(&mut self, id: StripeId, holders: &[(usize, Generation)]) -> Result<()> {
-        let Some(mut record) = self.table().get(id)?.filter(|_| !holders.is_empty()) else {
+    /// Says where each of these nodes' shards is now, if the stripe is still there.
+    pub fn set_shards(&mut self, id: StripeId, shards: &[(usize, ShardRecord)]) -> Result<()> {
+        let Some(mut record) = self.table().get(id)?.filter(|_| !shards.is_empty()) else {
             return Ok(());
         };
         self.remove(id, &record)?;
-        holders.iter().for_each(|&(node, holder)| record.shards[node].holder = holder);
+        shards.iter().for_each(|&(node, shard)| record.shards[node] = shard);
         self.insert(id, &record)
     }
 
@@ -205,8 +212,8 @@ impl<'a> StripeEditor<'a> {
             for list in [Table::Compactable, Table::CompactableWhenFull, Table::Tiny] {
                 self.0.delete(listed(list, id));
             }
+            self.0.discard(id, record.slots())?;
         }
-        self.0.free_after_commit(id);
         Ok(())
     }
 

@@ -2,11 +2,10 @@
 //! index. Each check corrects what it can, and returns how many faults it found.
 
 use super::Volume;
-use super::stripe_table::{StripeEditor, StripeTable};
 use crate::backend::DiskError;
 use crate::devices::{Member, ProbeDepth};
 use crate::error::{PoolError, Result};
-use crate::format::{Object, StripeId, keys};
+use crate::format::{Object, Slot, StripeId, StripeRecord, decode_value, keys};
 use crate::journal::{Metadata, SegmentCopy};
 use crate::kv::compare_index;
 use crate::prelude::*;
@@ -72,18 +71,15 @@ pub fn verify_index(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
     Ok(u64::from(index.rebuilds() != rebuilds))
 }
 
-/// Frees those of `candidates` that neither this process nor the journal and the checkpoint know
-/// of. The index alone is not proof enough to delete on.
-pub fn free_orphans(volume: &Volume, candidates: BTreeSet<StripeId>) -> Result<()> {
-    let by_key = |id| (keys::stripe(id).as_bytes().to_vec(), id);
-    let mut unknown: BTreeMap<_, _> = candidates.into_iter().map(by_key).collect();
-    Metadata::latest(&volume.journal)?.remove_existing(&mut unknown)?;
-    volume.update(|txn| {
-        for id in unknown.into_values() {
-            if !volume.is_in_flight(id) && StripeTable::of(txn).get(id)?.is_none() {
-                StripeEditor::of(txn).free(id)?;
-            }
-        }
+/// Discards these slots' shards of each stripe, unless the journal and the checkpoint have a record that
+/// names them. The index alone is not proof enough to delete on.
+pub fn discard_orphans(volume: &Volume, candidates: BTreeMap<StripeId, Vec<Slot>>) -> Result<()> {
+    let by_key = |(id, slots)| (keys::stripe(id).as_bytes().to_vec(), (id, slots));
+    let mut orphans: BTreeMap<_, _> = candidates.into_iter().map(by_key).collect();
+    Metadata::latest(&volume.journal)?.look_up(&mut orphans, |(_, slots), value| {
+        let record: StripeRecord = decode_value(value)?;
+        slots.retain(|slot| !record.slots().contains(slot));
         Ok(())
-    })
+    })?;
+    volume.update(|txn| orphans.into_values().try_for_each(|(id, slots)| txn.discard(id, slots)))
 }

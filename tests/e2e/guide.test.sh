@@ -8,7 +8,7 @@ cp -a /etc etc
 : >etc/fstab
 mount --bind etc /etc
 for place in /mnt /srv /var/lib /var/log; do mount -t tmpfs tmpfs "$place"; done
-for disk in /mnt/{a..l}; do
+for disk in /mnt/{a..n}; do
     mkdir "$disk"
     mount -t tmpfs -o size=200M tmpfs "$disk"
 done

@@ -48,8 +48,13 @@ exits 0 healthy coopfs scrub pool
 same "$(errors) $(cksum <pool/disk7/coopfs-label)" "[3,2,2,4,2,2,3,1] $label"
 is_flushed() { find pool/index -path '*/slabs/*' -size +0 | grep -q .; }
 eventually is_flushed
+rebuilds() { grep -c 'rebuilding the index' pool/coopfs.log || true; }
+same "$(rebuilds)" 0
 find pool/index -path '*/slabs/*' -size +0 -exec shred --iterations 1 {} +
-exits 0 'errors: 1' coopfs scrub pool
+# A background task may meet the damage before the scrub does.
+exits 0 healthy coopfs scrub pool
+has_rebuilt() { (($(rebuilds) == 1)); }
+eventually has_rebuilt
 exits 0 'errors: 0' coopfs scrub pool
 coopfs umount mnt
 

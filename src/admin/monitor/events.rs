@@ -7,6 +7,7 @@ use crate::admin::status::{
 use crate::devices::Departure;
 use crate::format::Slot;
 use crate::prelude::*;
+use crate::sys::unix_time;
 
 const VERSION: u32 = 1;
 
@@ -63,7 +64,7 @@ impl ChangeDetector {
         let before = self.pool.replace(now).unwrap_or(well);
         let event = |event, summary, disk| Event {
             version: VERSION,
-            time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
+            time: unix_time(),
             event,
             summary,
             pool: status.pool.clone(),
@@ -77,7 +78,7 @@ impl ChangeDetector {
             next: status.next.clone(),
         };
         let departed = departures.into_iter().filter_map(|Departure { slot, name, health }| {
-            let ((state, reason), disk) = (DiskState::of(&health), status.disks.get(slot.index())?);
+            let ((state, reason), disk) = (DiskState::of(&health), status.disk(slot)?);
             Some(DiskStatus { path: name, state, reason, ..disk.clone() })
         });
         let mut events = Vec::new();

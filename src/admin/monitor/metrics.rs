@@ -40,6 +40,16 @@ impl Metrics<'_> {
         for (name, help, value) in [
             ("writable", "1 if the pool takes new data", Some(status.writable.into())),
             ("tolerance", "How many more disks may fail", Some(status.tolerance as u64)),
+            (
+                "domain_tolerance",
+                "How many more failure domains may fail",
+                Some(status.domain_tolerance as u64),
+            ),
+            (
+                "copied_bytes_total",
+                "Shards that were copied to other disks",
+                Some(status.copied_bytes),
+            ),
             ("stripes_to_repair", "Stripes that lack a shard", Some(status.stripes_to_repair)),
             ("damaged_stripes", "Stripes beyond repair", Some(status.damaged_stripes)),
             ("spares", "Spares that could take over", Some(ready_spares as u64)),
@@ -74,6 +84,16 @@ impl Metrics<'_> {
         self.add("disk_state", help, &["slot", "path", "state"], states)?;
         let (help, labels) = ("Damaged or unreadable files found", &["slot", "path", "kind"]);
         self.add("disk_errors_total", help, labels, errors)?;
+        let used = status
+            .disks
+            .iter()
+            .map(|it| (vec![it.slot.to_string(), it.path.clone()], it.used_bytes));
+        self.add(
+            "disk_used_bytes",
+            "What the shards that belong on the disk take",
+            &["slot", "path"],
+            used.collect(),
+        )?;
         let help = "Free space of the disk's filesystem";
         self.add("disk_free_bytes", help, &["slot", "path"], free)
     }

@@ -10,11 +10,11 @@ use crate::admin::status::{Candidate, IncomingDisk, Status, WarningCode, warning
 use crate::admin::{POOL_FILE, moved};
 use crate::devices::{Device, DeviceSet};
 use crate::error::PoolError;
-use crate::format::DiskEntry;
+use crate::format::{DiskEntry, Slot};
 use crate::prelude::*;
 use crate::volume::Volume;
 
-const LOOK_TIMEOUT: Duration = Duration::from_secs(1);
+pub const LOOK_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Inventory {
     pub pool: PathBuf,
@@ -115,8 +115,7 @@ impl Inventory {
 
     /// The spares that could take over now.
     pub fn look_at_spares(&self, volume: &Volume) -> Result<Vec<DiskEntry>, PoolError> {
-        let (mut spares, needed) =
-            (self.file().spares, volume.stripe_table(|table| table.per_disk())?.bytes);
+        let (mut spares, needed) = (self.file().spares, least_held(volume)?);
         spares.retain(|spare| {
             let outcome = self.check_fit(spare, needed, LOOK_TIMEOUT).and_then(|()| {
                 volume
@@ -148,14 +147,26 @@ impl Inventory {
         let members: Vec<_> = members.map(|(slot, info)| (slot, info.block_devices())).collect();
         status.warnings.extend(warnings::of_devices(&members, status.tolerance));
         status.warnings.extend(self.corrections.iter().map(|Correction { listed, recorded }| {
-            WarningCode::PoolFileOutdated.with_text(format!(
-        "{} named {listed:?}, but the pool's disk is {recorded:?}; `coopfs replace` moves a disk",
-        POOL_FILE
-    ))
+            WarningCode::PoolFileOutdated.with_text(match listed.is_empty() {
+    true => format!("{POOL_FILE} lacked the disk {recorded:?}; `coopfs remove` takes a disk out"),
+    false => format!("{POOL_FILE} named {listed:?}, but the pool's disk is {recorded:?}; `coopfs replace` moves a disk"),
+})
         }));
     }
 
     pub fn find_moved(&self, status: &mut Status, devices: &DeviceSet) {
         moved::find(status, devices, &self.file());
     }
+}
+
+/// The bytes that a disk must have free to take this slot.
+pub fn held_by(volume: &Volume, slot: Slot) -> Result<u64, PoolError> {
+    Ok(volume.stripe_table(|table| table.held_by(slot))?.bytes)
+}
+
+/// What a spare must have free to be of use for any disk.
+pub fn least_held(volume: &Volume) -> Result<u64, PoolError> {
+    let held = volume.space().limits().shard_bytes.iter().copied().enumerate().collect_vec();
+    let emptiest = held.into_iter().filter(|(_, bytes)| *bytes > 0).min_by_key(|(_, bytes)| *bytes);
+    emptiest.map_or(Ok(0), |(slot, _)| held_by(volume, Slot(slot as u16)))
 }

@@ -4,6 +4,7 @@
 //! A disk that is out of use is replaced at once, and left to repair. One that works is copied
 //! first.
 
+mod additions;
 mod inventory;
 mod requests;
 mod spares;
@@ -219,6 +220,7 @@ impl Replacer {
     pub fn update_records(&self) -> Result<()> {
         let Some(_lock) = self.changing.try_lock() else { return Ok(()) };
         let (volume, inventory) = (self.fs.volume(), &self.inventory);
+        self.forget_removed()?;
         inventory.record(volume)?;
         let version = volume.devices().features().version();
         if inventory.file().version != version {

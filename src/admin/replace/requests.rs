@@ -5,13 +5,14 @@ use std::fs;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::Replacer;
+use super::inventory::{held_by, least_held};
 use crate::admin::directories::{check_apart, check_not_nested};
 use crate::admin::location::{directories_among, resolve_location};
 use crate::admin::pool_file::Replacement;
 use crate::admin::status::{DiskDirectory, warnings};
 use crate::admin::{Warn, layout};
-use crate::devices::Health;
-use crate::format::{DiskEntry, Location, Slot};
+use crate::devices::{DiskPlaces, Health, SlotInfo};
+use crate::format::{DiskEntry, Location, Role, Slot};
 use crate::prelude::*;
 use crate::volume::check_dispensable;
 
@@ -33,7 +34,7 @@ pub struct ReplaceRequest {
     pub new: Location,
 }
 
-fn check_distinct(pool: &Path, new: &[&Location]) -> Result<()> {
+pub(super) fn check_distinct(pool: &Path, new: &[&Location]) -> Result<()> {
     if let Some(twice) = new.iter().duplicates().next() {
         bail!("{twice:?} is given twice; each disk needs a directory of its own");
     }
@@ -65,7 +66,11 @@ impl Replacer {
             if let Some(other) = filled.filter(|&other| other != slot) {
                 bail!("{new:?} is disk {other} already; choose an empty directory");
             }
-            let health = &slots[slot.index()].health;
+            let SlotInfo { health, record, .. } = &slots[slot.index()];
+            ensure!(
+                record.role != Role::Draining,
+                "disk {slot} is being removed; `coopfs task cancel` gives that up"
+            );
             let is_usable = health.attachment().is_some() || matches!(health, Health::Lost { .. });
             if !force && !is_usable {
                 check_dispensable(volume, slot)?;
@@ -80,9 +85,15 @@ impl Replacer {
             wanted.push((slot, is_new.then_some(new)));
         }
         let wanted = wanted.into_iter().filter_map(|(slot, new)| Some((slot, new?))).collect_vec();
-        let entries = self.admit(&wanted.iter().map(|(_, new)| *new).collect_vec())?;
+        let sized: Vec<_> = wanted
+            .iter()
+            .map(|&(slot, new)| held_by(volume, slot).map(|it| (new, it)))
+            .try_collect()?;
+        let entries = self.make_ready(&sized)?;
         let leaving = wanted.iter().map(|(slot, _)| *slot).collect_vec();
-        self.warnings_for(&entries, &leaving).into_iter().for_each(warn);
+        self.warnings_for(&entries, &leaving, &volume.devices().places())
+            .into_iter()
+            .for_each(warn);
         self.inventory.update(|file| {
             for (slot, by) in leaving.into_iter().zip(entries) {
                 file.spares.retain(|spare| spare.path != by.path);
@@ -99,7 +110,12 @@ impl Replacer {
     }
 
     /// Simulated disks are left out, since they are known to share the pool's filesystem.
-    fn warnings_for(&self, new: &[DiskEntry], leaving: &[Slot]) -> Vec<String> {
+    pub(super) fn warnings_for(
+        &self,
+        new: &[DiskEntry],
+        leaving: &[Slot],
+        places: &DiskPlaces,
+    ) -> Vec<String> {
         let (inventory, members) = (&self.inventory, self.fs.volume().devices());
         let (file, pool, slots) = (inventory.file(), &inventory.pool, members.slots());
         let is_real = |entry: &&DiskEntry| entry.mount_point.is_some();
@@ -118,7 +134,7 @@ impl Replacer {
         let others =
             file.candidates().filter(is_real).filter(|&entry| !new.contains(entry)).map(look);
         let new = new.iter().filter(is_real).map(look).collect_vec();
-        warnings::of_new_disks(&new, &staying.chain(others).collect_vec(), &members.places())
+        warnings::of_new_disks(&new, &staying.chain(others).collect_vec(), places)
     }
 
     pub fn cancel(&self, targets: &[DiskRef]) -> Result<()> {
@@ -141,8 +157,11 @@ impl Replacer {
         for known in self.inventory.file().entries().filter_map(|entry| entry.place(pool)) {
             ensure!(!paths.contains(&known), "{known:?} is in the pool already; see its status");
         }
-        let entries = self.admit(&paths.iter().collect_vec())?;
-        self.warnings_for(&entries, &[]).into_iter().for_each(warn);
+        let needed = least_held(self.fs.volume())?;
+        let entries = self.make_ready(&paths.iter().map(|path| (path, needed)).collect_vec())?;
+        self.warnings_for(&entries, &[], &self.fs.volume().devices().places())
+            .into_iter()
+            .for_each(warn);
         self.inventory.update(|file| {
             file.spares.extend(entries.clone());
             Ok(())
@@ -168,11 +187,12 @@ impl Replacer {
         self.record()
     }
 
-    /// Makes the directories that are not there yet, and removes them again if any is unfit.
-    fn admit(&self, paths: &[&Location]) -> Result<Vec<DiskEntry>> {
+    /// Makes the directories that are not there yet, and removes them again if any is unfit, or
+    /// has less than its number of bytes free. A disk that was removed from this pool loses its label.
+    pub(super) fn make_ready(&self, paths: &[(&Location, u64)]) -> Result<Vec<DiskEntry>> {
         let (pool, file, mut made) = (&self.inventory.pool, self.inventory.file(), Vec::new());
-        let needed = self.fs.volume().stripe_table(|table| table.per_disk())?.bytes;
-        let mut admit = |path: &Location| {
+        let devices = self.fs.volume().devices();
+        let mut admit = |path: &Location, needed| {
             if let Some(directory) = path.directory() {
                 if let Some(at) = self.mount_point.as_ref().filter(|at| directory.starts_with(at)) {
                     bail!("{path:?} is inside the pool's own mount at {at:?}; choose another");
@@ -189,25 +209,33 @@ impl Replacer {
             // A spare keeps its mount point, which tells an unmounted one from an empty one.
             let spare = file.spares.iter().find(|spare| spare.is_at(pool, path));
             let entry = spare.cloned().map_or_else(|| file.surveyor().entry(pool, path), Ok)?;
-            let fit =
-                self.inventory.check_fit(&entry, needed, self.fs.volume().devices().timeout());
+            // The next slot's label is from an `add` that failed at its last step.
+            let (mut unused, device) =
+                (devices.roster().with_role(Role::Removed), self.inventory.device(&entry)?);
+            unused.push(Slot(devices.slots().len() as u16));
+            if device.identify().is_some_and(|(label, _)| unused.contains(&label.slot)) {
+                devices.unlabel_if(&device, move |label| unused.contains(&label.slot))?;
+                device.release();
+            }
+            let fit = self.inventory.check_fit(&entry, needed, devices.timeout());
             fit.map(|()| entry).map_err(|why| {
                 anyhow!(
                     "cannot use {path:?}: {why}; choose an empty directory with room for a disk"
                 )
             })
         };
-        let entries: Result<_> = paths.iter().map(|path| admit(path)).collect();
+        let entries: Result<_> = paths.iter().map(|&(path, needed)| admit(path, needed)).collect();
         if entries.is_err() {
             made.iter().for_each(|path| drop(fs::remove_dir(path)));
         }
         entries
     }
 
-    fn slot_of(&self, target: &DiskRef) -> Result<Slot> {
+    pub fn slot_of(&self, target: &DiskRef) -> Result<Slot> {
         let slot = match target {
             DiskRef::Slot(slot) => {
-                Some(*slot).filter(|s| s.index() < self.fs.volume().devices().geometry().n())
+                let info = self.fs.volume().devices().slots().into_iter().nth(slot.index());
+                info.filter(|info| info.record.role != Role::Removed).map(|info| info.slot)
             }
             // The disk may hang, so it is looked at only if its name is not enough.
             DiskRef::Path(path) => self
@@ -217,7 +245,7 @@ impl Replacer {
         slot.context(format!("{target} is no disk of the pool; `coopfs status` lists those"))
     }
 
-    fn slot_at(&self, path: &Location) -> Option<Slot> {
+    pub(super) fn slot_at(&self, path: &Location) -> Option<Slot> {
         let slots = self.fs.volume().devices().slots();
         Slot::first(slots.len()).find(|slot| {
             Path::new(&slots[slot.index()].device.name()) == Path::new(&path.to_string())

@@ -3,7 +3,9 @@
 use super::warnings::{self, WarningCode};
 use super::{DiskState, DiskStatus, IncomingDisk, PoolState, RepairMode, Status};
 use crate::backend::DiskError;
+use crate::format::Role;
 use crate::prelude::*;
+use crate::tasks::{Resize, UnfinishedResize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Advice {
@@ -11,6 +13,9 @@ pub struct Advice {
     /// A program and its arguments. `NEW_DIR` and a slot's number stand for the user's choice.
     pub command: Vec<String>,
 }
+
+/// In a pool that holds this part of its capacity, a disk with nothing is worth a rebalance.
+const LOPSIDED_FROM_PART: u64 = 5;
 
 impl Advice {
     /// `None` if there is nothing to do.
@@ -31,8 +36,20 @@ impl Advice {
             |disk: &DiskStatus| status.replacements.iter().any(|r| r.slot == disk.slot);
         let is_unavailable = status.state == PoolState::Unavailable;
         let away = disks(&|disk| {
-            matches!(disk.state, DiskState::Offline | DiskState::Faulted) && !is_replaced(disk)
+            matches!(disk.state, DiskState::Offline | DiskState::Faulted)
+                && !is_replaced(disk)
+                && (disk.role == Role::Active
+                    || status.state == PoolState::Damaged && disk.used_bytes > 0)
         });
+        let is_unused = |disk: &DiskStatus| disk.state == DiskState::Online && disk.used_bytes == 0;
+        let is_lopsided = status.disks.iter().any(is_unused)
+            && status
+                .capacity
+                .is_some_and(|it| it.used_bytes > it.total_bytes / LOPSIDED_FROM_PART);
+        let (out, draining) =
+            (disks(&DiskStatus::is_done_without), disks(&|disk| disk.role == Role::Draining));
+        let slots =
+            |disks: &[&DiskStatus]| disks.iter().map(|disk| disk.slot.to_string()).collect_vec();
         // What is found of a disk that is about to be rebuilt may be only a copy.
         let moved = disks(&|disk| {
             disk.found_at.is_some() && (is_unavailable || disk.state != DiskState::Lost)
@@ -104,19 +121,66 @@ impl Advice {
                 let pairs = status.replacements.iter().flat_map(pair).collect_vec();
                 advise("finish the replacement", "replace", &pairs)
             }
+            _ if status.warns_of(WarningCode::NoRoomToRebuild)
+                && status.warns_of(WarningCode::MixedGeometry) =>
+            {
+                advise(
+                    "the rebuild lacks disks or room; first give all stripes the pool's geometry",
+                    "reshape",
+                    &[],
+                )
+            }
             _ if status.warns_of(WarningCode::NoRoomToRebuild) => advise(
-                "the rebuild has no room; delete files, in the pool or beside its disks, or move it",
+                "the rebuild has no room; delete files, in the pool or beside its disks, add a disk, or move it",
                 "replace",
                 &with_new_directories(&disks(&|disk| {
                     matches!(disk.state, DiskState::Lost | DiskState::Rebuilding)
+                        || disk.role == Role::Out
                 })),
             ),
+            _ if let Some(paused) = status.tasks.iter().find(|it| it.paused.is_some()) => {
+                let command = ["coopfs", "task", "cancel", &status.pool, &paused.task.to_string()]
+                    .map(String::from);
+                let text = format!(
+                    "see to the warning, and a mount goes on with the task; or give up the {}",
+                    paused.task.noun()
+                );
+                Some(Self { text, command: command.into() })
+            }
+            (PoolState::Degraded, _) if let Some(seconds) = status.lazy_repair_seconds_left => {
+                let left = humantime::format_duration(Duration::from_secs(seconds));
+                advise(
+                    &format!("the lazy repair waits {left} for more losses; or rebuild now"),
+                    "repair",
+                    &[],
+                )
+            }
             (PoolState::Degraded, RepairMode::OnRequest) => {
                 advise("rebuild what is lacking", "repair", &[])
             }
             (PoolState::Degraded | PoolState::Repairing, _) => watch("wait for the rebuild"),
             (PoolState::Healthy, _) if !status.replacements.is_empty() => {
                 watch("wait for the copy")
+            }
+            (PoolState::Healthy, _)
+                if let Some(UnfinishedResize { task, .. }) = status.tasks.first() =>
+            {
+                match task {
+                    _ if !is_idle => watch(&format!("wait for the {}", task.noun())),
+                    Resize::Remove => advise("finish the removal", "remove", &slots(&draining)),
+                    _ => advise(&format!("finish the {task}"), &task.to_string(), &[]),
+                }
+            }
+            (PoolState::Healthy, _) if status.warns_of(WarningCode::MixedGeometry) => {
+                advise("give all stripes the pool's geometry", "reshape", &[])
+            }
+            (PoolState::Healthy, _) if !out.is_empty() => advise(
+                &format!("bring back or replace {}, or remove what is broken", named(&out)),
+                "remove",
+                &slots(&out),
+            ),
+            (PoolState::Healthy, _) if is_lopsided => {
+                advise("a disk holds nothing; spread the data", "rebalance", &[])
             }
             (PoolState::Healthy, _) if !erring.is_empty() => {
                 let text =

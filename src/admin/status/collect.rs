@@ -1,14 +1,17 @@
 //! Works out a pool's status from its disks and its metadata.
 
+use super::tolerance::Tolerance;
 use super::{
     Capacity, DiskState, DiskStatus, PoolState, RepairMode, RepairTraffic, ScrubStatus, Status,
     warnings,
 };
 use crate::devices::DeviceSet;
-use crate::format::{Baselines, Placement, RepairTotals, ScrubState, Slot, StripeId, keys};
+use crate::error::PoolError;
+use crate::format::{Baselines, Placement, RepairTotals, Role, ScrubState, StripeId, keys};
 use crate::fs::{Fs, Result, files_in, inconsistencies};
 use crate::prelude::*;
 use crate::sys::escape;
+use crate::tasks::{RepairScope, Resize, lazy_wait, unfinished_resizes};
 use crate::volume::{PoolSpace, StripeTable, settings};
 
 const VERSION: u32 = 1;
@@ -17,8 +20,8 @@ const MAX_DAMAGED_FILES: usize = 1000;
 impl Status {
     /// All that can be said when the metadata cannot be read.
     pub fn unavailable(devices: &DeviceSet, problem: Option<String>) -> Self {
-        let slots = Slot::first(devices.geometry().n()).zip(devices.slots());
-        let disks = slots.map(|(slot, info)| {
+        let (slots, voters) = (devices.slots().into_iter(), devices.roster().voters());
+        let disks = slots.filter(|info| info.record.role != Role::Removed).map(|info| {
             let (state, reason) = match DiskState::of(&info.health) {
                 (DiskState::Online, _) if info.condition.old_copy => {
                     (DiskState::Rebuilding, Some("it is an old copy".into()))
@@ -30,7 +33,7 @@ impl Status {
             };
             let space = info.space.filter(|_| info.health.attachment().is_some());
             DiskStatus {
-                slot,
+                slot: info.slot,
                 path: info.device.name().to_owned(),
                 state,
                 reason,
@@ -39,6 +42,10 @@ impl Status {
                 read_errors: 0,
                 total_bytes: space.map(|space| space.total),
                 free_bytes: space.map(|space| space.free),
+                used_bytes: 0,
+                domain: info.record.domain().map(Into::into),
+                voter: voters.contains(info.slot),
+                role: info.record.role,
             }
         });
         Self {
@@ -49,11 +56,12 @@ impl Status {
             pool: String::new(),
             pid: None,
             mount_point: None,
-            problem,
+            problem: problem.map(|why| why + &warnings::only_voters_count(devices)),
             writable: false,
             warnings: warnings::of_fence(devices).into_iter().collect(),
             geometry: devices.geometry(),
             tolerance: 0,
+            domain_tolerance: 0,
             stripes_to_repair: 0,
             damaged_stripes: 0,
             damaged_files: Vec::new(),
@@ -61,6 +69,8 @@ impl Status {
             disks: disks.collect(),
             repair: RepairTraffic::default(),
             abandoned_repair_bytes: 0,
+            copied_bytes: 0,
+            lazy_repair_seconds_left: None,
             reed_solomon: Baselines::default(),
             scrub: ScrubStatus::default(),
             capacity: None,
@@ -69,6 +79,7 @@ impl Status {
             replacements: Vec::new(),
             progress: Vec::new(),
             rebuild: None,
+            tasks: Vec::new(),
             relays: Vec::new(),
             next: None,
         }
@@ -81,12 +92,13 @@ impl Status {
         let relays = volume.stripes().relays().list();
         let settings = settings(volume)?.to_text();
         let mut status = Self { relays, settings, ..Self::unavailable(devices, None) };
-        let available = devices.available();
+        let (available, held) = (devices.available(), volume.space().limits().shard_bytes.clone());
         let (placements, repairs) = volume.read(|view| -> Result<_> {
             for disk in &mut status.disks {
                 let errors =
                     view.get(&keys::member(disk.slot))?.map(|m| (m.checksum_errors, m.read_errors));
                 (disk.checksum_errors, disk.read_errors) = errors.unwrap_or_default();
+                disk.used_bytes = held.get(disk.slot.index()).copied().unwrap_or(0);
             }
             if let Some(ScrubState { since, last, current }) = view.get(&keys::scrub_state())? {
                 let current = current.map(|run| run.totals);
@@ -94,13 +106,21 @@ impl Status {
             }
             Ok((StripeTable::of(view).placements()?, view.get(&keys::repair_totals())?))
         })?;
-        let RepairTotals { cooperative, single, decode, abandoned_bytes, reed_solomon } =
-            repairs.unwrap_or_default();
+        let RepairTotals {
+            cooperative,
+            single,
+            decode,
+            abandoned_bytes,
+            reed_solomon,
+            copied_bytes,
+        } = repairs.unwrap_or_default();
         status.repair = RepairTraffic { cooperative, single, decode };
         (status.abandoned_repair_bytes, status.reed_solomon) = (abandoned_bytes, reed_solomon);
+        status.copied_bytes = copied_bytes;
+        let explain = |error: PoolError| error.to_string() + &warnings::only_voters_count(devices);
         let readable = match available {
             Ok(readable) => readable,
-            Err(error) => return Ok(Self { problem: Some(error.to_string()), ..status }),
+            Err(error) => return Ok(Self { problem: Some(explain(error)), ..status }),
         };
 
         let space @ PoolSpace { used, free, available, .. } = fs.space()?;
@@ -110,38 +130,46 @@ impl Status {
             Some(Capacity { total_bytes, used_bytes: used, available_bytes: available });
         let has_index_space = volume.kv().index().has_space();
         status.problem = match devices.check_write_quorum() {
-            Err(error) => Some(error.to_string()),
+            Err(error) => Some(explain(error)),
             Ok(()) if !has_index_space => Some("the index's filesystem is full".into()),
             Ok(()) if volume.space().writable_bytes() == 0 => Some("a disk is full".into()),
             _ => volume.committer().failure().map(|why| format!("the last commit failed: {why}")),
         };
-        let writable = devices.writable();
-        let trusted = writable.without_old_copies();
-        let spare_disks = trusted.count().saturating_sub(devices.geometry().k());
-        status.tolerance =
-            spare_disks.min(volume.live_journal().replicas_among(&trusted).saturating_sub(1));
+        let tolerance = Tolerance::of(volume, placements.iter().map(|(placement, _)| placement));
+        (status.tolerance, status.domain_tolerance) = (tolerance.disks, tolerance.domains);
+        status.tasks = unfinished_resizes(volume)?;
+        if status.tasks.iter().all(|it| it.task != Resize::Reshape) {
+            status.warnings.extend(warnings::of_geometries(&placements, status.geometry));
+        }
+        status.warnings.extend(warnings::of_disks_out(&status.disks));
+        status.lazy_repair_seconds_left = lazy_wait(volume)?.map(|left| left.as_secs());
+        let (scope, mut lacking) = (RepairScope::of(volume), BTreeSet::new());
         let mut damaged = Vec::new();
         for (placement, totals) in &placements {
-            status.tolerance = status.tolerance.min(trusted.margin(placement).unwrap_or(0));
             if readable.margin(placement).is_none() {
                 status.damaged_stripes += totals.stripes;
                 damaged.push(placement);
-            } else if writable.wants_repair(placement) {
+            } else if scope.to_rebuild(placement) > 0 {
                 status.stripes_to_repair += totals.stripes;
             }
-            for slot in writable.lacking(placement) {
-                let disk = status.disks.get_mut(slot.index());
-                if let Some(disk) = disk.filter(|disk| disk.state == DiskState::Online) {
-                    disk.state = DiskState::Rebuilding;
-                }
-            }
+            lacking.extend(scope.writable.lacking(placement));
+        }
+        for disk in status
+            .disks
+            .iter_mut()
+            .filter(|it| it.state == DiskState::Online && lacking.contains(&it.slot))
+        {
+            disk.state = DiskState::Rebuilding;
         }
         status.damaged_files = damaged_files(fs, &damaged)?;
-        let all_online = status.disks.iter().all(|disk| disk.state == DiskState::Online);
+        let all_online = status
+            .disks
+            .iter()
+            .all(|disk| disk.state == DiskState::Online || disk.is_done_without());
         status.inconsistencies = volume.read(inconsistencies)?;
         status.state = if status.damaged_stripes > 0 || status.inconsistencies > 0 {
             PoolState::Damaged
-        } else if all_online && status.tolerance == devices.geometry().r() {
+        } else if all_online && tolerance.is_full {
             PoolState::Healthy
         } else if repairing {
             PoolState::Repairing

@@ -2,6 +2,7 @@
 
 mod advice;
 mod collect;
+mod tolerance;
 pub mod warnings;
 
 use strum::{Display, EnumIter};
@@ -11,10 +12,10 @@ pub use warnings::{DiskDirectory, Warning, WarningCode};
 
 use crate::code::Geometry;
 use crate::devices::Health;
-use crate::format::{Baselines, FormatVersion, ScrubTotals, Slot, Traffic, stored_geometry};
+use crate::format::{Baselines, FormatVersion, Role, ScrubTotals, Slot, Traffic, stored_geometry};
 use crate::prelude::*;
 use crate::stripes::Relay;
-use crate::tasks::{Progress, RepairSummary};
+use crate::tasks::{Progress, RepairSummary, UnfinishedResize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumIter)]
 #[serde(rename_all = "snake_case")]
@@ -60,6 +61,9 @@ pub struct Status {
     pub geometry: Geometry,
     /// How many more disks may be lost.
     pub tolerance: usize,
+    /// How many more failure domains may be, each with all its disks.
+    #[serde(default)]
+    pub domain_tolerance: usize,
     pub stripes_to_repair: u64,
     pub damaged_stripes: u64,
     pub damaged_files: Vec<String>,
@@ -70,6 +74,12 @@ pub struct Status {
     pub disks: Vec<DiskStatus>,
     pub repair: RepairTraffic,
     pub abandoned_repair_bytes: u64,
+    /// Of shards that were copied to other disks, over the pool's life.
+    #[serde(default)]
+    pub copied_bytes: u64,
+    /// How much longer stripes wait for a lazy repair, if any do.
+    #[serde(default)]
+    pub lazy_repair_seconds_left: Option<u64>,
     pub reed_solomon: Baselines,
     pub scrub: ScrubStatus,
     pub capacity: Option<Capacity>,
@@ -79,6 +89,9 @@ pub struct Status {
     /// One for each kind of work that is under way.
     pub progress: Vec<Progress>,
     pub rebuild: Option<RepairSummary>,
+    /// The removal, reshape and rebalance that have been asked for and have not ended.
+    #[serde(default)]
+    pub tasks: Vec<UnfinishedResize>,
     /// Servers that could not reach each other when they last tried.
     #[serde(default)]
     pub relays: Vec<Relay>,
@@ -144,6 +157,17 @@ pub struct DiskStatus {
     /// Of the filesystem that it is on, if it is at hand.
     pub total_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
+    /// What the shards that belong on it take.
+    #[serde(default)]
+    pub used_bytes: u64,
+    /// `None` for a disk that has never told it.
+    #[serde(default)]
+    pub domain: Option<String>,
+    /// Whether it has a seat among the disks that keep the journal.
+    #[serde(default)]
+    pub voter: bool,
+    #[serde(default)]
+    pub role: Role,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -156,6 +180,13 @@ pub struct RepairTraffic {
 impl RepairTraffic {
     pub fn by_method(self) -> [(&'static str, Traffic); 3] {
         [("cooperative", self.cooperative), ("single", self.single), ("decode", self.decode)]
+    }
+}
+
+impl DiskStatus {
+    /// Whether it has stayed away, and all that it held has been rebuilt on other disks.
+    pub fn is_done_without(&self) -> bool {
+        self.role == Role::Out && self.used_bytes == 0 && !self.voter
     }
 }
 
@@ -178,8 +209,18 @@ impl Status {
         if self.warns_of(WarningCode::Fenced) && self.problem.is_some() {
             self.problem = Some("this mount is fenced, and can store nothing more".into());
         }
+        self.warnings.retain(|warning| warning.code != WarningCode::TaskPaused);
+        self.warnings.extend(self.tasks.iter().filter_map(warnings::of_task));
         let is_open = self.state != PoolState::Unavailable && self.upkeep != RepairMode::None;
         Self { writable: is_open && self.problem.is_none(), next: Advice::of(&self), ..self }
+    }
+
+    pub fn disk(&self, slot: Slot) -> Option<&DiskStatus> {
+        self.disks.iter().find(|disk| disk.slot == slot)
+    }
+
+    pub fn disk_mut(&mut self, slot: Slot) -> Option<&mut DiskStatus> {
+        self.disks.iter_mut().find(|disk| disk.slot == slot)
     }
 
     pub fn warns_of(&self, code: WarningCode) -> bool {

@@ -3,12 +3,16 @@
 use bytesize::ByteSize;
 use strum::{Display, EnumIter};
 
+use super::DiskStatus;
 use crate::backend::{BackingFs, Contents};
+use crate::code::Geometry;
+use crate::devices::placement::{Goal, plan_moves};
 use crate::devices::{DeviceSet, DiskPlaces, Health};
-use crate::format::Slot;
+use crate::format::{Placement, PlacementTotals, Role, Slot};
 use crate::fs::Fs;
 use crate::prelude::*;
-use crate::volume::PoolSpace;
+use crate::tasks::UnfinishedResize;
+use crate::volume::{PoolLoad, PoolSpace, Volume};
 
 const NEARLY_FULL_PERCENT: u128 = 90;
 const REFUSAL_SHOWN_FOR: Duration = Duration::from_secs(3600);
@@ -30,6 +34,9 @@ pub enum WarningCode {
     NoRoomToRebuild,
     Fenced,
     PoolFileOutdated,
+    DiskOut,
+    MixedGeometry,
+    TaskPaused,
     /// From the daemon of a later release.
     #[serde(other)]
     #[strum(disabled)]
@@ -61,13 +68,69 @@ pub fn of_space(fs: &Fs, PoolSpace { used, available, .. }: PoolSpace) -> Vec<Wa
         WarningCode::WriteRefused
             .with_text(format!("a write was refused {ago} ago: {}", refusal.why))
     });
-    let too_full = Some(fs.volume().space().limits().too_full_to_rebuild.clone())
-        .filter(|slots| !slots.is_empty());
+    let mut too_full = fs.volume().space().limits().too_full_to_rebuild.clone();
+    too_full.extend(lacking_room_elsewhere(fs.volume()));
+    let too_full = Some(too_full).filter(|slots| !slots.is_empty());
     let too_full = too_full.map(|slots| {
         WarningCode::NoRoomToRebuild
             .with_text(format!("there is no room for all that belongs on {}", disks(&slots)))
     });
     [full, refused, too_full].into_iter().flatten().collect()
+}
+
+/// The disks that are out, if the others cannot take all their shards.
+fn lacking_room_elsewhere(volume: &Volume) -> Vec<Slot> {
+    let (mut out, held) =
+        (volume.devices().roster().with_role(Role::Out), &volume.space().limits().shard_bytes);
+    out.retain(|slot| held.get(slot.index()) > Some(&0));
+    let lacks_room = |load: PoolLoad| {
+        plan_moves(&load.disks, volume.devices().geometry(), &load.groups, Goal::Rebuild).lacking
+            > 0
+    };
+    if !out.is_empty() && volume.space().load().is_ok_and(lacks_room) { out } else { Vec::new() }
+}
+
+pub fn of_task(UnfinishedResize { task, paused }: &UnfinishedResize) -> Option<Warning> {
+    paused.as_ref().map(|why| {
+        WarningCode::TaskPaused.with_text(format!("the {} is paused: {why}", task.noun()))
+    })
+}
+
+pub fn of_disks_out(all: &[DiskStatus]) -> Option<Warning> {
+    let out = all.iter().filter(|disk| disk.is_done_without()).map(|disk| disk.slot).collect_vec();
+    let text =
+        || format!("the pool does without {}, whose shards are on other disks now", disks(&out));
+    (!out.is_empty()).then(|| WarningCode::DiskOut.with_text(text()))
+}
+
+/// Narrow stripes with the pool's parity are not counted, since the compactor widens them.
+pub fn of_geometries(
+    placements: &[(Placement, PlacementTotals)],
+    pool: Geometry,
+) -> Option<Warning> {
+    let differs = |it: &Placement| {
+        it.holders().len() > pool.n() || it.holders().len() != it.needed() + pool.r()
+    };
+    let count: u64 =
+        placements.iter().filter(|(it, _)| differs(it)).map(|(_, all)| all.stripes).sum();
+    let text = || {
+        format!(
+            "{count} stripes have another geometry than the pool; `coopfs reshape` rewrites them"
+        )
+    };
+    (count > 0).then(|| WarningCode::MixedGeometry.with_text(text()))
+}
+
+/// What to add to a complaint of too few disks, in a pool where not all of them count.
+pub fn only_voters_count(devices: &DeviceSet) -> String {
+    let voters = devices.roster().voters();
+    let slots = voters.sets().flat_map(|seats| seats.slots.clone()).sorted().dedup().collect_vec();
+    let is_wide = devices.slots().iter().any(|info| !voters.contains(info.slot));
+    if is_wide {
+        format!(" (only the voters count, which are {})", disks(&slots))
+    } else {
+        String::new()
+    }
 }
 
 pub fn of_fence(devices: &DeviceSet) -> Option<Warning> {

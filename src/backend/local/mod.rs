@@ -56,6 +56,11 @@ struct Claim {
 }
 
 impl LocalDisk {
+    /// Stands for a disk whose place is not known.
+    pub fn nowhere(pool: PoolId) -> Self {
+        Self::new("/nonexistent".as_ref(), pool, RequiredPath::Nowhere)
+    }
+
     pub fn new(root: &Path, pool: PoolId, required: RequiredPath) -> Self {
         let names = Names::new(root, pool);
         Self {

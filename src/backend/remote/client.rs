@@ -155,8 +155,8 @@ impl RemoteDisk {
 }
 
 impl Backend for RemoteDisk {
-    fn is_remote(&self) -> bool {
-        true
+    fn server(&self) -> Option<&Address> {
+        Some(&self.link.address)
     }
 
     fn newest_format(&self) -> FormatVersion {
@@ -296,6 +296,11 @@ impl RepairRoles for RemoteDisk {
     fn collect(&self, repair_id: RepairId, message: &RepairMessage) -> Result<Bytes> {
         let &RepairMessage { from, to, len, .. } = message;
         self.fetch(Call::Collect { repair_id, from, to }, len as usize)
+    }
+
+    fn copy_from(&self, source: &Address, shard: Shard) -> Result<()> {
+        let (shard, checksum) = ShardRef::of(shard);
+        self.write(WriteOp::Copy { source: source.clone(), shard, checksum }, Vec::new())
     }
 
     fn forget(&self, repair_id: RepairId) {

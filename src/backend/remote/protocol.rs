@@ -130,6 +130,12 @@ pub enum WriteOp {
         checksum: BlockChecksum,
     },
     Erase,
+    /// Fetches a shard from another server, and stores it if it is right.
+    Copy {
+        source: Address,
+        shard: ShardRef,
+        checksum: BlockChecksum,
+    },
 }
 
 impl Call {
@@ -143,6 +149,7 @@ impl Call {
             {
                 2
             }
+            Self::Write { change: WriteOp::Copy { .. }, .. } => 2,
             _ => 1,
         }
     }

@@ -5,9 +5,10 @@ use anyhow::{Context, Result, bail};
 use super::OpenPool;
 use crate::admin::{CopyLockRequest, Status};
 use crate::daemon::control::{Job, JobUpdate};
+use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{IsWaiting, TaskContext};
-use crate::volume::{change_settings, upgrade};
+use crate::tasks::{IsWaiting, Resize, TaskContext};
+use crate::volume::{change_settings, loses_domain_tolerance, reshaping, upgrade};
 
 impl OpenPool {
     /// Returns the pool's status afterwards.
@@ -17,7 +18,10 @@ impl OpenPool {
             Job::Repair { .. } => "repair",
             Job::Scrub(_) => "scrub",
             Job::Upgrade => "upgrade",
-            Job::Set(_) => "change",
+            Job::Set(_) | Job::Add { .. } | Job::Cancel(_) => "change",
+            Job::Remove { .. } => "removal",
+            Job::Rebalance(_) => "rebalance",
+            Job::Reshape { .. } => "reshape",
             _ => "replacement",
         };
         let result = self.stop.check().map_err(Into::into);
@@ -40,6 +44,9 @@ impl OpenPool {
         let warn = |is_understood: bool, text: String| {
             log::warn!("{text}");
             is_understood.then(|| tell(JobUpdate::Warning(text)));
+        };
+        let resize = |task, limit, begin: &dyn Fn() -> crate::fs::Result<()>| {
+            self.resizer.run(task, begin, TaskContext { throttle: &repairs(limit), stop, report })
         };
         match job {
             Job::Repair { scheme, limit } => {
@@ -68,6 +75,50 @@ impl OpenPool {
             Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
             Job::Upgrade => upgrade(self.fs.volume()).context("cannot upgrade the pool"),
             Job::Set(changes) => Ok(change_settings(self.fs.volume(), &changes)?),
+            Job::Add { disks, domain, key_file } => {
+                replacer.use_key(key_file.as_deref())?;
+                replacer.add_disks(&disks, domain, &|text| warn(true, text))?;
+                Ok(self.resizer.begin_rebalance()?)
+            }
+            Job::Remove { disks, limit } => {
+                let slots: Vec<_> =
+                    disks.iter().map(|disk| replacer.slot_of(disk)).try_collect()?;
+                let replaced = replacer
+                    .inventory
+                    .file()
+                    .pending()
+                    .map(|it| it.slot)
+                    .find(|it| slots.contains(it));
+                if let Some(slot) = replaced {
+                    bail!("disk {slot} is being replaced; `coopfs replace --cancel` gives that up");
+                }
+                let is_riskier = loses_domain_tolerance(self.fs.volume(), &slots);
+                let begin = || {
+                    self.resizer.begin_remove(&slots)?;
+                    if is_riskier {
+                        warn(
+                            true,
+                            "with the disks that are left, no failure domain may fail whole".into(),
+                        );
+                    }
+                    Ok(())
+                };
+                Ok(resize(Resize::Remove, limit, &begin)?)
+            }
+            Job::Rebalance(limit) => {
+                Ok(resize(Resize::Rebalance, limit, &|| self.resizer.begin_rebalance())?)
+            }
+            Job::Reshape { geometry, limit } => {
+                Ok(resize(Resize::Reshape, limit, &|| self.resizer.begin_reshape(geometry))?)
+            }
+            Job::Cancel(task) => {
+                if !self.resizer.cancel(task)? {
+                    warn(true, format!("no {} was under way", task.noun()));
+                } else if task == Resize::Reshape && reshaping(self.fs.volume())?.is_some() {
+                    warn(true, "stripes that have lost parity are getting it back; cancel again to stop that too".into());
+                }
+                Ok(())
+            }
         }
     }
 

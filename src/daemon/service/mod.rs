@@ -17,7 +17,7 @@ use crate::kv::is_panic_contained;
 use crate::prelude::*;
 use crate::sys::escape_path;
 use crate::tasks::{
-    IsWaiting, Repairer, Runner, Scrubber, Stop, TaskContext, TaskSettings, start_tasks,
+    IsWaiting, Repairer, Resizer, Runner, Scrubber, Stop, TaskContext, TaskSettings, start_tasks,
 };
 
 const MAX_WATCHERS: usize = 32;
@@ -73,6 +73,7 @@ pub struct OpenPool {
     pub stop: Stop,
     pub(super) repairer: Arc<Repairer>,
     pub(super) scrubber: Arc<Scrubber>,
+    pub(super) resizer: Arc<Resizer>,
     pub(super) replacer: Replacer,
     pub(super) mount_point: Option<String>,
     pub(super) settings: MountSettings,
@@ -115,6 +116,7 @@ impl Service {
         }
         let repairer = Arc::new(Repairer::new(fs.clone()));
         let scrubber = Arc::new(Scrubber::new(fs.clone(), repairer.clone()));
+        let resizer = Arc::new(Resizer::new(fs.clone(), repairer.clone()));
         let replacer = Replacer::new(fs.clone(), inventory, mount_point);
         let (mount_path, mount_point) = (mount_point, mount_point.map(escape_path));
         let (stop, jobs, watchers) = Default::default();
@@ -123,6 +125,7 @@ impl Service {
             stop,
             repairer,
             scrubber,
+            resizer,
             replacer,
             mount_point,
             settings,
@@ -131,7 +134,8 @@ impl Service {
         });
         // This comes before any task can repair what is wrong at the start.
         shared.update_monitor(monitor).unwrap_or_else(|error| log::warn!("no status yet: {error}"));
-        let mut runner = start_tasks(&shared.fs, &shared.repairer, &shared.scrubber, tasks)?;
+        let mut runner =
+            start_tasks(&shared.fs, &shared.repairer, &shared.scrubber, &shared.resizer, tasks)?;
         shared.add_tasks(&mut runner, monitor.clone())?;
         let serving = shared.clone();
         let handler = Arc::new(move |request, channel| serving.answer(request, channel));
@@ -182,8 +186,13 @@ impl OpenPool {
         status.upkeep = self.settings.repair_mode();
         self.replacer.inventory.describe(&mut status, self.fs.volume().devices());
         let (repair, rebuild) = self.repairer.progress().unzip();
+        for unfinished in &mut status.tasks {
+            unfinished.paused =
+                unfinished.paused.take().or_else(|| self.resizer.failure(unfinished.task));
+        }
         let meters = [repair, self.replacer.meter.get(), self.scrubber.meter.get()];
-        (status.progress, status.rebuild) = (meters.into_iter().flatten().collect(), rebuild);
+        (status.progress, status.rebuild) =
+            (meters.into_iter().flatten().chain(self.resizer.progress()).collect(), rebuild);
         Ok(status.with_advice())
     }
 

@@ -55,7 +55,8 @@ impl Served {
         disk.prepare().unwrap();
         disk.put(
             Object::Stamp,
-            &[&Stamp { label, old_copy: false, watermarks }.to_frame(label.version())],
+            &[&StampFile { stamp: Stamp { label, old_copy: false, watermarks }, voters: None }
+                .to_frame(label.version())],
         )
         .unwrap();
         disk.put(Object::Label, &[&label.to_frame(label.version())]).unwrap();
@@ -243,7 +244,10 @@ fn a_mount_of_version_1_is_told_to_update_once_the_disk_has_been_upgraded() {
     // The label itself is still version 1's, as after a crash in an upgrade.
     put_superblock(
         &disk,
-        &Stamp { label, old_copy: false, watermarks: Watermarks::default() },
+        &StampFile {
+            stamp: Stamp { label, old_copy: false, watermarks: Watermarks::default() },
+            voters: None,
+        },
         None,
     )
     .unwrap();

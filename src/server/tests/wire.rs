@@ -145,7 +145,7 @@ fn a_call_that_version_1_would_get_wrong_says_so() {
 }
 
 #[test]
-fn the_call_that_was_added_keeps_its_bytes() {
+fn the_calls_that_were_added_keep_their_bytes() {
     let filesystem = BackingFs {
         id: postcard::from_bytes(&[5, 0]).unwrap(),
         mount_point: "/m".into(),
@@ -153,11 +153,17 @@ fn the_call_that_was_added_keeps_its_bytes() {
         contents: Contents::OtherFiles,
         devices: [7].into(),
         is_rotational: true,
+        machine: Some(9),
     };
     assert_eq!(
         [hex(Call::Filesystem), hex(Some(filesystem))],
-        ["12", "010500022f6d010203000101070101"]
+        ["12", "010500022f6d010203000101070101010109"]
     );
+    let (stripe, table_sum) = (StripeId { epoch: Epoch(1), counter: 2 }, TableSum([3; 8]));
+    let (shard, checksum) =
+        ShardRef::of(Shard { stripe, len: 4, table_sum, checksum: BlockChecksum::Crc32 });
+    let copy = WriteOp::Copy { source: "coopfs://a:1".parse().unwrap(), shard, checksum };
+    assert_eq!(hex(copy), "070c636f6f7066733a2f2f613a31010204030303030303030300");
 }
 
 #[test]

@@ -180,12 +180,12 @@ impl<'a> StripeRepair<'a> {
         is_whole
     }
 
-    fn member(&self, node: usize) -> Option<&'a Member> {
+    pub(super) fn member(&self, node: usize) -> Option<&'a Member> {
         self.good.get(&node).or(self.lacking.get(&node)).copied()
     }
 
     fn pair(&self, message: &RepairMessage) -> (Slot, Slot) {
-        (self.stripe.record.shards[message.from].slot, self.stripe.record.shards[message.to].slot)
+        (self.slot_of(message.from), self.slot_of(message.to))
     }
 }
 

@@ -1,6 +1,9 @@
 //! Rebuilds one stripe's lacking shards: plans, and plans again around the nodes that fail.
+//!
+//! A shard can also be given to another disk. It is copied if its own disk works, and rebuilt if not.
 
 mod attempt;
+mod copy;
 
 use std::thread::ScopedJoinHandle;
 
@@ -11,7 +14,7 @@ use crate::backend::{Assignment, DiskError, RepairId};
 use crate::code::Method;
 use crate::devices::{Member, Priority};
 use crate::error::{PoolError, Result};
-use crate::format::{Generation, ShardRecord, Traffic};
+use crate::format::{ShardRecord, Slot, Traffic};
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -30,7 +33,9 @@ pub enum Scheme {
 #[derive(Debug, Default)]
 pub struct RepairOutcome {
     /// Nodes whose shard is now durable, and the disks that have them.
-    pub installed: Vec<(usize, Generation)>,
+    pub installed: Vec<(usize, ShardRecord)>,
+    /// The part of those that was copied, and not rebuilt.
+    pub copied_bytes: u64,
     pub completed: Option<(Method, Traffic)>,
     /// Bytes that passed between roles in attempts that had to be planned again.
     pub abandoned_bytes: u64,
@@ -51,11 +56,12 @@ impl RepairOutcome {
     }
 }
 
-/// Gives each online disk that lacks its shard of this stripe a verified one. The caller keeps
-/// the stripe pinned.
+/// Gives each online disk that lacks its shard of this stripe a verified one, and so each disk that
+/// `moves` names in the place of another. The caller keeps the stripe pinned.
 pub fn repair_stripe(
     store: &StripeStore,
     stripe: Stripe,
+    moves: &[(Slot, Slot)],
     scheme: Scheme,
 ) -> (RepairOutcome, Result<()>) {
     let (devices, mirrors) = (store.devices(), store.writer().mirrors().begin_write());
@@ -63,20 +69,24 @@ pub fn repair_stripe(
     let (record, nodes) = (stripe.record, || 0..stripe.record.shards.len());
     let good: Nodes =
         nodes().filter_map(|it| Some((it, readable.holder_of(record, it)?))).collect();
-    let lacking = nodes().filter(|node| !good.contains_key(node));
-    let lacking = lacking.filter_map(|node| Some((node, writers.get(record.shards[node].slot)?)));
-    let mut rebuild = StripeRepair::new(store, stripe, [good.clone(), lacking.collect()]);
+    let newcomer = |node: usize| {
+        let own = record.shards[node].slot;
+        let target = moves.iter().find(|(from, _)| *from == own).map(|(_, to)| *to);
+        let target = target.filter(|to| !record.slots().contains(to));
+        Some((node, writers.get(target.or((!good.contains_key(&node)).then_some(own))?)?))
+    };
+    let mut rebuild =
+        StripeRepair::new(store, stripe, [good.clone(), nodes().filter_map(newcomer).collect()]);
+    rebuild.copy_good_shards();
     let result = match scheme {
         Scheme::DecodeEach => rebuild.run_apart(),
         _ => rebuild.run(scheme),
     };
-    for &(node, holder) in &rebuild.done.installed {
-        let installed = ShardRecord { holder, ..record.shards[node] };
+    for &(node, installed) in &rebuild.done.installed {
         mirrors.copy(installed, stripe.shard(node));
     }
     // Their shards are about to stop counting as owed, so they must count as used.
-    let filled = rebuild.done.installed.iter().map(|&(node, _)| record.shards[node].slot);
-    let filled = filled.filter_map(|slot| writers.get(slot));
+    let filled = rebuild.done.installed.iter().filter_map(|(_, shard)| writers.get(shard.slot));
     let ask =
         |member| (member, devices.submit_as(Priority::Background, member, |disk| disk.space()));
     for (member, space) in filled.map(ask).collect_vec() {
@@ -167,7 +177,8 @@ impl<'a> StripeRepair<'a> {
             // A narrow stripe is plain Reed-Solomon, and must not pass for cooperative in the
             // counters.
             decode: scheme != Scheme::Cooperative
-                || code.geometry() != self.store.devices().geometry(),
+                || code.geometry() != self.store.devices().geometry()
+                    && code.geometry().d() == code.geometry().k(),
             node: lost[0],
             lost,
             available,
@@ -205,8 +216,16 @@ impl<'a> StripeRepair<'a> {
     fn installed(&mut self, node: usize) {
         if let Some(member) = self.lacking.remove(&node) {
             self.good.insert(node, member);
-            self.done.installed.push((node, member.identity.holder));
+            let (slot, holder) = (member.slot, member.identity.holder);
+            self.done
+                .installed
+                .push((node, ShardRecord { slot, holder, ..self.stripe.record.shards[node] }));
         }
+    }
+
+    /// Where the node's shard is, or is being made.
+    fn slot_of(&self, node: usize) -> Slot {
+        self.member(node).map_or(self.stripe.record.shards[node].slot, |member| member.slot)
     }
 
     fn helper_failed(&mut self, node: usize, error: &DiskError) {
@@ -217,14 +236,16 @@ impl<'a> StripeRepair<'a> {
             let blamed = self.store.devices().faults().report(self.stripe.id, member, error);
             let writable = self.store.devices().writable().get(member.slot).is_some();
             if blamed && writable && !self.failed_helpers.contains(&node) {
-                self.lacking.insert(node, member);
+                // It may be on its way to another disk.
+                self.lacking.entry(node).or_insert(member);
             }
             self.failed_helpers.push(node);
         }
     }
 
     fn newcomer_failed(&mut self, node: usize, error: DiskError) {
-        self.lacking.remove(&node);
-        self.newcomer_error = Some(PoolError::Disk(self.stripe.record.shards[node].slot, error));
+        let slot =
+            self.lacking.remove(&node).map_or_else(|| self.slot_of(node), |member| member.slot);
+        self.newcomer_error = Some(PoolError::Disk(slot, error));
     }
 }

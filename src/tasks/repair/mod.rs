@@ -1,20 +1,26 @@
 //! Recreates lost disks and rebuilds the shards that disks lack, most endangered stripes first.
 //!
-//! There is no queue. The stripes' records say what is lacking, so progress survives a restart.
+//! No list of work is stored. The stripes' records say what is lacking, so progress survives a restart.
 
+mod backlog;
 mod pass;
+mod queue;
 
-pub use pass::{RepairPass, Unrepairable, attachments, backlog, rescue_stripe};
+use backlog::{Patience, background_patience, backlog};
+pub use backlog::{RepairScope, lazy_wait};
+pub use pass::{RepairPass, rescue_stripe};
+use pass::{Unrepairable, attachments};
 
 use super::TICK;
 use super::audit::audit_all;
 use super::context::TaskContext;
 use super::progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
 use crate::devices::Attachment;
+use crate::devices::placement::Goal;
 use crate::fs::{Fs, Result};
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::volume::recreate_lost_disks;
+use crate::volume::{Volume, recreate_disks};
 
 /// The rest after work that failed and would fail the same way now.
 const RETRY: Duration = Duration::from_secs(20);
@@ -23,7 +29,7 @@ pub struct Repairer {
     fs: Arc<Fs>,
     /// What the background repair is doing.
     state: Mutex<RepairState>,
-    /// It is locked during each step, so only one repair works at a time.
+    /// It is locked during each step, so only one repair or move works at a time.
     unrepairable: Mutex<Unrepairable>,
     activity: Mutex<Activity>,
     losses: Mutex<Losses>,
@@ -72,6 +78,10 @@ impl Repairer {
         Self { fs, state, unrepairable, activity, losses, meter, counters }
     }
 
+    pub(super) fn volume(&self) -> &Volume {
+        self.fs.volume()
+    }
+
     pub fn is_repairing(&self) -> bool {
         self.activity.lock().is_any()
     }
@@ -106,6 +116,7 @@ impl Repairer {
         drop(losses);
         match before {
             Losses::Settling => *state = RepairState::Idle,
+            Losses::Recreated if self.background_work()?.is_none() => *state = RepairState::Idle,
             Losses::Recreated => *state = RepairState::Working(RepairPass::default()),
             Losses::NothingToDo => rest = self.advance(&mut state, delay, task),
         }
@@ -131,7 +142,7 @@ impl Repairer {
         if !wanted || devices.losses_steady_for() < delay {
             return TICK;
         }
-        let recreated = recreate_lost_disks(volume);
+        let recreated = recreate_disks(volume, &devices.lost());
         *self.losses.lock() = Losses::Recreated;
         recreated
             .inspect_err(|e| log::error!("cannot recreate a lost disk: {e}"))
@@ -145,8 +156,11 @@ impl Repairer {
         delay: Duration,
         task: TaskContext,
     ) -> Result<Duration> {
-        let volume = self.fs.volume();
-        let has_work = volume.is_writable() && !backlog(volume)?.is_empty();
+        let patience = self.background_work()?;
+        let has_work = patience.is_some();
+        if let (RepairState::Working(pass), Some(patience)) = (&mut *state, patience) {
+            pass.set_patience(patience);
+        }
         match state {
             RepairState::Working(pass) if !has_work => *state = self.conclude(pass)?,
             RepairState::Working(_) if let Some(pause) = task.throttle.pause() => return Ok(pause),
@@ -164,6 +178,16 @@ impl Repairer {
             RepairState::Noticed(_) => *state = RepairState::Working(RepairPass::default()),
         }
         Ok(Duration::ZERO)
+    }
+
+    /// `None` if no stripe is to be repaired unasked now.
+    fn background_work(&self) -> Result<Option<Patience>> {
+        let volume = self.fs.volume();
+        if !volume.is_writable() {
+            return Ok(None);
+        }
+        let patience = background_patience(volume)?;
+        Ok((!backlog(volume, patience)?.is_empty()).then_some(patience))
     }
 
     fn conclude(&self, pass: &RepairPass) -> Result<RepairState> {
@@ -184,9 +208,14 @@ impl Repairer {
         Ok((attachments(self.fs.volume()), self.remaining()?.stripes))
     }
 
-    /// Stripes that a disk which is online lacks its shard of.
     fn remaining(&self) -> Result<Amount> {
-        Ok(backlog(self.fs.volume())?.iter().fold(Amount::default(), |sum, (_, more)| sum + *more))
+        let (volume, is_unasked) = (self.fs.volume(), self.activity.lock().commands == 0);
+        let patience = if is_unasked && lazy_wait(volume)?.is_some() {
+            Patience::Lazy
+        } else {
+            Patience::Eager
+        };
+        Ok(backlog(volume, patience)?.iter().fold(Amount::default(), |sum, (_, more)| sum + *more))
     }
 
     /// Recreates lost disks, and repairs all that can be repaired, with no delay. Stripes beyond
@@ -196,7 +225,7 @@ impl Repairer {
         self.as_command(|| {
             volume.devices().probe_all(volume.devices().timeout());
             volume.devices().available()?;
-            let recreated = recreate_lost_disks(volume);
+            let recreated = recreate_disks(volume, &volume.devices().lost());
             if let Err(error) = volume.quorum().check() {
                 return Ok(recreated.and(Err(error))?);
             }
@@ -222,7 +251,7 @@ impl Repairer {
     fn rebuild(&self, scheme: Scheme, task: TaskContext) -> Result<()> {
         let volume = self.fs.volume();
         let failure = loop {
-            let mut pass = RepairPass::new(scheme);
+            let mut pass = RepairPass::new(Goal::Rebuild, scheme);
             while !task.stop.is_set() {
                 let Some(rest) = self.work(&mut pass, task)? else { break };
                 task.stop.rest(rest);
@@ -232,8 +261,19 @@ impl Repairer {
                 break pass.failure;
             }
         };
-        volume.commit().and_then(|()| volume.restore_redundancy())?;
+        volume.commit_and_delete().and_then(|()| volume.restore_redundancy())?;
         failure.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    /// See [`RepairPass::work`].
+    pub(super) fn take_step(
+        &self,
+        pass: &mut RepairPass,
+        task: TaskContext,
+        counters: &Mutex<RepairSummary>,
+        tick: impl Fn(),
+    ) -> Result<Option<Duration>> {
+        pass.work(&self.fs, task, &mut self.unrepairable.lock(), counters, tick)
     }
 
     /// Returns how long to make way for users, or `None` once the pass has tried every stripe.
@@ -244,8 +284,7 @@ impl Repairer {
         };
         measure()?;
         let tick = || measure().into_iter().for_each(task.report);
-        let worked =
-            pass.work(&self.fs, task, &mut self.unrepairable.lock(), &self.counters, tick)?;
+        let worked = self.take_step(pass, task, &self.counters, tick)?;
         if worked.is_some() {
             (task.report)(measure()?);
         }

@@ -1,17 +1,21 @@
-//! One attempt at each stripe that wants repair: the checkpoint's, and then the most endangered.
+//! One attempt at each stripe that has shards to be rebuilt or moved.
 
+use super::backlog::Patience;
+use super::queue::{Job, JobQueue};
 use crate::devices::Attachment;
+use crate::devices::placement::Goal;
 use crate::error::PoolError;
-use crate::format::{Placement, Purpose, StripeId};
+use crate::format::{Purpose, StripeId};
 use crate::fs::{Fs, FsError, Result};
+use crate::kv::Txn;
 use crate::prelude::*;
-use crate::stripes::{Scheme, Stripe, repair_stripe, stripe_capacity};
+use crate::stripes::{Pin, Scheme, Stripe, repair_stripe, stripe_capacity};
 use crate::tasks::context::TaskContext;
 use crate::tasks::parallel::{Concurrency, in_parallel};
-use crate::tasks::progress::{Amount, RepairSummary};
+use crate::tasks::progress::RepairSummary;
 use crate::tasks::runner::Stop;
 use crate::tasks::throttle::Throttle;
-use crate::volume::{Scope, StripeTable, Volume, record_repair};
+use crate::volume::{Scope, Volume, record_repair};
 
 const STRIPES_PER_STEP: usize = 16;
 /// While users are busy, a repair takes short steps, and rests this many times as long as they
@@ -21,33 +25,17 @@ const BUSY_STRIPES_PER_STEP: usize = 2;
 const LINKED_STRIPES_PER_STEP: usize = 1024;
 const LONGEST_STEP: Duration = Duration::from_secs(20);
 const REST_FACTOR: u32 = 3;
-
 const MAX_UNREPAIRABLE: usize = 65_536;
 
 #[derive(Default)]
 pub struct RepairPass {
     scheme: Scheme,
-    /// For each group, the first stripe not yet tried.
-    cursors: Vec<(RepairGroup, StripeId)>,
+    queue: JobQueue,
     /// Whether users left the last step alone, once there has been one.
     undisturbed: Option<bool>,
     concurrency: Concurrency,
     pub repaired: u64,
     pub failure: Option<PoolError>,
-}
-
-#[derive(PartialEq)]
-enum RepairGroup {
-    Checkpoint,
-    Placed(Placement),
-}
-
-struct Batch {
-    group: RepairGroup,
-    stripes: Vec<StripeId>,
-    end: StripeId,
-    /// Whether one more loss would be too many for them, or every file depends on them.
-    is_urgent: bool,
 }
 
 /// Stripes that were beyond repair with these members. Finding that out is slow.
@@ -58,8 +46,12 @@ pub struct Unrepairable {
 }
 
 impl RepairPass {
-    pub fn new(scheme: Scheme) -> Self {
-        Self { scheme, ..Self::default() }
+    pub fn new(goal: Goal, scheme: Scheme) -> Self {
+        Self { scheme, queue: JobQueue::new(goal), ..Self::default() }
+    }
+
+    pub fn set_patience(&mut self, patience: Patience) {
+        self.queue.patience = patience;
     }
 
     /// Tries the next few stripes, and returns how long to make way for users, unless there were
@@ -72,29 +64,30 @@ impl RepairPass {
         counters: &Mutex<RepairSummary>,
         tick: impl Fn(),
     ) -> Result<Option<Duration>> {
-        let members = attachments(fs.volume());
+        let (volume, members) = (fs.volume(), attachments(fs.volume()));
         if unrepairable.members != members {
             *unrepairable = Unrepairable { members, stripes: BTreeSet::new() };
         }
-        let volume = fs.volume();
-        let Some(Batch { group, mut stripes, end, is_urgent }) =
-            self.next_batch(volume, throttle)?
+        let Some(is_urgent) = self.queue.peek(volume, self.step_len(volume, throttle, true))?
         else {
             return Ok(None);
         };
+        let mut jobs = self.queue.take(self.step_len(volume, throttle, is_urgent));
+        jobs.retain(|job| !unrepairable.stripes.contains(&job.id));
         let (step, before) = (throttle.begin_step(fs.load()), counters.lock().done);
-        stripes.retain(|id| !unrepairable.stripes.contains(id));
         let (devices, mut results) = (volume.devices(), Vec::new());
+        let (version, pins) = (devices.roster().version(), prepare_moves(volume, &jobs)?);
         let must_end = || {
             step.has_limit_changed()
                 || step.elapsed() > LONGEST_STEP
                 || !is_urgent && step.users_are_busy()
-                || attachments(volume) != unrepairable.members
+                || devices.roster().version() != version
         };
         let scheme = self.scheme;
-        let timed = |id| (Instant::now(), id, repair_and_record(volume, id, scheme, counters));
+        let timed =
+            |job: &Job| (Instant::now(), job.id, repair_and_record(volume, job, scheme, counters));
         let (width, is_remote) = (self.concurrency.current(devices), devices.has_servers());
-        let count = in_parallel(&stripes, width, timed, |(began, id, result)| {
+        let count = in_parallel(&jobs.iter().collect_vec(), width, timed, |(began, id, result)| {
             results.push((id, result));
             if is_remote {
                 tick();
@@ -106,8 +99,9 @@ impl RepairPass {
                 self.concurrency.current(devices)
             }
         });
-        self.cursors.retain(|(seen, _)| *seen != group);
-        self.cursors.push((group, stripes.get(count).copied().unwrap_or(end)));
+        drop(pins);
+        self.queue.put_back(jobs.split_off(count));
+
         for (id, result) in results {
             let result = match result {
                 Err(PoolError::Unreadable(_)) => rescue_stripe(fs, id, stop).map(|()| {
@@ -130,46 +124,13 @@ impl RepairPass {
         Ok(Some(if is_urgent { Duration::ZERO } else { step.rest_for_users(REST_FACTOR) }))
     }
 
-    fn next_batch(&self, volume: &Volume, throttle: &Throttle) -> Result<Option<Batch>> {
-        let (writable, readable) = (volume.devices().writable(), volume.devices().readable());
-        let placed =
-            backlog(volume)?.into_iter().map(|(placement, _)| RepairGroup::Placed(placement));
-        for group in [RepairGroup::Checkpoint].into_iter().chain(placed) {
-            let cursor = self.cursors.iter().find(|(seen, _)| *seen == group);
-            let start = cursor.map(|(_, next)| *next).unwrap_or_default();
-            let is_urgent = match &group {
-                RepairGroup::Checkpoint => true,
-                RepairGroup::Placed(placement) => readable.margin(placement) == Some(0),
-            };
-            let count = match volume.devices().has_servers() {
-                true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
-                false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
-                _ => BUSY_STRIPES_PER_STEP,
-            };
-            let count = throttle.batch(stripe_capacity(volume.devices().geometry()), count);
-            let stripes = volume.read(|view| match &group {
-                RepairGroup::Placed(placement) => {
-                    StripeTable::of(view).placed(placement, start, count)
-                }
-                RepairGroup::Checkpoint => {
-                    let later = volume
-                        .live_journal()
-                        .checkpoint_stripes()
-                        .into_iter()
-                        .filter(|&id| id >= start)
-                        .sorted();
-                    let lacking = later.map(|id| {
-                        let record = StripeTable::of(view).get(id)?;
-                        Ok(record.filter(|r| writable.wants_repair(&r.placement())).map(|_| id))
-                    });
-                    lacking.filter_map(Result::transpose).take(count).collect()
-                }
-            })?;
-            if let Some(end) = stripes.last().map(|last| last.next()) {
-                return Ok(Some(Batch { group, stripes, end, is_urgent }));
-            }
-        }
-        Ok(None)
+    fn step_len(&self, volume: &Volume, throttle: &Throttle, is_urgent: bool) -> usize {
+        let count = match volume.devices().has_servers() {
+            true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
+            false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
+            _ => BUSY_STRIPES_PER_STEP,
+        };
+        throttle.batch(stripe_capacity(volume.devices().geometry()), count)
     }
 }
 
@@ -177,50 +138,65 @@ pub fn attachments(volume: &Volume) -> Vec<Attachment> {
     volume.devices().readable().attachments()
 }
 
-/// The placements that want repair and what they lack, most endangered first. Those that seem
-/// beyond repair come last.
-pub fn backlog(volume: &Volume) -> Result<Vec<(Placement, Amount)>> {
-    let (writable, readable) = (volume.devices().writable(), volume.devices().readable());
-    let mut totals = volume.stripe_table(|table| table.placements())?;
-    totals.retain(|(placement, _)| writable.wants_repair(placement));
-    totals.sort_by_key(|(placement, _)| readable.margin(placement).unwrap_or(usize::MAX));
-    let lacking = totals.into_iter().map(|(placement, totals)| {
-        let shards =
-            writable.lacking(&placement).filter(|&slot| writable.get(slot).is_some()).count();
-        let bytes = placement.shard_bytes(totals.bytes) * shards as u64;
-        (placement, Amount { stripes: totals.stripes, bytes })
-    });
-    Ok(lacking.collect())
+/// Discards each shard's copy before it is made, so that it is deleted unless a record comes to name it,
+/// also after a crash. The pins hold that off.
+fn prepare_moves(volume: &Volume, jobs: &[Job]) -> Result<Vec<Pin>, PoolError> {
+    let moving = || jobs.iter().filter(|job| !job.moves.is_empty());
+    if moving().next().is_none() {
+        return Ok(Vec::new());
+    }
+    let pins = volume.deleter().pin_for_moving(moving().map(|job| job.id));
+    volume.update(|txn| {
+        moving().try_for_each(|job| txn.discard(job.id, job.moves.iter().map(|(_, to)| *to)))
+    })?;
+    // This also gives back the room of the shards that the last step moved.
+    volume.commit_and_delete().map(|()| pins)
 }
 
 /// Returns whether any shard was installed.
 fn repair_and_record(
     volume: &Volume,
-    id: StripeId,
+    job: &Job,
     scheme: Scheme,
     counters: &Mutex<RepairSummary>,
 ) -> Result<bool, PoolError> {
-    let _pin = volume.stripes().pins().pin(id);
+    let (id, _pin) = (job.id, volume.stripes().pins().pin(job.id));
     let Some(record) = volume.stripe_table(|table| table.get(id))? else { return Ok(false) };
-    log::debug!("rebuilding stripe {id}");
-    let stripe = Stripe { id, record: &record };
-    let (rebuilt, result) = repair_stripe(volume.stripes(), stripe, scheme);
+    let verb = if job.moves.is_empty() { "rebuilding" } else { "moving shards of" };
+    log::debug!("{verb} stripe {id}");
+    let (stripe, mut moves) = (Stripe { id, record: &record }, job.moves.clone());
+    if !moves.is_empty() {
+        // Users may have taken the room since the plan was made.
+        let limits = volume.space().limits();
+        moves.retain(|(_, to)| limits.rooms.get(to.index()).is_some_and(|room| room.free > 0));
+    }
+    let (rebuilt, result) = repair_stripe(volume.stripes(), stripe, &moves, scheme);
     // A helper that failed may have been rebuilt since, so its fault is recorded first.
     volume.record_faults()?;
-    volume.update(|txn| record_repair(txn, stripe, &rebuilt))?;
+    let note = |txn: &mut Txn| record_repair(txn, volume.devices(), stripe, &rebuilt);
+    if record.purpose == Purpose::Checkpoint && !moves.is_empty() {
+        volume.checkpointer().update_with_root(note)?;
+    } else {
+        volume.update(note)?;
+    }
     counters.lock().add(record.code, &rebuilt);
-    result.inspect_err(|error| log::warn!("cannot repair stripe {id}: {error}"))?;
+    result.inspect_err(|error| log::warn!("{verb} stripe {id} has failed: {error}"))?;
     Ok(!rebuilt.installed.is_empty())
 }
 
 /// Moves what can still be had of a stripe that is beyond repair to new ones.
 pub fn rescue_stripe(fs: &Fs, id: StripeId, stop: &Stop) -> Result<()> {
-    match fs.volume().stripe_table(|table| table.get(id))?.map(|record| record.purpose) {
-        Some(Purpose::Checkpoint) => Ok(fs.volume().checkpointer().checkpoint(Scope::All)?),
+    let Some(record) = fs.volume().stripe_table(|table| table.get(id))? else { return Ok(()) };
+    let writable = fs.volume().devices().writable();
+    match record.purpose {
+        Purpose::Checkpoint => Ok(fs.volume().checkpointer().checkpoint(Scope::All)?),
         // Otherwise a disk that returns may still make it whole.
-        Some(Purpose::Files) if fs.volume().devices().is_complete() => {
+        Purpose::Files
+            if fs.volume().devices().is_complete()
+                && record.slots().all(|it| writable.contains(it)) =>
+        {
             fs.compactor().evacuate(&[id], || stop.is_set())
         }
-        Some(Purpose::Files) | None => Ok(()),
+        Purpose::Files => Ok(()),
     }
 }

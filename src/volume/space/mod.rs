@@ -4,15 +4,17 @@ mod limits;
 mod reserves;
 mod shard_bytes;
 
-pub use limits::{DiskLimit, DiskLimits};
+use crate::devices::placement::{Disk, GroupLoad};
+pub use limits::{DiskLimit, DiskLimits, limit_of_blank};
 use reserves::Reserves;
-use shard_bytes::ShardBytes;
+use shard_bytes::{ShardBytes, group_load};
+pub use shard_bytes::{shard_file_bytes, with_overhead};
 
 use super::buffer::{WriteBuffer, WriteStream};
 use super::stripe_table::{StripeTable, dead_bytes_of};
 use crate::backend::JOURNAL_RESERVE;
 use crate::error::{PoolError, Result};
-use crate::format::StripeId;
+use crate::format::{Placement, StripeId};
 use crate::journal::Journal;
 use crate::kv::{KvStore, View};
 use crate::prelude::*;
@@ -30,6 +32,14 @@ pub struct PoolSpace {
     pub available: u64,
     /// The part of `free` that is still in stripes.
     pub dead: u64,
+}
+
+/// What moves are planned by.
+pub struct PoolLoad {
+    pub disks: Vec<Disk>,
+    pub groups: Vec<GroupLoad>,
+    /// One for each of the groups.
+    pub placements: Vec<Placement>,
 }
 
 /// What a change does to the space in use.
@@ -70,6 +80,7 @@ impl SpaceAccount {
         *self.cache.lock() = CachedLimits { recorded, ..CachedLimits::default() };
     }
 
+    /// Whenever they are worked out anew, the allocator is given them too.
     pub fn limits(&self) -> Arc<DiskLimits> {
         self.kv.read(|view| self.limits_in(view))
     }
@@ -81,13 +92,39 @@ impl SpaceAccount {
             match StripeTable::of(view).placements() {
                 Ok(placements) => {
                     let shards = ShardBytes::of(&placements);
-                    let limits = DiskLimits::of(&devices.slots(), &shards, &cache.recorded);
+                    let limits = DiskLimits::of(devices, &shards, &cache.recorded);
+                    let groups =
+                        placements.iter().map(|(placement, _)| placement.slots().collect());
+                    devices.allocator().set_load(limits.rooms.clone(), groups);
                     (cache.versions, cache.limits) = (versions, Arc::new(limits));
                 }
                 Err(error) => log::warn!("cannot count the shards that disks are owed: {error}"),
             }
         }
         cache.limits.clone()
+    }
+
+    /// The disks' room leaves out what has been promised to the write buffer and to the next checkpoint.
+    pub fn load(&self) -> Result<PoolLoad> {
+        self.kv.read(|view| {
+            let (placed, mut rooms) =
+                (StripeTable::of(view).placements()?, self.limits_in(view).rooms.clone());
+            let share = self.per_disk(self.buffer.bytes() + self.journal.live().checkpoint_bytes());
+            let promised =
+                share * self.journal.devices().geometry().n() as u64 / rooms.len().max(1) as u64;
+            rooms
+                .iter_mut()
+                .for_each(|room| room.free = room.free.saturating_sub_unsigned(promised));
+            let (disks, groups) = (
+                self.journal.devices().roster().disks(&rooms),
+                placed.iter().map(group_load).collect(),
+            );
+            Ok(PoolLoad {
+                disks,
+                groups,
+                placements: placed.into_iter().map(|(it, _)| it).collect(),
+            })
+        })
     }
 
     /// What `df` shows. Dead bytes count as free, since a writer who finds no space compacts.
@@ -156,7 +193,8 @@ impl SpaceAccount {
     /// checkpoint. `None` if a disk has no space for that checkpoint even now.
     pub(super) fn journal_headroom(&self, view: &View) -> Option<u64> {
         let checkpoint = self.per_disk(self.journal.live().checkpoint_bytes());
-        self.limits_in(view).in_all.checked_sub(JOURNAL_RESERVE + checkpoint)
+        let limits = self.limits_in(view);
+        limits.in_all.checked_sub(checkpoint)?.min(limits.on_voters).checked_sub(JOURNAL_RESERVE)
     }
 
     pub(super) fn fits_checkpoint(&self, bytes: u64) -> bool {

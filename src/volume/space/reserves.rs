@@ -3,6 +3,7 @@
 //! So a write that was accepted can be sealed even if something else fills the disks. Another
 //! program can take that space only between a reserve giving it up and the write that needs it.
 
+use super::limits::enough_hold;
 use crate::backend::{DiskError, JOURNAL_RESERVE, STANDING_RESERVE};
 use crate::error::{PoolError, Result};
 use crate::prelude::*;
@@ -25,7 +26,7 @@ impl Reserves {
             + if stream == WriteStream::Compaction { JOURNAL_RESERVE } else { STANDING_RESERVE }
     }
 
-    /// Grows the reserves until each holds `needed` bytes.
+    /// Grows the reserves until enough disks for a stripe hold `needed` bytes.
     pub fn grow_to(&self, needed: u64) -> Result<()> {
         let target = needed.next_multiple_of(RESERVE_STEP).max(STANDING_RESERVE);
         if self.resize(target, |held| held < needed) >= needed {
@@ -45,21 +46,25 @@ impl Reserves {
         self.resize(STANDING_RESERVE, |held| held != STANDING_RESERVE);
     }
 
-    /// Resizes those that `want` it, and returns the least that one of them then holds.
+    /// Resizes those that `want` it, and returns what enough disks for a stripe then hold.
     fn resize(&self, target: u64, want: impl Fn(u64) -> bool) -> u64 {
         let (writable, slots) = (self.0.devices().writable(), self.0.devices().slots());
-        let held = |slot: usize| slots[slot].space.map_or(0, |space| space.reserved);
+        let held = |slot: usize| {
+            slots.get(slot).and_then(|info| info.space).map_or(0, |space| space.reserved)
+        };
         let chosen = writable.iter().filter(|member| want(held(member.slot.index())));
         let results = self.0.devices().call_each(chosen, move |disk| match disk.reserve(target) {
             Ok(()) | Err(DiskError::Full) => disk.space(),
             Err(error) => Err(error),
         });
-        let mut least = u64::MAX;
+        let others =
+            writable.iter().map(|member| held(member.slot.index())).filter(|&held| !want(held));
+        let mut reserves = others.collect_vec();
         // A disk that fails is done without, as in any other write.
         for (member, space) in results.into_iter().filter_map(|(m, space)| Some((m, space.ok()?))) {
             self.0.devices().note_space(member, Some(space));
-            least = least.min(space.reserved);
+            reserves.push(space.reserved);
         }
-        least
+        enough_hold(reserves.into_iter(), self.0.devices().geometry()).unwrap_or(u64::MAX)
     }
 }
