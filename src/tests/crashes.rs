@@ -94,7 +94,9 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
                 }
                 match model.apply_to(&mut pool, &fs, op) {
                     Ok(()) => {}
-                    Err(FsError::Pool(PoolError::TooNarrow { .. })) => {}
+                    Err(FsError::Pool(
+                        PoolError::TooNarrow { .. } | PoolError::WiderStripes(_),
+                    )) => {}
                     Err(FsError::Pool(PoolError::Paused(..) | PoolError::Disk(..)))
                         if op.changes_shape() && step >= 20 => {}
                     Err(FsError::Pool(_)) if pool.plan.has_crashed() => break,

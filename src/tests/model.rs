@@ -321,7 +321,7 @@ impl Model {
             let resizer = resizer(&fs);
             // A reshape and a removal may each have counted on the same disk.
             if let Err(error) = resizer.run(task, &|| Ok(()), unlimited()) {
-                assert!(error.to_string().contains("a stripe needs"), "{context}: {error}");
+                assert!(error.to_string().contains("`coopfs reshape`"), "{context}: {error}");
                 resizer.cancel(task).and_then(|_| repair(&fs)).expect(context);
             }
         }
