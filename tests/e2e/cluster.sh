@@ -52,3 +52,9 @@ make_cluster() {
     # shellcheck disable=SC2046  # One word for each.
     coopfs format pool $(urls {0..7}) --key-file key >/dev/null 2>&1
 }
+
+# The bytes that the daemon of ./pool has sent and received.
+through_the_mount() {
+    ss --no-header --tcp --info --processes --oneline | grep -F "pid=$(field .pid)," |
+        grep -oE 'bytes_(sent|received):[0-9]+' | cut -d : -f 2 | jq --slurp --exit-status add
+}

@@ -3,11 +3,6 @@
 # shellcheck source=tests/e2e/cluster.sh
 source "$(dirname "$0")/cluster.sh"
 
-through_the_mount() {
-    ss --no-header --tcp --info --processes --oneline | grep -F "pid=$(field .pid)," |
-        grep -oE 'bytes_(sent|received):[0-9]+' | cut -d : -f 2 | jq --slurp --exit-status add
-}
-
 serve {0..17}
 coopfs format other coopfs://localhost:7416 coopfs://127.0.0.1:7417 --key-file key >/dev/null 2>&1
 same "$(coopfs status other --json | jq --compact-output '[.disks[].domain, .domain_tolerance]')" \

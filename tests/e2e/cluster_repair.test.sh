@@ -5,11 +5,6 @@ source "$(dirname "$0")/cluster.sh"
 
 on_the_wire() { ip -json -statistics link show lo | jq '.[0].stats64.tx.bytes'; }
 
-through_the_mount() {
-    ss --no-header --tcp --info --processes --oneline | grep -F "pid=$(field .pid)," |
-        grep -oE 'bytes_(sent|received):[0-9]+' | cut -d : -f 2 | jq --slurp --exit-status add
-}
-
 # rebuild METHOD MOST SLOT...: at most MOST bytes on the wire for each one rebuilt.
 rebuild() {
     local wire mount rebuilt
