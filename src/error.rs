@@ -21,7 +21,7 @@ pub enum PoolError {
     ReadOnlyFeatures(u64),
     #[error("the pool is in use: {0} has its disks; unmount it there first")]
     InUse(LockHolder),
-    #[error("the disks are full; delete files, or make room on the fullest disk")]
+    #[error("the disks are full; delete files or snapshots, or make room on the fullest disk")]
     Full,
     #[error("stripe {0} has too few good shards")]
     Unreadable(StripeId),

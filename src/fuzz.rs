@@ -7,7 +7,7 @@ use crate::backend::{self, DiskError, ShardSource};
 use crate::cli::{Picture, Report};
 use crate::daemon::{ControlReply, ControlRequest, read_message};
 use crate::format::*;
-use crate::fs::Acl;
+use crate::fs::{Acl, StreamReader, StreamWriter};
 use crate::kv::Manifest;
 use crate::prelude::*;
 use crate::server::parse_request;
@@ -112,4 +112,29 @@ pub fn control(bytes: &[u8]) -> bool {
 /// A call that a server is sent.
 pub fn remote(bytes: &[u8]) -> bool {
     parse_request(Bytes::copy_from_slice(bytes)).is_some()
+}
+
+/// A stream of `send`. Hardly any mutation gets past a checksum, so the bytes are also tried as records
+/// end to end.
+pub fn stream(bytes: &[u8]) -> bool {
+    let parse = |stream: &[u8]| {
+        let mut reader = StreamReader::new(stream).ok()?;
+        while reader.next_record().ok()?.is_some() {}
+        Some(())
+    };
+    let framed =
+        postcard::from_bytes::<Vec<StreamRecord>>(bytes).ok().map(|records| stream_of(&records));
+    parse(bytes).or_else(|| parse(&framed?)).is_some()
+}
+
+/// These records with sound checksums, and then the end.
+pub(crate) fn stream_of(records: &[StreamRecord]) -> Vec<u8> {
+    let mut stream = Vec::new();
+    let mut writer = StreamWriter::new(&mut stream).expect("it is in memory");
+    records
+        .iter()
+        .try_for_each(|record| writer.write(record))
+        .and_then(|()| writer.finish())
+        .expect("it is in memory");
+    stream
 }

@@ -4,10 +4,11 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 use log::LevelFilter;
 
 use super::geometry::GeometryArgs;
-use super::values::{disk_size, domain, limit, timeout};
+use super::snapshot::{Named, SnapshotCommand};
+use super::values::{PoolArg, disk_size, domain, limit, timeout};
 use crate::admin::{AlertCommand, DomainSpec};
 use crate::daemon::{MountOptions, MountSettings};
-use crate::format::{DomainName, Setting};
+use crate::format::{DomainName, Setting, SnapshotName};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::sys::parse_duration;
@@ -158,6 +159,23 @@ pub enum Command {
         #[command(flatten)]
         rate: MoveLimit,
     },
+    /// Take, list, compare and delete snapshots, mounted or not, or roll back to one
+    #[command(subcommand, after_help = "Example:\n  coopfs snapshot create pool monday")]
+    Snapshot(SnapshotCommand),
+    /// Write a snapshot to standard output, for `coopfs receive`
+    #[command(
+        after_help = "Examples:\n  coopfs send pool monday\n  coopfs send pool tuesday --since monday"
+    )]
+    Send {
+        #[command(flatten)]
+        snapshot: Named,
+        /// Send only what has changed since this snapshot, which the receiver has
+        #[arg(long, value_name = "NAME")]
+        since: Option<SnapshotName>,
+    },
+    /// Read a snapshot from standard input, and make the pool's files the same, mounted or not
+    #[command(after_help = "Example:\n  coopfs receive backup")]
+    Receive(PoolArg),
     /// Control long tasks
     #[command(subcommand, after_help = "Example:\n  coopfs task cancel pool remove")]
     Task(TaskCommand),
@@ -174,7 +192,9 @@ pub enum Command {
 rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
             lazy-repair=TIME        how long a stripe with margin to spare waits for more losses; 0 by default.\n                          \
             It saves traffic only in a pool that is about as wide as a stripe\n  \
-            write-margin=1|0        with 0, k disks are enough to write; such data has no redundancy until\n                          \
+            snapshots=SCHEDULE      how many snapshots a mount takes and keeps, such as hourly:24,daily:7; also\n                          \
+        minutely, weekly, monthly and yearly; none by default\n  \
+        write-margin=1|0        with 0, k disks are enough to write; such data has no redundancy until\n                          \
             it is repaired")]
     Set {
         #[command(flatten)]
@@ -245,13 +265,6 @@ rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
         /// It is made if it is not there
         directory: PathBuf,
     },
-}
-
-#[derive(Args)]
-pub struct PoolArg {
-    /// The pool's directory, or its mount point
-    #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
-    pub path: PathBuf,
 }
 
 #[derive(Args)]
@@ -412,6 +425,7 @@ impl MountArgs {
                 repair_throttle: Throttle::new(self.repair_limit),
                 scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
                 scrub_throttle: Throttle::new(self.scrub_limit),
+                takes_snapshots: true,
             },
         }
     }

@@ -10,6 +10,7 @@ mod picture;
 mod plan;
 mod progress;
 mod report;
+mod snapshot;
 mod text;
 mod umount_helper;
 mod values;
@@ -128,6 +129,9 @@ fn dispatch(command: Command) -> Result<Exit> {
             run_job(&PoolDir::open(&pool.path)?, Job::Cancel(task))?;
         }
         Command::Spare(command) => spare(command)?,
+        Command::Snapshot(command) => snapshot::run(command)?,
+        Command::Send { snapshot, since } => snapshot::send(snapshot, since)?,
+        Command::Receive(pool) => snapshot::receive(&pool)?,
         Command::Upgrade(pool) => upgrade(&PoolDir::open(&pool.path)?)?,
         Command::Set { pool, settings } => set(&PoolDir::open(&pool.path)?, settings)?,
         Command::Get { pool, json } => get(&PoolDir::open(&pool.path)?, json)?,

@@ -9,11 +9,9 @@ use super::text::{command_line, per_byte, size, table};
 use crate::admin::{Candidate, DiskState, PoolState, ScrubStatus, Status};
 use crate::format::{FormatVersion, Role, ScrubTotals};
 use crate::prelude::*;
-use crate::sys::printable;
+use crate::sys::{date, printable};
 use crate::tasks::{RepairSummary, TaskKind};
 
-/// The end of the year 9999, after which no date can be printed.
-const LAST_DATE: u64 = 253_402_300_799;
 const MAX_FILES: usize = 20;
 const MAX_RELAYS: usize = 8;
 
@@ -111,7 +109,11 @@ impl Summary<'_> {
         let Some(capacity) = status.capacity else { return Ok(()) };
         let [total, used, free] =
             [capacity.total_bytes, capacity.used_bytes, capacity.available_bytes].map(size);
-        line(f, "space", format_args!("{total} usable: {used} used, {free} free"))
+        let held = match capacity.snapshot_bytes {
+            0 => String::new(),
+            bytes => format!(" ({} of it only by snapshots)", size(bytes)),
+        };
+        line(f, "space", format_args!("{total} usable: {used} used{held}, {free} free"))
     }
 
     fn scrubs(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -121,9 +123,7 @@ impl Summary<'_> {
         };
         match last.zip(last_ended) {
             Some((totals, ended)) => {
-                let ended = UNIX_EPOCH + Duration::from_secs(ended.min(LAST_DATE));
-                let ended = humantime::format_rfc3339(ended);
-                line(f, "scrubbed", format_args!("{ended}; {}", found(totals)))?;
+                line(f, "scrubbed", format_args!("{}; {}", date(ended), found(totals)))?;
             }
             None if self.0.state == PoolState::Unavailable => {}
             None => line(f, "scrubbed", "never")?,

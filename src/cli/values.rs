@@ -1,4 +1,4 @@
-//! Times, sizes and disks as people type them.
+//! Pools, times, sizes and disks as people type them.
 
 use std::num::NonZeroU64;
 
@@ -14,6 +14,13 @@ use crate::tasks::Limit;
 const LEAST_RATE: u64 = 1000;
 /// A smaller number surely lacks its unit.
 const LEAST_DISK_SIZE: u64 = 1_000_000;
+
+#[derive(clap::Args)]
+pub struct PoolArg {
+    /// The pool's directory, or its mount point
+    #[arg(value_name = "POOL", value_hint = clap::ValueHint::DirPath)]
+    pub path: PathBuf,
+}
 
 pub fn timeout(text: &str) -> Result<Duration, &'static str> {
     let sensible = |timeout: &Duration| (1..=3600).contains(&timeout.as_secs());

@@ -9,11 +9,12 @@ use anyhow::{Context, Result, bail};
 use super::socket;
 use crate::admin::{DiskRef, Failure, ReplaceRequest, Status};
 use crate::code::Geometry;
-use crate::format::stored_geometry;
 use crate::format::{DomainName, Location, Setting};
+use crate::format::{SnapshotName, stored_geometry};
+use crate::fs::{Difference, SnapshotInfo};
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{Limit, Progress, Resize};
+use crate::tasks::{Limit, Progress, Resize, Stop};
 
 /// How the refusal of an unknown request begins, in every release.
 const NOT_UNDERSTOOD: &str = "the request is not understood";
@@ -22,6 +23,8 @@ const MAX_REPLY: u64 = 64 << 20;
 const MAX_CONNECTIONS: usize = 32;
 /// For a client to send its request, or to take a reply.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
+/// For the other end of a stream to give or take anything at all.
+const STREAM_TIMEOUT: Duration = Duration::from_secs(3600);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -31,6 +34,35 @@ pub enum ControlRequest {
     Run(Job),
     /// Answered by `Synced`, then, once the client has unmounted, by `Stopping` and `Stopped`.
     Unmount,
+    Snapshot(SnapshotRequest),
+}
+
+/// Each ends with `Done`, but `List` with `Snapshots`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SnapshotRequest {
+    Create(SnapshotName),
+    Delete(SnapshotName),
+    Rollback(SnapshotName),
+    List,
+    /// Answered by `Differences`, any number of times.
+    Diff {
+        from: SnapshotName,
+        to: Option<SnapshotName>,
+    },
+    /// Answered by `Bytes`, any number of times.
+    Send {
+        name: SnapshotName,
+        since: Option<SnapshotName>,
+    },
+    /// Answered by `Ready`, after which the client sends the stream and closes its half.
+    Receive,
+}
+
+impl SnapshotRequest {
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::List | Self::Diff { .. } | Self::Send { .. })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,6 +79,13 @@ pub enum ControlReply {
     Stopping,
     Stopped,
     Failed(Failure),
+    Snapshots(Vec<SnapshotInfo>),
+    Differences(Vec<Difference>),
+    /// This many bytes of a stream follow the line.
+    Bytes(u64),
+    Ready,
+    /// With the name of a new snapshot, if the client cannot know it.
+    Done(Option<SnapshotName>),
 }
 
 pub fn read_message<T: DeserializeOwned>(from: impl BufRead, limit: u64) -> io::Result<T> {
@@ -57,7 +96,7 @@ pub fn read_message<T: DeserializeOwned>(from: impl BufRead, limit: u64) -> io::
     Ok(serde_json::from_slice(&line)?)
 }
 
-fn send_message(mut to: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+fn send_message(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
     to.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
@@ -70,7 +109,11 @@ pub struct ControlChannel(Arc<UnixStream>);
 
 impl ControlChannel {
     pub fn send(&self, reply: &ControlReply) -> io::Result<()> {
-        send_message(&self.0, reply)
+        send_message(&*self.0, reply)
+    }
+
+    pub fn stream<'a>(&'a self, stop: &'a Stop) -> ControlStream<'a> {
+        ControlStream(Patient { socket: &self.0, stop })
     }
 
     fn refuse(&self, message: String) {
@@ -82,6 +125,63 @@ impl ControlChannel {
     pub fn is_closed(&self) -> bool {
         let flags = rustix::net::RecvFlags::PEEK | rustix::net::RecvFlags::DONTWAIT;
         rustix::net::recv(&self.0, &mut [0], flags) != Err(rustix::io::Errno::AGAIN)
+    }
+}
+
+/// A connection whose client is part of a pipe, and so may be slow. What is written goes as `Bytes`.
+pub struct ControlStream<'a>(Patient<'a>);
+
+struct Patient<'a> {
+    socket: &'a UnixStream,
+    stop: &'a Stop,
+}
+
+impl Patient<'_> {
+    fn call(&self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+        let started = Instant::now();
+        loop {
+            self.stop.check().map_err(io::Error::other)?;
+            match call(self.socket) {
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                Err(_) if started.elapsed() < STREAM_TIMEOUT => {}
+                result => {
+                    return result.map_err(|_| io::Error::other("nothing has moved for an hour"));
+                }
+            }
+        }
+    }
+}
+
+impl Write for Patient<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.call(|mut socket| socket.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl ControlStream<'_> {
+    pub fn reply(&mut self, reply: &ControlReply) -> io::Result<()> {
+        send_message(&mut self.0, reply)
+    }
+}
+
+impl Read for ControlStream<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.call(|mut socket| socket.read(buffer))
+    }
+}
+
+impl Write for ControlStream<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.reply(&ControlReply::Bytes(bytes.len() as u64))?;
+        self.0.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -102,6 +202,20 @@ impl ControlClient {
 
     pub fn send(&mut self, request: &ControlRequest) -> Result<()> {
         send_message(self.0.get_ref(), request).context("cannot reach the pool's process")
+    }
+
+    /// Sends all of `from` in the background. If that fails, the daemon finds the stream cut short.
+    pub fn upload(&self, mut from: impl Read + Send + 'static) -> io::Result<()> {
+        let mut socket = self.0.get_ref().try_clone()?;
+        let upload = move || {
+            let _ = io::copy(&mut from, &mut socket);
+            socket.shutdown(Shutdown::Write)
+        };
+        thread::Builder::new().spawn(upload).map(drop)
+    }
+
+    pub fn download(&mut self, len: u64, mut to: impl Write) -> io::Result<()> {
+        io::copy(&mut self.0.by_ref().take(len), &mut to).map(drop)
     }
 
     /// Calling the result ends a wait in [`Self::receive`].

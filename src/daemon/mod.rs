@@ -9,15 +9,17 @@ mod mount_table;
 mod requests;
 mod serve;
 mod service;
+mod snapshots;
 mod socket;
 mod unmount;
 
+pub use control::{ControlReply, Job, JobUpdate, SnapshotRequest};
 #[cfg(any(test, fuzzing))]
-pub use control::{ControlReply, ControlRequest, read_message};
-pub use control::{Job, JobUpdate};
+pub use control::{ControlRequest, read_message};
 pub use mount::{MountRequest, mount_pool};
 pub use mount_options::MountOptions;
 pub use requests::{pool_status, run_on_pool};
 pub use serve::serve_directory;
 pub use service::MountSettings;
+pub use snapshots::ask_about_snapshots;
 pub use unmount::{Scope, unmount_pool, unmount_regardless};

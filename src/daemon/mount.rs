@@ -15,7 +15,7 @@ use crate::admin::{
     resolve_mount_point,
 };
 use crate::code::Code;
-use crate::fuse::{self, FuseAdapter, KernelChannel};
+use crate::fuse::{self, FuseAdapter};
 use crate::prelude::*;
 use crate::sys::{Mount, as_self, escape_path, mounts};
 
@@ -54,7 +54,7 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
     let monitor = Arc::new(Monitor::new(alert, is_supervised)?);
     let started = Service::start(pool, lock, settings, Some(&mount_point), &monitor);
     let service = started.inspect_err(|_| monitor.finish_alerts())?;
-    let (kernel, shared) = (KernelChannel::default(), service.shared.clone());
+    let (kernel, shared) = (service.shared.kernel.clone(), service.shared.clone());
     let exported =
         exporter.map_or(Ok(()), |to| to.serve(Arc::new(move || Ok(shared.last_known()?))));
     let ready = |status: &Status| {
@@ -63,7 +63,7 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
     };
     let served = exported
         .map_err(Into::into)
-        .and_then(|()| serve(pool, &service, &kernel, &mount_point, options, signals, ready));
+        .and_then(|()| serve(pool, &service, &mount_point, options, signals, ready));
     monitor.notify(&[NotifyState::Stopping]);
     let closed = service.close();
     kernel.disconnect();
@@ -74,13 +74,12 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
 fn serve(
     pool: &PoolDir,
     service: &Service,
-    kernel: &KernelChannel,
     mount_point: &Path,
     options: MountOptions,
     mut signals: Signals,
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
-    let fs = &service.shared.fs;
+    let (fs, kernel) = (&service.shared.fs, &service.shared.kernel);
     // The kernel follows these options only for plain writes.
     let is_sync = options.flags.contains(&MountOption::Sync);
     if is_sync || options.flags.contains(&MountOption::DirSync) {

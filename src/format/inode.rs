@@ -130,7 +130,7 @@ pub struct NameEntry {
     pub cookie: Cookie,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ListEntry {
     pub ino: Ino,
     pub kind: Kind,

@@ -4,11 +4,16 @@ use std::marker::PhantomData;
 
 use super::FormatError;
 use super::changes::KeyBytes;
+use super::extent::ExtentKey;
 use super::ids::{Epoch, StripeId};
+use super::inode::Ino;
+use super::snapshot::SnapshotId;
 use super::stripe::Placement;
 use crate::prelude::*;
 
 const VALUE_VERSION: u8 = 1;
+/// Starts a saved extent's back-reference. No number starts with it, so these follow the live ones.
+pub(super) const SAVED_MARK: u8 = 0xff;
 
 /// A key's first byte. All are listed here so that no two layers can take the same one.
 #[derive(Clone, Copy, strum::FromRepr)]
@@ -42,8 +47,16 @@ pub enum Table {
     Settings = b'Y',
     Dropped = b'Z',
     Rebalancing = b'b',
+    SnapshotState = b'c',
+    SnapshotBytes = b'h',
     LazySince = b'l',
+    Snapshot = b'n',
+    Shared = b'r',
     Shape = b's',
+    Saved = b'v',
+    SavedBySnapshot = b'w',
+    SavedExtent = b'x',
+    SavedExtentBySnapshot = b'y',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.
@@ -103,6 +116,27 @@ impl KeySuffix {
 
     pub fn stripe(&mut self) -> Result<StripeId, FormatError> {
         Ok(StripeId { epoch: Epoch(self.number()?), counter: self.number()? })
+    }
+
+    pub fn snapshot(&mut self) -> Result<SnapshotId, FormatError> {
+        self.number()?.try_into().map(SnapshotId).map_err(|_| FormatError::Damaged("a bad key"))
+    }
+
+    /// What follows the inode in the key of an extent, live or saved.
+    pub fn extent_of(&mut self, ino: Ino) -> Result<ExtentKey, FormatError> {
+        let start = self.number()?;
+        Ok(ExtentKey {
+            saved_for: (!self.rest().is_empty()).then(|| self.snapshot()).transpose()?,
+            ino,
+            start,
+        })
+    }
+
+    /// What follows the stripe.
+    pub fn back_reference(&mut self) -> Result<ExtentKey, FormatError> {
+        let is_saved = self.rest().first() == Some(&SAVED_MARK);
+        let saved_for = is_saved.then(|| self.byte().and_then(|_| self.snapshot())).transpose()?;
+        Ok(ExtentKey { saved_for, ino: Ino(self.number()?), start: self.number()? })
     }
 
     pub fn byte(&mut self) -> Result<u8, FormatError> {

@@ -2,13 +2,17 @@
 //!
 //! All keys of one inode are adjacent, so they share pages of the index.
 
+use super::FormatError;
 use super::counters::{DeadBytes, MemberRecord, RepairTotals, ScrubState};
+use super::extent::{ExtentKey, ExtentRecord, SharedRange, Unlinked, Usage};
 use super::ids::{Slot, StripeId};
 use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrTotals};
-use super::key::{Key, Table};
+use super::key::{Key, KeySuffix, SAVED_MARK, Table};
 use super::settings::Settings;
 use super::shape::{DiskRecord, Shape};
-use super::stripe::{Placement, StripeRange, StripeRecord};
+use super::snapshot::{Snapshot, SnapshotId, SnapshotRecord, SnapshotState};
+use super::stripe::{Placement, StripeRecord};
+use crate::prelude::*;
 
 /// The byte that follows an inode's number.
 #[derive(Clone, Copy, PartialEq, strum::FromRepr)]
@@ -58,9 +62,28 @@ pub fn listed(directory: Ino, cookie: Cookie) -> Key<ListEntry> {
     listing(directory).number(cookie.0)
 }
 
-/// Followed by an offset in the file.
-pub fn extents(ino: Ino) -> Key<StripeRange> {
-    of(ino, InodePart::Extent)
+/// The prefix of the file's live extents, or of all its saved ones.
+pub fn extents_like(key: ExtentKey) -> Key<ExtentRecord> {
+    match key.saved_for {
+        None => of(key.ino, InodePart::Extent),
+        Some(_) => Key::new(Table::SavedExtent).number(key.ino.0),
+    }
+}
+
+pub fn extent(key: ExtentKey) -> Key<ExtentRecord> {
+    key.saved_for
+        .iter()
+        .fold(extents_like(key).number(key.start), |key, id| key.number(id.0.into()))
+}
+
+/// Followed by the inode and the offset of each.
+pub fn saved_extents_by_snapshot(id: SnapshotId) -> Key<()> {
+    Key::new(Table::SavedExtentBySnapshot).number(id.0.into())
+}
+
+/// `None` for a live extent.
+pub fn saved_extent_by_snapshot(key: ExtentKey) -> Option<Key<()>> {
+    Some(saved_extents_by_snapshot(key.saved_for?).number(key.ino.0).number(key.start))
 }
 
 pub fn xattr_totals(ino: Ino) -> Key<XattrTotals> {
@@ -71,21 +94,33 @@ pub fn xattr(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
     of(ino, InodePart::Xattr).bytes(name)
 }
 
-/// Followed by the inode and the offset of each extent in the stripe.
+/// Followed by the key of each extent in the stripe.
 pub fn back_references(stripe: StripeId) -> Key<()> {
     Key::new(Table::BackReference).stripe(stripe)
 }
 
-pub fn back_reference(stripe: StripeId, ino: Ino, offset: u64) -> Key<()> {
-    back_references(stripe).number(ino.0).number(offset)
+pub fn back_reference(stripe: StripeId, ExtentKey { saved_for, ino, start }: ExtentKey) -> Key<()> {
+    let prefix = saved_for
+        .iter()
+        .fold(back_references(stripe), |key, id| key.bytes(&[SAVED_MARK]).number(id.0.into()));
+    prefix.number(ino.0).number(start)
+}
+
+/// Followed by an offset in the stripe.
+pub fn shared_ranges(stripe: StripeId) -> Key<SharedRange> {
+    Key::new(Table::Shared).stripe(stripe)
+}
+
+pub fn shared_range(stripe: StripeId, offset: usize) -> Key<SharedRange> {
+    shared_ranges(stripe).number(offset as u64)
 }
 
 /// Followed by each inode that has no name left.
-pub fn deleted_inodes() -> Key<()> {
+pub fn deleted_inodes() -> Key<Unlinked> {
     Key::new(Table::Deleted)
 }
 
-pub fn deleted_inode(ino: Ino) -> Key<()> {
+pub fn deleted_inode(ino: Ino) -> Key<Unlinked> {
     deleted_inodes().number(ino.0)
 }
 
@@ -120,8 +155,7 @@ pub fn discarded(id: StripeId) -> Key<Vec<Slot>> {
     discards().stripe(id)
 }
 
-/// The bytes of a stripe that files refer to.
-pub fn usage(id: StripeId) -> Key<u64> {
+pub fn usage(id: StripeId) -> Key<Usage> {
     Key::new(Table::Usage).stripe(id)
 }
 
@@ -176,4 +210,58 @@ pub fn dropped_bytes() -> Key<u64> {
 
 pub fn settings() -> Key<Settings> {
     Key::new(Table::Settings)
+}
+
+/// Followed by each id.
+pub fn snapshots() -> Key<SnapshotRecord> {
+    Key::new(Table::Snapshot)
+}
+
+pub fn snapshot(id: SnapshotId) -> Key<SnapshotRecord> {
+    snapshots().number(id.0.into())
+}
+
+pub fn snapshot_state() -> Key<SnapshotState> {
+    Key::new(Table::SnapshotState)
+}
+
+/// The bytes in stripes that only snapshots refer to.
+pub fn snapshot_bytes() -> Key<u64> {
+    Key::new(Table::SnapshotBytes)
+}
+
+/// A key's encoded value before it was changed, if it had one.
+pub type SavedValue = Option<Bytes>;
+
+/// Followed by the id of each snapshot that `key` has a value saved for. No key goes on from another with
+/// a zero, so these sort as the keys do.
+pub fn saved_values(key: &[u8]) -> Key<SavedValue> {
+    Key::new(Table::Saved).bytes(key).bytes(&[0])
+}
+
+pub fn saved(key: &[u8], id: SnapshotId) -> Key<SavedValue> {
+    saved_values(key).bytes(&id.0.to_be_bytes())
+}
+
+/// Takes apart what follows the table in a [`saved`] key.
+pub fn split_saved(rest: &[u8]) -> Result<(&[u8], SnapshotId), FormatError> {
+    let (key, &[_, id @ ..]) =
+        rest.split_last_chunk::<5>().ok_or(FormatError::Damaged("a bad key"))?;
+    Ok((key, SnapshotId(u32::from_be_bytes(id))))
+}
+
+pub fn saved_by_snapshot(id: SnapshotId, key: &[u8]) -> Key<()> {
+    Key::new(Table::SavedBySnapshot).number(id.0.into()).bytes(key)
+}
+
+/// The inode that a key belongs to, which of its parts it is, and the rest of it.
+pub fn split_inode_key(key: &[u8]) -> Option<(Ino, InodePart, KeySuffix)> {
+    let mut rest =
+        (key.first() == Some(&(Table::Inode as u8))).then(|| KeySuffix::new(key.into(), 1))?;
+    Some((Ino(rest.number().ok()?), InodePart::from_repr(rest.byte().ok()?)?, rest))
+}
+
+/// Whether the snapshot may have a value for one of an inode's keys.
+pub fn is_within(key: &[u8], snapshot: Snapshot) -> bool {
+    key < inode(snapshot.inode_limit).as_bytes()
 }

@@ -3,6 +3,7 @@
 use strum::{Display, EnumString, VariantNames};
 
 use super::extend::added;
+use super::schedule::Schedule;
 use crate::code::Geometry;
 use crate::prelude::*;
 use crate::sys::parse_duration;
@@ -15,6 +16,8 @@ pub struct Settings {
     pub lazy_repair: Duration,
     #[serde(with = "added")]
     pub write_margin: WriteMargin,
+    #[serde(with = "added")]
+    pub snapshots: Schedule,
 }
 
 /// How many more disks than `k` must take a write.
@@ -78,6 +81,7 @@ pub enum Setting {
     Rotational(Rotational),
     LazyRepair(Duration),
     WriteMargin(WriteMargin),
+    Snapshots(Schedule),
 }
 
 impl Settings {
@@ -86,6 +90,7 @@ impl Settings {
             Setting::Rotational(value) => self.rotational = value,
             Setting::LazyRepair(value) => self.lazy_repair = value,
             Setting::WriteMargin(value) => self.write_margin = value,
+            Setting::Snapshots(value) => self.snapshots = value,
         }
     }
 
@@ -94,6 +99,7 @@ impl Settings {
         [
             ("lazy-repair", humantime::format_duration(self.lazy_repair).to_string()),
             ("rotational", self.rotational.to_string()),
+            ("snapshots", self.snapshots.to_string()),
             ("write-margin", self.write_margin.to_string()),
         ]
         .map(|(name, value)| (name.into(), value))
@@ -110,6 +116,7 @@ impl std::str::FromStr for Setting {
             "lazy-repair" => Ok(Self::LazyRepair(parse_duration(value)?)),
             "write-margin" => one_of(value).map(Self::WriteMargin),
             "rotational" => one_of(value).map(Self::Rotational),
+            "snapshots" => value.parse().map(Self::Snapshots),
             _ => Err(format!(
                 "the settings are: {}",
                 Settings::default().to_text().keys().join(", ")
@@ -129,7 +136,8 @@ mod tests {
     #[test]
     fn what_get_prints_is_what_set_takes_and_a_slip_is_named() {
         let (lazy_repair, write_margin) = (Duration::from_secs(90), WriteMargin::Zero);
-        let wanted = Settings { rotational: Rotational::Yes, lazy_repair, write_margin };
+        let snapshots = " Daily: 7, hourly:24,".parse().unwrap();
+        let wanted = Settings { rotational: Rotational::Yes, lazy_repair, write_margin, snapshots };
         let mut settings = Settings::default();
         for (name, value) in wanted.to_text() {
             let value = value.replace("yes", "YES");
@@ -139,7 +147,10 @@ mod tests {
         for (text, complaint) in [
             ("rotational", "NAME=VALUE"),
             ("rotational=", "auto, yes, no"),
-            ("spin=yes", "rotational, write-margin"),
+            ("spin=yes", "rotational, snapshots, write-margin"),
+            ("snapshots=hourly", "hourly:24"),
+            ("snapshots=daily:1,daily:2", "twice"),
+            ("snapshots=daily:9999", "at most 2048"),
             ("write-margin=2", "0, 1"),
             ("lazy-repair=soon", "such as"),
         ] {

@@ -4,9 +4,10 @@
 use super::compact::Compactor;
 use super::error::{FsError, Result};
 use super::reclaim::Reclaimer;
+use super::restore::Restorer;
 use crate::error::PoolError;
 use crate::format::StripeId;
-use crate::kv::Txn;
+use crate::kv::{Txn, View};
 use crate::prelude::*;
 use crate::volume::{Growth, Urgency, Volume};
 
@@ -17,6 +18,7 @@ pub struct Admission {
     volume: Arc<Volume>,
     reclaimer: Arc<Reclaimer>,
     compactor: Arc<Compactor>,
+    restorer: Arc<Restorer>,
     is_closed: AtomicBool,
     syncs_each_change: AtomicBool,
     last_refusal: Mutex<Option<Refusal>>,
@@ -34,9 +36,14 @@ fn is_full<T>(result: &Result<T>) -> bool {
 }
 
 impl Admission {
-    pub fn new(volume: Arc<Volume>, reclaimer: Arc<Reclaimer>, compactor: Arc<Compactor>) -> Self {
+    pub fn new(
+        volume: Arc<Volume>,
+        reclaimer: Arc<Reclaimer>,
+        compactor: Arc<Compactor>,
+        restorer: Arc<Restorer>,
+    ) -> Self {
         let (is_closed, syncs_each_change, last_refusal) = Default::default();
-        Self { volume, reclaimer, compactor, is_closed, syncs_each_change, last_refusal }
+        Self { volume, reclaimer, compactor, restorer, is_closed, syncs_each_change, last_refusal }
     }
 
     /// From now on, a change to anything but a file's bytes is durable when it returns.
@@ -57,24 +64,51 @@ impl Admission {
         if self.is_closed.load(Ordering::SeqCst) { Err(FsError::Closed) } else { Ok(()) }
     }
 
+    /// Fails unless users may change files now.
+    pub(super) fn check_users(&self, view: &View) -> Result<()> {
+        self.check_open()?;
+        if view.snapshots().restoring.is_some() { Err(FsError::Restoring) } else { Ok(()) }
+    }
+
     /// Runs a user's transaction on the metadata.
     pub fn change<T>(&self, growth: Growth, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        let result = self.retry_while_full(|| {
-            self.volume.write(|txn| {
-                self.check_open()?;
-                self.volume.space().check_change(txn, growth)?;
-                body(txn)
-            })
-        })?;
+        let result =
+            self.change_for_receive(growth, |txn| self.check_users(txn).and_then(|()| body(txn)))?;
         if self.syncs_each_change.load(Ordering::Relaxed) {
             self.volume.sync()?;
         }
         Ok(result)
     }
 
-    /// Runs `change`, which fails for lack of space only once no more can be freed.
-    pub(super) fn retry_while_full<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
-        let result = change();
+    /// The same for the receive that keeps users out.
+    pub(super) fn change_for_receive<T>(
+        &self,
+        growth: Growth,
+        body: impl Fn(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.retry(|| {
+            self.volume.write(|txn| {
+                self.check_open()?;
+                self.volume.space().check_change(txn, growth)?;
+                let result = body(txn)?;
+                txn.save_old_values()?;
+                if !matches!(growth, Growth::Adds) && txn.has_saved() {
+                    self.volume.space().check_change(txn, Growth::Saves)?;
+                }
+                Ok(result)
+            })
+        })
+    }
+
+    /// Runs `change`, which fails for lack of space only once no more can be freed. It finishes a rollback
+    /// that a crash has left.
+    pub(super) fn retry<T>(&self, change: impl Fn() -> Result<T>) -> Result<T> {
+        let result = match change() {
+            Err(FsError::Restoring) => {
+                self.restorer.finish(|| self.check_open().is_err()).and_then(|()| change())
+            }
+            result => result,
+        };
         self.note_refusal(if is_full(&result) { self.free_and_retry(change) } else { result })
     }
 

@@ -3,11 +3,12 @@
 
 use super::EXTENTS_PER_TXN;
 use super::error::Result;
+use super::extents;
 use super::extents::Extent;
 use super::fragmented::FragmentedRegions;
 use super::reclaim::Reclaimer;
 use super::relocate::{Piece, relocate};
-use crate::format::{FormatError, Ino, KeySuffix, StripeId, keys};
+use crate::format::{ExtentKey, Ino, StripeId};
 use crate::kv::View;
 use crate::prelude::*;
 use crate::volume::Volume;
@@ -15,36 +16,13 @@ use crate::volume::Volume;
 /// Live bytes that are moved in one sweep through the files. The more, the longer their runs.
 const BATCH_BYTES: u64 = 256 << 20;
 
-/// A file, and an offset in it.
-type FileOffset = (Ino, u64);
+/// A stripe with shared bytes has this many of its extents in memory. Any more get a copy of their own.
+const MAX_SHARED_EXTENTS: usize = 1 << 20;
+/// An extent that is saved or cloned while it is being moved stays behind for another pass.
+const MAX_PASSES: usize = 8;
+
 /// Some extents, and where to go on from.
-type Page = (Vec<Piece>, Option<FileOffset>);
-
-/// The first `limit` extents in `stripe` from `at` on.
-fn extents_from(view: &View, stripe: StripeId, at: FileOffset, limit: usize) -> Result<Vec<Piece>> {
-    let first = keys::back_reference(stripe, at.0, at.1);
-    let references = view.scan(&keys::back_references(stripe), &first).take(limit);
-    let piece = |(mut key, ()): (KeySuffix, ())| {
-        let (ino, start) = (Ino(key.number()?), key.number()?);
-        let location =
-            view.get(&keys::extents(ino).number(start))?.filter(|it| it.stripe == stripe);
-        let location = location.ok_or(FormatError::Damaged("a back-reference has no extent"))?;
-        Ok((ino, Extent { start, location }))
-    };
-    references.map(|reference| piece(reference?)).collect()
-}
-
-/// Up to `limit` files that have bytes in `stripe`.
-pub fn files_in(view: &View, stripe: StripeId, limit: usize) -> Result<Vec<Ino>> {
-    let (mut files, mut start) = (Vec::new(), Ino(0));
-    while files.len() < limit
-        && let Some((ino, _)) = extents_from(view, stripe, (start, 0), 1)?.pop()
-    {
-        files.push(ino);
-        start = Ino(ino.0 + 1);
-    }
-    Ok(files)
-}
+type Page = (Vec<Extent>, Option<ExtentKey>);
 
 pub struct Compactor {
     volume: Arc<Volume>,
@@ -79,7 +57,7 @@ impl Compactor {
             if record.is_none_or(|record| readable.margin(&record.placement()).is_none()) {
                 continue;
             }
-            let usage = volume.stripe_table(|table| table.usage(id))?;
+            let usage = volume.stripe_table(|table| table.usage(id))?.bytes;
             if !batch.is_empty() && bytes + usage > volume.space().writable_bytes().min(BATCH_BYTES)
             {
                 self.evacuate(&batch, &stop)?;
@@ -92,33 +70,53 @@ impl Compactor {
         self.evacuate(&batch, stop)
     }
 
-    /// Copies the live bytes out of sealed stripes, in file order, which frees them. Bytes that
-    /// cannot be read stay where they are, so a stripe beyond repair is left with only those.
+    /// Copies the bytes in use out of sealed stripes, which frees them. Bytes that cannot be read stay where
+    /// they are, so a stripe beyond repair is left with only those.
     pub fn evacuate(&self, stripes: &[StripeId], stop: impl Fn() -> bool) -> Result<()> {
-        let place = |found: &Result<Piece>| found.as_ref().ok().map(|(ino, e)| (*ino, e.start));
-        let extents = stripes.iter().map(|&stripe| self.extents_in(stripe));
-        relocate(&self.volume, extents.kmerge_by(|a, b| place(a) < place(b)), &stop)
+        for _ in 0..MAX_PASSES {
+            let (mut unshared, mut has_read) = (Vec::new(), false);
+            for &stripe in stripes {
+                if self.volume.stripe_table(|table| table.usage(stripe))?.shared == 0 {
+                    unshared.push(self.extents_in(stripe).map_ok(Piece::unshared));
+                    continue;
+                }
+                let extents = self.extents_in(stripe).take(MAX_SHARED_EXTENTS).try_collect()?;
+                has_read |= relocate(&self.volume, Piece::all_of(extents).map(Ok), &stop)?;
+            }
+            // In file order, which also puts what only snapshots have apart from the rest.
+            let key = |piece: &Result<Piece>| piece.as_ref().ok().map(Piece::key);
+            has_read |= relocate(
+                &self.volume,
+                unshared.into_iter().kmerge_by(|a, b| key(a) < key(b)),
+                &stop,
+            )?;
+            if !has_read {
+                break;
+            }
+        }
+        Ok(())
     }
 
-    fn extents_in(&self, stripe: StripeId) -> impl Iterator<Item = Result<Piece>> {
-        let mut next = Some((Ino(0), 0));
+    fn extents_in(&self, stripe: StripeId) -> impl Iterator<Item = Result<Extent>> {
+        let mut next = Some(ExtentKey::FIRST);
         let pages = std::iter::from_fn(move || {
             let start = next.take()?;
             let page = self.volume.read(|view| self.page_from(view, stripe, start));
             next = page.as_ref().ok().and_then(|(_, after)| *after);
-            Some(page.map(|(pieces, _)| pieces))
+            Some(page.map(|(extents, _)| extents))
         });
         pages.flatten_ok()
     }
 
     /// Leaves out the files that are about to be freed.
-    fn page_from(&self, view: &View, stripe: StripeId, start: FileOffset) -> Result<Page> {
-        let mut page = extents_from(view, stripe, start, EXTENTS_PER_TXN)?;
-        let mut after = page.last().map(|(ino, extent)| (*ino, extent.end()));
-        for ino in page.iter().map(|(ino, _)| *ino).dedup().collect_vec() {
+    fn page_from(&self, view: &View, stripe: StripeId, start: ExtentKey) -> Result<Page> {
+        let mut page: Vec<_> =
+            extents::in_stripe(view, stripe, start).take(EXTENTS_PER_TXN).try_collect()?;
+        let mut after = page.last().map(|last| ExtentKey { start: last.end(), ..last.key });
+        for ino in page.iter().map(|it| it.key.ino).dedup().collect_vec() {
             if self.reclaimer.awaits_reclaim(view, ino)? {
-                page.retain(|(other, _)| *other != ino);
-                after = after.max(Some((Ino(ino.0 + 1), 0)));
+                page.retain(|other| other.key.ino != ino);
+                after = after.max(Some(ExtentKey::live(Ino(ino.0 + 1), 0)));
             }
         }
         Ok((page, after))

@@ -7,7 +7,7 @@ use super::{Fs, inode, xattr};
 use crate::format::{Ino, Inode, Kind, Owner, keys};
 use crate::volume::Growth;
 
-const MAX_TARGET: usize = 4095;
+pub const MAX_TARGET: usize = 4095;
 
 /// What to create.
 #[derive(Clone, Copy, Debug)]
@@ -41,11 +41,18 @@ impl Fs {
         if new.target.len() > MAX_TARGET {
             return Err(FsError::NameTooLong);
         }
+        inode::check_live(directory)?;
         let ino = self.numbers.take(&self.admission, &self.volume)?;
         self.admission.change(Growth::Adds, |txn| {
             let mut inode =
                 Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
             let parent = inode::load_directory(txn, directory)?;
+            // A receive may have brought this number since it was taken.
+            if txn.snapshots().newest.is_some_and(|it| ino < it.inode_limit)
+                && txn.inode(ino)?.is_some()
+            {
+                return Err(FsError::Restoring);
+            }
             if parent.permissions & SET_GID != 0 {
                 inode.owner.gid = parent.owner.gid;
                 inode.permissions |= if new.kind == Kind::Directory { SET_GID } else { 0 };
@@ -60,7 +67,7 @@ impl Fs {
                 Some(name) => Name { directory, name }.add(txn, ino, new.kind, None)?,
                 None => {
                     inode.links = 0;
-                    txn.put(keys::deleted_inode(ino), &());
+                    inode::mark_unlinked(txn, ino);
                 }
             }
             inode::count(txn, 1)?;

@@ -1,10 +1,12 @@
 //! Directory entries. Each is kept by name, in order of creation, and as a link from its inode
 //! back to the directory.
 
+use super::browse;
 use super::error::{FsError, Result};
 use super::{Fs, inode};
 use crate::format::{Cookie, Ino, Inode, Kind, ListEntry, NameEntry, keys};
-use crate::kv::{Txn, View};
+use crate::kv::{AsOf, Txn, View};
+use crate::prelude::*;
 
 pub const MAX_NAME: usize = 255;
 /// No path that the kernel accepts is deeper, so a longer walk up has met a damaged index.
@@ -18,11 +20,16 @@ pub struct Name<'a> {
 }
 
 impl Name<'_> {
+    /// For a change, so the directory must be live.
     pub(super) fn find(self, view: &View) -> Result<Option<NameEntry>> {
+        inode::check_live(self.directory).and_then(|()| self.find_in(view.live()))
+    }
+
+    pub(super) fn find_in(self, files: AsOf) -> Result<Option<NameEntry>> {
         if self.name.len() > MAX_NAME {
             return Err(FsError::NameTooLong);
         }
-        Ok(view.get(&keys::named(self.directory, self.name))?)
+        Ok(files.get(&keys::named(self.directory, self.name))?)
     }
 
     /// Adds the entry. One that takes over from another passes its `cookie`, so that a listing in
@@ -64,19 +71,34 @@ impl Name<'_> {
     }
 }
 
-/// The directory and cookie of the first entry that names `ino`.
-fn parent(view: &View, ino: Ino) -> Result<Option<(Ino, Cookie)>> {
+/// The directory and cookie of each entry that names `ino`.
+pub fn parents(files: AsOf, ino: Ino) -> impl Iterator<Item = Result<(Ino, Cookie)>> {
     let prefix = keys::parents(ino);
-    let first = view.scan(&prefix, &prefix).next().transpose()?;
-    let Some((mut key, ())) = first else { return Ok(None) };
-    Ok(Some((Ino(key.number()?), Cookie(key.number()?))))
+    files.scan(&prefix, &prefix).map(|entry| {
+        let (mut key, ()) = entry?;
+        Ok((Ino(key.number()?), Cookie(key.number()?)))
+    })
+}
+
+pub fn parent(files: AsOf, ino: Ino) -> Result<Option<(Ino, Cookie)>> {
+    parents(files, ino).next().transpose()
+}
+
+pub fn name_of(files: AsOf, (directory, cookie): (Ino, Cookie)) -> Result<Vec<u8>> {
+    Ok(files.get(&keys::listed(directory, cookie))?.ok_or(FsError::NotFound)?.name)
+}
+
+/// One of the inode's paths, as `/a/b`. It is empty for the root, and for an inode with no name.
+pub fn path(files: AsOf, ino: Ino) -> Result<Vec<u8>> {
+    let names = ancestry(files, ino)?.into_iter().rev().map(|entry| name_of(files, entry));
+    names.map_ok(|name| [&b"/"[..], &name].concat()).flatten_ok().collect()
 }
 
 /// The entries that lead from `ino` up to the root.
-pub fn ancestry(view: &View, ino: Ino) -> Result<Vec<(Ino, Cookie)>> {
-    let mut entries = Vec::from_iter(parent(view, ino)?);
+pub fn ancestry(files: AsOf, ino: Ino) -> Result<Vec<(Ino, Cookie)>> {
+    let mut entries = Vec::from_iter(parent(files, ino)?);
     while let Some(&(directory, _)) = entries.last().filter(|(last, _)| *last != Ino::ROOT) {
-        let above = parent(view, directory)?.filter(|_| entries.len() < MAX_DEPTH);
+        let above = parent(files, directory)?.filter(|_| entries.len() < MAX_DEPTH);
         entries.push(above.ok_or(FsError::NotFound)?);
     }
     Ok(entries)
@@ -93,10 +115,9 @@ impl Fs {
     ) -> Result<()> {
         let mut taken = Vec::new();
         self.volume.read(|view| {
-            let start = keys::listed(directory, Cookie(after.0.saturating_add(1)));
-            for entry in view.scan(&keys::listing(directory), &start) {
-                let (mut key, ListEntry { ino, name, .. }) = entry?;
-                if !take(Cookie(key.number()?), &name, (ino, inode::load(view, ino)?)) {
+            for entry in browse::entries(view, directory, after)? {
+                let (cookie, name, ino) = entry?;
+                if !take(cookie, &name, (ino, browse::attributes(view, ino)?)) {
                     break;
                 }
                 taken.push(ino);
@@ -108,20 +129,10 @@ impl Fs {
 
     /// What `..` is in `directory`.
     pub fn parent_of(&self, directory: Ino) -> Result<Ino> {
-        let found = self.volume.read(|view| parent(view, directory))?;
-        Ok(found.map_or(directory, |(parent, _)| parent))
-    }
-
-    /// One of the file's paths from the root, unless it has been deleted.
-    pub fn path_of(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
-        self.volume.read(|view| {
-            let mut path = Vec::new();
-            for (directory, cookie) in ancestry(view, ino)?.into_iter().rev() {
-                path.push(b'/');
-                let entry = view.get(&keys::listed(directory, cookie))?;
-                path.extend(entry.ok_or(FsError::NotFound)?.name);
-            }
-            Ok(Some(path).filter(|path| !path.is_empty()))
-        })
+        let stored = || {
+            let found = self.look(directory, parent)?;
+            Ok(found.map_or(directory, |(parent, _)| browse::beside(directory, parent)))
+        };
+        browse::parent(directory).map_or_else(stored, Ok)
     }
 }

@@ -1,7 +1,10 @@
 //! Why an operation failed, in POSIX's terms where it has them.
 
+use bytesize::ByteSize;
+
 use crate::error::PoolError;
-use crate::format::FormatError;
+use crate::format::{FormatError, MAX_SNAPSHOTS, SnapshotName};
+use crate::prelude::*;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FsError {
@@ -37,10 +40,69 @@ pub enum FsError {
     AttributeTooLarge,
     #[error("the file has no room for more attributes")]
     AttributesFull,
+    #[error("a snapshot cannot be changed")]
+    ReadOnly,
+    #[error("a file in a snapshot cannot be linked or moved; copy it")]
+    CrossesSnapshots,
+    #[error("the snapshot has been deleted")]
+    Stale,
+    #[error("the pool is receiving a snapshot, and takes no changes until that has ended")]
+    Restoring,
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
     #[error("the filesystem is shutting down")]
     Closed,
     #[error(transparent)]
     Pool(#[from] PoolError),
+}
+
+/// Why a command on snapshots was refused.
+#[derive(Debug, thiserror::Error)]
+pub enum SnapshotError {
+    #[error("there is no snapshot `{0}`; `coopfs snapshot list` names them")]
+    NotFound(SnapshotName),
+    #[error("there is a snapshot `{0}` already; delete it, or choose another name")]
+    Exists(SnapshotName),
+    #[error("the pool has {MAX_SNAPSHOTS} snapshots, which is the most; delete some")]
+    TooMany,
+    #[error("the pool has used up its numbers for snapshots")]
+    NoNumbers,
+    #[error(
+        "the pool is still being rolled back to `{0}`; run `coopfs snapshot rollback` again to finish that"
+    )]
+    BeingRestored(SnapshotName),
+    #[error("the rollback needs about {} for metadata; delete files or other snapshots", ByteSize(*.0))]
+    NoRoom(u64),
+    #[error("{0:?} cannot be read ({1}); `coopfs status` lists the damaged files")]
+    Unreadable(String, PoolError),
+    #[error("this is no stream of `coopfs send`")]
+    NotAStream,
+    #[error("the stream is empty; did `coopfs send` fail?")]
+    Empty,
+    #[error("the stream has version {0}, which needs a newer coopfs")]
+    Version(u32),
+    #[error("the stream is cut short; send it again")]
+    Cut,
+    #[error("the stream is damaged: {0}")]
+    Damaged(String),
+    #[error("the stream has failed: {0}")]
+    Io(io::Error),
+    #[error("the pool has received `{0}` already")]
+    AlreadyReceived(SnapshotName),
+    #[error(
+        "the stream builds on the sender's snapshot `{0}`, which this pool does not have; send it --since one that both have"
+    )]
+    WrongBase(SnapshotName),
+    #[error(
+        "the pool has changed since `{0}`, for one at {1:?}; send --since the last snapshot that it received, or undo the changes with `coopfs snapshot rollback`"
+    )]
+    Changed(SnapshotName, String),
+    #[error(
+        "the stream has a whole snapshot, and this pool has files; use an empty one, or send --since a snapshot that both have"
+    )]
+    NotEmpty,
+    #[error("a deleted file is still open in this pool, and the stream needs its number; close it")]
+    StillOpen,
 }
 
 impl From<FormatError> for FsError {

@@ -1,196 +1,250 @@
-//! A file's map from offsets to runs of bytes in stripes. Extents never overlap, and a hole has
-//! none. Each has a back-reference from its stripe, and counts towards that stripe's usage.
+//! A file's map from offsets to runs of bytes in stripes. Each extent has a back-reference from its stripe.
+//!
+//! A file's live extents never overlap, and a hole has none. Bytes that leave the file while a snapshot
+//! has them become a saved extent. A snapshot has the extents, live or saved, that were written before it
+//! and had not left by then.
 
 use super::error::Result;
-use super::inode::{self, SizeMode};
-use crate::format::{Ino, Inode, StripeId, StripeRange, keys};
-use crate::kv::{Txn, View};
+use crate::format::{
+    ExtentKey, ExtentRecord, FormatError, Ino, KeySuffix, MAX_STRIPE_BYTES, Snapshot, SnapshotId,
+    StripeId, StripeRange, keys,
+};
+use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
-use crate::volume::{StripeEditor, StripeTable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
-    pub start: u64,
+    pub key: ExtentKey,
     pub location: StripeRange,
+    pub written_after: SnapshotId,
 }
 
 impl Extent {
+    pub fn new(key: ExtentKey, ExtentRecord { location, written_after }: ExtentRecord) -> Self {
+        Self { key, location, written_after }
+    }
+
+    pub fn get(view: &View, key: ExtentKey) -> Result<Option<Self>> {
+        Ok(view.get(&keys::extent(key))?.map(|record| Self::new(key, record)))
+    }
+
+    pub fn start(self) -> u64 {
+        self.key.start
+    }
+
+    pub fn len(self) -> u64 {
+        self.location.len.into()
+    }
+
     pub fn end(self) -> u64 {
-        self.start.saturating_add(self.location.len.into())
+        self.start().saturating_add(self.len())
     }
 
     pub fn range(self) -> Range<u64> {
-        self.start..self.end()
+        self.start()..self.end()
     }
 
     /// The part within `range`, if any.
     pub fn clip(self, range: Range<u64>) -> Option<Self> {
-        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        let (start, end) = (self.start().max(range.start), self.end().min(range.end));
         let len = end.checked_sub(start).filter(|&len| len > 0)? as u32;
-        let offset = self.location.offset.saturating_add((start - self.start) as u32);
-        Some(Self { start, location: StripeRange { offset, len, ..self.location } })
+        let offset = self.location.offset.saturating_add((start - self.start()) as u32);
+        let location = StripeRange { offset, len, ..self.location };
+        Some(Self { key: ExtentKey { start, ..self.key }, location, ..self })
     }
 
-    /// Cut at the file's multiples of `unit`.
-    pub fn pieces(self, unit: u64) -> impl Iterator<Item = Self> {
-        (self.start / unit..self.end().div_ceil(unit))
-            .filter_map(move |number| self.clip(number * unit..(number + 1).saturating_mul(unit)))
+    /// The part that lies within this range of its stripe, if any.
+    pub fn clip_in_stripe(self, range: Range<usize>) -> Option<Self> {
+        let in_file = |at: usize| {
+            self.start().saturating_add(at.saturating_sub(self.location.offset as usize) as u64)
+        };
+        self.clip(in_file(range.start)..in_file(range.end))
+    }
+
+    /// Whether `next` follows it both in the file and in a stripe.
+    pub fn adjoins(self, next: Self) -> bool {
+        ExtentKey { start: self.end(), ..self.key } == next.key
+            && self.location.stripe == next.location.stripe
+            && self.location.range().end == next.location.range().start
+    }
+
+    pub fn is_in(self, snapshot: SnapshotId) -> bool {
+        self.written_after < snapshot && self.key.saved_for.is_none_or(|last| snapshot <= last)
     }
 
     /// For an extent that is there with another length.
-    fn resize(self, txn: &mut Txn, ino: Ino) {
-        txn.put(keys::extents(ino).number(self.start), &self.location);
+    fn resize(self, txn: &mut Txn) {
+        let Self { key, location, written_after } = self;
+        txn.put(keys::extent(key), &ExtentRecord { location, written_after });
     }
 
-    fn put(self, txn: &mut Txn, ino: Ino) {
-        self.resize(txn, ino);
-        txn.put(keys::back_reference(self.location.stripe, ino, self.start), &());
+    /// This and the calls below change keys, and leave the counts of references to the caller.
+    pub fn put(self, txn: &mut Txn) {
+        self.resize(txn);
+        txn.put(keys::back_reference(self.location.stripe, self.key), &());
+        keys::saved_extent_by_snapshot(self.key).into_iter().for_each(|key| txn.put(key, &()));
     }
 
-    fn delete(self, txn: &mut Txn, ino: Ino) {
-        txn.delete(keys::extents(ino).number(self.start));
-        txn.delete(keys::back_reference(self.location.stripe, ino, self.start));
+    pub fn delete(self, txn: &mut Txn) {
+        txn.delete(keys::extent(self.key));
+        txn.delete(keys::back_reference(self.location.stripe, self.key));
+        keys::saved_extent_by_snapshot(self.key).into_iter().for_each(|key| txn.delete(key));
+    }
+
+    /// Removes the part within `range`, and returns it.
+    pub fn cut(self, txn: &mut Txn, range: Range<u64>) -> Option<Self> {
+        let gone = self.clip(range.clone())?;
+        match self.clip(0..range.start) {
+            Some(head) => head.resize(txn),
+            None => self.delete(txn),
+        }
+        self.clip(range.end..u64::MAX).into_iter().for_each(|tail| tail.put(txn));
+        Some(gone)
+    }
+
+    /// Puts it in a hole, as a part of the extent `before` it if no snapshot tells the two apart.
+    pub fn put_after(self, txn: &mut Txn, before: Option<Self>) -> Result<()> {
+        match before.filter(|before| before.adjoins(self)) {
+            Some(before)
+                if !is_snapshot_between(txn, before.written_after, self.written_after)? =>
+            {
+                let location =
+                    StripeRange { len: before.location.len + self.location.len, ..before.location };
+                Self { location, ..before }.resize(txn);
+            }
+            _ => self.put(txn),
+        }
+        Ok(())
     }
 }
 
-/// The extents that start at or before `offset`, from the last one down.
-fn back_from(view: &View, ino: Ino, offset: u64) -> impl Iterator<Item = Result<Extent>> {
-    let prefix = keys::extents(ino);
-    view.scan_back(&prefix, &prefix.clone().number(offset)).map(|entry| {
-        let (mut key, location) = entry?;
-        Ok(Extent { start: key.number()?, location })
-    })
+fn is_snapshot_between(view: &View, a: SnapshotId, b: SnapshotId) -> Result<bool> {
+    if a == b {
+        return Ok(false);
+    }
+    let next =
+        view.scan(&keys::snapshots(), &keys::snapshot(a.min(b).next())).next().transpose()?;
+    Ok(next.is_some_and(|(_, record)| record.snapshot.id <= a.max(b)))
 }
 
-fn at_or_before(view: &View, ino: Ino, offset: u64) -> Result<Option<Extent>> {
-    back_from(view, ino, offset).next().transpose()
+fn parse(ino: Ino, entry: crate::error::Result<(KeySuffix, ExtentRecord)>) -> Result<Extent> {
+    let (mut key, record) = entry?;
+    Ok(Extent::new(key.extent_of(ino)?, record))
+}
+
+/// The extents that start at or before `last`, from there down. If that is a saved one's key, they are
+/// those of all snapshots, as far back as any could reach up to it.
+pub fn back_from(view: &View, last: ExtentKey) -> impl Iterator<Item = Result<Extent>> {
+    let found = view.scan_back(&keys::extents_like(last), &keys::extent(last));
+    let least = last.saved_for.map_or(0, |_| last.start.saturating_sub(MAX_STRIPE_BYTES as u64));
+    found
+        .map(move |entry| parse(last.ino, entry))
+        .take_while(move |it| it.as_ref().map_or(true, |it| it.start() >= least))
+}
+
+fn onward_from(view: &View, first: ExtentKey) -> impl Iterator<Item = Result<Extent>> {
+    view.scan(&keys::extents_like(first), &keys::extent(first))
+        .map(move |entry| parse(first.ino, entry))
 }
 
 /// The first `limit` extents that reach into `range`, whole and in order.
-pub fn overlapping(view: &View, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-    let first = at_or_before(view, ino, range.start)?.filter(|extent| extent.end() > range.start);
-    let mut extents = Vec::from_iter(first);
-    let next = first.map_or(range.start, Extent::end);
-    if next < range.end {
-        let prefix = keys::extents(ino);
-        for entry in view.scan(&prefix, &prefix.clone().number(next)).take(limit - extents.len()) {
-            let (mut key, location) = entry?;
-            match key.number()? {
-                start if start < range.end => extents.push(Extent { start, location }),
-                _ => break,
-            }
+pub fn overlapping(files: AsOf, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+    match files.snapshot {
+        None => select(files.view, ino, range, limit, [true, false], |_| true),
+        Some(Snapshot { inode_limit, .. }) if ino >= inode_limit => Ok(Vec::new()),
+        Some(Snapshot { id, .. }) => {
+            select(files.view, ino, range, limit, [true, true], |it| it.is_in(id))
+        }
+    }
+}
+
+/// The same for `len` bytes from `key` on, among the live extents or those saved for one snapshot.
+pub fn overlapping_like(
+    view: &View,
+    key: ExtentKey,
+    len: u64,
+    limit: usize,
+) -> Result<Vec<Extent>> {
+    let ExtentKey { saved_for, ino, start } = key;
+    let tables = [saved_for.is_none(), saved_for.is_some()];
+    select(view, ino, start..start.saturating_add(len), limit, tables, |it| {
+        it.key.saved_for == saved_for
+    })
+}
+
+/// No two extents that are `wanted` overlap.
+fn select(
+    view: &View,
+    ino: Ino,
+    range: Range<u64>,
+    limit: usize,
+    [in_live, in_saved]: [bool; 2],
+    wanted: impl Fn(Extent) -> bool,
+) -> Result<Vec<Extent>> {
+    let saved = |id, start| ExtentKey { saved_for: Some(id), ino, start };
+    let covers = |it: &Extent| wanted(*it) && it.end() > range.start;
+    let live = in_live.then(|| back_from(view, ExtentKey::live(ino, range.start)).next());
+    let mut first = live.flatten().transpose()?.filter(covers);
+    if first.is_none() && in_saved {
+        let mut earlier =
+            back_from(view, saved(SnapshotId::LIMIT, range.start)).filter_ok(|it| wanted(*it));
+        first = earlier.next().transpose()?.filter(covers);
+    }
+    let (mut extents, next) = (Vec::from_iter(first), first.map_or(range.start, Extent::end));
+    if next >= range.end || extents.len() >= limit {
+        return Ok(extents);
+    }
+    let from =
+        |is_searched: bool, key| is_searched.then(|| onward_from(view, key)).into_iter().flatten();
+    let start = |it: &Result<Extent>| it.as_ref().ok().map(|it| it.start());
+    let live = from(in_live, ExtentKey::live(ino, next));
+    for extent in
+        live.merge_by(from(in_saved, saved(SnapshotId(0), next)), |a, b| start(a) <= start(b))
+    {
+        let extent = extent?;
+        extents.extend(Some(extent).filter(|it| it.start() < range.end && wanted(*it)));
+        if extent.start() >= range.end || extents.len() >= limit {
+            break;
         }
     }
     Ok(extents)
 }
 
-/// The bytes that the extents which a stripe refers back to have in it.
-pub fn count_usage(view: &View, stripe: StripeId) -> Result<u64> {
-    let (references, mut usage) = (keys::back_references(stripe), 0);
-    for reference in view.scan(&references, &references) {
-        let (mut key, ()) = reference?;
-        let location = view.get(&keys::extents(Ino(key.number()?)).number(key.number()?))?;
-        usage += location.filter(|at| at.stripe == stripe).map_or(0, |at| u64::from(at.len));
-    }
-    Ok(usage)
+/// The extents that have bytes in `stripe`, from `first` on. `None` stands for a wrong back-reference.
+pub fn try_in_stripe(
+    view: &View,
+    stripe: StripeId,
+    first: ExtentKey,
+) -> impl Iterator<Item = Result<Option<Extent>>> {
+    let references =
+        view.scan(&keys::back_references(stripe), &keys::back_reference(stripe, first));
+    references.map(move |reference| {
+        let extent = Extent::get(view, reference?.0.back_reference()?)?;
+        Ok(extent.filter(|it| it.location.stripe == stripe))
+    })
 }
 
-/// Changes one file's extents, and keeps its inode in step. Only [`Self::finish`] stores that.
-pub struct FileEditor<'a> {
-    txn: &'a mut Txn,
-    ino: Ino,
-    pub inode: Inode,
+pub fn in_stripe(
+    view: &View,
+    stripe: StripeId,
+    first: ExtentKey,
+) -> impl Iterator<Item = Result<Extent>> {
+    try_in_stripe(view, stripe, first)
+        .map(|found| Ok(found?.ok_or(FormatError::Damaged("a back-reference has no extent"))?))
 }
 
-impl<'a> FileEditor<'a> {
-    pub fn open(txn: &'a mut Txn, ino: Ino) -> Result<Self> {
-        Ok(Self { inode: inode::load_file(txn, ino)?, txn, ino })
-    }
-
-    /// Ends a change to a range that reaches up to `end`, and stores the inode.
-    pub fn finish(mut self, size: SizeMode, end: u64) {
-        if size == SizeMode::Extend {
-            self.inode.size = self.inode.size.max(end);
-        }
-        self.inode.mark_modified();
-        self.txn.put(keys::inode(self.ino), &self.inode);
-    }
-
-    /// Makes a hole from the start of `range`, through at most `limit` extents. Returns its end.
-    pub fn punch(&mut self, range: Range<u64>, limit: usize) -> Result<u64> {
-        let extents = overlapping(self.txn, self.ino, range.clone(), limit)?;
-        extents.iter().try_for_each(|&extent| self.cut(extent, range.clone()))?;
-        Ok(extents.get(limit - 1).map_or(range.end, |last| last.end().min(range.end)))
-    }
-
-    fn cut(&mut self, extent: Extent, range: Range<u64>) -> Result<()> {
-        let Some(gone) = extent.clip(range.clone()) else { return Ok(()) };
-        match extent.clip(0..range.start) {
-            Some(head) => head.resize(self.txn, self.ino),
-            None => extent.delete(self.txn, self.ino),
-        }
-        if let Some(tail) = extent.clip(range.end..u64::MAX) {
-            tail.put(self.txn, self.ino);
-        }
-        self.inode.allocated = self.inode.allocated.saturating_sub(gone.location.len.into());
-        let StripeRange { stripe, len, .. } = gone.location;
-        let usage = match StripeTable::of(self.txn).usage(stripe)?.saturating_sub(len.into()) {
-            // Zero frees the stripe, which a count alone is not trusted to do.
-            0 => count_usage(self.txn, stripe)?,
-            usage => usage,
-        };
-        Ok(StripeEditor::of(self.txn).set_usage(stripe, usage)?)
-    }
-
-    /// Maps newly written bytes, over whatever was there.
-    pub fn insert(&mut self, new: Extent) -> Result<()> {
-        // One walk finds those that are overwritten, and the one before them.
-        let mut near = Vec::new();
-        let earlier = || back_from(self.txn, self.ino, new.end() - 1);
-        for extent in (self.inode.allocated > 0).then(earlier).into_iter().flatten() {
-            near.push(extent?);
-            if near[near.len() - 1].start < new.start {
-                break;
-            }
-        }
-        near.iter().try_for_each(|&extent| self.cut(extent, new.range()))?;
-        let StripeRange { stripe, offset, len } = new.location;
-        StripeEditor::of(self.txn).add_usage(stripe, len.into())?;
-        self.inode.allocated += u64::from(len);
-        // Stripes only grow, so new bytes can continue the extent before them but not the one
-        // after.
-        let continued = |before: &Extent| {
-            let Extent { location, .. } = before;
-            before.end() == new.start
-                && location.stripe == stripe
-                && location.range().end == offset as usize
-        };
-        match near.pop().filter(continued) {
-            Some(Extent { start, location }) => {
-                let location = StripeRange { len: location.len + len, ..location };
-                Extent { start, location }.resize(self.txn, self.ino);
-            }
-            None => new.put(self.txn, self.ino),
-        }
-        Ok(())
-    }
-
-    /// Cuts the file towards `size`, by no more extents than `budget` allows, since a transaction
-    /// must stay small. Returns whether it got there.
-    pub fn shrink(&mut self, size: u64, budget: &mut usize) -> Result<bool> {
-        while self.inode.size > size {
-            let Some(left) = budget.checked_sub(1) else { return Ok(false) };
-            *budget = left;
-            match at_or_before(self.txn, self.ino, self.inode.size - 1)?
-                .filter(|last| last.end() > size)
-            {
-                Some(last) => {
-                    self.cut(last, size..u64::MAX)?;
-                    self.inode.size = last.start.max(size);
-                }
-                None => self.inode.size = size,
-            }
-        }
-        Ok(true)
-    }
+/// Up to `limit` of the extents that are saved for a snapshot, from `first` on.
+pub fn saved_from(view: &View, first: ExtentKey, limit: usize) -> Result<Vec<Extent>> {
+    let Some((id, start)) = first.saved_for.zip(keys::saved_extent_by_snapshot(first)) else {
+        return Ok(Vec::new());
+    };
+    let extent = |(mut key, ()): (KeySuffix, ())| {
+        let key = ExtentKey { ino: Ino(key.number()?), start: key.number()?, ..first };
+        Ok(Extent::get(view, key)?
+            .ok_or(FormatError::Damaged("a snapshot lists an extent that is not there"))?)
+    };
+    view.scan(&keys::saved_extents_by_snapshot(id), &start)
+        .take(limit)
+        .map(|entry| extent(entry?))
+        .collect()
 }

@@ -1,34 +1,44 @@
 //! Reading, writing and resizing files, and setting attributes.
 
+use super::browse;
+use super::editor::FileEditor;
 use super::error::{FsError, Result};
-use super::extents::{self, Extent, FileEditor};
+use super::extents;
 use super::inode::{self, SetAttributes, SizeMode, check_size};
 use super::privileges::Caller;
 use super::xattr::{self, CAPABILITIES};
 use super::{EXTENTS_PER_TXN, Fs};
 use crate::error::PoolError;
-use crate::format::{Ino, Inode, Kind, keys};
-use crate::kv::View;
+use crate::format::{Ino, Inode, Kind, StripeRange, keys};
+use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
 use crate::volume::{DataSource, Growth, WriteStream};
 
 /// A file that is appended to beyond this size gets stripes of its own. So does one that was given
 /// its size first and is filled in order.
-const STREAMS_FROM: u64 = 1 << 20;
+pub const STREAMS_FROM: u64 = 1 << 20;
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.volume.read(|view| inode::load(view, ino))
+        self.volume.read(|view| browse::attributes(view, ino))
+    }
+
+    /// Fails for a file in a snapshot.
+    pub fn check_writable(&self, ino: Ino) -> Result<()> {
+        inode::check_live(ino)
     }
 
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
         let locate = |view: &View| {
-            let end = offset.saturating_add(len.into()).min(inode::load_file(view, ino)?.size);
-            self.sources(view, ino, offset..end).map(|sources| (offset..end, sources))
+            let (files, ino) = browse::resolve(view, ino)?;
+            let end = offset
+                .saturating_add(len.into())
+                .min(inode::check_file(inode::find(files, ino)?)?.size);
+            self.sources(files, ino, offset..end).map(|sources| (offset..end, sources))
         };
         let (range, sources) = match self.volume.read(locate) {
-            // A stripe has left the write buffer since the snapshot. None does during a transaction.
+            // A stripe has left the write buffer since the view was made. None does during a transaction.
             Err(FsError::Pool(PoolError::NoRecord(_))) => {
                 self.volume.kv().update(|txn| locate(txn))
             }
@@ -39,16 +49,16 @@ impl Fs {
         Ok(self.volume.data().fetch(&sources)?)
     }
 
-    fn sources(&self, view: &View, ino: Ino, range: Range<u64>) -> Result<Vec<DataSource>> {
+    fn sources(&self, files: AsOf, ino: Ino, range: Range<u64>) -> Result<Vec<DataSource>> {
         let hole = |gap: Range<u64>| {
             (!gap.is_empty())
                 .then(|| DataSource::Copied(vec![0; (gap.end - gap.start) as usize].into()))
         };
         let (mut sources, mut at) = (Vec::new(), range.start);
-        for extent in extents::overlapping(view, ino, range.clone(), usize::MAX)? {
+        for extent in extents::overlapping(files, ino, range.clone(), usize::MAX)? {
             let Some(extent) = extent.clip(at..range.end) else { continue };
-            sources.extend(hole(at..extent.start));
-            sources.push(self.volume.data().locate(view, extent.location, sources.last())?);
+            sources.extend(hole(at..extent.start()));
+            sources.push(self.volume.data().locate(files.view, extent.location, sources.last())?);
             at = extent.end();
         }
         sources.extend(hole(at..range.end));
@@ -63,10 +73,20 @@ impl Fs {
             offset >= size || offset == allocated
         };
         let stream = if streams { WriteStream::File(ino) } else { WriteStream::Shared };
+        let map = |txn: &mut Txn, start: u64, location: StripeRange| {
+            self.admission.check_users(txn)?;
+            let mut file = FileEditor::open(txn, ino)?;
+            if start < file.inode.size && file.inode.size >= STREAMS_FROM {
+                self.compactor.fragmented().note_overwrite(ino, start, location.len);
+            }
+            file.write(start, location)
+                .map(|()| file.finish(SizeMode::Extend, start + u64::from(location.len)))
+        };
         let mut done = 0;
         while done < data.len() {
-            let write = || self.write_extent(ino, offset + done as u64, stream, &data[done..]);
-            match self.admission.retry_while_full(write) {
+            match self
+                .write_extent(stream, &data[done..], |txn, at| map(txn, offset + done as u64, at))
+            {
                 Ok(len) => done += len,
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
@@ -75,20 +95,19 @@ impl Fs {
         Ok(done)
     }
 
-    /// Puts as much of `data` in the write buffer as fits in one stripe, and maps the file to it.
-    fn write_extent(&self, ino: Ino, start: u64, to: WriteStream, data: &[u8]) -> Result<usize> {
-        let appended = self.volume.append(to, data)?;
-        let extent = Extent { start, location: appended.range };
-        // `Volume::write` could commit, and a commit may wait for this very stripe.
-        self.volume.kv().write(|txn| {
-            self.admission.check_open()?;
-            let mut file = FileEditor::open(txn, ino)?;
-            if start < file.inode.size && file.inode.size >= STREAMS_FROM {
-                self.compactor.fragmented().note_overwrite(ino, extent);
-            }
-            file.insert(extent).map(|()| file.finish(SizeMode::Extend, extent.end()))
-        })?;
-        Ok(self.volume.finish_append(appended))
+    /// Puts as much of `data` in the write buffer as fits in one stripe, and has `map` refer to it.
+    pub(super) fn write_extent(
+        &self,
+        to: WriteStream,
+        data: &[u8],
+        map: impl Fn(&mut Txn, StripeRange) -> Result<()>,
+    ) -> Result<usize> {
+        self.admission.retry(|| {
+            let appended = self.volume.append(to, data)?;
+            // `Volume::write` could commit, and a commit may wait for this very stripe.
+            self.volume.kv().write(|txn| map(txn, appended.range))?;
+            Ok(self.volume.finish_append(appended))
+        })
     }
 
     /// Says that a program has closed the file.

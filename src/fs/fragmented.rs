@@ -4,9 +4,11 @@
 
 use super::error::{FsError, Result};
 use super::extents::{self, Extent};
-use super::relocate::relocate;
+use super::references;
+use super::relocate::{Piece, relocate};
 use super::{ShouldStop, inode};
 use crate::format::Ino;
+use crate::kv::View;
 use crate::prelude::*;
 use crate::volume::Volume;
 
@@ -28,9 +30,9 @@ fn are_fragmented(pieces: usize, bytes: u64) -> bool {
 }
 
 impl FragmentedRegions {
-    pub fn note_overwrite(&self, ino: Ino, extent: Extent) {
-        if u64::from(extent.location.len) < 2 * SHORT {
-            self.note(ino, extent.start);
+    pub fn note_overwrite(&self, ino: Ino, start: u64, len: u32) {
+        if u64::from(len) < 2 * SHORT {
+            self.note(ino, start);
         }
     }
 
@@ -42,7 +44,7 @@ impl FragmentedRegions {
 
     fn note(&self, ino: Ino, offset: u64) {
         let mut regions = self.0.lock();
-        if regions.len() < MAX_REGIONS {
+        if regions.len() < MAX_REGIONS && ino.snapshot().is_none() {
             regions.insert((ino, offset / REGION));
         }
     }
@@ -78,16 +80,32 @@ impl FragmentedRegions {
 fn rewrite(volume: &Volume, ino: Ino, mut range: Range<u64>, stop: ShouldStop) -> Result<bool> {
     let mut rewritten = false;
     while !range.is_empty() {
-        let found =
-            volume.read(|v| extents::overlapping(v, ino, range.clone(), EXTENTS_PER_LOOK))?;
-        let found = found.iter().filter_map(|extent| extent.clip(range.clone())).collect_vec();
-        range.start = found.last().map_or(range.end, |last| last.end());
-        // Extents with a hole between them cannot be joined.
-        let joints = found.iter().tuple_windows().filter(|(a, b)| a.end() == b.start).count();
-        if are_fragmented(joints, found.iter().map(|e| u64::from(e.location.len)).sum()) {
-            relocate(volume, found.into_iter().map(|extent| Ok((ino, extent))), stop)?;
+        let (found, last) = volume.read(|view| unshared(view, ino, range.clone()))?;
+        range.start = last.unwrap_or(range.end);
+        // Extents with a hole between them cannot be joined, and those that a snapshot keeps apart may
+        // adjoin already.
+        let joints = found
+            .iter()
+            .tuple_windows()
+            .filter(|(a, b)| a.end() == b.start() && !a.adjoins(**b))
+            .count();
+        if are_fragmented(joints, found.iter().map(|it| it.len()).sum()) {
+            relocate(volume, found.into_iter().map(|extent| Ok(Piece::unshared(extent))), stop)?;
             rewritten = true;
         }
     }
     Ok(rewritten)
+}
+
+/// Some extents from the start of `range`, and where the look has ended. Those that share bytes with a
+/// clone are left out, since a copy of them would take more space.
+fn unshared(view: &View, ino: Ino, range: Range<u64>) -> Result<(Vec<Extent>, Option<u64>)> {
+    let (found, mut kept) =
+        (extents::overlapping(view.live(), ino, range.clone(), EXTENTS_PER_LOOK)?, Vec::new());
+    for extent in found.iter().filter_map(|extent| extent.clip(range.clone())) {
+        if references::shared_in(view, extent.location)?.is_empty() {
+            kept.push(extent);
+        }
+    }
+    Ok((kept, found.last().map(|last| last.end())))
 }

@@ -1,11 +1,30 @@
 //! Loads, counts and marks inodes.
 
 use super::error::{FsError, Result};
-use crate::format::{Ino, Inode, Kind, Time, keys};
-use crate::kv::{Txn, View};
+use crate::format::{Ino, Inode, Kind, Owner, Time, Unlinked, keys};
+use crate::kv::{AsOf, Txn, View};
 
+pub fn find(files: AsOf, ino: Ino) -> Result<Inode> {
+    files.inode(ino)?.ok_or(FsError::NotFound)
+}
+
+/// For a change, so the inode must be live.
 pub fn load(view: &View, ino: Ino) -> Result<Inode> {
-    view.inode(ino)?.ok_or(FsError::NotFound)
+    check_live(ino).and_then(|()| find(view.live(), ino))
+}
+
+pub fn check_live(ino: Ino) -> Result<()> {
+    if ino.snapshot().is_some() { Err(FsError::ReadOnly) } else { Ok(()) }
+}
+
+/// Stands in where an inode is needed and only its kind is looked at.
+pub fn placeholder() -> Inode {
+    Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 })
+}
+
+/// Lists an inode that has no name, to be freed once nobody holds it.
+pub fn mark_unlinked(txn: &mut Txn, ino: Ino) {
+    txn.put(keys::deleted_inode(ino), &Unlinked { after: txn.snapshots().last });
 }
 
 /// For a caller who will store it again: its time of change is now.
@@ -14,7 +33,10 @@ pub fn load_changed(view: &View, ino: Ino) -> Result<Inode> {
 }
 
 pub fn load_file(view: &View, ino: Ino) -> Result<Inode> {
-    let inode = load(view, ino)?;
+    check_file(load(view, ino)?)
+}
+
+pub fn check_file(inode: Inode) -> Result<Inode> {
     match inode.kind {
         Kind::File => Ok(inode),
         Kind::Directory => Err(FsError::IsDirectory),

@@ -1,15 +1,20 @@
-//! Inodes, directories and extents, by POSIX's rules. Usable without a mount.
+//! Inodes, directories, extents and snapshots, by POSIX's rules. Usable without a mount.
 //!
 //! [`Fs`] has one method for each operation that the kernel can ask for. The work that no user asks
 //! for has types of its own: [`Reclaimer`] frees deleted files, and [`Compactor`] moves live bytes.
 
 mod acl;
 mod admission;
+mod browse;
+mod catalog;
 mod check;
 mod compact;
+mod compare;
 mod copy;
 mod create;
+mod damage;
 mod directory;
+mod editor;
 mod error;
 mod extents;
 mod file;
@@ -21,20 +26,29 @@ mod numbers;
 mod privileges;
 mod readahead;
 mod reclaim;
+mod references;
 mod relocate;
+mod restore;
+mod snapshots;
 mod sparse;
 mod xattr;
 
 #[cfg(any(test, fuzzing))]
 pub use acl::Acl;
 use admission::Admission;
+pub use browse::is_volatile;
 #[cfg(test)]
 pub use check::{Fact, wrong_facts};
 pub use check::{check_metadata, inconsistencies};
-pub use compact::{Compactor, files_in};
+pub use compact::Compactor;
 pub use copy::FilePosition;
 pub use create::NewInode;
+pub use damage::paths_in;
+#[cfg(test)]
+pub use directory::path;
 pub use directory::{MAX_NAME, Name};
+#[cfg(test)]
+pub use error::SnapshotError;
 pub use error::{FsError, Result};
 pub use inode::{SetAttributes, SizeMode};
 pub use load::{BusyGuard, Load};
@@ -43,9 +57,14 @@ use numbers::InodeNumbers;
 pub use privileges::Caller;
 use readahead::Readahead;
 use reclaim::Reclaimer;
+use restore::Restorer;
+pub use snapshots::{Difference, SnapshotInfo, Snapshots, Stale};
+#[cfg(any(test, fuzzing))]
+pub use snapshots::{StreamReader, StreamWriter};
 pub use xattr::XattrMode;
 
-use crate::format::{FormatError, Ino, Inode, Kind, Owner, keys};
+use crate::format::{FormatError, Ino, Inode, Kind, Owner, SnapshotId, keys};
+use crate::kv::AsOf;
 use crate::prelude::*;
 use crate::volume::{PoolSpace, Volume};
 
@@ -60,8 +79,11 @@ pub struct Fs {
     admission: Admission,
     reclaimer: Arc<Reclaimer>,
     compactor: Arc<Compactor>,
+    restorer: Arc<Restorer>,
     numbers: InodeNumbers,
     readahead: Readahead,
+    /// The snapshots that are being sent, once for each time.
+    sending: Mutex<Vec<SnapshotId>>,
     load: Arc<Load>,
 }
 
@@ -85,9 +107,21 @@ impl Fs {
         root.ok_or(FormatError::Damaged("there is no root directory"))?;
         let reclaimer = Arc::new(Reclaimer::new(volume.clone()));
         let compactor = Arc::new(Compactor::new(volume.clone(), reclaimer.clone()));
-        let admission = Admission::new(volume.clone(), reclaimer.clone(), compactor.clone());
-        let (numbers, readahead, load) = Default::default();
-        Ok(Self { volume, admission, reclaimer, compactor, numbers, readahead, load })
+        let restorer = Arc::new(Restorer::new(volume.clone()));
+        let admission =
+            Admission::new(volume.clone(), reclaimer.clone(), compactor.clone(), restorer.clone());
+        let (numbers, readahead, sending, load) = Default::default();
+        Ok(Self {
+            volume,
+            admission,
+            reclaimer,
+            compactor,
+            restorer,
+            numbers,
+            readahead,
+            sending,
+            load,
+        })
     }
 
     pub fn volume(&self) -> &Volume {
@@ -106,6 +140,16 @@ impl Fs {
         &self.compactor
     }
 
+    pub fn snapshots(&self) -> Snapshots<'_> {
+        Snapshots::of(self)
+    }
+
+    /// Reads the keys that hold this inode, which `look` is given with its number there.
+    fn look<T>(&self, ino: Ino, look: impl FnOnce(AsOf, Ino) -> Result<T>) -> Result<T> {
+        self.volume
+            .read(|view| browse::resolve(view, ino).and_then(|(files, ino)| look(files, ino)))
+    }
+
     pub fn load(&self) -> &Arc<Load> {
         &self.load
     }
@@ -117,6 +161,13 @@ impl Fs {
 
     pub fn space(&self) -> Result<PoolSpace> {
         Ok(self.volume.space().pool_space()?)
+    }
+
+    /// What `df` shows for this inode. Among the snapshots, that is what only they hold.
+    pub fn space_at(&self, ino: Ino) -> Result<PoolSpace> {
+        let space = self.space()?;
+        let held = ino.snapshot().map(|_| self.snapshots().held_bytes()).transpose()?;
+        Ok(PoolSpace { used: held.unwrap_or(space.used), ..space })
     }
 
     pub fn inode_count(&self) -> Result<u64> {

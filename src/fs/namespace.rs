@@ -1,6 +1,7 @@
 //! Operations on names. Each is one transaction. The kernel has checked permissions.
 
 use super::Fs;
+use super::browse;
 use super::directory::{Name, ancestry};
 use super::error::{FsError, Result};
 use super::inode::{self, mark_changed};
@@ -9,7 +10,7 @@ use crate::kv::Txn;
 use crate::volume::Growth;
 
 /// As on ext4, so that any tree can be copied back there.
-const MAX_LINKS: u32 = 65_000;
+pub const MAX_LINKS: u32 = 65_000;
 
 /// What a rename does about an entry that has the new name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,13 +24,21 @@ impl Fs {
     /// The caller holds the inode until it calls [`Fs::forget`], as with `create` and `link`.
     pub fn lookup(&self, name: Name) -> Result<(Ino, Inode)> {
         self.volume.read(|view| {
-            let ino = name.find(view)?.ok_or(FsError::NotFound)?.ino;
-            Ok((ino, inode::load(view, ino).inspect(|_| self.reclaimer.hold(ino))?))
+            let (files, directory) = browse::resolve(view, name.directory)?;
+            let ino = match (Name { directory, ..name }).find_in(files)? {
+                Some(entry) => browse::beside(name.directory, entry.ino),
+                None => {
+                    browse::lookup(view, name.directory, name.name)?.ok_or(FsError::NotFound)?
+                }
+            };
+            Ok((ino, browse::attributes(view, ino).inspect(|_| self.reclaimer.hold(ino))?))
         })
     }
 
     /// Also gives a first name to a file that was made with none.
     pub fn link(&self, ino: Ino, name: Name) -> Result<(Ino, Inode)> {
+        inode::check_live(name.directory)?;
+        inode::check_live(ino).or(Err(FsError::CrossesSnapshots))?;
         self.admission.change(Growth::Adds, |txn| {
             let mut inode = inode::load_changed(txn, ino)?;
             match inode {
@@ -51,7 +60,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.volume.get(&keys::symlink_target(ino))?.ok_or(FsError::Invalid)
+        self.look(ino, |files, ino| files.get(&keys::symlink_target(ino))?.ok_or(FsError::Invalid))
     }
 
     pub fn unlink(&self, name: Name) -> Result<()> {
@@ -108,7 +117,7 @@ fn remove(txn: &mut Txn, name: Name, entry: NameEntry, expect_directory: bool) -
     };
     txn.put(keys::inode(entry.ino), &inode);
     if inode.links == 0 {
-        txn.put(keys::deleted_inode(entry.ino), &());
+        inode::mark_unlinked(txn, entry.ino);
     }
     name.remove(txn, entry)
 }
@@ -117,6 +126,7 @@ fn check_not_into_itself(txn: &Txn, moved: NameEntry, from: Name, to: Name) -> R
     let directory = to.directory;
     let inside = moved.kind == Kind::Directory
         && directory != from.directory
-        && (directory == moved.ino || ancestry(txn, directory)?.iter().any(|up| up.0 == moved.ino));
+        && (directory == moved.ino
+            || ancestry(txn.live(), directory)?.iter().any(|up| up.0 == moved.ino));
     if inside { Err(FsError::Invalid) } else { Ok(()) }
 }

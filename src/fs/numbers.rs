@@ -24,7 +24,8 @@ impl InodeNumbers {
             let next = admission.change(Growth::Adds, |txn| {
                 let bad = || FormatError::Damaged("a bad inode counter");
                 let Ino(start) = txn.get(&keys::next_inode())?.ok_or_else(bad)?;
-                let end = start.checked_add(RUN).ok_or_else(bad)?;
+                let end =
+                    start.checked_add(RUN).filter(|&end| end <= Ino::LIMIT.0).ok_or_else(bad)?;
                 txn.put(keys::next_inode(), &Ino(end));
                 Ok(start..end)
             })?;
@@ -40,7 +41,10 @@ impl InodeNumbers {
             return Ok(());
         }
         volume.update(|txn| {
-            txn.put(keys::next_inode(), &Ino(run.start));
+            // A receive may have raised it.
+            if txn.get(&keys::next_inode())? == Some(Ino(run.end)) {
+                txn.put(keys::next_inode(), &Ino(run.start));
+            }
             Ok(())
         })
     }

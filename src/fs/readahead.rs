@@ -1,5 +1,6 @@
 //! Notices files that are read in order, and keeps the disks busy ahead of their readers.
 
+use super::browse;
 use super::error::Result;
 use super::extents;
 use crate::format::Ino;
@@ -82,8 +83,10 @@ impl Readahead {
     pub fn note_read(&self, volume: &Volume, ino: Ino, read: Range<u64>) -> Result<()> {
         let long = Some(read).filter(|read| read.end.saturating_sub(read.start) >= LEAST_READ);
         let Some(window) = long.and_then(|read| self.advance(ino, read)) else { return Ok(()) };
-        let extents =
-            volume.read(|view| extents::overlapping(view, ino, window.clone(), MAX_EXTENTS))?;
+        let extents = volume.read(|view| {
+            let (files, ino) = browse::resolve(view, ino)?;
+            extents::overlapping(files, ino, window.clone(), MAX_EXTENTS)
+        })?;
         let locations = extents.iter().filter_map(|e| Some(e.clip(window.clone())?.location));
         self.hold(ino, window.end, volume.data().prefetch(volume.kv(), locations.collect())?);
         Ok(())

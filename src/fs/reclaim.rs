@@ -1,9 +1,10 @@
-//! Frees deleted files, once nobody holds them. The list of them is durable, so a crash leaks none.
+//! Frees deleted snapshots, and deleted files once nobody holds them. The list of them is durable, so a crash leaks none.
 
 use std::collections::hash_map::Entry;
 
+use super::catalog;
+use super::editor::FileEditor;
 use super::error::Result;
-use super::extents::FileEditor;
 use super::inode::{self, SizeMode};
 use super::{EXTENTS_PER_TXN, xattr};
 use crate::format::{Ino, Kind, keys};
@@ -25,7 +26,9 @@ impl Reclaimer {
     /// To be called while the inode cannot lose its last name. That holds in a transaction, and in a
     /// lookup or a listing, for which the kernel locks the directory or holds the inode already.
     pub(super) fn hold(&self, ino: Ino) {
-        *self.held.lock().entry(ino).or_default() += 1;
+        if ino.snapshot().is_none() {
+            *self.held.lock().entry(ino).or_default() += 1;
+        }
     }
 
     pub(super) fn holds(&self, ino: Ino) -> bool {
@@ -45,26 +48,41 @@ impl Reclaimer {
         }
     }
 
-    /// Frees deleted files in small transactions, until none is left or `stop` says so.
+    /// Works in small transactions, until nothing is left or `stop` says so.
     pub fn reclaim(&self, stop: impl Fn() -> bool) -> Result<()> {
+        let may_go_on = || {
+            let may = !stop() && self.volume.is_writable();
+            if may {
+                self.volume.deleter().delete_discarded();
+                self.volume.checkpointer().keep_journal_short();
+            }
+            may
+        };
+        while self.volume.read(View::snapshots).deleted > 0 && may_go_on() {
+            self.volume.update(catalog::release_some)?;
+        }
         let mut start = Ino(0);
         // A file with no name cannot be looked up, so one that is not held stays that way.
-        while let Some(first) = self.volume.read(|view| self.next_unheld(view, start))? {
-            if stop() || !self.volume.is_writable() {
-                break;
-            }
-            self.volume.deleter().delete_discarded();
-            self.volume.checkpointer().keep_journal_short();
+        while let Some(first) = self.volume.read(|view| self.next_unheld(view, start))?
+            && may_go_on()
+        {
             start = self.volume.update(|txn| self.reclaim_some(txn, first))?;
         }
         Ok(())
     }
 
+    /// Whether the file's bytes are about to be freed, with no snapshot to keep them.
     pub(super) fn awaits_reclaim(&self, view: &View, ino: Ino) -> Result<bool> {
-        Ok(view.get(&keys::deleted_inode(ino))?.is_some() && !self.holds(ino))
+        Ok(view.snapshots().newest.is_none()
+            && view.get(&keys::deleted_inode(ino))?.is_some()
+            && !self.holds(ino))
     }
 
     fn next_unheld(&self, view: &View, start: Ino) -> Result<Option<Ino>> {
+        // The list is not final while the live keys are being rewritten.
+        if view.snapshots().restoring.is_some() {
+            return Ok(None);
+        }
         for entry in view.scan(&keys::deleted_inodes(), &keys::deleted_inode(start)) {
             let ino = Ino(entry?.0.number()?);
             if !self.holds(ino) {

@@ -1,8 +1,9 @@
 //! Holes: finding them, making them, and what is left of preallocation where nothing is overwritten
 //! in place.
 
+use super::editor::FileEditor;
 use super::error::Result;
-use super::extents::{FileEditor, overlapping};
+use super::extents::overlapping;
 use super::inode::{self, SizeMode, check_size};
 use super::{EXTENTS_PER_TXN, Fs};
 use crate::format::Ino;
@@ -22,8 +23,8 @@ impl Fs {
     /// The first offset in `range` that is not in a hole, or else the range's end.
     pub fn next_data(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
         let rest = block_start(range.start)..u64::MAX;
-        let next = self.volume.read(|view| overlapping(view, ino, rest, 1))?.pop();
-        Ok(next.map_or(range.end, |next| block_start(next.start).max(range.start).min(range.end)))
+        let next = self.look(ino, |files, ino| overlapping(files, ino, rest, 1))?.pop();
+        Ok(next.map_or(range.end, |next| block_start(next.start()).max(range.start).min(range.end)))
     }
 
     /// The first offset in `range` that is in a hole, or else the range's end.
@@ -31,10 +32,11 @@ impl Fs {
         let mut block = block_start(range.start);
         while block < range.end {
             let rest = block..block_start(range.end).saturating_add(BLOCK);
-            let batch = self.volume.read(|it| overlapping(it, ino, rest, EXTENTS_PER_TXN))?;
+            let batch =
+                self.look(ino, |files, ino| overlapping(files, ino, rest, EXTENTS_PER_TXN))?;
             let before = block;
             for extent in batch {
-                if block_start(extent.start) > block {
+                if block_start(extent.start()) > block {
                     return Ok(block.max(range.start).min(range.end));
                 }
                 block = extent.end().checked_next_multiple_of(BLOCK).unwrap_or(u64::MAX);

@@ -6,7 +6,8 @@ use super::error::{FsError, Result};
 use super::inode::{self, mark_changed};
 use super::privileges::{Caller, SET_GID};
 use crate::format::{FormatError, Ino, Inode, Kind, XattrTotals, keys};
-use crate::kv::{Txn, View};
+use crate::kv::{AsOf, Txn};
+use crate::prelude::*;
 use crate::volume::Growth;
 
 pub const CAPABILITIES: &[u8] = b"security.capability";
@@ -31,19 +32,19 @@ pub enum XattrMode {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.volume.read(|view| {
-            let value = view.get(&keys::xattr(ino, name))?.ok_or(FsError::NoAttribute)?;
+        self.look(ino, |files, ino| {
+            let value = files.get(&keys::xattr(ino, name))?.ok_or(FsError::NoAttribute)?;
             if name != ACCESS_ACL {
                 return Ok(value);
             }
             // The mode overrules the entries that it mirrors, so chmod need not rewrite them.
-            Ok(stored_acl(&value)?.with_mode(inode::load(view, ino)?.permissions).to_bytes())
+            Ok(stored_acl(&value)?.with_mode(inode::find(files, ino)?.permissions).to_bytes())
         })
     }
 
     /// The names that `caller` may know of, each ended by a NUL.
     pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Result<Vec<u8>> {
-        let names = self.volume.read(|view| names(view, ino))?.into_iter();
+        let names = self.look(ino, names)?.into_iter();
         let shown = names.filter(|name| caller.is_root() || !name.starts_with(TRUSTED));
         Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
     }
@@ -56,12 +57,7 @@ impl Fs {
         expect: XattrMode,
         caller: Caller,
     ) -> Result<()> {
-        check_name(name)?;
-        if value.len() > MAX_VALUE {
-            return Err(FsError::AttributeTooLarge);
-        }
-        let acl = is_acl(name).then(|| Acl::parse(value).ok_or(FsError::Invalid)).transpose()?;
-        let access = acl.filter(|_| name == ACCESS_ACL);
+        let access = check(name, value)?.filter(|_| name == ACCESS_ACL);
         let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
         self.admission.change(if value.is_some() { Growth::Adds } else { Growth::Alters }, |txn| {
             let mut inode = inode::load_changed(txn, ino)?;
@@ -83,6 +79,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
+        inode::check_live(ino)?;
         self.admission.change(Growth::Frees, |txn| {
             // Every file has an ACL, if only its mode.
             if !is_acl(name) && txn.get(&keys::xattr(ino, name))?.is_none() {
@@ -92,6 +89,15 @@ impl Fs {
             store(txn, ino, name, None)
         })
     }
+}
+
+/// Fails unless the attribute may be stored, and returns the ACL if it is one.
+pub fn check(name: &[u8], value: &[u8]) -> Result<Option<Acl>> {
+    check_name(name)?;
+    if value.len() > MAX_VALUE {
+        return Err(FsError::AttributeTooLarge);
+    }
+    is_acl(name).then(|| Acl::parse(value).ok_or(FsError::Invalid)).transpose()
 }
 
 fn is_acl(name: &[u8]) -> bool {
@@ -112,9 +118,17 @@ fn stored_acl(value: &[u8]) -> Result<Acl> {
     Ok(Acl::parse(value).ok_or(FormatError::Damaged("a bad ACL"))?)
 }
 
-fn names(view: &View, ino: Ino) -> Result<Vec<Vec<u8>>> {
-    let all = keys::xattr(ino, b"");
-    view.scan(&all, &all).map(|entry| Ok(entry?.0.rest().to_vec())).collect()
+/// Each name with its value as it is stored.
+pub fn all(files: AsOf, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    let prefix = keys::xattr(ino, b"");
+    Ok(files
+        .scan(&prefix, &prefix)
+        .map_ok(|(key, value)| (key.rest().to_vec(), value))
+        .try_collect()?)
+}
+
+fn names(files: AsOf, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    Ok(all(files, ino)?.into_iter().map(|(name, _)| name).collect())
 }
 
 /// Sets an attribute, or with `None` removes it if it is there.
@@ -148,7 +162,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
 pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
     let Some(totals) = txn.get(&keys::xattr_totals(ino))? else { return Ok(0) };
     txn.note_dropped(totals.values)?;
-    let names = names(txn, ino)?;
+    let names = names(txn.live(), ino)?;
     names.iter().for_each(|name| txn.delete(keys::xattr(ino, name)));
     txn.delete(keys::xattr_totals(ino));
     Ok(names.len())

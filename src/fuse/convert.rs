@@ -28,6 +28,10 @@ pub fn errno(error: FsError) -> Errno {
         FsError::OutOfRange => Errno::ERANGE,
         FsError::AttributeTooLarge => Errno::E2BIG,
         FsError::AttributesFull => Errno::ENOSPC,
+        FsError::ReadOnly | FsError::Restoring => Errno::EROFS,
+        FsError::CrossesSnapshots => Errno::EXDEV,
+        FsError::Stale => Errno::ESTALE,
+        FsError::Snapshot(_) => Errno::EIO,
         FsError::Closed => Errno::ENOTCONN,
         FsError::Pool(PoolError::Full) => Errno::ENOSPC,
         FsError::Pool(

@@ -5,6 +5,7 @@ use parking_lot::RwLock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::format::Ino;
+use crate::fs::Stale;
 use crate::prelude::*;
 
 /// Connected for as long as requests are served.
@@ -26,6 +27,24 @@ impl KernelChannel {
     /// Must come before the process ends, which it cannot while it waits for its own answer.
     pub fn disconnect(&self) {
         *self.0.write() = None;
+    }
+
+    /// Has the kernel drop what it has cached of a change that did not come through it.
+    pub fn forget(&self, stale: Stale) {
+        match stale {
+            Stale::Inode(ino) => self.invalidate(ino, 0, 0),
+            Stale::Entry { directory, name } => {
+                let connection = self.0.read_recursive();
+                let forget = |it: &Connection| {
+                    it.notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name))
+                };
+                if let Some(Err(error)) = connection.as_ref().map(forget) {
+                    log::warn!(
+                        "cannot refresh the kernel's copy of directory {directory}: {error}"
+                    );
+                }
+            }
+        }
     }
 
     /// A negative offset leaves all pages alone, and a length of 0 reaches to the end.

@@ -5,9 +5,9 @@
 use fuser::{FileHandle, Generation, INodeNo, ReplyDirectoryPlus};
 
 use super::convert::attributes;
-use super::reply::TTL;
+use super::reply::ttl_of;
 use crate::format::{Cookie, Ino, Inode};
-use crate::fs::{Fs, Result};
+use crate::fs::{Fs, Name, Result};
 use crate::prelude::*;
 
 /// A listing's offsets 1 and 2 are `.` and `..`, and cookies follow.
@@ -43,8 +43,15 @@ impl Listings {
         let end = known.unwrap_or(Cookie(directory.last_cookie));
         self.ends.lock().insert(handle, end);
         let mut add = |next, name: &[u8], found: (Ino, Inode)| {
-            let (ino, name) = (INodeNo(found.0.0), OsStr::from_bytes(name));
-            !reply.add(ino, next, name, &TTL, &attributes(found), Generation(0))
+            let ttl = ttl_of(Name { directory: ino, name });
+            !reply.add(
+                INodeNo(found.0.0),
+                next,
+                OsStr::from_bytes(name),
+                &ttl,
+                &attributes(found),
+                Generation(0),
+            )
         };
         if offset < DOTS {
             // The kernel takes only the number and the kind of these two.

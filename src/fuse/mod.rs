@@ -21,7 +21,7 @@ use listing::Listings;
 use reply::Answer;
 
 use crate::format::{Ino, Inode, Kind};
-use crate::fs::{BusyGuard, Caller, FilePosition, Fs, FsError, NewInode, Result, SetAttributes};
+use crate::fs::{BusyGuard, Caller, FilePosition, Fs, NewInode, Result, SetAttributes};
 use crate::prelude::*;
 use crate::sys::process_name;
 
@@ -141,10 +141,7 @@ impl Filesystem for FuseAdapter {
 
     fn lookup(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
         let _active = self.begin(req);
-        match self.fs.lookup(name(parent, entry)) {
-            Err(FsError::NotFound) => reply::absent(reply),
-            found => reply.answer(found),
-        }
+        reply::found(reply, name(parent, entry), self.fs.lookup(name(parent, entry)));
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, count: u64) {
@@ -344,7 +341,9 @@ impl Filesystem for FuseAdapter {
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
         let _active = self.begin(req);
-        reply.answer(Ok(self.open_file(Ino(ino.0), flags)));
+        let (ino, writes) = (Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
+        let allowed = if writes { self.fs.check_writable(ino) } else { Ok(()) };
+        reply.answer(allowed.map(|()| self.open_file(ino, flags)));
     }
 
     fn read(
@@ -502,7 +501,7 @@ impl Filesystem for FuseAdapter {
         reply.ok();
     }
 
-    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _active = self.begin(req);
         // Given a whole path by root, umount(8) takes the mount's type from this call, gets only
         // "fuse", and so runs no helper. It is then the last that we hear before the unmount.
@@ -511,7 +510,9 @@ impl Filesystem for FuseAdapter {
         {
             return reply.answer(Err(error.into()));
         }
-        reply.answer(self.fs.space().and_then(|space| Ok((space, self.fs.inode_count()?))));
+        reply.answer(
+            self.fs.space_at(Ino(ino.0)).and_then(|space| Ok((space, self.fs.inode_count()?))),
+        );
     }
 
     fn setxattr(

@@ -4,12 +4,12 @@ use fuser::*;
 
 use super::convert::{attributes, errno};
 use crate::format::{Ino, Inode, Kind, Owner};
-use crate::fs::{FsError, MAX_NAME, Result};
+use crate::fs::{FsError, MAX_NAME, Name, Result, is_volatile};
 use crate::prelude::*;
 use crate::volume::PoolSpace;
 
 /// Every change comes through the kernel, which is told of the attributes that it makes stale.
-pub const TTL: Duration = Duration::from_secs(3600);
+const TTL: Duration = Duration::from_secs(3600);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
 /// Inodes take no fixed space. For `df -i`, one is assumed to take this much.
@@ -49,9 +49,19 @@ answers! {
     ReplyStatfs: |reply, (space, inodes)| (PoolSpace, u64) => statfs(reply, space, inodes);
 }
 
-/// Inode 0 lets the kernel remember that the name is not there.
-pub fn absent(reply: ReplyEntry) {
-    reply.answer(Ok((Ino(0), Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 }))));
+/// How long the kernel may remember what a name leads to.
+pub fn ttl_of(Name { directory, name }: Name) -> Duration {
+    if is_volatile(directory, name) { Duration::ZERO } else { TTL }
+}
+
+pub fn found(reply: ReplyEntry, name: Name, found: Result<(Ino, Inode)>) {
+    let found = match found {
+        // Inode 0 lets the kernel remember that the name is not there.
+        Err(FsError::NotFound) => (Ino(0), Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 })),
+        Err(error) => return reply.error(errno(error)),
+        Ok(found) => found,
+    };
+    reply.entry(&ttl_of(name), &attributes(found), Generation(0));
 }
 
 fn statx(reply: ReplyStatx, attributes: FileAttr) {

@@ -1,16 +1,17 @@
 //! Ordered keys and atomic transactions, over the sled index.
 //!
 //! A transaction is visible at once, and stays pending in memory until the volume's committer has
-//! put it in the journal. Transactions take turns. A reader works on a snapshot of what is pending,
+//! put it in the journal. Transactions take turns. A reader works on a view of what is pending,
 //! so it waits for no transaction and for no other reader, whatever those are waiting for. Only a
 //! [reopening](KvStore::reopen_index) of the index stops them all.
 //!
-//! The index below a snapshot must not move past it. So a commit waits for the readers whose
-//! snapshots lack some of its changes, and only then lets those reach the disks and the index.
+//! The index below a view must not move past it. So a commit waits for the readers whose
+//! views lack some of its changes, and only then lets those reach the disks and the index.
 
 mod compare;
 mod index;
 mod txn;
+mod undo;
 mod view;
 
 pub use compare::compare_index;
@@ -18,11 +19,12 @@ pub use compare::compare_index;
 pub use index::Manifest;
 pub use index::{Index, IndexOptions, is_panic_contained, watch_for_endless_retries};
 pub use txn::{Effects, Txn};
+pub use undo::AsOf;
 use view::{Layers, SharedChanges, iter_changes};
 pub use view::{Pending, View};
 
-use crate::error::Result;
-use crate::format::{Lsn, PackedChanges};
+use crate::error::{PoolError, Result};
+use crate::format::{Lsn, PackedChanges, SnapshotState, keys};
 use crate::prelude::*;
 
 pub struct KvStore {
@@ -31,7 +33,7 @@ pub struct KvStore {
     writer: Mutex<Effects>,
     /// It is locked only to be cloned, or changed in memory.
     latest: Mutex<Latest>,
-    /// Readers hold the one of their snapshot's phase. Nobody waits to read-lock the current one.
+    /// Readers hold the one of their view's phase. Nobody waits to read-lock the current one.
     readers: [RwLock<()>; 2],
 }
 
@@ -39,6 +41,7 @@ pub struct KvStore {
 struct Latest {
     layers: Arc<Layers>,
     pending: Pending,
+    snapshots: SnapshotState,
     /// It alternates between 0 and 1 with each commit.
     phase: usize,
 }
@@ -66,9 +69,11 @@ pub struct BegunCommit<'a> {
 }
 
 impl KvStore {
-    pub fn new(index: Index) -> Self {
-        let (writer, latest, readers) = Default::default();
-        Self { index: Arc::new(index), writer, latest, readers }
+    pub fn new(index: Index) -> Result<Self> {
+        let snapshots = index.get(&keys::snapshot_state())?.unwrap_or_default();
+        let (latest, (writer, readers)) =
+            (Mutex::new(Latest { snapshots, ..Latest::default() }), Default::default());
+        Ok(Self { index: Arc::new(index), writer, latest, readers })
     }
 
     pub fn index(&self) -> &Index {
@@ -76,7 +81,7 @@ impl KvStore {
     }
 
     fn view(&self, latest: &Latest) -> View {
-        View::new(self.index.clone(), latest.layers.clone(), latest.pending)
+        View::new(self.index.clone(), latest.layers.clone(), latest.pending, latest.snapshots)
     }
 
     /// `look` sees the keys as they were when it began, while transactions go on. No stripe that it
@@ -94,12 +99,18 @@ impl KvStore {
     }
 
     /// Runs a transaction for a user, which the next `fsync` must make durable.
-    pub fn write<T, E>(&self, body: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+    pub fn write<T, E: From<PoolError>>(
+        &self,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.lock().run(true, body)
     }
 
     /// Runs a transaction of bookkeeping, which no `fsync` waits for.
-    pub fn update<T, E>(&self, body: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+    pub fn update<T, E: From<PoolError>>(
+        &self,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.lock().update(body)
     }
 
@@ -127,20 +138,24 @@ impl KvStore {
 }
 
 impl<'a> LockedKv<'a> {
-    pub fn update<T, E>(&mut self, body: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+    pub fn update<T, E: From<PoolError>>(
+        &mut self,
+        body: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.run(false, body)
     }
 
     /// Keeps all of `body`'s changes, or none if it fails.
-    fn run<T, E>(
+    fn run<T, E: From<PoolError>>(
         &mut self,
         is_users: bool,
         body: impl FnOnce(&mut Txn) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut txn = Txn::new(self.store.view(&self.store.latest.lock()));
         let result = body(&mut txn)?;
-        // The snapshot goes first, so that the map is changed in place unless a reader has it.
-        let (changes, mut pending, effects) = txn.into_parts();
+        txn.save_old_values()?;
+        // The view goes first, so that the map is changed in place unless a reader has it.
+        let (snapshots, (changes, mut pending, effects)) = (txn.snapshots(), txn.into_parts());
         if !changes.is_empty() {
             pending.count_txn();
         }
@@ -150,7 +165,7 @@ impl<'a> LockedKv<'a> {
         self.effects.absorb(effects);
         let mut latest = self.store.latest.lock();
         pending.memory -= Arc::make_mut(&mut latest.layers).add(changes);
-        latest.pending = pending;
+        (latest.pending, latest.snapshots) = (pending, snapshots);
         Ok(result)
     }
 
@@ -161,7 +176,7 @@ impl<'a> LockedKv<'a> {
 
     /// Takes all that is pending. The changes stay visible until [`KvStore::finish_commit`].
     pub fn begin_commit(mut self) -> BegunCommit<'a> {
-        let Latest { layers, pending, phase } = &mut *self.store.latest.lock();
+        let Latest { layers, pending, phase, .. } = &mut *self.store.latest.lock();
         let (layers, last_txn) = (Arc::make_mut(layers), pending.last_txn);
         layers.committing = mem::take(&mut layers.pending);
         *pending = pending.emptied();

@@ -14,6 +14,8 @@ const LARGE_VALUE: usize = 32;
 pub struct Txn {
     view: View,
     effects: Effects,
+    /// Changed keys that the newest snapshot may need the old values of.
+    unsaved: Vec<KeyBytes>,
 }
 
 /// What a commit carries besides keys.
@@ -38,7 +40,7 @@ impl Effects {
 
 impl Txn {
     pub(super) fn new(view: View) -> Self {
-        Self { view, effects: Effects::default() }
+        Self { view, effects: Effects::default(), unsaved: Vec::new() }
     }
 
     pub(super) fn into_parts(self) -> (OwnChanges, Pending, Effects) {
@@ -46,11 +48,40 @@ impl Txn {
     }
 
     pub fn put<T: Serialize>(&mut self, key: Key<T>, value: &T) {
-        self.view.change(key.as_bytes(), Some(&encode_value(value)));
+        self.change(key.as_bytes(), Some(&encode_value(value)));
     }
 
     pub fn delete<T>(&mut self, key: Key<T>) {
-        self.view.change(key.as_bytes(), None);
+        self.change(key.as_bytes(), None);
+    }
+
+    pub(super) fn change(&mut self, key: &[u8], value: Option<&[u8]>) {
+        if self.snapshots().newest.is_some_and(|newest| keys::is_within(key, newest))
+            && keys::split_inode_key(key).is_some_and(|(_, part, _)| part != InodePart::Extent)
+            && !self.view.own.contains_key(key)
+        {
+            self.unsaved.push(key.into());
+        }
+        self.view.change(key, value);
+    }
+
+    /// Those keys, and the snapshot to save them for.
+    pub(super) fn take_unsaved(&mut self) -> Option<(SnapshotId, Vec<KeyBytes>)> {
+        Some((self.snapshots().newest?.id, mem::take(&mut self.unsaved)))
+    }
+
+    /// Whether it has saved anything for a snapshot so far.
+    pub fn has_saved(&self) -> bool {
+        self.view
+            .own
+            .keys()
+            .any(|key| [Table::Saved as u8, Table::SavedExtent as u8].contains(&key[0]))
+    }
+
+    /// A transaction that changes the newest snapshot must change no inode.
+    pub fn set_snapshots(&mut self, state: SnapshotState) {
+        self.put(keys::snapshot_state(), &state);
+        self.view.snapshots = state;
     }
 
     /// Has these slots' shards of the stripe deleted once this transaction is durable, except those that its

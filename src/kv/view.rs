@@ -28,6 +28,8 @@ pub struct View {
     layers: Arc<Layers>,
     pub(super) own: OwnChanges,
     pub(super) pending: Pending,
+    /// The value of its key, which every call needs.
+    pub(super) snapshots: SnapshotState,
 }
 
 /// The changes that the index does not have yet.
@@ -63,6 +65,10 @@ pub(super) fn iter_changes(changes: &SharedChanges) -> impl Iterator<Item = Chan
 }
 
 impl Layers {
+    fn get(&self, key: &[u8]) -> Option<&Value> {
+        self.pending.get(key).or_else(|| self.committing.get(key))
+    }
+
     /// Returns the memory of the pending changes that these replace.
     pub fn add(&mut self, changes: OwnChanges) -> usize {
         let add = |(key, value): (KeyBytes, Value)| {
@@ -74,8 +80,17 @@ impl Layers {
 }
 
 impl View {
-    pub(super) fn new(index: Arc<Index>, layers: Arc<Layers>, pending: Pending) -> Self {
-        Self { index, layers, own: OwnChanges::new(), pending }
+    pub(super) fn new(
+        index: Arc<Index>,
+        layers: Arc<Layers>,
+        pending: Pending,
+        snapshots: SnapshotState,
+    ) -> Self {
+        Self { index, layers, own: OwnChanges::new(), pending, snapshots }
+    }
+
+    pub fn snapshots(&self) -> SnapshotState {
+        self.snapshots
     }
 
     pub fn pending(&self) -> &Pending {
@@ -98,8 +113,18 @@ impl View {
     }
 
     fn changed(&self, key: &[u8]) -> Option<&Value> {
-        let Layers { pending, committing } = &*self.layers;
-        self.own.get(key).or_else(|| pending.get(key)).or_else(|| committing.get(key))
+        self.own.get(key).or_else(|| self.layers.get(key))
+    }
+
+    pub(super) fn get_encoded(&self, key: &[u8]) -> Result<Value> {
+        self.own.get(key).map_or_else(|| self.get_encoded_before(key), |own| Ok(own.clone()))
+    }
+
+    /// Without a transaction's own changes.
+    pub(super) fn get_encoded_before(&self, key: &[u8]) -> Result<Value> {
+        self.layers
+            .get(key)
+            .map_or_else(|| self.index.get_encoded(key), |changed| Ok(changed.clone()))
     }
 
     /// Whether a crash would leave the key as it is here.
@@ -129,19 +154,19 @@ impl View {
         prefix: &Key<T>,
         start: &Key<T>,
     ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
-        let (prefix, range) =
-            (prefix.as_bytes(), (Bound::Included(start.as_bytes()), Bound::Unbounded));
+        parse(prefix.as_bytes().len(), self.entries(prefix.as_bytes(), start.as_bytes()))
+    }
+
+    pub(super) fn entries(&self, prefix: &[u8], start: &[u8]) -> impl Entries + use<'_> {
+        let range = (Bound::Included(start), Bound::Unbounded);
         let own = self.own.range::<[u8], _>(range).take_while(within(prefix));
         let [pending, committing] = [&self.layers.pending, &self.layers.committing]
             .map(|changes| changes.range::<_, [u8]>(range).take_while(within(prefix)));
         let wanted = KeyBytes::from_slice(prefix);
-        let indexed = self.index.ascending(start.as_bytes()).take_while(move |entry| {
+        let indexed = self.index.ascending(start).take_while(move |entry| {
             entry.as_ref().map_or(true, |(key, _)| key.starts_with(&wanted))
         });
-        parse(
-            prefix.len(),
-            overlay(own, overlay(pending, overlay(committing, indexed, false), false), false),
-        )
+        overlay(own, overlay(pending, overlay(committing, indexed, false), false), false)
     }
 
     /// The keys under `prefix`, from `last` down.
@@ -187,7 +212,7 @@ fn overlay<'a>(
     })
 }
 
-fn parse<T: DeserializeOwned>(
+pub(super) fn parse<T: DeserializeOwned>(
     at: usize,
     entries: impl Entries,
 ) -> impl Iterator<Item = Result<(KeySuffix, T)>> {

@@ -33,3 +33,15 @@ impl RunTime {
 pub fn unix_time() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
+
+/// As in `2026-01-31T23:59:00Z`.
+pub fn date(unix_time: u64) -> String {
+    // The end of the year 9999, after which no date can be printed.
+    const LAST: u64 = 253_402_300_799;
+    humantime::format_rfc3339(UNIX_EPOCH + Duration::from_secs(unix_time.min(LAST))).to_string()
+}
+
+/// As in `2026-01-31-235900`, in UTC. Windows allows it in a name, and rsync takes it for no host.
+pub fn compact_date(unix_time: u64) -> String {
+    date(unix_time).replace('T', "-").replace([':', 'Z'], "")
+}

@@ -11,7 +11,7 @@ mod process;
 mod text;
 
 pub use buffer::{Buffer, LARGE};
-pub use clock::{RunTime, TICK, unix_time};
+pub use clock::{RunTime, TICK, compact_date, date, unix_time};
 pub use credentials::as_self;
 pub use filesystem::{FilesystemId, FsStats, MACHINE, device_id, uncache};
 pub use mounts::{AllMounts, Mount, SeenMount, is_mount_point, mount_point_of};

@@ -7,13 +7,14 @@ use super::context::TaskContext;
 use super::repair::Repairer;
 use super::resize::Resizer;
 use super::runner::Runner;
+use super::schedule::Scheduler;
 use super::scrub::Scrubber;
 use super::throttle::Throttle;
 use crate::devices::ProbeDepth;
-use crate::fs::Fs;
+use crate::fs::{Fs, FsError};
 use crate::journal::Access;
 use crate::prelude::*;
-use crate::sys::Buffer;
+use crate::sys::{Buffer, unix_time};
 use crate::volume::{Urgency, verify_journal};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
@@ -26,6 +27,7 @@ const SHORT_BACKOFF: Duration = Duration::from_secs(5);
 const LONG_BACKOFF: Duration = Duration::from_secs(300);
 /// Threads that seal stripes. Each spends most of its time waiting for flushes.
 const SEALERS: usize = 4;
+const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
 const MERGE_INTERVAL: Duration = Duration::from_secs(1);
 /// By then the disks' filesystems have made a deletion durable by themselves.
 const WRITEBACK_TIME: Duration = Duration::from_secs(60);
@@ -41,6 +43,8 @@ pub struct TaskSettings {
     /// With none, there is no periodic scrub.
     pub scrub_interval: Option<Duration>,
     pub scrub_throttle: Throttle,
+    /// Whether the `snapshots` setting is followed, which a command that opens the pool does not.
+    pub takes_snapshots: bool,
 }
 
 pub fn start_tasks(
@@ -56,6 +60,12 @@ pub fn start_tasks(
         return Ok(runner);
     };
     add_writer_tasks(&mut runner, fs)?;
+    if settings.takes_snapshots {
+        let mut scheduler = Scheduler::default();
+        runner.add("schedule", LONG_BACKOFF, move |fs, stop| {
+            scheduler.step(fs, unix_time(), stop).map(|()| SCHEDULE_INTERVAL)
+        })?;
+    }
     if let Some(delay) = repair_delay {
         let (recreator, repairer) = (repairer.clone(), repairer.clone());
         runner.add("recreate", SHORT_BACKOFF, move |_, _| Ok(recreator.handle_losses(delay)))?;
@@ -137,6 +147,14 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());
         fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
+    })?;
+    runner.add("restore", SHORT_BACKOFF, |fs, stop| {
+        let is_due = fs.snapshots().is_restoring() && fs.volume().is_writable();
+        match is_due.then(|| fs.snapshots().finish_restoring(|| stop.is_set())) {
+            // The receive is still under way.
+            None | Some(Err(FsError::Restoring)) => Ok(PROBE_INTERVAL),
+            Some(finished) => finished.map(|()| PROBE_INTERVAL),
+        }
     })?;
     let mut idle_since = Instant::now();
     runner.add("checkpoint", LONG_BACKOFF, move |fs, _| {

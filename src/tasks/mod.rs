@@ -13,6 +13,7 @@ mod repair;
 mod reshape;
 mod resize;
 mod runner;
+mod schedule;
 mod scrub;
 mod throttle;
 
@@ -25,6 +26,8 @@ pub use progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
 pub use repair::{RepairScope, Repairer, lazy_wait};
 pub use resize::{Resize, Resizer, UnfinishedResize, unfinished_resizes};
 pub use runner::{Runner, Stop};
+#[cfg(test)]
+pub use schedule::Scheduler;
 pub use scrub::Scrubber;
 pub use throttle::{IsWaiting, Limit, Throttle};
 

@@ -95,7 +95,7 @@ fn a_power_cut_at_any_write_leaks_nothing_and_costs_a_listing_of_new_stripes_onl
 #[test]
 fn a_deletion_that_one_disks_power_cut_undoes_is_made_again() {
     let (pool, fs) = filled();
-    let before = pool.snapshot().remove(4).objects.into_iter();
+    let before = pool.copy_disks().remove(4).objects.into_iter();
     delete(&fs, 3);
     pool.disks[4]
         .lock()

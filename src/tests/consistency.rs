@@ -40,7 +40,7 @@ impl Fixture {
         wrong_facts(self.fs.volume(), || false).unwrap().into_keys().collect()
     }
 
-    fn usage_key(&self) -> Key<u64> {
+    fn usage_key(&self) -> Key<Usage> {
         keys::usage(self.stripe)
     }
 }
@@ -54,7 +54,7 @@ fn edit(txn: &mut Txn, ino: Ino, change: impl FnOnce(&mut Inode)) {
 #[test]
 fn a_count_that_is_too_low_frees_no_stripe_that_is_in_use() -> Result<()> {
     let mut tree = tree();
-    tree.spoil(|txn| txn.put(tree.usage_key(), &5000));
+    tree.spoil(|txn| txn.put(tree.usage_key(), &Usage { bytes: 5000, shared: 0 }));
     tree.fs.unlink(top("b"))?;
     tree.fs.close()?;
     assert!(read_file(&tree.pool.open(), "a")? == random_bytes(1, 5000));
@@ -81,14 +81,26 @@ fn a_scrub_corrects_wrong_counts_and_back_references() {
         assert!(wrong.contains(&expected), "{wrong:?}");
         let errors = [(); 2].map(|()| scrub(&tree.fs).unwrap().errors);
         assert_eq!((errors, status(&tree.fs).state), ([wrong.len() as u64, 0], PoolState::Healthy));
-        assert_eq!(tree.fs.volume().stripe_table(|table| table.usage(stripe)).unwrap(), 10_000);
+        assert_eq!(
+            tree.fs.volume().stripe_table(|table| table.usage(stripe)).unwrap().bytes,
+            10_000
+        );
     };
-    corrects(Fact::Usage(stripe), &|txn| txn.put(tree.usage_key(), &10_001));
+    corrects(Fact::Usage(stripe), &|txn| {
+        txn.put(tree.usage_key(), &Usage { bytes: 10_001, shared: 0 })
+    });
     corrects(Fact::Usage(stripe), &|txn| txn.delete(tree.usage_key()));
+    corrects(Fact::SnapshotBytes, &|txn| txn.put(keys::snapshot_bytes(), &7));
+    let references = References { live: 2, saved: 0 };
+    corrects(Fact::Shared(stripe), &|txn| {
+        txn.put(keys::shared_range(stripe, 10), &SharedRange { len: 5, references })
+    });
     corrects(Fact::Inodes, &|txn| txn.put(keys::inode_count(), &1));
-    let reference = |start| keys::back_reference(stripe, ino, start);
-    corrects(Fact::BackReference { stripe, ino, start: 9 }, &|txn| txn.put(reference(9), &()));
-    corrects(Fact::BackReference { stripe, ino, start: 0 }, &|txn| {
+    let reference = |start| keys::back_reference(stripe, ExtentKey::live(ino, start));
+    corrects(Fact::BackReference(stripe, ExtentKey::live(ino, 9)), &|txn| {
+        txn.put(reference(9), &())
+    });
+    corrects(Fact::BackReference(stripe, ExtentKey::live(ino, 0)), &|txn| {
         txn.delete(reference(0));
         txn.delete(tree.usage_key());
     });
@@ -120,7 +132,9 @@ fn a_scrub_names_what_it_cannot_correct_and_the_pool_is_not_healthy() {
 fn a_linked_file_on_the_list_of_deleted_ones_is_found_and_not_freed() {
     let tree = tree();
     assert_eq!(
-        tree.spoil(|txn| txn.put(keys::deleted_inode(tree.file), &())),
+        tree.spoil(
+            |txn| txn.put(keys::deleted_inode(tree.file), &Unlinked { after: SnapshotId(0) })
+        ),
         [Fact::Deleted(tree.file)]
     );
     tree.fs.reclaimer().forget(tree.file, 1);
@@ -147,4 +161,31 @@ fn directories_that_only_hold_each_other_are_found() {
         edit(txn, inner, |it| (it.size, it.links, it.last_cookie) = (2, 3, 2));
     });
     assert_eq!(wrong, [Fact::Reachable(inner)]);
+}
+
+#[test]
+fn a_scrub_finds_what_is_wrong_only_in_one_of_the_snapshots() {
+    let in_snapshots = |fact| Fact::InSnapshots(Box::new(fact));
+    for spoiled in 0..3 {
+        let tree = tree();
+        let (id, key) = (SnapshotId(2), keys::inode(tree.file).as_bytes().to_vec());
+        for name in ["1", "2", "3"] {
+            snapshot(&tree.fs, name);
+            tree.fs.write(tree.file, 0, name.as_bytes()).unwrap();
+        }
+        let extent = ExtentKey { saved_for: Some(id), ino: tree.file, start: 0 };
+        let wrong = tree.spoil(|txn| match spoiled {
+            0 => txn.put(keys::saved(&key, id), &None),
+            1 => txn.delete(keys::saved_by_snapshot(id, &key)),
+            _ => txn.delete(keys::extent(extent)),
+        });
+        let expected = [
+            in_snapshots(Fact::Links(tree.file, Kind::File)),
+            Fact::Saved(id, key),
+            in_snapshots(Fact::Allocated(tree.file)),
+        ];
+        assert!(wrong.contains(&expected[spoiled]), "{wrong:?}");
+        scrub(&tree.fs).unwrap();
+        assert_eq!(status(&tree.fs).state, PoolState::Damaged);
+    }
 }

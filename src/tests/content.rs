@@ -45,7 +45,11 @@ impl Content {
 
 /// As the kernel reads it, which starts the readahead.
 pub fn read_in_order(fs: &Fs, name: &str) -> Result<Vec<u8>> {
-    let (ino, mut bytes) = (find(fs, top(name))?, Vec::new());
+    read_ino_in_order(fs, find(fs, top(name))?)
+}
+
+pub fn read_ino_in_order(fs: &Fs, ino: Ino) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
     loop {
         match fs.read(ino, bytes.len() as u64, 128 << 10)? {
             piece if piece.is_empty() => return Ok(bytes),
@@ -97,7 +101,7 @@ fn blocks_and_shards_that_trade_places_are_caught_and_healed() {
             pool_of_version_with(version, Content::Checksummed(BLOCK).bytes(1, STRIPE));
         let (object, disks) = layout(&fs);
         let shards =
-            || pool.snapshot().into_iter().map(|mut it| it.objects.remove(&object)).collect_vec();
+            || pool.copy_disks().into_iter().map(|mut it| it.objects.remove(&object)).collect_vec();
         let sound = shards();
         swap(&pool, object, &disks);
         // CRC-32 lets both pass, which shows that this data is what defeats it.

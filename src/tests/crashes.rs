@@ -36,7 +36,18 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
     let (len, offset) =
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
     let other = *[params, (n + 1, k, k, h), (n + 1, k + 1, k + 1, h)].choose(rng).unwrap();
-    match rng.random_range(0..60) {
+    let [first, second] = [(); 2].map(|()| rng.random_range(0..12));
+    match rng.random_range(0..73) {
+        60..64 => {
+            let (snapshot, to_offset) =
+                (rng.random::<bool>().then_some(first), *[offset, len].choose(rng).unwrap());
+            Op::Clone { snapshot, from: file, to, offset, to_offset, len: 4 * len }
+        }
+        64..68 => Op::Snapshot,
+        68..70 => Op::DeleteSnapshot(first),
+        70 => Op::Rollback(first),
+        71 => Op::Send(first, second),
+        72 => Op::Receive { file },
         0..8 if size < 1_200_000 => Op::Append { file, len },
         0..16 => Op::Write { file, offset, len },
         16..18 => Op::Truncate { file, size: offset },
@@ -183,10 +194,37 @@ fn resizing_scenario(rng: &mut StdRng, params @ (n, k, _, h): Params) -> Vec<Op>
     ]
 }
 
+/// Has every command on snapshots, with a compaction of bytes that they and clones share, and a rebuild.
+fn snapshot_scenario(rng: &mut StdRng) -> Vec<Op> {
+    let mut len = || rng.random_range(1000..20_000);
+    vec![
+        Op::Append { file: 0, len: len() + 1000 },
+        Op::Append { file: 1, len: 60_000 },
+        Op::Append { file: 2, len: len() },
+        Op::Unlink { file: 1 },
+        Op::Seal,
+        Op::Snapshot,
+        Op::Clone { snapshot: None, from: 0, to: 1, offset: 100, to_offset: 7, len: len() },
+        Op::Write { file: 0, offset: 500, len: len() / 20 },
+        Op::Unlink { file: 2 },
+        Op::Snapshot,
+        Op::Reclaim,
+        Op::Compact,
+        Op::Checkpoint(Scope::All),
+        Op::Rollback(0),
+        Op::Repair,
+        Op::Receive { file: 1 },
+        Op::DeleteSnapshot(1),
+        Op::Send(0, 3),
+        Op::Close,
+    ]
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Scenario {
     Usual(Formats),
     Resizing,
+    Snapshots,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -210,6 +248,7 @@ fn sweep(
             (formats, scenario(rng), Model::new(seed).victims(&TestPool::new(params), &[0]))
         }
         Scenario::Resizing => ((V2, V2), resizing_scenario(rng, params), vec![1]),
+        Scenario::Snapshots => ((V2, V2), snapshot_scenario(rng), vec![0]),
     };
     ops.retain(|op| !matches!(op, Op::Upgrade) || first < last);
     let wiped = &wiped[..wiped.len().min(params.3)];
@@ -263,7 +302,8 @@ fn sweep(
 
 fn sweep_all(fault: Fault) {
     let mut total = 0;
-    let kinds = FORMATS.map(Scenario::Usual).into_iter().chain([Scenario::Resizing]);
+    let kinds =
+        FORMATS.map(Scenario::Usual).into_iter().chain([Scenario::Resizing, Scenario::Snapshots]);
     for ((seed, params), kind) in runs(0..1, 2).cartesian_product(kinds) {
         // The usual run has time for the widest geometry only once, and then takes in both formats.
         if params == DEFAULT

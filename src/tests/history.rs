@@ -31,7 +31,7 @@ fn a_synced_file_survives_any_three_disks_and_the_index() {
 fn a_record_that_was_never_acknowledged_cannot_return_with_its_disk() {
     let (mut pool, fs) = new_pool(DEFAULT);
     write_synced(&fs, "kept", b"1");
-    let before = pool.snapshot();
+    let before = pool.copy_disks();
     write_synced(&fs, "unacknowledged", b"2");
     drop(fs);
     // As if the power had failed with that record on disk 0 alone.
@@ -49,11 +49,11 @@ fn a_record_that_was_never_acknowledged_cannot_return_with_its_disk() {
 fn a_disk_recreated_twice_is_not_taken_for_its_predecessor() {
     let (mut pool, fs) = new_pool(DEFAULT);
     fs.volume().restore_redundancy().unwrap();
-    let before = pool.snapshot();
+    let before = pool.copy_disks();
     pool.wipe(&[7]);
     repair(&fs).unwrap();
     // As if the record of the new disk had reached disk 0 alone, which is then away.
-    let after = pool.snapshot();
+    let after = pool.copy_disks();
     pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
     pool.wipe(&[7]);
     pool.unplug(&[0, 1]);
@@ -121,7 +121,7 @@ fn a_pool_whose_journal_is_gone_does_not_start_empty() {
 #[test]
 fn disks_from_two_copies_of_a_pool_are_refused() {
     let mut pool = TestPool::new(DEFAULT);
-    let original = pool.snapshot();
+    let original = pool.copy_disks();
     let copies = ["ours", "theirs"].map(|name| {
         pool.disks.iter().zip(&original).for_each(|(disk, old)| *disk.lock() = old.clone());
         let fs = pool.open();
@@ -163,7 +163,7 @@ fn with_old_copy() -> (TestPool, Medium, Arc<Fs>) {
     let (mut pool, fs) = new_pool(DEFAULT);
     write_file(&fs, "early", b"1");
     fs.close().unwrap();
-    let (old, fs) = (pool.snapshot().remove(3), pool.open());
+    let (old, fs) = (pool.copy_disks().remove(3), pool.open());
     write_sealed(&fs, "late", &random_bytes(4, 50_000));
     fs.volume().stamper().restamp_if_behind();
     (pool, old, fs)
@@ -215,7 +215,7 @@ fn an_old_copy_cannot_vouch_that_the_last_records_never_were() {
 #[test]
 fn a_disk_from_a_fork_is_known_long_after_and_left_untouched() {
     let mut pool = TestPool::new(DEFAULT);
-    let (original, fs) = (pool.snapshot(), pool.open());
+    let (original, fs) = (pool.copy_disks(), pool.open());
     write_file(&fs, "theirs", b"x");
     fs.close().unwrap();
     let theirs = pool.disks[7].lock().clone();
@@ -253,7 +253,7 @@ fn disks_that_take_no_writes_are_still_read() {
 fn fsync_does_not_vouch_for_a_record_that_a_crash_left_on_one_disk() {
     let (mut pool, fs) = new_pool(DEFAULT);
     fs.volume().restore_redundancy().unwrap();
-    let before = pool.snapshot();
+    let before = pool.copy_disks();
     write_synced(&fs, "seen", b"1");
     pool.disks.iter().zip(before).skip(1).for_each(|(disk, old)| *disk.lock() = old);
     pool.unplug(&[1, 2, 3]);
@@ -275,7 +275,7 @@ fn a_writer_that_was_cut_off_before_its_first_change_cannot_bury_another() {
         pool.unplug(&Vec::from_iter(0..8));
         assert_eq!(status(&first).state, PoolState::Unavailable);
         pool.unplug(&[]);
-        let stamps = pool.snapshot().into_iter().map(|disk| disk.objects[&Object::Stamp].clone());
+        let stamps = pool.copy_disks().into_iter().map(|disk| disk.objects[&Object::Stamp].clone());
         if is_replaced {
             let second = pool.open_beside();
             write_file(&second, "second", b"2");

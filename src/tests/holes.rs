@@ -85,7 +85,7 @@ fn preallocated_files_that_are_filled_in_turns_get_stripes_of_their_own() {
     let stripes = stripes(&fs);
     let users = stripes
         .iter()
-        .map(|&(id, _)| fs.volume().read(|view| files_in(view, id, 9)).unwrap().len());
+        .map(|&(id, _)| fs.volume().read(|view| paths_in(view, &[id], 9)).unwrap().len());
     assert_eq!(Vec::from_iter(users), [2, 1, 1]);
 }
 

@@ -22,8 +22,11 @@ mod replacing;
 mod scrubs;
 mod shards;
 mod simulation;
+mod snapshots;
 mod space;
 mod spinning;
+mod streams;
+mod trees;
 mod upgrades;
 mod wide;
 mod xattrs;
@@ -36,6 +39,7 @@ use tempfile::TempDir;
 use content::{Content, read_in_order};
 use model::{Model, Op, assert_no_leaks, assert_version_1_is_not_misled};
 use pool::*;
+use trees::*;
 
 use crate::admin::{DiskState, PoolState, Status};
 use crate::backend::{BLOCK, ChecksumTable, Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
@@ -45,8 +49,8 @@ use crate::devices::{Device, DeviceSet, DiskSettings, MemberOrigin};
 use crate::error::PoolError;
 use crate::format::*;
 use crate::fs::{
-    Caller, Fact, FilePosition, Fs, FsError, Name, NewInode, RenameMode, Result, SetAttributes,
-    SizeMode, XattrMode, files_in, wrong_facts,
+    Caller, Difference, Fact, FilePosition, Fs, FsError, Name, NewInode, RenameMode, Result,
+    SetAttributes, SizeMode, SnapshotError, StreamReader, XattrMode, paths_in, wrong_facts,
 };
 use crate::fuzz;
 use crate::journal::Access;
@@ -55,8 +59,8 @@ use crate::prelude::*;
 use crate::server::sample_requests;
 use crate::stripes::{Scheme, Stripe, StripeRead};
 use crate::tasks::{
-    Auditor, DiskCopy, Limit, Meter, Repairer, Resize, Resizer, Scrubber, Stop, TaskContext,
-    Throttle, UnfinishedResize, unfinished_resizes,
+    Auditor, DiskCopy, Limit, Meter, Repairer, Resize, Resizer, Scheduler, Scrubber, Stop,
+    TaskContext, Throttle, UnfinishedResize, unfinished_resizes,
 };
 use crate::volume::{
     MembershipChange, Scope, Volume, change_settings, check_dispensable, check_may_resize,

@@ -4,7 +4,26 @@ use super::*;
 
 type Files = BTreeMap<String, Arc<Vec<u8>>>;
 
-/// Files go by number. An operation on one that is not there creates it first.
+#[derive(Clone, Default, PartialEq)]
+pub struct State {
+    live: Files,
+    /// Oldest first.
+    snapshots: Vec<Files>,
+}
+
+const MAX_SNAPSHOTS: usize = 4;
+
+fn files_under(fs: &Fs, root: Ino) -> Result<Files> {
+    let read = |name: String| {
+        Ok((
+            name.clone(),
+            Arc::new(super::content::read_ino_in_order(fs, find(fs, at(root, &name))?)?),
+        ))
+    };
+    names_in(fs, root).into_iter().map(read).collect()
+}
+
+/// Files go by number, and snapshots by their place in the list, modulo its length. An operation on one that is not there creates it first.
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
     Write {
@@ -35,6 +54,24 @@ pub enum Op {
         to: u8,
     },
     Unlink {
+        file: u8,
+    },
+    /// From the same offset, in a snapshot or a live file.
+    Clone {
+        snapshot: Option<usize>,
+        from: u8,
+        to: u8,
+        offset: usize,
+        to_offset: usize,
+        len: usize,
+    },
+    Snapshot,
+    DeleteSnapshot(usize),
+    Rollback(usize),
+    /// Sends one snapshot whole to another pool, and then the other since that.
+    Send(usize, usize),
+    /// Sends a new snapshot to another pool, changes this file there, and receives that.
+    Receive {
         file: u8,
     },
     Sync,
@@ -80,7 +117,7 @@ impl Op {
 pub struct Model {
     pub rng: StdRng,
     /// Every state since the last sync. A crash must leave one of them.
-    states: Vec<Files>,
+    states: Vec<State>,
     /// Most writes are of this kind, so that whole shards are.
     usual: Content,
     /// The pool has at least this format, whichever disks are left.
@@ -93,18 +130,37 @@ impl Model {
     pub fn new(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
         let (version, rotational) = (FormatVersion::V1, vec![Rotational::Auto]);
-        Self { usual: Content::any(&mut rng), rng, states: vec![Files::new()], version, rotational }
+        Self {
+            usual: Content::any(&mut rng),
+            rng,
+            states: vec![State::default()],
+            version,
+            rotational,
+        }
     }
 
     fn files(&self) -> &Files {
+        &self.state().live
+    }
+
+    fn state(&self) -> &State {
         self.states.last().unwrap()
     }
 
     /// Called before the operation, which may take effect and still report a failure.
     fn expect(&mut self, change: impl FnOnce(&mut Files)) {
-        let mut files = self.files().clone();
-        change(&mut files);
-        self.states.push(files);
+        self.expect_state(|state| change(&mut state.live));
+    }
+
+    fn expect_state(&mut self, change: impl FnOnce(&mut State)) {
+        let mut state = self.state().clone();
+        change(&mut state);
+        self.states.push(state);
+    }
+
+    /// The call has made all so far durable.
+    fn expect_synced(&mut self) {
+        self.states.drain(..self.states.len() - 1);
     }
 
     fn expect_content(&mut self, file: u8, change: impl FnOnce(&mut Vec<u8>)) {
@@ -172,7 +228,17 @@ impl Model {
             }
             Op::Sync | Op::Close => {
                 if matches!(op, Op::Sync) { fs.sync() } else { fs.close() }?;
-                self.states.drain(..self.states.len() - 1);
+                self.expect_synced();
+            }
+            Op::Clone { .. }
+            | Op::Snapshot
+            | Op::DeleteSnapshot(_)
+            | Op::Rollback(_)
+            | Op::Send(..)
+            | Op::Receive { .. } => {
+                if self.version > FormatVersion::V1 {
+                    self.apply_with_snapshots(fs, op)?;
+                }
             }
             Op::Seal => fs.volume().committer().seal_all()?,
             Op::Checkpoint(scope) => {
@@ -224,6 +290,107 @@ impl Model {
         Ok(())
     }
 
+    fn apply_with_snapshots(&mut self, fs: &Arc<Fs>, op: Op) -> Result<()> {
+        let adds = matches!(op, Op::Snapshot | Op::Rollback(_) | Op::Receive { .. });
+        if adds && self.state().snapshots.len() >= MAX_SNAPSHOTS {
+            let at = self.rng.random_range(0..MAX_SNAPSHOTS);
+            self.apply(fs, Op::DeleteSnapshot(at))?;
+        }
+        let records = fs.snapshots().records()?;
+        let pick = |at: usize| (at % records.len(), records[at % records.len()].label.name.clone());
+        let new_name = || Uuid::new_v4().to_string();
+        match op {
+            Op::Snapshot => {
+                self.expect_state(|state| state.snapshots.push(state.live.clone()));
+                fs.snapshots().create(name(&new_name()))?;
+                self.expect_synced();
+            }
+            Op::Clone { snapshot, from, to, offset, to_offset, len } => {
+                let (target, place) = (
+                    self.open(fs, to)?,
+                    snapshot.filter(|_| !records.is_empty()).map(|at| pick(at).0),
+                );
+                let files = place.map_or(self.files(), |at| &self.state().snapshots[at]);
+                let Some(source) =
+                    files.get(&from.to_string()).filter(|_| place.is_some() || from != to)
+                else {
+                    return Ok(());
+                };
+                let bytes = source.iter().skip(offset).take(len).copied().collect_vec();
+                let root =
+                    place.map_or(Ino::ROOT, |at| Ino::ROOT.in_snapshot(records[at].snapshot.id));
+                let from = FilePosition {
+                    ino: find(fs, at(root, &from.to_string()))?,
+                    offset: offset as u64,
+                };
+                if !bytes.is_empty() {
+                    self.expect_content(to, |content| {
+                        content.resize(content.len().max(to_offset + bytes.len()), 0);
+                        content[to_offset..][..bytes.len()].copy_from_slice(&bytes);
+                    });
+                }
+                assert_eq!(
+                    fs.copy(
+                        from,
+                        FilePosition { ino: target, offset: to_offset as u64 },
+                        len as u64
+                    )?,
+                    bytes.len() as u64
+                );
+            }
+            Op::Receive { file } => {
+                self.apply(fs, Op::Snapshot)?;
+                let (base, next) =
+                    (fs.snapshots().records()?.pop().unwrap().label.name.to_string(), new_name());
+                let ((_pool, other), mut there) =
+                    (new_pool((2, 1, 1, 1)), Model::new(self.rng.random()));
+                receive(&other, &send(fs, &base, None)?).unwrap();
+                there.expect(|files| files.clone_from(self.files()));
+                let changes = [
+                    Op::Truncate { file, size: 100 },
+                    Op::Write { file, offset: 9000, len: 5000 },
+                    Op::Rename { from: file + 1, to: 0 },
+                ];
+                changes.into_iter().for_each(|op| there.apply(&other, op).unwrap());
+                snapshot(&other, &next);
+                self.expect_state(|state| {
+                    state.live = there.files().clone();
+                    state.snapshots.push(state.live.clone());
+                });
+                receive(fs, &send(&other, &next, Some(&base)).unwrap())?;
+                self.expect_synced();
+            }
+            _ if records.is_empty() => {}
+            Op::DeleteSnapshot(at) => {
+                self.expect_state(|state| drop(state.snapshots.remove(pick(at).0)));
+                fs.snapshots().delete(&pick(at).1)?;
+                self.expect_synced();
+            }
+            Op::Rollback(at) => {
+                self.expect_state(|state| {
+                    let present =
+                        mem::replace(&mut state.live, state.snapshots[pick(at).0].clone());
+                    state.snapshots.push(present);
+                });
+                fs.snapshots().roll_back(&pick(at).1, || false)?;
+                self.expect_synced();
+            }
+            Op::Send(first, second) => {
+                let ((_pool, other), mut since) = (new_pool((2, 1, 1, 1)), None);
+                for (at, name) in [first, second].map(pick).into_iter().dedup() {
+                    receive(&other, &send(fs, &name.to_string(), since.as_deref())?).unwrap();
+                    assert!(
+                        files_under(&other, Ino::ROOT).unwrap() == self.state().snapshots[at],
+                        "the replica differs"
+                    );
+                    since = Some(name.to_string());
+                }
+            }
+            _ => unreachable!(),
+        }
+        Ok(())
+    }
+
     /// Like [`Self::apply`], also for what changes the pool's shape, and must change no file.
     pub fn apply_to(&mut self, pool: &mut TestPool, fs: &Arc<Fs>, op: Op) -> Result<()> {
         let geometry = |(n, k, d, h): Params| Geometry::new(n, k, d, h).unwrap();
@@ -271,10 +438,15 @@ impl Model {
     }
 
     /// Fails unless the pool is in a state that a crash may leave.
-    pub fn survivor(&self, fs: &Fs, context: &str) -> Files {
-        let read =
-            |name: String| (name.clone(), Arc::new(read_in_order(fs, &name).expect(context)));
-        let found: Files = names_in(fs, Ino::ROOT).into_iter().map(read).collect();
+    pub fn survivor(&self, fs: &Fs, context: &str) -> State {
+        let roots = fs
+            .snapshots()
+            .records()
+            .expect(context)
+            .into_iter()
+            .map(|it| Ino::ROOT.in_snapshot(it.snapshot.id));
+        let snapshots = roots.map(|root| files_under(fs, root).expect(context)).collect();
+        let found = State { live: files_under(fs, Ino::ROOT).expect(context), snapshots };
         assert!(
             self.states.contains(&found),
             "{context}: a state that never was, or was synced over"
@@ -325,6 +497,7 @@ impl Model {
                 resizer.cancel(task).and_then(|_| repair(&fs)).expect(context);
             }
         }
+        fs.snapshots().finish_restoring(|| false).expect(context);
         // One that was interrupted goes on from where it was.
         for _ in 0..=usize::from(status(&fs).scrub.current.is_some()) {
             scrub(&fs).expect(context);
@@ -385,10 +558,18 @@ pub fn assert_version_1_is_not_misled(pool: &TestPool, context: &str) {
     assert!(!has_later_records || unmarked < pool.geometry.k(), "{context}");
 }
 
-/// Deletes every file. Nothing may be left on the disks then but the checkpoint.
+/// Deletes every file and snapshot. Nothing may be left on the disks then but the checkpoint.
 pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
     names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
+    fs.snapshots()
+        .records()
+        .unwrap()
+        .iter()
+        .for_each(|it| fs.snapshots().delete(&it.label.name).expect(context));
     fs.close().expect(context);
+    let is_saved = |key: &[u8]| b"nrvwxy".contains(&key[0]);
+    assert!(!fs.volume().kv().index().all().any(|entry| is_saved(&entry.unwrap().0)), "{context}");
+    assert_eq!(fs.snapshots().held_bytes().unwrap(), 0, "{context}");
     let left = stripes(fs);
     assert!(
         left.iter().map(|(id, _)| *id).eq(fs

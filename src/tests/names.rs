@@ -43,7 +43,7 @@ fn moving_a_directory_moves_its_link_and_its_path() {
     fs.rename(at(a, "inner"), at(b, "file"), RenameMode::Exchange).unwrap();
     assert_eq!([Ino::ROOT, a, b].map(|ino| fs.attributes(ino).unwrap().links), [4, 2, 3]);
     assert_eq!(fs.parent_of(inner).unwrap(), b);
-    assert_eq!(fs.path_of(file).unwrap().unwrap(), b"/a/inner");
+    assert_eq!(fs.volume().read(|view| crate::fs::path(view.live(), file)).unwrap(), b"/a/inner");
 }
 
 #[test]

@@ -48,6 +48,9 @@ fn parsers() -> Vec<Parser> {
         })),
         serde_json::to_vec(&ControlReply::Status(Box::new(status(&fs)))),
     ];
+    snapshot(&fs, "sent");
+    let stream = send(&fs, "sent", None).unwrap();
+    let records = postcard::to_stdvec(&records_of(&stream)).unwrap();
     let note = std::fs::read(pool.index_path().unwrap().join("note")).unwrap();
     vec![
         ("label", fuzz::label, framed(&objects[&Object::Label])),
@@ -58,12 +61,13 @@ fn parsers() -> Vec<Parser> {
         ("journal", fuzz::journal, journal),
         ("checkpoint", fuzz::checkpoint, vec![checkpoints.concat()]),
         ("acl", fuzz::acl, vec![super::xattrs::acl([7, 6, 5, 7, 0])]),
+        ("stream", fuzz::stream, vec![stream, records]),
         ("remote", fuzz::remote, sample_requests()),
         ("control", fuzz::control, control.map(Result::unwrap).into()),
     ]
 }
 
-fn mutate(bytes: &mut Vec<u8>, rng: &mut StdRng) {
+pub fn mutate(bytes: &mut Vec<u8>, rng: &mut StdRng) {
     // Headers and lengths come first, so the start is hit more often.
     let reach = if rng.random() { bytes.len() } else { bytes.len().min(120) };
     let at = rng.random_range(0..=reach);

@@ -102,7 +102,7 @@ impl TestPool {
         self.index = self.index.take().map(|_| TempDir::new().unwrap());
     }
 
-    pub fn snapshot(&self) -> Vec<Medium> {
+    pub fn copy_disks(&self) -> Vec<Medium> {
         self.disks.iter().map(|disk| disk.lock().clone()).collect()
     }
 

@@ -51,13 +51,13 @@ fn old_stripes_stay_as_they_are_until_they_are_rewritten() {
     let (mut pool, fs, bytes) = pool_of_version_with(V1, random_bytes(1, 100_000));
     let refusal = change_settings(fs.volume(), &[Setting::Rotational(Rotational::No)]).unwrap_err();
     assert!(refusal.to_string().contains("coopfs upgrade"));
-    let (old, before) = (stripes(&fs)[0].0, pool.snapshot());
+    let (old, before) = (stripes(&fs)[0].0, pool.copy_disks());
     upgrade(fs.volume()).unwrap();
     pool.wipe(&[1, 6]);
     repair(&fs).unwrap();
     let shards =
         |media: Vec<Medium>| media.into_iter().map(|mut it| it.objects.remove(&Object::Shard(old)));
-    assert!(shards(pool.snapshot()).eq(shards(before)));
+    assert!(shards(pool.copy_disks()).eq(shards(before)));
 
     fs.compactor().evacuate(&[old], || false).unwrap();
     settle(&fs);

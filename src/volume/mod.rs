@@ -37,11 +37,11 @@ pub use open::open_volume;
 pub use resize::*;
 pub use settings::{change_settings, settings};
 pub use space::{
-    DiskLimit, Growth, PENDING_MEMORY, PoolLoad, PoolSpace, SpaceAccount, limit_of_blank,
-    with_overhead,
+    DiskLimit, Growth, OVERDRAFT, PENDING_MEMORY, PoolLoad, PoolSpace, SpaceAccount,
+    limit_of_blank, with_overhead,
 };
 pub use stripe_table::{StripeEditor, StripeTable};
-pub use upgrade::upgrade;
+pub use upgrade::{check_format_2, upgrade};
 pub use verify::{discard_orphans, verify_index, verify_journal, verify_superblocks};
 
 use crate::devices::DeviceSet;

@@ -34,7 +34,7 @@ pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) 
         PoolError::Unreadable(id) if lacks_disks(&journal, id) => PoolError::MetadataAway,
         error => error,
     })?;
-    let kv = Arc::new(KvStore::new(index));
+    let kv = Arc::new(KvStore::new(index)?);
     kv.read(|view| restore_roster(view, devices))?;
     // Some of the disks that were read may have turned out to be former members.
     check_witnesses(&witnesses, &voters, devices)?;

@@ -3,26 +3,18 @@
 
 use super::Volume;
 use super::membership::check_dispensable;
+use super::upgrade::check_format_2;
 use crate::code::Geometry;
 use crate::devices::placement::{Disk, Goal, Spread, plan_moves};
 use crate::error::{PoolError, Result};
-use crate::format::{FormatVersion, PlacementTotals, Reshaping, Role, Shape, Slot, StripeId, keys};
+use crate::format::{PlacementTotals, Reshaping, Role, Shape, Slot, StripeId, keys};
 use crate::kv::Txn;
 use crate::prelude::*;
 
 /// Fails unless the pool's format allows any of this, and it can be written.
 pub fn check_may_resize(volume: &Volume) -> Result<()> {
     volume.devices().probe_all(volume.devices().timeout());
-    if volume.devices().features().version() < FormatVersion::V2 {
-        return Err(PoolError::NeedsUpgrade);
-    }
-    volume.committer.wait_until_writable()?;
-    // The first release must be turned away before the journal has anything that it would get wrong.
-    if volume.devices().written_format() < FormatVersion::V2 {
-        Err(PoolError::NotUpgraded)
-    } else {
-        Ok(())
-    }
+    check_format_2(volume)
 }
 
 /// Gives disks a role, durably.

@@ -53,15 +53,14 @@ impl<'a> StripeTable<'a> {
         found.map(|entry| entry.and_then(|(mut key, record)| Ok((key.stripe()?, record)))).collect()
     }
 
-    /// Bytes of the stripe that files still refer to.
-    pub fn usage(self, id: StripeId) -> Result<u64> {
-        Ok(self.0.get(&keys::usage(id))?.unwrap_or(0))
+    pub fn usage(self, id: StripeId) -> Result<Usage> {
+        Ok(self.0.get(&keys::usage(id))?.unwrap_or_default())
     }
 
     /// Whether any file may have bytes in the stripe. A count of zero alone is not trusted.
     pub(super) fn is_in_use(self, id: StripeId) -> Result<bool> {
         let references = keys::back_references(id);
-        Ok(self.usage(id)? > 0
+        Ok(self.usage(id)?.bytes > 0
             || self.0.scan(&references, &references).next().transpose()?.is_some())
     }
 
@@ -120,7 +119,7 @@ impl<'a> StripeTable<'a> {
         for list in [Table::Compactable, Table::CompactableWhenFull] {
             for id in self.ids(&Key::<()>::new(list), StripeId::default(), limit)? {
                 let len = self.get(id)?.map_or(0, |record| record.len as u64);
-                found.insert((Reverse(len.saturating_sub(self.usage(id)?)), id));
+                found.insert((Reverse(len.saturating_sub(self.usage(id)?.bytes)), id));
             }
         }
         Ok(found.into_iter().map(|(_, id)| id).collect())
@@ -166,8 +165,8 @@ impl<'a> StripeEditor<'a> {
     ) -> Result<()> {
         // A count that was lost must not free the stripe. Too much is safe, and a scrub corrects
         // it.
-        if self.table().usage(id)? == 0 && self.table().is_in_use(id)? {
-            self.add_usage(id, record.len as u64)?;
+        if self.table().usage(id)?.bytes == 0 && self.table().is_in_use(id)? {
+            self.0.put(keys::usage(id), &Usage { bytes: record.len as u64, shared: 0 });
         }
         self.insert(id, record)?;
         if record.len < stripe_capacity(pool) / TINY_PART {
@@ -217,21 +216,20 @@ impl<'a> StripeEditor<'a> {
         Ok(())
     }
 
-    /// Counts `len` more bytes of an open stripe as in use.
-    pub fn add_usage(&mut self, id: StripeId, len: u64) -> Result<()> {
-        let usage = self.table().usage(id)? + len;
-        self.0.put(keys::usage(id), &usage);
-        Ok(())
-    }
-
-    /// A usage of zero frees the stripe.
-    pub fn set_usage(&mut self, id: StripeId, usage: u64) -> Result<()> {
-        let before = self.table().usage(id)?;
-        match usage {
+    /// A usage of zero frees the stripe. One that `may_be_sealed` is otherwise known to be open.
+    pub fn set_usage(
+        &mut self,
+        id: StripeId,
+        before: Usage,
+        usage: Usage,
+        may_be_sealed: bool,
+    ) -> Result<()> {
+        match usage.bytes {
             0 => self.0.delete(keys::usage(id)),
+            _ if usage == before => return Ok(()),
             _ => self.0.put(keys::usage(id), &usage),
         }
-        self.review_usage(id, before)
+        if may_be_sealed { self.review_usage(id, before.bytes) } else { Ok(()) }
     }
 
     pub fn correct_dead_bytes(&mut self, change: i64) -> Result<()> {
@@ -245,7 +243,7 @@ impl<'a> StripeEditor<'a> {
     /// bytes that have died since its usage was `before`.
     fn review_usage(&mut self, id: StripeId, before: u64) -> Result<()> {
         let Some(record) = self.table().get(id)? else { return Ok(()) };
-        let (len, usage) = (record.len as u64, self.table().usage(id)?);
+        let (len, usage) = (record.len as u64, self.table().usage(id)?.bytes);
         let dead = if usage == 0 { DeadBytes::default() } else { dead_bytes_of(len, usage) };
         let fell_below = |percent| is_below(usage, len, percent) && !is_below(before, len, percent);
         if usage == 0 {

@@ -28,3 +28,17 @@ pub fn upgrade(volume: &Volume) -> Result<()> {
         volume.committer.commit_now()
     })
 }
+
+/// Fails unless the pool can be written, and may be given what only version 2 has.
+pub fn check_format_2(volume: &Volume) -> Result<()> {
+    if volume.devices().features().version() < FormatVersion::V2 {
+        return Err(PoolError::NeedsUpgrade);
+    }
+    volume.committer.wait_until_writable()?;
+    // The first release must be turned away before the journal has anything that it would get wrong.
+    if volume.devices().written_format() < FormatVersion::V2 {
+        Err(PoolError::NotUpgraded)
+    } else {
+        Ok(())
+    }
+}

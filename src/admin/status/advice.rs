@@ -97,9 +97,11 @@ impl Advice {
             (PoolState::Damaged, _) if !away.is_empty() => {
                 advise(&format!("bring back {}, then check again", named(&away)), "scrub", &[])
             }
-            (PoolState::Damaged, _) => {
-                advise("restore or delete the damaged files, then check again", "scrub", &[])
-            }
+            (PoolState::Damaged, _) => advise(
+                "restore or delete the damaged files, and delete any snapshot that has one; then check again",
+                "scrub",
+                &[],
+            ),
             (PoolState::Degraded, RepairMode::None) => {
                 unmount("nothing is repaired under -o ro; unmount the pool first")
             }
@@ -186,6 +188,13 @@ impl Advice {
                 let text =
                     format!("{} had errors, all healed; if more come, replace", named(&erring));
                 advise(&text, "replace", &with_new_directories(&erring))
+            }
+            (PoolState::Healthy, _)
+                if status.warns_of(WarningCode::NearlyFull)
+                    && status.capacity.is_some_and(|it| it.snapshot_bytes > 0) =>
+            {
+                let command = ["coopfs", "snapshot", "list", &status.pool].map(String::from).into();
+                Some(Self { text: "deleted files keep their space while a snapshot has them; delete some of these".into(), command })
             }
             (PoolState::Healthy, _) if status.warns_of(WarningCode::NearlyFull) => {
                 advise("delete files, or make room on what is full; then look again", "status", &[])

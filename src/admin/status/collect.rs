@@ -8,7 +8,7 @@ use super::{
 use crate::devices::DeviceSet;
 use crate::error::PoolError;
 use crate::format::{Baselines, Placement, RepairTotals, Role, ScrubState, StripeId, keys};
-use crate::fs::{Fs, Result, files_in, inconsistencies};
+use crate::fs::{Fs, Result, inconsistencies, paths_in};
 use crate::prelude::*;
 use crate::sys::escape;
 use crate::tasks::{RepairScope, Resize, lazy_wait, unfinished_resizes};
@@ -124,13 +124,21 @@ impl Status {
         };
 
         let space @ PoolSpace { used, free, available, .. } = fs.space()?;
-        status.warnings.extend(warnings::of_space(fs, space));
+        let snapshot_bytes = fs.snapshots().held_bytes()?;
+        status.warnings.extend(warnings::of_space(fs, space, snapshot_bytes));
         let total_bytes = used.saturating_add(free);
-        status.capacity =
-            Some(Capacity { total_bytes, used_bytes: used, available_bytes: available });
+        status.capacity = Some(Capacity {
+            total_bytes,
+            used_bytes: used,
+            available_bytes: available,
+            snapshot_bytes,
+        });
         let has_index_space = volume.kv().index().has_space();
         status.problem = match devices.check_write_quorum() {
             Err(error) => Some(explain(error)),
+            Ok(()) if fs.snapshots().is_restoring() => {
+                Some("a receive or a rollback has not ended".into())
+            }
             Ok(()) if !has_index_space => Some("the index's filesystem is full".into()),
             Ok(()) if volume.space().writable_bytes() == 0 => Some("a disk is full".into()),
             _ => volume.committer().failure().map(|why| format!("the last commit failed: {why}")),
@@ -181,21 +189,21 @@ impl Status {
 }
 
 fn damaged_files(fs: &Fs, placements: &[&Placement]) -> Result<Vec<String>> {
-    let mut files = BTreeSet::new();
+    let mut stripes = Vec::new();
     for placement in placements {
-        let stripes = fs.volume().stripe_table(|table| {
-            table.placed(placement, StripeId::default(), MAX_DAMAGED_FILES)
-        })?;
-        for stripe in stripes {
-            files.extend(
-                fs.volume().read(|view| files_in(view, stripe, MAX_DAMAGED_FILES - files.len()))?,
-            );
-        }
+        let most = MAX_DAMAGED_FILES - stripes.len();
+        stripes.extend(
+            fs.volume().stripe_table(|table| table.placed(placement, StripeId::default(), most))?,
+        );
     }
-    let mut paths = Vec::new();
-    for ino in files {
-        paths.extend(fs.path_of(ino)?.as_deref().map(escape));
+    if stripes.is_empty() {
+        return Ok(Vec::new());
     }
-    paths.sort_unstable();
-    Ok(paths)
+    let paths = fs.volume().read(|view| paths_in(view, &stripes, MAX_DAMAGED_FILES))?;
+    // Snapshots' paths start with a dot, and would push the live ones off the screen.
+    Ok(paths
+        .iter()
+        .map(|path| escape(path))
+        .sorted_by_key(|path| path.starts_with("/.coopfs/"))
+        .collect())
 }

@@ -117,6 +117,9 @@ pub struct Capacity {
     pub total_bytes: u64,
     pub used_bytes: u64,
     pub available_bytes: u64,
+    /// The part of `used_bytes` that is files' bytes which only snapshots have.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
 }
 
 /// A directory that is to become a disk.

@@ -54,13 +54,22 @@ pub fn disks(slots: &[Slot]) -> String {
     format!("disk{} {}", if slots.len() > 1 { "s" } else { "" }, slots.iter().join(", "))
 }
 
-pub fn of_space(fs: &Fs, PoolSpace { used, available, .. }: PoolSpace) -> Vec<Warning> {
+pub fn of_space(
+    fs: &Fs,
+    PoolSpace { used, available, .. }: PoolSpace,
+    snapshot_bytes: u64,
+) -> Vec<Warning> {
     // As `df` has it.
     let percent =
         (u128::from(used) * 100).div_ceil((u128::from(used) + u128::from(available)).max(1));
     let percent = if available == 0 { 100 } else { percent };
+    let held = if snapshot_bytes > 0 {
+        format!(", and only snapshots hold {}", ByteSize(snapshot_bytes))
+    } else {
+        String::new()
+    };
     let full = (percent > NEARLY_FULL_PERCENT)
-        .then(|| WarningCode::NearlyFull.with_text(format!("the pool is {percent}% full")));
+        .then(|| WarningCode::NearlyFull.with_text(format!("the pool is {percent}% full{held}")));
     let refusal =
         fs.admission().last_refusal().filter(|refusal| refusal.at.elapsed() < REFUSAL_SHOWN_FOR);
     let refused = refusal.map(|refusal| {

@@ -1,6 +1,7 @@
 //! An open pool with its background workers and its control socket.
 
 mod jobs;
+mod snapshots;
 
 use anyhow::{Context, Result};
 
@@ -12,6 +13,7 @@ use crate::admin::{
 };
 use crate::devices::DiskSettings;
 use crate::fs::Fs;
+use crate::fuse::KernelChannel;
 use crate::journal::Access;
 use crate::kv::is_panic_contained;
 use crate::prelude::*;
@@ -71,6 +73,8 @@ pub struct OpenPool {
     pub fs: Arc<Fs>,
     /// Interrupts jobs.
     pub stop: Stop,
+    /// Connected while the pool is mounted.
+    pub kernel: KernelChannel,
     pub(super) repairer: Arc<Repairer>,
     pub(super) scrubber: Arc<Scrubber>,
     pub(super) resizer: Arc<Resizer>,
@@ -119,10 +123,11 @@ impl Service {
         let resizer = Arc::new(Resizer::new(fs.clone(), repairer.clone()));
         let replacer = Replacer::new(fs.clone(), inventory, mount_point);
         let (mount_path, mount_point) = (mount_point, mount_point.map(escape_path));
-        let (stop, jobs, watchers) = Default::default();
+        let (stop, kernel, jobs, watchers) = Default::default();
         let shared = Arc::new(OpenPool {
             fs,
             stop,
+            kernel,
             repairer,
             scrubber,
             resizer,
@@ -240,6 +245,14 @@ impl OpenPool {
     fn answer(&self, request: ControlRequest, channel: ControlChannel) {
         let status = match request {
             ControlRequest::Status => self.status(),
+            ControlRequest::Snapshot(request) => {
+                let reply = self
+                    .answer_snapshot(request, &channel)
+                    .unwrap_or_else(|error| ControlReply::Failed(Failure::of(&error)));
+                // A client in a pipe may be slow to take it.
+                let stream = channel.stream(&self.stop).reply(&reply);
+                return drop(stream.or_else(|_| channel.send(&reply)));
+            }
             ControlRequest::Run(job) => {
                 // The job goes on if its client leaves, or stops reading.
                 let (client, listens) = (channel.clone(), Cell::new(true));

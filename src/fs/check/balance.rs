@@ -55,7 +55,7 @@ impl<F: Hash + Ord> Balance<F> {
         self.add(fact, -i128::from(amount));
     }
 
-    fn add(&mut self, fact: F, amount: i128) {
+    pub fn add(&mut self, fact: F, amount: i128) {
         let hash = self.hasher.hash_one(&fact);
         let bucket = (hash >> 32) as usize % BUCKETS;
         match &mut self.pass {

@@ -8,12 +8,16 @@ use crate::prelude::*;
 /// Something on which two or more keys must agree.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display)]
 pub enum Fact {
-    #[strum(to_string = "the back-reference from stripe {stripe} to inode {ino} at {start}")]
-    BackReference { stripe: StripeId, ino: Ino, start: u64 },
+    #[strum(to_string = "the back-reference from stripe {0} to {1}")]
+    BackReference(StripeId, ExtentKey),
     #[strum(to_string = "the count of dead bytes")]
     DeadBytes,
     #[strum(to_string = "the bytes in use in stripe {0}")]
     Usage(StripeId),
+    #[strum(to_string = "the shared bytes in stripe {0}")]
+    Shared(StripeId),
+    #[strum(to_string = "the count of bytes that only snapshots hold")]
+    SnapshotBytes,
     #[strum(to_string = "the count of inodes")]
     Inodes,
     #[strum(to_string = "whether stripe {0} exists")]
@@ -46,6 +50,14 @@ pub enum Fact {
     NextInode,
     #[strum(to_string = "whether directory {0} can be reached from the root")]
     Reachable(Ino),
+    #[strum(to_string = "whether snapshot {0} exists")]
+    Snapshot(SnapshotId),
+    #[strum(to_string = "whether the key {1:x?} is listed as saved for snapshot {0}")]
+    Saved(SnapshotId, Vec<u8>),
+    #[strum(to_string = "whether {0} is listed as saved")]
+    SavedExtent(ExtentKey),
+    #[strum(to_string = "{0}, in a snapshot")]
+    InSnapshots(Box<Fact>),
 }
 
 /// Takes all the keys once, in order.
@@ -57,19 +69,29 @@ pub struct FactCounter<'a, R> {
     /// The last that was met. Its other keys follow it.
     inode: Option<(Ino, Inode)>,
     extents_end: u64,
+    /// Their records come before all that is saved for them.
+    snapshots: BTreeSet<SnapshotId>,
 }
 
 impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
     pub fn new(balance: &'a mut Balance<Fact>, open: BTreeSet<StripeId>, is_reachable: R) -> Self {
-        Self { balance, open, is_reachable, inode: None, extents_end: 0 }
+        Self {
+            balance,
+            open,
+            is_reachable,
+            inode: None,
+            extents_end: 0,
+            snapshots: BTreeSet::new(),
+        }
     }
 
-    pub fn count(&mut self, mut stored: StoredEntry) -> Result<()> {
+    pub fn count(&mut self, whole_key: &[u8], value: &[u8]) -> Result<()> {
+        // The table may be a later release's.
+        let Some(mut stored) = StoredEntry::parse(whole_key, value) else { return Ok(()) };
         let (balance, key) = (&mut *self.balance, &mut stored.key);
         match stored.table {
             Table::BackReference => {
-                let (stripe, ino, start) = (key.stripe()?, Ino(key.number()?), key.number()?);
-                balance.state(Fact::BackReference { stripe, ino, start }, 1);
+                balance.state(Fact::BackReference(key.stripe()?, key.back_reference()?), 1);
             }
             Table::PlacementTotals => {
                 let (placement, PlacementTotals { stripes, bytes }) =
@@ -79,7 +101,10 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
             }
             Table::InodeCount => balance.state(Fact::Inodes, stored.value()?),
             Table::Dead => balance.state(Fact::DeadBytes, stored.value::<DeadBytes>()?.all),
-            Table::Inode => self.count_part_of_inode(stored)?,
+            Table::Inode => {
+                tree_facts(whole_key, value, |fact, amount| balance.add(fact, amount))?;
+                self.count_part_of_inode(stored)?;
+            }
             Table::NextInode => {
                 let next: Ino = stored.value()?;
                 let is_taken = self.inode.is_some_and(|(last, _)| last >= next);
@@ -103,92 +128,158 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 }
             }
             Table::Usage => {
-                let (id, usage) = (key.stripe()?, stored.value()?);
+                let (id, Usage { bytes: usage, shared }) = (key.stripe()?, stored.value()?);
+                balance.state(Fact::Shared(id), shared);
                 balance.state(Fact::Usage(id), usage);
                 if !self.open.contains(&id) {
                     balance.confirm(Fact::Stripe(id), 1);
                     balance.state(Fact::DeadBytes, usage);
                 }
             }
+            Table::Shared => {
+                let (id, SharedRange { len, references }) = (key.stripe()?, stored.value()?);
+                let times = |count: u64| count.saturating_mul(len.into());
+                balance.confirm(Fact::Shared(id), len.into());
+                // The extents count these bytes once each.
+                balance.state(Fact::Usage(id), times(references.total().saturating_sub(1)));
+                balance.state(
+                    Fact::SnapshotBytes,
+                    times(references.saved - u64::from(references.are_only_saved())),
+                );
+            }
+            _ => self.count_for_snapshots(stored)?,
+        }
+        Ok(())
+    }
+
+    fn count_for_snapshots(&mut self, mut stored: StoredEntry) -> Result<()> {
+        let (balance, key) = (&mut *self.balance, &mut stored.key);
+        match stored.table {
+            Table::SnapshotBytes => balance.state(Fact::SnapshotBytes, stored.value()?),
+            Table::Snapshot => drop(self.snapshots.insert(key.snapshot()?)),
+            Table::Saved => {
+                let (key, id) = keys::split_saved(key.rest())?;
+                balance.state(Fact::Saved(id, key.to_vec()), 1);
+                balance.state(Fact::Snapshot(id), (!self.snapshots.contains(&id)).into());
+            }
+            Table::SavedBySnapshot => {
+                balance.confirm(Fact::Saved(key.snapshot()?, key.rest().to_vec()), 1)
+            }
+            Table::SavedExtent => {
+                let ino = Ino(key.number()?);
+                let (extent, record): (_, ExtentRecord) = (key.extent_of(ino)?, stored.value()?);
+                let id = extent.saved_for.unwrap_or_default();
+                balance.state(Fact::SavedExtent(extent), 1);
+                balance.state(Fact::Snapshot(id), (!self.snapshots.contains(&id)).into());
+                balance.confirm(Fact::SnapshotBytes, record.location.len.into());
+                self.count_extent(extent, record.location);
+            }
+            Table::SavedExtentBySnapshot => {
+                let extent = ExtentKey {
+                    saved_for: Some(key.snapshot()?),
+                    ino: Ino(key.number()?),
+                    start: key.number()?,
+                };
+                balance.confirm(Fact::SavedExtent(extent), 1);
+            }
             _ => {}
         }
         Ok(())
     }
 
-    fn count_inode(&mut self, ino: Ino, inode: Inode) {
-        let (balance, links) = (&mut *self.balance, u64::from(inode.links));
-        (self.inode, self.extents_end) = (Some((ino, inode)), 0);
-        balance.confirm(Fact::Inodes, 1);
-        balance.confirm(Fact::Deleted(ino), (links == 0).into());
-        balance.state(Fact::Allocated(ino), inode.allocated);
-        if inode.kind != Kind::Directory {
-            return balance.state(Fact::Links(ino, inode.kind), links);
-        }
-        balance.state(Fact::Links(ino, inode.kind), (links > 0 && ino != Ino::ROOT).into());
-        balance.state(Fact::Subdirectories(ino), links.saturating_sub(2));
-        balance.state(Fact::Entries(ino), inode.size);
+    fn count_extent(&mut self, key: ExtentKey, StripeRange { stripe, len, .. }: StripeRange) {
+        self.balance.confirm(Fact::BackReference(stripe, key), 1);
+        self.balance.confirm(Fact::Usage(stripe), len.into());
     }
 
+    /// What only the live keys have to agree on.
     fn count_part_of_inode(&mut self, mut stored: StoredEntry) -> Result<()> {
         let ino = Ino(stored.key.number()?);
         let part = InodePart::from_repr(stored.key.byte()?);
         if part == Some(InodePart::Inode) {
-            self.count_inode(ino, stored.value()?);
+            let inode: Inode = stored.value()?;
+            (self.inode, self.extents_end) = (Some((ino, inode)), 0);
+            self.balance.confirm(Fact::Inodes, 1);
+            self.balance.confirm(Fact::Deleted(ino), (inode.links == 0).into());
         }
         let (balance, key) = (&mut *self.balance, &mut stored.key);
         let inode = self.inode.filter(|(last, _)| *last == ino).map(|(_, inode)| inode);
         let is = |kind| inode.filter(|inode| inode.kind == kind);
         let mut fits = inode.is_some();
         match part {
-            Some(InodePart::Inode) | None => {}
             Some(InodePart::SymlinkTarget) => fits = is(Kind::Symlink).is_some(),
-            Some(InodePart::Parent) => {
-                let (directory, cookie) = (Ino(key.number()?), key.number()?);
-                balance.state(Fact::Parent { directory, cookie, ino }, 1);
-                // Once every directory has one parent, only a cycle can be cut off from the root,
-                // and a cycle has a directory that is not younger than its parent.
-                if is(Kind::Directory).is_some() && directory >= ino {
-                    balance.state(Fact::Reachable(ino), (!(self.is_reachable)(ino)?).into());
-                }
-            }
-            Some(InodePart::Named) => {
-                let (name, NameEntry { ino: child, kind, cookie }) =
-                    (key.rest().to_vec(), stored.value()?);
-                let (directory, cookie) = (ino, cookie.0);
-                balance.state(Fact::Entry { directory, cookie, ino: child, kind, name }, 1);
+            // Once every directory has one parent, only a cycle can be cut off from the root,
+            // and a cycle has a directory that is not younger than its parent.
+            Some(InodePart::Parent)
+                if is(Kind::Directory).is_some() && Ino(key.number()?) >= ino =>
+            {
+                balance.state(Fact::Reachable(ino), (!(self.is_reachable)(ino)?).into());
             }
             Some(InodePart::Listed) => {
-                let (cookie, ListEntry { ino: child, kind, name }) =
-                    (key.number()?, stored.value()?);
-                let directory = ino;
+                let cookie = key.number()?;
                 fits =
                     is(Kind::Directory).is_some_and(|it| it.links > 0 && cookie <= it.last_cookie);
-                balance.confirm(Fact::Entry { directory, cookie, ino: child, kind, name }, 1);
-                balance.confirm(Fact::Parent { directory, cookie, ino: child }, 1);
-                balance.confirm(Fact::Links(child, kind), 1);
-                balance.confirm(Fact::Entries(directory), 1);
-                balance.confirm(Fact::Subdirectories(directory), (kind == Kind::Directory).into());
             }
             Some(InodePart::Extent) => {
-                let (start, StripeRange { stripe, len, .. }) = (key.number()?, stored.value()?);
-                let end = start.saturating_add(len.into());
+                let (start, ExtentRecord { location, .. }) = (key.number()?, stored.value()?);
+                let end = start.saturating_add(location.len.into());
                 fits = is(Kind::File).is_some_and(|it| self.extents_end <= start && end <= it.size);
                 self.extents_end = end;
-                balance.confirm(Fact::BackReference { stripe, ino, start }, 1);
-                balance.confirm(Fact::Usage(stripe), len.into());
-                balance.confirm(Fact::Allocated(ino), len.into());
+                self.count_extent(ExtentKey::live(ino, start), location);
             }
-            Some(InodePart::XattrTotals) => {
-                balance.state(Fact::Attributes(ino), stored.value::<XattrTotals>()?.bytes());
-            }
-            Some(InodePart::Xattr) => {
-                let len = key.rest().len() + 1 + stored.value::<Vec<u8>>()?.len();
-                balance.confirm(Fact::Attributes(ino), len as u64);
-            }
+            _ => {}
         }
         if !fits {
-            balance.state(Fact::Keys(ino), 1);
+            self.balance.state(Fact::Keys(ino), 1);
         }
         Ok(())
     }
+}
+
+/// What one of an inode's keys states, or with a negative amount confirms, in any tree that has it.
+pub fn tree_facts(key: &[u8], value: &[u8], mut add: impl FnMut(Fact, i128)) -> Result<()> {
+    let Some((ino, part, mut key)) = keys::split_inode_key(key) else { return Ok(()) };
+    match part {
+        InodePart::Inode => {
+            let Inode { kind, links, size, allocated, .. } = decode_value(value)?;
+            add(Fact::Allocated(ino), allocated.into());
+            if kind == Kind::Directory {
+                add(Fact::Links(ino, kind), (links > 0 && ino != Ino::ROOT).into());
+                add(Fact::Subdirectories(ino), links.saturating_sub(2).into());
+                add(Fact::Entries(ino), size.into());
+            } else {
+                add(Fact::Links(ino, kind), links.into());
+            }
+        }
+        InodePart::SymlinkTarget => {}
+        InodePart::Parent => {
+            add(Fact::Parent { directory: Ino(key.number()?), cookie: key.number()?, ino }, 1)
+        }
+        InodePart::Named => {
+            let (name, NameEntry { ino: child, kind, cookie }) =
+                (key.rest().to_vec(), decode_value(value)?);
+            add(Fact::Entry { directory: ino, cookie: cookie.0, ino: child, kind, name }, 1);
+        }
+        InodePart::Listed => {
+            let (directory, cookie, ListEntry { ino, kind, name }) =
+                (ino, key.number()?, decode_value(value)?);
+            add(Fact::Entry { directory, cookie, ino, kind, name }, -1);
+            add(Fact::Parent { directory, cookie, ino }, -1);
+            add(Fact::Links(ino, kind), -1);
+            add(Fact::Entries(directory), -1);
+            add(Fact::Subdirectories(directory), -i128::from(kind == Kind::Directory));
+        }
+        InodePart::Extent => add(
+            Fact::Allocated(ino),
+            -i128::from(decode_value::<ExtentRecord>(value)?.location.len),
+        ),
+        InodePart::XattrTotals => {
+            add(Fact::Attributes(ino), decode_value::<XattrTotals>(value)?.bytes().into())
+        }
+        InodePart::Xattr => {
+            let len = key.rest().len() + 1 + decode_value::<Vec<u8>>(value)?.len();
+            add(Fact::Attributes(ino), -(len as i128));
+        }
+    }
+    Ok(())
 }

@@ -4,14 +4,15 @@
 
 mod balance;
 mod facts;
+mod history;
 
 use balance::Balance;
 pub use facts::{Fact, FactCounter};
 
 use super::error::{FsError, Result};
-use super::{directory, extents, inode};
+use super::{directory, inode, references};
 use crate::error::PoolError;
-use crate::format::{Ino, StoredEntry, keys};
+use crate::format::{Ino, SnapshotState, Usage, decode_value, keys};
 use crate::kv::{Txn, View};
 use crate::prelude::*;
 use crate::volume::{StripeEditor, StripeTable, Volume};
@@ -27,7 +28,9 @@ pub fn inconsistencies(view: &View) -> Result<u64> {
 /// Returns how many faults it found in all.
 pub fn check_metadata(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
     // A check that cannot run leaves the last one's finding as it is.
-    if volume.checkpointer().is_journal_damaged()? {
+    if volume.checkpointer().is_journal_damaged()?
+        || volume.read(View::snapshots).restoring.is_some()
+    {
         return Ok(0);
     }
     let mut wrong = wrong_facts(volume, &stop)?;
@@ -53,19 +56,28 @@ pub fn check_metadata(volume: &Volume, stop: impl Fn() -> bool) -> Result<u64> {
 /// The wrong facts as of the last commit, each with how much more of it is stated than confirmed.
 pub fn wrong_facts(volume: &Volume, stop: impl Fn() -> bool) -> Result<BTreeMap<Fact, i128>> {
     let Some(metadata) = volume.stored_metadata()? else { return Ok(BTreeMap::new()) };
+    // The live keys need not agree while they are being rewritten.
+    let mut state =
+        BTreeMap::from([(keys::snapshot_state().as_bytes().to_vec(), SnapshotState::default())]);
+    metadata.look_up(&mut state, |state, value| {
+        Ok(decode_value(value).map(|stored| *state = stored)?)
+    })?;
+    if state.values().any(|state| state.restoring.is_some()) {
+        return Ok(BTreeMap::new());
+    }
     // A directory that is cut off cannot be moved, so it does no harm that this looks later.
-    let is_reachable = |ino: Ino| match volume.read(|view| directory::ancestry(view, ino)) {
+    let is_reachable = |ino: Ino| match volume
+        .read(|view| directory::ancestry(view.as_of(view.snapshots().restoring), ino))
+    {
         Err(FsError::Pool(error)) => Err(error),
         walked => Ok(walked.is_ok()),
     };
     Balance::find_wrong(|balance| {
         let mut counter = FactCounter::new(balance, metadata.open_stripes.clone(), is_reachable);
-        Ok(metadata.for_each_key(|key, value| match StoredEntry::parse(key, value) {
-            _ if stop() => Err(PoolError::Interrupted),
-            Some(stored) => counter.count(stored),
-            // The table is a later release's.
-            None => Ok(()),
-        })?)
+        metadata.for_each_key(|key, value| {
+            if stop() { Err(PoolError::Interrupted) } else { counter.count(key, value) }
+        })?;
+        Ok(history::count_snapshots(balance, &metadata, &stop)?)
     })
 }
 
@@ -81,20 +93,27 @@ fn correct_all(volume: &Volume, wrong: &BTreeMap<Fact, i128>) -> Result<bool> {
 fn correct(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
     let change = (-excess).clamp(i64::MIN.into(), i64::MAX.into()) as i64;
     match *fact {
-        Fact::BackReference { stripe, ino, start } => {
-            let key = keys::back_reference(stripe, ino, start);
-            match txn.get(&keys::extents(ino).number(start))? {
-                Some(location) if location.stripe == stripe => txn.put(key, &()),
+        Fact::BackReference(stripe, extent) => {
+            let key = keys::back_reference(stripe, extent);
+            match txn.get(&keys::extent(extent))? {
+                Some(record) if record.location.stripe == stripe => txn.put(key, &()),
                 _ => txn.delete(key),
             }
         }
         Fact::DeadBytes => StripeEditor::of(txn).correct_dead_bytes(change)?,
-        Fact::Usage(stripe) => {
+        Fact::Usage(stripe) | Fact::Shared(stripe) => {
             // Either may be stale or incomplete. Too much is safe, and the next round finds it.
-            let corrected = StripeTable::of(txn).usage(stripe)?.saturating_add_signed(change);
-            let usage = corrected.max(extents::count_usage(txn, stripe)?);
-            StripeEditor::of(txn).set_usage(stripe, usage)?;
+            let (before, counted) =
+                (StripeTable::of(txn).usage(stripe)?, references::recount(txn, stripe)?);
+            let corrected = before.bytes.saturating_add_signed(if *fact == Fact::Usage(stripe) {
+                change
+            } else {
+                0
+            });
+            let usage = Usage { bytes: corrected.max(counted.bytes), ..counted };
+            StripeEditor::of(txn).set_usage(stripe, before, usage, true)?;
         }
+        Fact::SnapshotBytes => references::change_held(txn, change)?,
         Fact::Inodes => inode::count(txn, change)?,
         _ => return Ok(false),
     }

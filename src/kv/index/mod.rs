@@ -186,8 +186,11 @@ impl Index {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
-        let found = self.call(|store| store.get(key.as_bytes()))?;
-        Ok(found.as_deref().map(decode_value).transpose()?)
+        Ok(self.get_encoded(key.as_bytes())?.as_deref().map(decode_value).transpose()?)
+    }
+
+    pub fn get_encoded(&self, key: &[u8]) -> Result<Option<sled::InlineArray>> {
+        self.call(|store| store.get(key))
     }
 
     pub fn inode(&self, key: &Key<Inode>) -> Result<Option<Inode>> {

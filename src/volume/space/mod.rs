@@ -23,6 +23,10 @@ use crate::prelude::*;
 /// applies on disks that are nearly full.
 pub const PENDING_MEMORY: RangeInclusive<usize> = 1 << 20..=16 << 20;
 
+/// What changes that only a snapshot makes costly may take of a full pool. The rest is kept for deleting
+/// that snapshot.
+pub const OVERDRAFT: u64 = 2 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PoolSpace {
     /// Files' bytes, and the checkpoint of the metadata.
@@ -50,6 +54,8 @@ pub enum Growth {
     Alters,
     /// It is never refused, since it is the way out of a full pool.
     Frees,
+    /// It would take no space, or free some, but for a snapshot that keeps what it replaces.
+    Saves,
 }
 
 pub struct SpaceAccount {
@@ -135,7 +141,8 @@ impl SpaceAccount {
             let mut dead = table.dead_bytes()?;
             for (id, len) in self.buffer.lengths() {
                 stored += len;
-                dead = dead.combine(dead_bytes_of(len, table.usage(id)?), u64::saturating_add);
+                dead =
+                    dead.combine(dead_bytes_of(len, table.usage(id)?.bytes), u64::saturating_add);
             }
             // While a disk is away, a copy takes more space than its bytes did.
             let reclaimable =
@@ -170,22 +177,22 @@ impl SpaceAccount {
         let k = self.journal.stripes().writer().current_geometry().k() as u64;
         self.kv.read(|view| {
             let table = StripeTable::of(view);
-            let share = table.usage(id)?.div_ceil(k);
+            let share = table.usage(id)?.bytes.div_ceil(k);
             Ok(table.get(id)?.is_some_and(|old| share < (old.len / old.code.geometry().k()) as u64))
         })
     }
 
     /// The bytes that users may write now, with no compacting.
     pub fn writable_bytes(&self) -> u64 {
-        self.kv.read(|view| self.writable_bytes_in(view))
+        self.kv.read(|view| self.writable_bytes_in(view, 0))
     }
 
     /// Leaves out what the metadata has yet to take. A journal replica gets all of the pending
     /// changes, and two checkpoints will hold those that are in the journal.
-    fn writable_bytes_in(&self, view: &View) -> u64 {
+    fn writable_bytes_in(&self, view: &View, overdraft: u64) -> u64 {
         let k = self.journal.devices().geometry().k() as u64;
         let beyond_journal = 2_u64.saturating_sub(k) * self.journal.live().journal_bytes();
-        self.free_bytes(view, 0)
+        self.free_bytes(view, overdraft)
             .saturating_sub(k.max(2) * view.pending().memory as u64 + beyond_journal)
     }
 
@@ -212,9 +219,10 @@ impl SpaceAccount {
     /// Fails unless a change to the metadata fits.
     pub fn check_change(&self, view: &View, growth: Growth) -> Result<()> {
         let fits = match growth {
-            Growth::Adds => self.writable_bytes_in(view) > 0,
+            Growth::Adds => self.writable_bytes_in(view, 0) > 0,
             Growth::Alters => self.journal_headroom(view) > Some(view.pending().memory as u64 / 4),
             Growth::Frees => true,
+            Growth::Saves => self.writable_bytes_in(view, OVERDRAFT) > 0,
         };
         if fits { Ok(()) } else { Err(PoolError::Full) }
     }

@@ -1,0 +1,84 @@
+//! Answers the commands on snapshots.
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::OpenPool;
+use crate::daemon::control::{ControlChannel, ControlReply, SnapshotRequest};
+use crate::format::MAX_STREAM_DATA;
+use crate::prelude::*;
+
+const DIFFERENCES_PER_REPLY: usize = 256;
+
+impl OpenPool {
+    /// Returns the last reply.
+    pub(super) fn answer_snapshot(
+        &self,
+        request: SnapshotRequest,
+        channel: &ControlChannel,
+    ) -> Result<ControlReply> {
+        let (_running, snapshots) = (self.jobs.read(), self.fs.snapshots());
+        let stop = || self.stop.is_set();
+        let mut stream = channel.stream(&self.stop);
+        self.stop.check()?;
+        if !self.settings.may_write && self.mount_point.is_none() && request.writes() {
+            bail!(
+                "process {} is reading the pool; try again when it has ended",
+                std::process::id()
+            );
+        }
+        Ok(match request {
+            SnapshotRequest::Create(name) => {
+                snapshots.create(name).map(|()| ControlReply::Done(None))?
+            }
+            SnapshotRequest::Delete(name) => {
+                snapshots.delete(&name)?;
+                // It is gone, whether or not its space comes back now.
+                let freed = self
+                    .fs
+                    .reclaimer()
+                    .reclaim(stop)
+                    .and_then(|()| Ok(self.fs.volume().commit_and_delete()?));
+                freed.unwrap_or_else(|error| {
+                    log::warn!("snapshot {name} is not freed yet: {error}")
+                });
+                ControlReply::Done(None)
+            }
+            SnapshotRequest::Rollback(name) => {
+                let mounted = |at| {
+                    format!(
+                        "the pool is mounted at {at:?}; unmount it first, or copy from .coopfs/snapshots there"
+                    )
+                };
+                ensure!(
+                    self.mount_point.is_none(),
+                    mounted(self.mount_point.clone().unwrap_or_default())
+                );
+                ControlReply::Done(Some(snapshots.roll_back(&name, stop)?))
+            }
+            SnapshotRequest::List => ControlReply::Snapshots(snapshots.list(stop)?),
+            SnapshotRequest::Diff { from, to } => {
+                for some in &snapshots.diff(&from, to.as_ref())?.chunks(DIFFERENCES_PER_REPLY) {
+                    self.stop.check()?;
+                    stream.reply(&ControlReply::Differences(some.try_collect()?))?;
+                }
+                ControlReply::Done(None)
+            }
+            SnapshotRequest::Send { name, since } => {
+                snapshots.send(
+                    &name,
+                    since.as_ref(),
+                    io::BufWriter::with_capacity(MAX_STREAM_DATA, stream),
+                )?;
+                ControlReply::Done(None)
+            }
+            SnapshotRequest::Receive => {
+                stream.reply(&ControlReply::Ready)?;
+                let received = snapshots
+                    .receive(BufReader::new(stream), stop, |stale| self.kernel.forget(stale));
+                let name = received.context("cannot receive")?;
+                log::info!("received snapshot {name}");
+                ControlReply::Done(Some(name))
+            }
+        })
+    }
+}
