@@ -101,6 +101,20 @@ pub enum PoolError {
         "the {0} is paused: {1}. A mount goes on with it when it can, and `coopfs task cancel` gives it up"
     )]
     Paused(&'static str, String),
+    #[error("the pool is encrypted, and needs its passphrase; give --passphrase-file")]
+    Locked,
+    #[error("the passphrase is wrong")]
+    WrongPassphrase,
+    #[error(
+        "the pool is not encrypted, so it takes no passphrase; if it should be, these are not its disks"
+    )]
+    NotEncrypted,
+    #[error("no disk at hand has a sound copy of the pool's key; bring back the others")]
+    NoKey,
+    #[error(
+        "too few disks took the new passphrase, so keep both until this has worked from the new one to itself: {0}"
+    )]
+    PassphraseUnsure(String),
     #[error("the work was interrupted")]
     Interrupted,
     #[error("the pool is open read-only; mount it without -o ro")]

@@ -11,7 +11,7 @@ use crate::fs::{Acl, StreamReader, StreamWriter};
 use crate::kv::Manifest;
 use crate::prelude::*;
 use crate::server::parse_request;
-use crate::stripes::Stripe;
+use crate::stripes::{Stripe, unpack};
 
 /// Hardly any mutation gets past a checksum, so the bytes are also tried as a frame's body.
 fn with_frames<T: Framed>(bytes: &[u8], parse: impl Fn(Vec<u8>) -> bool) -> bool {
@@ -66,6 +66,15 @@ pub fn shard(bytes: &[u8]) -> bool {
     let shard = Stripe { id: StripeId::default(), record: &record }.shard(0);
     let (file, whole) = (ShardInMemory(file), 0..shard.len);
     shard.read_table(&file).and_then(|table| shard.read(&file, &table, &[whole])).is_ok()
+}
+
+/// A stripe's table of frames, and then its packed bytes.
+pub fn frame(bytes: &[u8]) -> bool {
+    let Ok((table, packed)) = postcard::take_from_bytes::<FrameTable>(bytes) else { return false };
+    let len = table.len.min(2 * FRAME_LEN);
+    table.len <= MAX_STRIPE_BYTES
+        && table.saving(0..len) <= len as u64
+        && unpack(&table, packed, 0..len).is_some()
 }
 
 /// A segment of the journal.

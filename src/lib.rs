@@ -8,6 +8,7 @@ mod admin;
 mod backend;
 mod cli;
 pub mod code;
+mod crypto;
 mod daemon;
 mod devices;
 mod error;

@@ -8,7 +8,7 @@ use itertools::Itertools;
 
 /// From the top down.
 const LAYERS: &str = "cli daemon admin fuse server tasks fs volume kv journal stripes devices error \
-                      backend format sys prelude code";
+                      backend crypto format sys prelude code";
 
 /// A module's path from the crate's root.
 type Module = Vec<String>;

@@ -14,15 +14,18 @@ use super::status::{DiskDirectory, warnings};
 use super::{INDEX, LOCK, POOL_FILE, Warn};
 use crate::backend::{LABEL_NAME, erase};
 use crate::code::Geometry;
+use crate::crypto::Passphrase;
 use crate::devices::placement::Disk;
 use crate::devices::{DeviceSet, DiskPlaces, DiskSettings, detect_domains};
 use crate::error::PoolError;
-use crate::format::{DiskRecord, DomainName, FormatVersion, Location, Owner, PoolId, Slot};
+use crate::format::{
+    Codec, DiskRecord, DomainName, FormatVersion, Location, Owner, PoolId, Setting, Slot,
+};
 use crate::fs::Fs;
 use crate::journal::Access;
 use crate::kv::IndexOptions;
 use crate::prelude::*;
-use crate::volume::{label_new_pool, open_volume};
+use crate::volume::{change_settings, label_new_pool, open_volume};
 
 const IS_A_DISK: &str =
     "is already a disk of a pool; `coopfs recover` remakes a pool from its disks";
@@ -44,13 +47,24 @@ pub struct NewPool<'a> {
     pub disks: Disks,
     pub domains: Vec<DomainSpec>,
     pub key_file: Option<&'a Path>,
+    /// `None` leaves the choice to coopfs.
+    pub compress: Option<Codec>,
+    /// Gives the passphrase, if the pool is to be encrypted. It is called once the disks have been checked.
+    pub passphrase: Option<&'a dyn Fn() -> Result<Passphrase>>,
     /// Chooses the geometry, once the disks' domains are known.
     pub geometry_on: &'a dyn Fn(&[Disk]) -> Result<Geometry>,
 }
 
+/// How the pool is to store its bytes.
+#[derive(Clone, Copy)]
+struct Contents<'a> {
+    compress: Option<Codec>,
+    passphrase: Option<&'a Passphrase>,
+}
+
 /// `warn` hears, before anything is written, of what may be wrong with the choice of disks.
 pub fn create_pool(pool: &Path, new: NewPool, warn: Warn) -> Result<(Geometry, Vec<Disk>)> {
-    let NewPool { disks, domains, key_file, geometry_on } = new;
+    let NewPool { disks, domains, key_file, compress, passphrase, geometry_on } = new;
     let is_simulated = matches!(disks, Disks::Simulated(_));
     let count = match &disks {
         Disks::Simulated(count) => *count,
@@ -79,6 +93,9 @@ pub fn create_pool(pool: &Path, new: NewPool, warn: Warn) -> Result<(Geometry, V
         warnings::of_new_disks(&placed, &[], &DiskPlaces::default()).into_iter().for_each(warn);
     }
 
+    let passphrase = passphrase.map(|get| get()).transpose()?;
+    file.encrypted = passphrase.is_some();
+    let contents = Contents { compress, passphrase: passphrase.as_ref() };
     let result = [&pool].into_iter().chain(&disks).try_for_each(|path| {
         if !path.exists() {
             fs::create_dir(path).with_context(|| format!("cannot create {path:?}"))?;
@@ -89,7 +106,7 @@ pub fn create_pool(pool: &Path, new: NewPool, warn: Warn) -> Result<(Geometry, V
     let result = result.and_then(|()| {
         let _lock = PoolLock::try_take(&pool)?.context("another process is using the directory")?;
         check_not_a_pool(&pool)?;
-        let created = create(&pool, &locations, &records, &mut file, warn);
+        let created = create(&pool, &locations, &records, contents, &mut file, warn);
         if created.is_err() {
             locations.iter().for_each(|location| erase_disk(location, &file));
             let _ = fs::remove_dir_all(pool.join(INDEX));
@@ -147,6 +164,7 @@ fn create(
     pool: &Path,
     locations: &[Location],
     records: &[DiskRecord],
+    contents: Contents,
     file: &mut PoolFile,
     warn: Warn,
 ) -> Result<Vec<Disk>> {
@@ -157,7 +175,10 @@ fn create(
     let old =
         devices.slots().into_iter().filter(|info| info.device.check_serves(file.version).is_err());
     let old = old.map(|info| info.device.name().to_owned()).join(", ");
-    ensure!(old.is_empty() || locations.len() == file.geometry.n(), PoolError::OldServer(old));
+    let needs_version_2 = locations.len() > file.geometry.n()
+        || file.encrypted
+        || contents.compress > Some(Codec::None);
+    ensure!(old.is_empty() || !needs_version_2, PoolError::OldServer(old));
     if !old.is_empty() {
         file.version = FormatVersion::V1;
         warn(format!(
@@ -167,19 +188,27 @@ fn create(
     for (slot, record) in Slot::first(records.len()).zip(records) {
         devices.roster().update(slot, |it| *it = record.clone());
     }
-    let written = write_root(pool, &devices, file);
+    let written = write_root(pool, &devices, file, contents);
     devices.release_all();
     // Last, so that half a pool is not a pool.
     written.and_then(|disks| file.write().map(|()| disks))
 }
 
-fn write_root(pool: &Path, devices: &Arc<DeviceSet>, file: &PoolFile) -> Result<Vec<Disk>> {
-    label_new_pool(devices, file.version)?;
+fn write_root(
+    pool: &Path,
+    devices: &Arc<DeviceSet>,
+    file: &PoolFile,
+    contents: Contents,
+) -> Result<Vec<Disk>> {
+    label_new_pool(devices, file.version, contents.passphrase)?;
     let access = Access::ReadWrite { repair_delay: None };
-    let volume = open_volume(devices, IndexOptions::at(&pool.join(INDEX)), access)?;
+    let volume = open_volume(devices, IndexOptions::at(&pool.join(INDEX)), access, None)?;
     Layout::record(&volume, file, &Default::default())?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     volume.restore_redundancy()?;
+    if file.version > FormatVersion::V1 {
+        change_settings(&volume, &[Setting::Compress(contents.compress.unwrap_or(Codec::Lz4))])?;
+    }
     Fs::format(&volume, Owner { uid, gid })?;
     Ok(volume.space().load()?.disks)
 }

@@ -9,6 +9,7 @@ mod monitor;
 mod mount_point;
 mod moved;
 mod open;
+mod passphrase;
 mod pool;
 mod pool_file;
 mod recover;
@@ -21,6 +22,8 @@ pub use location::{absolute_location, resolve_location};
 pub use monitor::{AlertCommand, Exporter, Monitor, notify};
 pub use mount_point::{SUBTYPE, coopfs_at, is_coopfs, pool_at, resolve_mount_point};
 pub use open::{Opened, open_pool};
+pub use passphrase::{PassphraseSource, Prompt};
+pub use passphrase::{credential, new_passphrase};
 pub use pool::{PoolDir, PoolLock};
 #[cfg(any(test, fuzzing))]
 pub use pool_file::PoolFile;

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::INDEX;
 use super::layout::Layout;
 use super::pool_file::PoolFile;
+use crate::crypto::Passphrase;
 use crate::devices::{DeviceSet, DiskSettings, Health, SlotInfo};
 use crate::format::{DiskEntry, MAX_SLOTS};
 use crate::fs::Fs;
@@ -30,11 +31,16 @@ pub struct Correction {
     pub recorded: String,
 }
 
-pub fn open_pool(mut file: PoolFile, settings: DiskSettings, access: Access) -> Result<Opened> {
+pub fn open_pool(
+    mut file: PoolFile,
+    settings: DiskSettings,
+    access: Access,
+    passphrase: Option<&Passphrase>,
+) -> Result<Opened> {
     let (pool, mut corrections) = (&file.pool.clone(), Vec::new());
     for round in 1.. {
         let devices = file.open_devices(settings)?;
-        let volume = open_volume(&devices, IndexOptions::at(&pool.join(INDEX)), access);
+        let volume = open_volume(&devices, IndexOptions::at(&pool.join(INDEX)), access, passphrase);
         let read = volume.and_then(|volume| Ok((Layout::read(&volume)?, volume)));
         let slots = devices.slots();
         let mut search =

@@ -6,20 +6,23 @@ use anyhow::{Context, Result, bail};
 
 use super::LOCK;
 use super::mount_point::{pool_at, resolve_mount_point};
+use super::passphrase::{PassphraseSource, Prompt};
 use super::pool_file::{self, PoolFile};
+use crate::crypto::Passphrase;
 use crate::prelude::*;
 use crate::sys::credentials;
 
 pub struct PoolDir {
     path: PathBuf,
     file: PoolFile,
+    passphrase: PassphraseSource,
 }
 
 pub struct PoolLock(#[expect(dead_code, reason = "closing it unlocks")] File);
 
 impl PoolDir {
     /// Takes the pool's directory, or its mount point.
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path, passphrase: PassphraseSource) -> Result<Self> {
         let mounted = resolve_mount_point(path).and_then(|at| pool_at(&at));
         let mounted = mounted.ok().flatten();
         let path = mounted.as_deref().unwrap_or(path);
@@ -30,7 +33,16 @@ impl PoolDir {
             result => result.with_context(|| format!("cannot open the pool {path:?}"))?,
         };
         credentials::act_for(&path.metadata()?);
-        Ok(Self { file: PoolFile::read(&path)?, path })
+        Ok(Self { file: PoolFile::read(&path)?, path, passphrase })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.file.encrypted
+    }
+
+    /// Only a process that opens the pool itself needs it.
+    pub fn passphrase(&self, prompt: Prompt) -> Result<Option<&Passphrase>> {
+        self.passphrase.get(&self.path, self.is_encrypted(), prompt)
     }
 
     /// Whoever had the lock before may have replaced disks.

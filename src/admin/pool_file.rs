@@ -38,6 +38,9 @@ pub struct PoolFile {
     /// What [`Self::use_key`] has read from it.
     #[serde(skip)]
     pub key: Option<Arc<ClusterKey>>,
+    /// It says to ask for the passphrase, and so has plain disks refused.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub encrypted: bool,
     /// The pool's directory, which holds this file. Relative paths start there.
     #[serde(skip)]
     pub pool: PathBuf,
@@ -57,7 +60,18 @@ impl PoolFile {
         let (pool, disks) = (pool.to_owned(), vec![DiskEntry::default(); geometry.n()]);
         let (version, (spares, replacements, key_file, key)) =
             (FormatVersion::NEWEST, Default::default());
-        Self { version, id, geometry, disks, spares, replacements, key_file, key, pool }
+        Self {
+            version,
+            id,
+            geometry,
+            disks,
+            spares,
+            replacements,
+            key_file,
+            key,
+            encrypted: false,
+            pool,
+        }
     }
 
     /// Reads the key from `given`, which it then names, or else from the file that it names.

@@ -7,11 +7,13 @@ use anyhow::{Context, Result, bail, ensure};
 use super::directories::{absolute, check_apart, check_empty, not_empty, resolve_directory};
 use super::layout::Layout;
 use super::location::{Surveyor, directories_among, resolve_location};
+use super::passphrase::{PassphraseSource, Prompt};
 use super::pool::PoolLock;
 use super::pool_file::{PoolFile, Replacement};
 use super::status::{DiskDirectory, warnings};
 use super::{Failure, INDEX, LOCK, Warn, moved};
 use crate::backend::{ClusterKey, DirectoryInfo, LABEL_NAME};
+use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
 use crate::error::PoolError;
 use crate::format::{DiskEntry, FrameError, Label, Location, MAX_SLOTS, PoolId, Role, Slot};
@@ -42,6 +44,7 @@ pub fn recover_pool(
     pool: &Path,
     paths: &[PathBuf],
     key_file: Option<&Path>,
+    passphrase: &PassphraseSource,
     note: Warn,
     report: impl Fn(Progress),
 ) -> Result<()> {
@@ -63,6 +66,10 @@ pub fn recover_pool(
     let mut file = PoolFile::new(&pool, id, geometry);
     (file.key_file, file.key) = (key_file.map(absolute).transpose()?, key);
 
+    let was_encrypted = PoolFile::read(&pool).is_ok_and(|old| old.encrypted);
+    file.encrypted =
+        was_encrypted || members.iter().any(|member| member.label.features.is_encrypted());
+    let passphrase = passphrase.get(&pool, file.encrypted, Prompt::Allowed)?;
     let made = !pool.exists();
     if made {
         fs::create_dir(&pool).with_context(|| format!("cannot create {pool:?}"))?;
@@ -77,7 +84,7 @@ pub fn recover_pool(
     credentials::act_for(&pool.metadata()?);
     let in_use = || format!("the pool is in use: process {} has {pool:?}", PoolLock::holder(&pool));
     let _lock = PoolLock::try_take(&pool)?.with_context(in_use)?;
-    let result = remake(file, members, blanks, note, report);
+    let result = remake(file, members, blanks, passphrase, note, report);
     if result.is_err() && made {
         let _ = fs::remove_dir_all(pool.join(INDEX));
         let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
@@ -147,6 +154,7 @@ fn remake(
     mut file: PoolFile,
     members: &[GivenDisk],
     blanks: &[Location],
+    passphrase: Option<&Passphrase>,
     note: Warn,
     report: impl Fn(Progress),
 ) -> Result<()> {
@@ -171,7 +179,7 @@ fn remake(
     };
     let directory = pool.join(INDEX);
     let index = IndexOptions { directory: Some(&directory), on_rebuild: Some(&watch) };
-    let opened = open_volume(&devices, index, Access::ReadOnly);
+    let opened = open_volume(&devices, index, Access::ReadOnly, passphrase);
     let layout = opened
         .and_then(|volume| Layout::read(&volume).inspect(|layout| layout.publish(&volume, &file)));
     devices.release_all();

@@ -5,10 +5,10 @@ use log::LevelFilter;
 
 use super::geometry::GeometryArgs;
 use super::snapshot::{Named, SnapshotCommand};
-use super::values::{PoolArg, disk_size, domain, limit, timeout};
+use super::values::{PassphraseFile, PoolArg, disk_size, domain, limit, timeout};
 use crate::admin::{AlertCommand, DomainSpec};
 use crate::daemon::{MountOptions, MountSettings};
-use crate::format::{DomainName, Setting, SnapshotName};
+use crate::format::{Codec, DomainName, Setting, SnapshotName};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::sys::parse_duration;
@@ -51,7 +51,8 @@ pub enum Command {
     /// Make a new pool on empty directories, one for each disk
     #[command(after_help = "Examples:\n  coopfs format pool --disks 8\n  \
                             coopfs format /var/lib/pool /mnt/{a,b,c,d,e,f} --data 4\n  \
-            coopfs format pool --disks 9 -n 6 --domain a=0,1,2 --domain b=3,4,5 --domain c=6,7,8")]
+            coopfs format pool --disks 8 --compress zstd --encrypt\n  \
+        coopfs format pool --disks 9 -n 6 --domain a=0,1,2 --domain b=3,4,5 --domain c=6,7,8")]
     Format(FormatArgs),
 
     /// Mount a pool, and return once the mount works
@@ -189,7 +190,8 @@ pub enum Command {
 
     /// Change settings that the pool keeps, mounted or not
     #[command(after_help = "Example:\n  coopfs set pool rotational=yes\n\nSettings:\n  \
-rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
+compress=lz4|zstd|none  how to compress what is written from now on\n  \
+        rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
             lazy-repair=TIME        how long a stripe with margin to spare waits for more losses; 0 by default.\n                          \
             It saves traffic only in a pool that is about as wide as a stripe\n  \
             snapshots=SCHEDULE      how many snapshots a mount takes and keeps, such as hourly:24,daily:7; also\n                          \
@@ -204,6 +206,15 @@ rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
         settings: Vec<Setting>,
     },
 
+    /// Change an encrypted pool's passphrase, mounted or not; no data is rewritten
+    #[command(after_help = "Example:\n  coopfs passphrase pool")]
+    Passphrase {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// A file with the new passphrase [default: ask on the terminal]
+        #[arg(long, value_name = "FILE")]
+        new_passphrase_file: Option<PathBuf>,
+    },
     /// Show a pool's settings, mounted or not
     #[command(after_help = "Example:\n  coopfs get pool --json")]
     Get {
@@ -224,8 +235,9 @@ rotational=auto|yes|no  whether the disks spin, if the kernel cannot tell\n  \
         disks: Vec<PathBuf>,
         #[command(flatten)]
         key: KeyFile,
+        #[command(flatten)]
+        passphrase: PassphraseFile,
     },
-
     /// Make the key that a cluster's machines share
     #[command(after_help = "Example:\n  coopfs keygen cluster.key")]
     Keygen {
@@ -316,6 +328,15 @@ pub struct FormatArgs {
     /// Name disks that would fail together, by their paths or their numbers from 0 [default: a server's host, or a directory's device]
     #[arg(long = "domain", value_name = "NAME=DISK,DISK...", value_parser = domain)]
     pub domains: Vec<DomainSpec>,
+    /// How to compress; `coopfs set` changes it later [default: lz4]
+    #[arg(long, value_enum, value_name = "CODEC", ignore_case = true)]
+    pub compress: Option<Codec>,
+    /// Encrypt all that the pool stores; without the passphrase nothing can be recovered
+    #[arg(long)]
+    pub encrypt: bool,
+    /// A file with the passphrase [default: ask on the terminal]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    pub passphrase_file: Option<PathBuf>,
     #[command(flatten)]
     pub key: KeyFile,
 }
@@ -371,6 +392,8 @@ pub struct MountArgs {
     pub pool: PathBuf,
     /// A directory to show its files in
     pub mountpoint: PathBuf,
+    #[command(flatten)]
+    pub passphrase: PassphraseFile,
     /// Stay in the foreground, log to the terminal too, and notify systemd
     #[arg(long)]
     pub foreground: bool,

@@ -6,8 +6,9 @@ use std::process::Stdio;
 use anyhow::{Context, Result, bail};
 
 use crate::admin::{Failure, Status};
+use crate::crypto::Passphrase;
 use crate::prelude::*;
-use crate::sys::environment;
+use crate::sys::{environment, keep_secrets};
 
 /// Set for the daemon, which is this program again with the same arguments.
 const MARKER: &str = "COOPFS_DETACHED";
@@ -16,11 +17,14 @@ pub fn is_daemon() -> bool {
     env::var_os(MARKER).is_some()
 }
 
-pub fn spawn_daemon() -> Result<Status> {
+/// The daemon gets the passphrase on its standard input.
+pub fn spawn_daemon(passphrase: Option<&Passphrase>) -> Result<Status> {
     let mut command = environment::program(env::current_exe()?);
     command.args(env::args_os().skip(1)).env(MARKER, "1");
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
     let mut child = command.spawn().context("cannot start the daemon")?;
+    // If the daemon has ended already, its output says why.
+    let _ = child.stdin.take().zip(passphrase).map(|(mut pipe, it)| pipe.write_all(it.as_bytes()));
     let mut line = String::new();
     BufReader::new(child.stdout.take().context("the daemon has no output")?)
         .read_line(&mut line)?;
@@ -31,6 +35,16 @@ pub fn spawn_daemon() -> Result<Status> {
             bail!("the daemon ended ({}); see the log in the pool's directory", child.wait()?)
         }
     }
+}
+
+/// What the parent has sent, if anything.
+pub fn passphrase() -> Result<Option<Passphrase>> {
+    // Standard input itself would keep a copy in its buffer.
+    let pipe = File::from(io::stdin().as_fd().try_clone_to_owned()?);
+    Ok(Passphrase::read(pipe)
+        .ok()
+        .map(|passphrase| keep_secrets().map(|()| passphrase))
+        .transpose()?)
 }
 
 /// Tells the waiting parent. After the first time nobody listens, which is no error.

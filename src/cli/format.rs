@@ -6,12 +6,16 @@ use super::args::FormatArgs;
 use super::geometry::{domains_that_may_fail, losses_that_stop_writes, one_disk_traffic};
 use super::plan::explain;
 use super::text::{UsageError, print, size, warn_of};
-use crate::admin::{Disks, NewPool, create_pool};
+use crate::admin::{Disks, NewPool, create_pool, new_passphrase};
 use crate::devices::placement::{Disk, Usable};
 use crate::format::MAX_SLOTS;
 use crate::prelude::*;
 
-pub fn run(FormatArgs { pool, paths, disks, shape, domains, key }: FormatArgs) -> Result<()> {
+pub fn run(
+    FormatArgs { pool, paths, disks, shape, domains, compress, encrypt, passphrase_file, key }: FormatArgs,
+) -> Result<()> {
+    let passphrase_file = passphrase_file.or_else(credential);
+    let passphrase = || new_passphrase(passphrase_file.as_deref(), "--passphrase-file");
     let count = disks.unwrap_or(paths.len());
     ensure!(count <= MAX_SLOTS, UsageError(format!("a pool has at most {MAX_SLOTS} disks")));
     let disks = if disks.is_some() { Disks::Simulated(count) } else { Disks::At(paths) };
@@ -19,6 +23,8 @@ pub fn run(FormatArgs { pool, paths, disks, shape, domains, key }: FormatArgs) -
         disks,
         domains,
         key_file: key.key_file.as_deref(),
+        compress,
+        passphrase: encrypt.then_some(&passphrase),
         geometry_on: &|disks: &[Disk]| shape.on(disks),
     };
     let (geometry, disks) = create_pool(&pool, new, &warn_of)?;
@@ -53,6 +59,10 @@ pub fn run(FormatArgs { pool, paths, disks, shape, domains, key }: FormatArgs) -
             next.h()
         ));
     }
+    lines.extend(encrypt.then(|| {
+        "it is encrypted; keep the passphrase safe, since nothing can be recovered without it"
+            .into()
+    }));
     print(lines.join("\n") + "\n")?;
     Ok(())
 }

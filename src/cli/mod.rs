@@ -32,8 +32,8 @@ pub use report::Report;
 use text::{UsageError, print, warn, warn_of};
 
 use crate::admin::{
-    DiskState, DiskStatus, Failure, PoolDir, PoolState, ReplaceRequest, Status, absolute_location,
-    recover_pool, resolve_location,
+    DiskState, DiskStatus, Failure, PassphraseSource, PoolDir, PoolState, Prompt, ReplaceRequest,
+    Status, absolute_location, new_passphrase, recover_pool, resolve_location,
 };
 use crate::backend::ClusterKey;
 use crate::code::GeometryError;
@@ -100,43 +100,42 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Format(args) => format::run(args)?,
         Command::Mount(args) => mount::run(&args)?,
         Command::Umount { mountpoint } => unmount_pool(&mountpoint, Scope::Pool)?,
-        Command::Status { pool, json, watch } => return status(&pool.path, json, watch),
+        Command::Status { pool, json, watch } => return status(&pool.open()?, json, watch),
         Command::Repair { pool, scheme, limit } => {
             let job = Job::Repair { scheme, limit };
-            return Ok(run_job(&PoolDir::open(&pool.path)?, job)?.state.into());
+            return Ok(run_job(&pool.open()?, job)?.state.into());
         }
         Command::Scrub { pool, limit } => {
-            return Ok(run_job(&PoolDir::open(&pool.path)?, Job::Scrub(limit))?.state.into());
+            return Ok(run_job(&pool.open()?, Job::Scrub(limit))?.state.into());
         }
         Command::Replace(args) => return replace(&args),
-        Command::Add { pool, disks, domain, key } => {
-            add(&PoolDir::open(&pool.path)?, &disks, domain, &key)?
-        }
+        Command::Add { pool, disks, domain, key } => add(&pool.open()?, &disks, domain, &key)?,
         Command::Remove { pool, disks, rate } => {
             let disks = disks.iter().map(|disk| values::target(disk)).try_collect()?;
             let job = Job::Remove { disks, limit: rate.limit };
-            return Ok(run_job(&PoolDir::open(&pool.path)?, job)?.state.into());
+            return Ok(run_job(&pool.open()?, job)?.state.into());
         }
         Command::Rebalance { pool, rate } => {
-            return Ok(run_job(&PoolDir::open(&pool.path)?, Job::Rebalance(rate.limit))?
-                .state
-                .into());
+            return Ok(run_job(&pool.open()?, Job::Rebalance(rate.limit))?.state.into());
         }
         Command::Reshape { pool, shape, rate } => {
-            return reshape(&PoolDir::open(&pool.path)?, shape, rate.limit);
+            return reshape(&pool.open()?, shape, rate.limit);
         }
         Command::Task(TaskCommand::Cancel { pool, task }) => {
-            run_job(&PoolDir::open(&pool.path)?, Job::Cancel(task))?;
+            run_job(&pool.open()?, Job::Cancel(task))?;
         }
         Command::Spare(command) => spare(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Send { snapshot, since } => snapshot::send(snapshot, since)?,
         Command::Receive(pool) => snapshot::receive(&pool)?,
-        Command::Upgrade(pool) => upgrade(&PoolDir::open(&pool.path)?)?,
-        Command::Set { pool, settings } => set(&PoolDir::open(&pool.path)?, settings)?,
-        Command::Get { pool, json } => get(&PoolDir::open(&pool.path)?, json)?,
-        Command::Recover { pool, disks, key } => {
-            return recover(&pool, &disks, key.key_file.as_deref());
+        Command::Upgrade(pool) => upgrade(&pool.open()?)?,
+        Command::Set { pool, settings } => set(&pool.open()?, settings)?,
+        Command::Get { pool, json } => get(&pool.open()?, json)?,
+        Command::Passphrase { pool, new_passphrase_file } => {
+            passphrase(&pool.open()?, new_passphrase_file.as_deref())?
+        }
+        Command::Recover { pool, disks, key, passphrase } => {
+            return recover(&pool, &disks, key.key_file.as_deref(), passphrase.source());
         }
         Command::Keygen { file } => {
             ClusterKey::generate(&file)?;
@@ -163,7 +162,7 @@ fn add(pool: &PoolDir, disks: &[PathBuf], domain: Option<DomainName>, key: &KeyF
 }
 
 fn reshape(pool: &PoolDir, shape: GeometryArgs, limit: Limit) -> Result<Exit> {
-    let geometry = shape.instead_of(pool_status(pool)?.geometry)?;
+    let geometry = shape.instead_of(pool_status(pool, Prompt::Allowed)?.geometry)?;
     Ok(run_job(pool, Job::Reshape { geometry, limit })?.state.into())
 }
 
@@ -188,10 +187,9 @@ fn set(pool: &PoolDir, settings: Vec<Setting>) -> Result<()> {
     Ok(())
 }
 
-fn status(pool: &Path, json: bool, watch: bool) -> Result<Exit> {
-    let pool = PoolDir::open(pool)?;
+fn status(pool: &PoolDir, json: bool, watch: bool) -> Result<Exit> {
     loop {
-        let status = pool_status(&pool)?;
+        let status = pool_status(pool, Prompt::Never)?;
         let listening = match (json, watch) {
             (true, _) => print(serde_json::to_string(&status)? + "\n"),
             (false, false) => print(Report(&status)),
@@ -220,7 +218,7 @@ fn replace(args: &ReplaceArgs) -> Result<Exit> {
         warn("each disk needs a new directory after it, as in `coopfs replace pool 3 /mnt/new`");
         return Ok(Exit::Usage);
     }
-    let pool = PoolDir::open(&args.pool.path)?;
+    let pool = args.pool.open()?;
     if args.cancel {
         let targets = args.disks.iter().map(|disk| values::target(disk)).try_collect()?;
         run_job(&pool, Job::CancelReplace(targets))?;
@@ -241,14 +239,14 @@ fn replace(args: &ReplaceArgs) -> Result<Exit> {
 fn spare(command: SpareCommand) -> Result<()> {
     match command {
         SpareCommand::Add { spares: Spares { pool, disks }, key } => {
-            let pool = PoolDir::open(&pool.path)?;
+            let pool = pool.open()?;
             let spares: Vec<_> =
                 disks.iter().map(|disk| resolve_location(disk, None)).try_collect()?;
             run_job(&pool, Job::AddSpares { spares, key_file: key.absolute()?, warns: true })?;
         }
         SpareCommand::Remove(Spares { pool, disks }) => {
             let spares = disks.iter().map(|disk| absolute_location(disk)).try_collect()?;
-            run_job(&PoolDir::open(&pool.path)?, Job::RemoveSpares(spares))?;
+            run_job(&pool.open()?, Job::RemoveSpares(spares))?;
         }
     }
     Ok(())
@@ -257,8 +255,7 @@ fn spare(command: SpareCommand) -> Result<()> {
 fn upgrade(pool: &PoolDir) -> Result<()> {
     let status = run_on_pool(pool, Job::Upgrade, &drop)?;
     print(format_args!("{:?} has format version {}\n", status.pool, status.format_version))?;
-    let is_away =
-        |disk: &&DiskStatus| matches!(disk.state, DiskState::Offline | DiskState::Faulted);
+
     for DiskStatus { slot, path, .. } in status.disks.iter().filter(is_away) {
         let need = if path.contains("://") { ", if its server has been updated" } else { "" };
         warn(format_args!(
@@ -268,8 +265,26 @@ fn upgrade(pool: &PoolDir) -> Result<()> {
     Ok(())
 }
 
+fn passphrase(pool: &PoolDir, new_file: Option<&Path>) -> Result<()> {
+    let plain = "the pool is not encrypted; to encrypt its files, `coopfs send` them into a new pool that is";
+    let old = pool.passphrase(Prompt::Allowed)?.context(plain)?.clone();
+    let job = Job::Passphrase { old, new: new_passphrase(new_file, "--new-passphrase-file")? };
+    let status = run_on_pool(pool, job, &drop)?;
+    print("the passphrase is changed\n")?;
+    for DiskStatus { slot, path, .. } in status.disks.iter().filter(is_away) {
+        warn_of(format!(
+            "disk {slot} at {path:?} takes no writes; it has the key under the old passphrase until it does"
+        ));
+    }
+    Ok(())
+}
+
+fn is_away(disk: &&DiskStatus) -> bool {
+    matches!(disk.state, DiskState::Offline | DiskState::Faulted)
+}
+
 fn get(pool: &PoolDir, json: bool) -> Result<()> {
-    let Status { state, problem, mut settings, .. } = pool_status(pool)?;
+    let Status { state, problem, mut settings, .. } = pool_status(pool, Prompt::Allowed)?;
     if settings.is_empty() && state == PoolState::Unavailable {
         let message = problem.unwrap_or_else(|| "the pool is unavailable".into());
         return Err(Failure { message, unavailable: true }.into());
@@ -284,10 +299,17 @@ fn get(pool: &PoolDir, json: bool) -> Result<()> {
 }
 
 /// A pool that is degraded has still been recovered.
-fn recover(pool: &Path, disks: &[PathBuf], key_file: Option<&Path>) -> Result<Exit> {
+fn recover(
+    pool: &Path,
+    disks: &[PathBuf],
+    key_file: Option<&Path>,
+    passphrase: PassphraseSource,
+) -> Result<Exit> {
     let display = ProgressDisplay::default();
-    recover_pool(pool, disks, key_file, &warn, move |progress| display.show(progress))?;
-    let status = pool_status(&PoolDir::open(pool)?)?;
+    recover_pool(pool, disks, key_file, &passphrase, &warn, move |progress| {
+        display.show(progress)
+    })?;
+    let status = pool_status(&PoolDir::open(pool, passphrase)?, Prompt::Allowed)?;
     print(format_args!("recovered {pool:?}\n{}", Report(&status)))?;
     Ok(match status.state {
         PoolState::Healthy | PoolState::Degraded | PoolState::Repairing => Exit::Done,

@@ -5,28 +5,39 @@ use anyhow::Result;
 use super::args::MountArgs;
 use super::detach;
 use super::text::warn;
-use crate::admin::{DiskState, Failure, PoolDir, PoolState, RepairMode, Status};
+use crate::admin::{
+    DiskState, Failure, PassphraseSource, PoolDir, PoolState, Prompt, RepairMode, Status,
+};
+use crate::crypto::Passphrase;
 use crate::daemon::{MountRequest, logging, mount_pool};
+use crate::sys::as_self;
 
 pub fn run(args: &MountArgs) -> Result<()> {
+    let passphrase = || {
+        let pool = PoolDir::open(&args.pool, args.passphrase.source())?;
+        anyhow::Ok(pool.passphrase(Prompt::Allowed)?.cloned())
+    };
     if args.foreground {
-        return serve(args, announce);
+        return serve(args, passphrase()?, announce);
     }
     if !detach::is_daemon() {
-        return detach::spawn_daemon().map(|status| announce(&status));
+        let passphrase = passphrase()?;
+        return as_self(|| detach::spawn_daemon(passphrase.as_ref()))
+            .map(|status| announce(&status));
     }
     rustix::process::setsid()?;
-    serve(args, |status| detach::report(Ok(status)))
+    serve(args, detach::passphrase()?, |status| detach::report(Ok(status)))
         .inspect_err(|e| detach::report(Err(Failure::of(e))))
 }
 
-fn serve(args: &MountArgs, ready: impl Fn(&Status)) -> Result<()> {
-    let pool = PoolDir::open(&args.pool)?;
+fn serve(args: &MountArgs, passphrase: Option<Passphrase>, ready: impl Fn(&Status)) -> Result<()> {
+    let pool = PoolDir::open(&args.pool, PassphraseSource::default())?;
     let _logger = logging::to_pool(&pool, args.log_level, args.foreground)?;
     let request = MountRequest {
         mount_point: args.mountpoint.clone(),
         options: args.options(),
         settings: args.settings(),
+        passphrase,
         alert: args.alert.clone(),
         metrics: args.metrics.clone(),
         is_supervised: args.foreground,

@@ -113,7 +113,19 @@ impl Summary<'_> {
             0 => String::new(),
             bytes => format!(" ({} of it only by snapshots)", size(bytes)),
         };
-        line(f, "space", format_args!("{total} usable: {used} used{held}, {free} free"))
+        line(f, "space", format_args!("{total} usable: {used} used{held}, {free} free"))?;
+        let codec = status.settings.get("compress").map_or("none", String::as_str);
+        let ratio = capacity.uncompressed_bytes.max(capacity.used_bytes).max(1) as f64
+            / capacity.used_bytes.max(1) as f64;
+        let encrypted = if status.encrypted { "; encrypted" } else { "" };
+        line(
+            f,
+            "stored",
+            format_args!(
+                "compression ratio {ratio:.2}, with {} for new data{encrypted}",
+                printable(codec)
+            ),
+        )
     }
 
     fn scrubs(&self, f: &mut fmt::Formatter) -> fmt::Result {

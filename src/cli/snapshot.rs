@@ -5,9 +5,8 @@ use std::io::IsTerminal;
 use anyhow::{Result, ensure};
 use clap::Subcommand;
 
-use super::text::{UsageError, print, size, table};
+use super::text::{UsageError, print, size, table, warn_of};
 use super::values::PoolArg;
-use crate::admin::PoolDir;
 use crate::daemon::{ControlReply, SnapshotRequest, ask_about_snapshots};
 use crate::format::SnapshotName;
 use crate::fs::{Difference, SnapshotInfo};
@@ -76,23 +75,21 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
             Ok(())
         }
         SnapshotCommand::List { pool, json } => {
-            ask_about_snapshots(&PoolDir::open(&pool.path)?, SnapshotRequest::List, |reply| {
+            ask_about_snapshots(&pool.open()?, SnapshotRequest::List, |reply| {
                 let ControlReply::Snapshots(all) = reply else { return Ok(true) };
                 Ok(print(if json { serde_json::to_string(&all)? } else { list(&all) } + "\n")?)
             })
         }
-        SnapshotCommand::Diff { from: Named { pool, name }, to, json } => ask_about_snapshots(
-            &PoolDir::open(&pool.path)?,
-            SnapshotRequest::Diff { from: name, to },
-            |reply| {
+        SnapshotCommand::Diff { from: Named { pool, name }, to, json } => {
+            ask_about_snapshots(&pool.open()?, SnapshotRequest::Diff { from: name, to }, |reply| {
                 let ControlReply::Differences(some) = reply else { return Ok(true) };
                 let lines: Vec<_> = some
                     .iter()
                     .map(|it| if json { serde_json::to_string(it) } else { Ok(line(it)) })
                     .try_collect()?;
                 Ok(print(lines.join("\n") + "\n")?)
-            },
-        ),
+            })
+        }
     }
 }
 
@@ -115,9 +112,11 @@ pub fn receive(pool: &PoolArg) -> Result<()> {
 /// Returns the name of the snapshot that the request has made, if it had no name for it.
 fn ask(pool: &PoolArg, request: SnapshotRequest) -> Result<String> {
     let mut made = String::new();
-    ask_about_snapshots(&PoolDir::open(&pool.path)?, request, |reply| {
-        if let ControlReply::Done(Some(name)) = reply {
-            made = name.to_string();
+    ask_about_snapshots(&pool.open()?, request, |reply| {
+        match reply {
+            ControlReply::Done(Some(name)) => made = name.to_string(),
+            ControlReply::Warning(text) => warn_of(text),
+            _ => {}
         }
         Ok(true)
     })?;

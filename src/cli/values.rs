@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use bytesize::ByteSize;
 
-use crate::admin::{DiskRef, DomainSpec, absolute_location};
+use crate::admin::{DiskRef, DomainSpec, PassphraseSource, PoolDir, absolute_location};
 use crate::format::Slot;
 use crate::prelude::*;
 use crate::sys::parse_duration;
@@ -20,6 +20,27 @@ pub struct PoolArg {
     /// The pool's directory, or its mount point
     #[arg(value_name = "POOL", value_hint = clap::ValueHint::DirPath)]
     pub path: PathBuf,
+    #[command(flatten)]
+    pub passphrase: PassphraseFile,
+}
+
+impl PoolArg {
+    pub fn open(&self) -> anyhow::Result<PoolDir> {
+        PoolDir::open(&self.path, self.passphrase.source())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct PassphraseFile {
+    /// A file with the passphrase of an encrypted pool [default: ask on the terminal]
+    #[arg(long, value_name = "FILE")]
+    pub passphrase_file: Option<PathBuf>,
+}
+
+impl PassphraseFile {
+    pub fn source(&self) -> PassphraseSource {
+        PassphraseSource::new(self.passphrase_file.clone())
+    }
 }
 
 pub fn timeout(text: &str) -> Result<Duration, &'static str> {

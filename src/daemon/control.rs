@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use super::socket;
 use crate::admin::{DiskRef, Failure, ReplaceRequest, Status};
 use crate::code::Geometry;
+use crate::crypto::Passphrase;
 use crate::format::{DomainName, Location, Setting};
 use crate::format::{SnapshotName, stored_geometry};
 use crate::fs::{Difference, SnapshotInfo};
@@ -333,6 +334,10 @@ pub enum Job {
     RemoveSpares(Vec<Location>),
     Upgrade,
     Set(Vec<Setting>),
+    Passphrase {
+        old: Passphrase,
+        new: Passphrase,
+    },
     Add {
         disks: Vec<Location>,
         domain: Option<DomainName>,

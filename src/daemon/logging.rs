@@ -12,7 +12,7 @@ use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuar
 use crate::admin::PoolDir;
 use crate::kv::watch_for_endless_retries;
 use crate::prelude::*;
-use crate::sys::printable;
+use crate::sys::{has_secrets, printable};
 
 const FILE_BYTES: u64 = 4 << 20;
 const OLD_FILES: usize = 2;
@@ -70,7 +70,11 @@ fn start(
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        self.levels.enabled(metadata.level(), metadata.target())
+        // fuser logs requests with their names.
+        let may_leak = has_secrets()
+            && metadata.target().starts_with("fuser")
+            && metadata.level() > log::Level::Error;
+        !may_leak && self.levels.enabled(metadata.level(), metadata.target())
     }
 
     fn log(&self, record: &Record) {

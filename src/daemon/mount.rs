@@ -15,6 +15,7 @@ use crate::admin::{
     resolve_mount_point,
 };
 use crate::code::Code;
+use crate::crypto::Passphrase;
 use crate::fuse::{self, FuseAdapter};
 use crate::prelude::*;
 use crate::sys::{Mount, as_self, escape_path, mounts};
@@ -28,6 +29,8 @@ pub struct MountRequest {
     pub mount_point: PathBuf,
     pub options: MountOptions,
     pub settings: MountSettings,
+    /// It is forgotten once the pool is open.
+    pub passphrase: Option<Passphrase>,
     pub alert: Option<AlertCommand>,
     /// The address at which to serve the metrics.
     pub metrics: Option<String>,
@@ -42,7 +45,8 @@ enum MountEvent {
 
 /// Calls `ready` once the mount works, and returns once it has ended and all is durable.
 pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)) -> Result<()> {
-    let MountRequest { mount_point, options, settings, alert, metrics, is_supervised } = request;
+    let MountRequest { mount_point, options, settings, passphrase, alert, metrics, is_supervised } =
+        request;
     let mount_point = as_self(|| resolve_mount_point(&mount_point))?;
     let lock = take_over(pool, &mount_point)?;
     as_self(|| check_mount_point(pool, &mount_point))?;
@@ -52,7 +56,9 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
 
     let monitor = Arc::new(Monitor::new(alert, is_supervised)?);
-    let started = Service::start(pool, lock, settings, Some(&mount_point), &monitor);
+    let started =
+        Service::start(pool, lock, settings, passphrase.as_ref(), Some(&mount_point), &monitor);
+    drop(passphrase);
     let service = started.inspect_err(|_| monitor.finish_alerts())?;
     let (kernel, shared) = (service.shared.kernel.clone(), service.shared.clone());
     let exported =

@@ -6,8 +6,11 @@ use signal_hook::iterator::Signals;
 
 use super::control::{ControlClient, ControlReply, ControlRequest, Job, JobUpdate};
 use super::service::{MountSettings, Service};
-use crate::admin::{Failure, Inventory, Opened, PoolDir, PoolLock, Status, open_pool};
+use crate::admin::{Failure, Inventory, Opened, PoolDir, PoolLock, Prompt, Status, open_pool};
+use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
+use crate::error::PoolError;
+use crate::fs::FsError;
 use crate::journal::Access;
 use crate::prelude::*;
 use crate::tasks::IsWaiting;
@@ -16,12 +19,12 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// For the disks of a pool that is not mounted. It still lets a sleeping one spin up.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub fn pool_status(pool: &PoolDir) -> Result<Status> {
+pub fn pool_status(pool: &PoolDir, prompt: Prompt) -> Result<Status> {
     // The process that was reached may have been on its way out.
     let mut may_retry = true;
     loop {
         match lock_or_connect(pool.path())? {
-            PoolAccess::Locked(lock) => return status_here(pool, &lock),
+            PoolAccess::Locked(lock) => return status_here(pool, &lock, pool.passphrase(prompt)?),
             PoolAccess::Served(client) => match ask_status(client) {
                 Err(_) if std::mem::take(&mut may_retry) => {}
                 result => return result,
@@ -30,15 +33,19 @@ pub fn pool_status(pool: &PoolDir) -> Result<Status> {
     }
 }
 
-fn status_here(pool: &PoolDir, lock: &PoolLock) -> Result<Status> {
+fn status_here(pool: &PoolDir, lock: &PoolLock, passphrase: Option<&Passphrase>) -> Result<Status> {
     let settings = DiskSettings { timeout: DISK_TIMEOUT, ..DiskSettings::READING };
     let Opened { file, corrections, devices, fs } =
-        open_pool(pool.current_file(lock)?, settings, Access::ReadOnly)?;
+        open_pool(pool.current_file(lock)?, settings, Access::ReadOnly, passphrase)?;
     let inventory = Inventory::new(file, corrections, DISK_TIMEOUT);
-    let status = fs.and_then(|fs| {
-        inventory.look_at_spares(fs.volume())?;
-        Status::of(&fs, false)
-    });
+    let status = match fs {
+        Ok(fs) => inventory
+            .look_at_spares(fs.volume())
+            .map_err(Into::into)
+            .and_then(|_| Status::of(&fs, false)),
+        Err(FsError::Pool(PoolError::Locked)) => Ok(Status::locked(&devices)),
+        Err(error) => Err(error),
+    };
     let status = status.map_err(anyhow::Error::from).or_else(|error| match Failure::of(&error) {
         Failure { unavailable: true, message } => Ok(Status::unavailable(&devices, Some(message))),
         _ => Err(error),
@@ -88,8 +95,11 @@ pub fn run_on_pool(pool: &PoolDir, job: Job, report: &dyn Fn(JobUpdate)) -> Resu
             }
         }
     };
+    // Before the signals are caught, so that Ctrl-C ends the prompt.
+    let passphrase = pool.passphrase(Prompt::Allowed)?;
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
-    let service = Service::start(pool, lock, MountSettings::on_request(), None, &Arc::default())?;
+    let service =
+        Service::start(pool, lock, MountSettings::on_request(), passphrase, None, &Arc::default())?;
     let stop = service.shared.stop.clone();
     std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
     let always: IsWaiting = Arc::new(|| true);

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use super::control::{ControlClient, ControlReply, ControlRequest, SnapshotRequest};
 use super::requests::{PoolAccess, lock_or_connect};
 use super::service::{MountSettings, Service};
-use crate::admin::PoolDir;
+use crate::admin::{PoolDir, Prompt};
 use crate::prelude::*;
 
 /// `on_reply` gets each reply that is no part of a stream, and says whether to go on. A stream goes to
@@ -22,7 +22,14 @@ pub fn ask_about_snapshots(
     };
     // A backup of a failing pool must not depend on writing to it.
     let settings = MountSettings { may_write: request.writes(), ..MountSettings::on_request() };
-    let service = Service::start(pool, lock, settings, None, &Arc::default())?;
+    let service = Service::start(
+        pool,
+        lock,
+        settings,
+        pool.passphrase(Prompt::Allowed)?,
+        None,
+        &Arc::default(),
+    )?;
     let client = ControlClient::connect(pool.path()).context("cannot reach the pool's process");
     let result = client.and_then(|client| exchange(client, request, on_reply));
     let closed = service.close();

@@ -86,12 +86,15 @@ impl<'a> NewMember<'a> {
 
     pub fn write_superblock(&mut self) -> Result<()> {
         self.check_slot()?;
-        let (watermarks, voters) = {
+        let (watermarks, voters, key) = {
             let table = self.table.read();
-            (table.watermarks(), table.voters_to_stamp())
+            (table.watermarks(), table.voters_to_stamp(), table.wrapped_key.clone())
         };
-        let file =
-            StampFile { stamp: Stamp { label: self.label, old_copy: false, watermarks }, voters };
+        let file = StampFile {
+            stamp: Stamp { label: self.label, old_copy: false, watermarks },
+            voters,
+            key,
+        };
         (self.space, self.filesystem) = self.call(move |disk| {
             put_superblock(disk, &file, Some(file.stamp.label))?;
             disk.test_write()?;

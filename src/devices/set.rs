@@ -14,10 +14,11 @@ use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
 use super::{DiskSettings, majority};
 use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
 use crate::code::Geometry;
+use crate::crypto::PoolKey;
 use crate::error::{PoolError, Result};
 use crate::format::{
     Epoch, Features, FormatVersion, Identity, Label, Object, PoolId, Rotational, Shortage, Slot,
-    Voters, Watermarks,
+    Voters, Watermarks, WrappedKey,
 };
 use crate::prelude::*;
 
@@ -35,6 +36,7 @@ pub struct DeviceSet {
     table: Arc<RwLock<SlotTable>>,
     checker: HealthChecker,
     faults: FaultReports,
+    key: OnceLock<Arc<PoolKey>>,
 }
 
 /// A call on a member. If it times out, the member is faulted.
@@ -88,6 +90,7 @@ impl DeviceSet {
             table,
             checker,
             faults,
+            key: OnceLock::new(),
         };
         set.probe_all(settings.timeout);
         set.refuse_if_not_ours().inspect_err(|_| set.release_all())?;
@@ -348,6 +351,29 @@ impl DeviceSet {
     /// What every label says, or will once its disk has been stamped.
     pub fn features(&self) -> Features {
         self.table.read().features
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.features().is_encrypted()
+    }
+
+    /// No pool that is encrypted opens without it.
+    pub fn key(&self) -> Option<&Arc<PoolKey>> {
+        self.key.get()
+    }
+
+    pub fn set_key(&self, key: PoolKey, wrapped: WrappedKey) {
+        self.key.get_or_init(|| key.into());
+        self.set_wrapped_key(wrapped);
+    }
+
+    pub fn wrapped_key(&self) -> Option<WrappedKey> {
+        self.table.read().wrapped_key.clone()
+    }
+
+    /// The next stamps will have it.
+    pub fn set_wrapped_key(&self, wrapped: WrappedKey) {
+        self.table.write().wrapped_key = Some(wrapped);
     }
 
     pub fn add_features(&self, features: Features) {

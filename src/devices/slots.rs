@@ -15,7 +15,7 @@ use crate::backend::{BackingFs, Contents, DiskError, DiskSpace, LockHolder};
 use crate::code::Geometry;
 use crate::format::{
     DiskRecord, Epoch, Features, FormatVersion, Identity, Label, Role, Rotational, Slot, Voters,
-    Watermarks, WriteMargin,
+    Watermarks, WrappedKey, WriteMargin,
 };
 use crate::prelude::*;
 
@@ -119,6 +119,8 @@ pub(super) struct SlotTable {
     pub write_margin: WriteMargin,
     /// Those of all disks that have been seen. Each disk's next stamp gives it all of them.
     pub features: Features,
+    /// What the stamps should hold, once an encrypted pool is unlocked.
+    pub wrapped_key: Option<WrappedKey>,
     /// The newest format that a write quorum has been stamped with, and so may be written.
     pub written_format: FormatVersion,
     pub rotational: Rotational,
@@ -150,6 +152,7 @@ impl SlotTable {
             voters: Arc::new(Voters::first(geometry)),
             write_margin: WriteMargin::default(),
             features: Features::default(),
+            wrapped_key: None,
             written_format: FormatVersion::default(),
             rotational: Rotational::default(),
             too_new: None,

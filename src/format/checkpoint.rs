@@ -43,8 +43,9 @@ impl CheckpointRoot {
 }
 
 impl Run {
+    /// Before compression, which the next checkpoint cannot count on.
     pub fn bytes(&self) -> u64 {
-        self.stripes.iter().map(|stripe| stripe.record.len as u64).sum()
+        self.stripes.iter().map(|stripe| stripe.record.frames.len as u64).sum()
     }
 
     pub fn ids(&self) -> impl Iterator<Item = StripeId> {

@@ -1,5 +1,6 @@
 //! Inodes, directory entries and the totals of extended attributes.
 
+use super::extend::added;
 use crate::prelude::*;
 
 /// Stable across mounts, and never reused.
@@ -135,6 +136,14 @@ pub struct ListEntry {
     pub ino: Ino,
     pub kind: Kind,
     pub name: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct XattrRecord {
+    pub value: Vec<u8>,
+    /// Set if the key has only a hash of it.
+    #[serde(with = "added")]
+    pub name: Option<Vec<u8>>,
 }
 
 /// Bytes in all of one inode's attributes. A name counts with the NUL that ends it in a list.

@@ -2,6 +2,8 @@
 
 use super::changes::PackedChanges;
 use super::checkpoint::{CheckpointRoot, stored_root};
+use super::encryption::Encrypted;
+use super::extend::added;
 use super::frame::{FormatVersion, FrameError, Framed};
 use super::ids::StripeId;
 use super::stamp::{Lsn, Term};
@@ -16,6 +18,9 @@ pub struct JournalRecord {
     pub root: Option<CheckpointRoot>,
     pub changes: PackedChanges,
     pub tails: Vec<Tail>,
+    /// In an encrypted pool this has the whole record, and the three fields above are empty.
+    #[serde(with = "added")]
+    pub encrypted: Option<Encrypted>,
 }
 
 impl Framed for JournalRecord {

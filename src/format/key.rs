@@ -57,6 +57,7 @@ pub enum Table {
     SavedBySnapshot = b'w',
     SavedExtent = b'x',
     SavedExtentBySnapshot = b'y',
+    Compressed = b'z',
 }
 
 /// A key whose value is a `T`, or a prefix of such keys.

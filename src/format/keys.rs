@@ -6,7 +6,7 @@ use super::FormatError;
 use super::counters::{DeadBytes, MemberRecord, RepairTotals, ScrubState};
 use super::extent::{ExtentKey, ExtentRecord, SharedRange, Unlinked, Usage};
 use super::ids::{Slot, StripeId};
-use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrTotals};
+use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrRecord, XattrTotals};
 use super::key::{Key, KeySuffix, SAVED_MARK, Table};
 use super::settings::Settings;
 use super::shape::{DiskRecord, Shape};
@@ -49,8 +49,23 @@ pub fn parent(ino: Ino, directory: Ino, cookie: Cookie) -> Key<()> {
     parents(ino).number(directory.0).number(cookie.0)
 }
 
-pub fn named(directory: Ino, name: &[u8]) -> Key<NameEntry> {
-    of(directory, InodePart::Named).bytes(name)
+/// A name as a key has it: itself, or in an encrypted pool a keyed hash.
+pub enum KeyName<'a> {
+    Plain(&'a [u8]),
+    Hashed([u8; 16]),
+}
+
+impl KeyName<'_> {
+    pub fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Plain(name) => name,
+            Self::Hashed(hash) => hash,
+        }
+    }
+}
+
+pub fn named(directory: Ino, name: KeyName) -> Key<NameEntry> {
+    of(directory, InodePart::Named).bytes(name.as_bytes())
 }
 
 /// Followed by a cookie.
@@ -90,8 +105,13 @@ pub fn xattr_totals(ino: Ino) -> Key<XattrTotals> {
     of(ino, InodePart::XattrTotals)
 }
 
-pub fn xattr(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
-    of(ino, InodePart::Xattr).bytes(name)
+/// Followed by each name.
+pub fn xattrs(ino: Ino) -> Key<XattrRecord> {
+    of(ino, InodePart::Xattr)
+}
+
+pub fn xattr(ino: Ino, name: KeyName) -> Key<XattrRecord> {
+    xattrs(ino).bytes(name.as_bytes())
 }
 
 /// Followed by the key of each extent in the stripe.
@@ -225,7 +245,12 @@ pub fn snapshot_state() -> Key<SnapshotState> {
     Key::new(Table::SnapshotState)
 }
 
-/// The bytes in stripes that only snapshots refer to.
+/// How many bytes compression saves, of all that extents refer to.
+pub fn compression_saving() -> Key<u64> {
+    Key::new(Table::Compressed)
+}
+
+/// The stored bytes that only snapshots refer to.
 pub fn snapshot_bytes() -> Key<u64> {
     Key::new(Table::SnapshotBytes)
 }

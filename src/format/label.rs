@@ -43,8 +43,16 @@ pub struct Features {
 
 /// The incompatible feature that makes a pool version 2.
 const FORMAT_2: u64 = 1;
+const ENCRYPTION: u64 = 2;
 
 impl Features {
+    pub const ENCRYPTED: Self =
+        Self { compatible: 0, read_only: 0, incompatible: FORMAT_2 | ENCRYPTION };
+
+    pub fn is_encrypted(self) -> bool {
+        self.incompatible & ENCRYPTION != 0
+    }
+
     pub fn of(version: FormatVersion) -> Self {
         Self {
             incompatible: if version >= FormatVersion::V2 { FORMAT_2 } else { 0 },
@@ -57,7 +65,7 @@ impl Features {
     }
 
     pub fn unknown_incompatible(self) -> u64 {
-        self.incompatible & !FORMAT_2
+        self.incompatible & !(FORMAT_2 | ENCRYPTION)
     }
 
     pub fn union(self, other: Self) -> Self {

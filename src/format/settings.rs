@@ -2,6 +2,7 @@
 
 use strum::{Display, EnumString, VariantNames};
 
+use super::compression::Codec;
 use super::extend::added;
 use super::schedule::Schedule;
 use crate::code::Geometry;
@@ -18,6 +19,8 @@ pub struct Settings {
     pub write_margin: WriteMargin,
     #[serde(with = "added")]
     pub snapshots: Schedule,
+    #[serde(with = "added")]
+    pub compress: Codec,
 }
 
 /// How many more disks than `k` must take a write.
@@ -82,6 +85,7 @@ pub enum Setting {
     LazyRepair(Duration),
     WriteMargin(WriteMargin),
     Snapshots(Schedule),
+    Compress(Codec),
 }
 
 impl Settings {
@@ -91,12 +95,14 @@ impl Settings {
             Setting::LazyRepair(value) => self.lazy_repair = value,
             Setting::WriteMargin(value) => self.write_margin = value,
             Setting::Snapshots(value) => self.snapshots = value,
+            Setting::Compress(value) => self.compress = value,
         }
     }
 
     /// Each value by its name, as `set` takes them.
     pub fn to_text(self) -> BTreeMap<String, String> {
         [
+            ("compress", self.compress.to_string()),
             ("lazy-repair", humantime::format_duration(self.lazy_repair).to_string()),
             ("rotational", self.rotational.to_string()),
             ("snapshots", self.snapshots.to_string()),
@@ -117,6 +123,7 @@ impl std::str::FromStr for Setting {
             "write-margin" => one_of(value).map(Self::WriteMargin),
             "rotational" => one_of(value).map(Self::Rotational),
             "snapshots" => value.parse().map(Self::Snapshots),
+            "compress" => one_of(value).map(Self::Compress),
             _ => Err(format!(
                 "the settings are: {}",
                 Settings::default().to_text().keys().join(", ")
@@ -137,7 +144,13 @@ mod tests {
     fn what_get_prints_is_what_set_takes_and_a_slip_is_named() {
         let (lazy_repair, write_margin) = (Duration::from_secs(90), WriteMargin::Zero);
         let snapshots = " Daily: 7, hourly:24,".parse().unwrap();
-        let wanted = Settings { rotational: Rotational::Yes, lazy_repair, write_margin, snapshots };
+        let wanted = Settings {
+            rotational: Rotational::Yes,
+            lazy_repair,
+            write_margin,
+            snapshots,
+            compress: Codec::Zstd,
+        };
         let mut settings = Settings::default();
         for (name, value) in wanted.to_text() {
             let value = value.replace("yes", "YES");

@@ -1,4 +1,4 @@
-//! Snapshots, and the schedule on which they are taken.
+//! Snapshots: their ids, names and records.
 
 use super::inode::Ino;
 use crate::prelude::*;

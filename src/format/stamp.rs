@@ -1,5 +1,6 @@
 //! The stamp: what a disk can tell of the pool's history, even if it holds no journal record.
 
+use super::encryption::WrappedKey;
 use super::extend::added;
 use super::frame::Framed;
 use super::ids::Epoch;
@@ -69,6 +70,8 @@ pub struct StampFile {
     /// `None` stands for [`Voters::first`].
     #[serde(with = "added")]
     pub voters: Option<Voters>,
+    #[serde(with = "added")]
+    pub key: Option<WrappedKey>,
 }
 
 impl Framed for StampFile {

@@ -1,6 +1,8 @@
 //! What is known of a sealed stripe: its code, and where each shard is.
 
-use super::extend::delimited;
+use super::compression::FrameTable;
+use super::encryption::{Salt, decrypted_len};
+use super::extend::{added, delimited};
 use super::frame::FormatVersion;
 use super::ids::{Generation, PoolId, Slot, StripeId};
 use super::label::stored_geometry;
@@ -32,8 +34,11 @@ pub struct StripeRecord {
     pub purpose: Purpose,
     pub checksum: BlockChecksum,
     pub code: Code,
-    /// Bytes of data, before padding.
+    /// The bytes that are coded, before padding: the data once it is compressed and encrypted.
     pub len: usize,
+    pub frames: FrameTable,
+    /// That of its key, if it is encrypted.
+    pub salt: Option<Salt>,
     /// By node.
     pub shards: Vec<ShardRecord>,
 }
@@ -51,6 +56,11 @@ struct ExtensibleStripe {
     purpose: Purpose,
     shards: StoredShards,
     checksum: BlockChecksum,
+    /// `None` if all are raw.
+    #[serde(with = "added")]
+    frames: Option<FrameTable>,
+    #[serde(with = "added")]
+    salt: Option<Salt>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,17 +73,20 @@ struct StoredShards {
 }
 
 impl From<StripeRecord> for StoredStripe {
-    fn from(StripeRecord { purpose, checksum, code, len, shards }: StripeRecord) -> Self {
+    fn from(
+        StripeRecord { purpose, checksum, code, len, frames, salt, shards }: StripeRecord,
+    ) -> Self {
         let shards = StoredShards {
             geometry: code.geometry(),
             symbol_size: code.symbol_size(),
             len,
             shards,
         };
-        match (checksum, purpose) {
-            (BlockChecksum::Crc32, Purpose::Files) => Self::Files(shards),
-            (BlockChecksum::Crc32, Purpose::Checkpoint) => Self::Checkpoint(shards),
-            _ => Self::Extensible(ExtensibleStripe { purpose, shards, checksum }),
+        let frames = Some(frames).filter(|frames| !frames.is_raw());
+        match (checksum, purpose, &frames, salt) {
+            (BlockChecksum::Crc32, Purpose::Files, None, None) => Self::Files(shards),
+            (BlockChecksum::Crc32, Purpose::Checkpoint, None, None) => Self::Checkpoint(shards),
+            _ => Self::Extensible(ExtensibleStripe { purpose, shards, checksum, frames, salt }),
         }
     }
 }
@@ -82,18 +95,26 @@ impl TryFrom<StoredStripe> for StripeRecord {
     type Error = &'static str;
 
     fn try_from(stored: StoredStripe) -> Result<Self, Self::Error> {
-        let (purpose, checksum, StoredShards { geometry, symbol_size, len, shards }) = match stored
-        {
-            StoredStripe::Files(shards) => (Purpose::Files, BlockChecksum::Crc32, shards),
-            StoredStripe::Checkpoint(shards) => (Purpose::Checkpoint, BlockChecksum::Crc32, shards),
-            StoredStripe::Extensible(it) => (it.purpose, it.checksum, it.shards),
+        let plain = |purpose, shards| ExtensibleStripe {
+            purpose,
+            shards,
+            checksum: BlockChecksum::Crc32,
+            frames: None,
+            salt: None,
         };
+        let ExtensibleStripe { purpose, shards, checksum, frames, salt } = match stored {
+            StoredStripe::Files(shards) => plain(Purpose::Files, shards),
+            StoredStripe::Checkpoint(shards) => plain(Purpose::Checkpoint, shards),
+            StoredStripe::Extensible(extensible) => extensible,
+        };
+        let StoredShards { geometry, symbol_size, len, shards } = shards;
+        let frames = frames.unwrap_or(FrameTable::raw(salt.map_or(len, |_| decrypted_len(len))));
         let code = Code::new(geometry, symbol_size).map_err(|_| "bad symbol size")?;
         let fits = (len..=MAX_STRIPE_BYTES).contains(&(geometry.k() * code.shard_len()));
-        if !fits || shards.len() != geometry.n() {
+        if !fits || frames.len > MAX_STRIPE_BYTES || shards.len() != geometry.n() {
             return Err("inconsistent stripe record");
         }
-        Ok(Self { purpose, checksum, code, len, shards })
+        Ok(Self { purpose, checksum, code, len, frames, salt, shards })
     }
 }
 
@@ -124,6 +145,16 @@ impl BlockChecksum {
 }
 
 impl StripeRecord {
+    /// Whether it stores its data as it is.
+    pub fn is_plain(&self) -> bool {
+        self.frames.is_raw() && self.salt.is_none()
+    }
+
+    /// The bytes of its frames, without the tags that encryption adds.
+    pub fn packed_len(&self) -> u64 {
+        self.salt.map_or(self.len, |_| decrypted_len(self.len)) as u64
+    }
+
     /// Whether another of the stripe's shards would pass `node`'s checksums. A file that a disk was
     /// not given by this record may then be that other shard, left from a time in another slot.
     pub fn is_ambiguous(&self, node: usize) -> bool {
@@ -191,7 +222,7 @@ impl Placement {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TableSum(pub [u8; 8]);
 
-/// A run of bytes in a stripe.
+/// A run of bytes in a stripe's data, before compression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StripeRange {
     pub stripe: StripeId,

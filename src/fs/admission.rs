@@ -67,21 +67,25 @@ impl Admission {
     /// Fails unless users may change files now.
     pub(super) fn check_users(&self, view: &View) -> Result<()> {
         self.check_open()?;
-        if view.snapshots().restoring.is_some() { Err(FsError::Restoring) } else { Ok(()) }
+        if view.snapshots().restoring.is_some() || self.restorer.is_receiving() {
+            Err(FsError::Restoring)
+        } else {
+            Ok(())
+        }
     }
 
     /// Runs a user's transaction on the metadata.
     pub fn change<T>(&self, growth: Growth, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
         let result =
-            self.change_for_receive(growth, |txn| self.check_users(txn).and_then(|()| body(txn)))?;
+            self.change_unguarded(growth, |txn| self.check_users(txn).and_then(|()| body(txn)))?;
         if self.syncs_each_change.load(Ordering::Relaxed) {
             self.volume.sync()?;
         }
         Ok(result)
     }
 
-    /// The same for the receive that keeps users out.
-    pub(super) fn change_for_receive<T>(
+    /// Runs a transaction if there is space for it, even while a receive keeps users out.
+    pub(super) fn change_unguarded<T>(
         &self,
         growth: Growth,
         body: impl Fn(&mut Txn) -> Result<T>,

@@ -66,9 +66,17 @@ pub fn end_restoring(txn: &mut Txn) -> Result<()> {
     temporary.map_or(Ok(()), |record| delete(txn, record))
 }
 
+/// How far the lists of one deleted snapshot have been emptied. The index walks slowly through keys that
+/// have just been deleted.
+#[derive(Clone, Default, PartialEq)]
+pub struct ReleaseCursor {
+    extent: Option<ExtentKey>,
+    key: Vec<u8>,
+}
+
 /// Lets go of some of what was saved for the oldest deleted snapshot, and in the end of its record. What
 /// the snapshot before it has been reading passes to that one.
-pub fn release_some(txn: &mut Txn) -> Result<()> {
+pub fn release_some(txn: &mut Txn, cursor: &mut ReleaseCursor) -> Result<()> {
     let (mut previous, mut deleted, state) = (None, None, txn.snapshots());
     for entry in txn.scan(&keys::snapshots(), &keys::snapshots()) {
         match entry?.1 {
@@ -83,9 +91,10 @@ pub fn release_some(txn: &mut Txn) -> Result<()> {
         txn.set_snapshots(SnapshotState { deleted: 0, ..state });
         return Ok(());
     };
+    let start = mem::take(cursor);
     let extents = extents::saved_from(
         txn,
-        ExtentKey { saved_for: Some(id), ..ExtentKey::FIRST },
+        ExtentKey { saved_for: Some(id), ..start.extent.unwrap_or(ExtentKey::FIRST) },
         EXTENTS_PER_TXN,
     )?;
     for &extent in &extents {
@@ -98,7 +107,14 @@ pub fn release_some(txn: &mut Txn) -> Result<()> {
         }
     }
     let budget = 4 * (EXTENTS_PER_TXN - extents.len());
-    if txn.release_saved(id, previous, budget)? < budget {
+    let released = txn.release_saved(id, previous, &start.key, budget)?;
+    if released.len() == budget {
+        *cursor = ReleaseCursor {
+            extent: extents.last().map(|it| it.key).or(start.extent),
+            key: released.last().unwrap_or(&start.key).clone(),
+        };
+    } else if start == ReleaseCursor::default() {
+        // Only a look from the start sees what has been saved meanwhile.
         txn.delete(keys::snapshot(id));
         let newest = if state.newest == Some(snapshot) { previous } else { state.newest };
         txn.set_snapshots(SnapshotState {

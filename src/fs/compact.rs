@@ -57,7 +57,7 @@ impl Compactor {
             if record.is_none_or(|record| readable.margin(&record.placement()).is_none()) {
                 continue;
             }
-            let usage = volume.stripe_table(|table| table.usage(id))?.bytes;
+            let usage = volume.stripe_table(|table| table.usage(id))?.stored();
             if !batch.is_empty() && bytes + usage > volume.space().writable_bytes().min(BATCH_BYTES)
             {
                 self.evacuate(&batch, &stop)?;

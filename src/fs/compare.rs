@@ -2,10 +2,11 @@
 //!
 //! `diff`, `send` and rollback are built on this.
 
-use super::EXTENTS_PER_TXN;
 use super::error::{FsError, Result};
-use super::extents::{Extent, overlapping};
-use crate::format::{Ino, Inode, InodePart, KeyBytes, KeySuffix, Snapshot, SnapshotKind, keys};
+use super::extents::{Extent, overlapping, page_end};
+use crate::format::{
+    Cookie, Ino, Inode, InodePart, KeyBytes, KeySuffix, ListEntry, Snapshot, SnapshotKind, keys,
+};
 use crate::kv::{AsOf, View};
 use crate::prelude::*;
 use crate::volume::Volume;
@@ -74,6 +75,28 @@ impl Comparison<'_> {
         })
     }
 
+    /// For a key of a listing: the directory, and its entry on each side unless those are the same.
+    pub fn entry(self, mut key: ChangedKey) -> Result<(Ino, [Option<ListEntry>; 2])> {
+        let listed = keys::listed(key.ino, Cookie(key.rest.number()?));
+        let [old, new] = self.read(|from, to| Ok([from.get(&listed)?, to.get(&listed)?]))?;
+        Ok((key.ino, if old == new { [None, None] } else { [old, new] }))
+    }
+
+    /// The keys that may differ, and the ranges of files that do.
+    pub fn count(self) -> Result<u64> {
+        let mut count = 0;
+        for key in self.keys() {
+            let ChangedKey { ino, part, .. } = key?;
+            let mut next = (part == InodePart::Inode).then_some(0);
+            while let Some(start) = next {
+                let page = self.read(|from, to| compare_extents(from, to, ino, start))?;
+                (count, next) = (count + page.changed.len() as u64, page.next);
+            }
+            count += 1;
+        }
+        Ok(count)
+    }
+
     pub fn keys_of(self, part: InodePart) -> impl Iterator<Item = Result<ChangedKey>> {
         self.keys().filter_ok(move |key| key.part == part)
     }
@@ -95,12 +118,9 @@ pub struct ExtentPage {
 
 /// Bytes at the same place in a stripe are the same, so none are read.
 pub fn compare_extents(from: AsOf, to: AsOf, ino: Ino, start: u64) -> Result<ExtentPage> {
-    let old = overlapping(from, ino, start..u64::MAX, EXTENTS_PER_TXN)?;
-    let new = overlapping(to, ino, start..u64::MAX, EXTENTS_PER_TXN)?;
-    let next = [&old, &new]
-        .into_iter()
-        .filter_map(|side| Some(side.get(EXTENTS_PER_TXN - 1)?.end()))
-        .min();
+    let next = page_end(from.view, ino, start)?;
+    let old = overlapping(from, ino, start..next.unwrap_or(u64::MAX), usize::MAX)?;
+    let new = overlapping(to, ino, start..next.unwrap_or(u64::MAX), usize::MAX)?;
     let edges = old.iter().chain(&new).flat_map(|it| [it.start(), it.end()]);
     let edges = edges.map(|at| at.clamp(start, next.unwrap_or(u64::MAX))).sorted().dedup();
     let mut page = ExtentPage { changed: Vec::new(), allocated: 0, next };

@@ -47,10 +47,14 @@ impl Fs {
             let mut inode =
                 Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
             let parent = inode::load_directory(txn, directory)?;
-            // A receive may have brought this number since it was taken.
-            if txn.snapshots().newest.is_some_and(|it| ino < it.inode_limit)
-                && txn.inode(ino)?.is_some()
-            {
+            // A whole receive may have run since this number was taken, and have brought it.
+            let is_taken = |ino: Ino| {
+                txn.snapshots()
+                    .newest
+                    .is_some_and(|it| ino < it.inode_limit)
+                    .then(|| txn.inode(ino))
+            };
+            if is_taken(ino).transpose()?.flatten().is_some() {
                 return Err(FsError::Restoring);
             }
             if parent.permissions & SET_GID != 0 {

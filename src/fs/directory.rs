@@ -4,7 +4,7 @@
 use super::browse;
 use super::error::{FsError, Result};
 use super::{Fs, inode};
-use crate::format::{Cookie, Ino, Inode, Kind, ListEntry, NameEntry, keys};
+use crate::format::{Cookie, Ino, Inode, Key, Kind, ListEntry, NameEntry, keys};
 use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
 
@@ -20,6 +20,10 @@ pub struct Name<'a> {
 }
 
 impl Name<'_> {
+    fn key(self, view: &View) -> Key<NameEntry> {
+        keys::named(self.directory, view.key_name(self.directory, self.name))
+    }
+
     /// For a change, so the directory must be live.
     pub(super) fn find(self, view: &View) -> Result<Option<NameEntry>> {
         inode::check_live(self.directory).and_then(|()| self.find_in(view.live()))
@@ -29,7 +33,7 @@ impl Name<'_> {
         if self.name.len() > MAX_NAME {
             return Err(FsError::NameTooLong);
         }
-        Ok(files.get(&keys::named(self.directory, self.name))?)
+        Ok(files.get(&self.key(files.view))?)
     }
 
     /// Adds the entry. One that takes over from another passes its `cookie`, so that a listing in
@@ -51,7 +55,7 @@ impl Name<'_> {
         directory.links = links.ok_or(FsError::TooManyLinks)?;
         directory.mark_modified();
         txn.put(keys::inode(self.directory), &directory);
-        txn.put(keys::named(self.directory, self.name), &NameEntry { ino, kind, cookie });
+        txn.put(self.key(txn), &NameEntry { ino, kind, cookie });
         let listed = ListEntry { ino, kind, name: self.name.to_vec() };
         txn.put(keys::listed(self.directory, cookie), &listed);
         txn.put(keys::parent(ino, self.directory, cookie), &());
@@ -64,7 +68,7 @@ impl Name<'_> {
         directory.links = directory.links.saturating_sub((entry.kind == Kind::Directory).into());
         directory.mark_modified();
         txn.put(keys::inode(self.directory), &directory);
-        txn.delete(keys::named(self.directory, self.name));
+        txn.delete(self.key(txn));
         txn.delete(keys::listed(self.directory, entry.cookie));
         txn.delete(keys::parent(entry.ino, self.directory, entry.cookie));
         Ok(())

@@ -1,10 +1,12 @@
 //! Changes one live file's extents, and saves for the snapshots what they have of it.
 
 use super::error::Result;
-use super::extents::{Extent, back_from, overlapping};
+use super::extents::{Extent, SAVED_SPAN, back_from, overlapping};
 use super::inode::{self, SizeMode};
 use super::references;
-use crate::format::{ExtentKey, Ino, Inode, References, SnapshotId, StripeRange, keys};
+use crate::format::{
+    ExtentKey, Ino, Inode, Kind, Owner, References, SnapshotId, StripeRange, keys,
+};
 use crate::kv::Txn;
 use crate::prelude::*;
 
@@ -30,15 +32,10 @@ impl<'a> FileEditor<'a> {
         Ok(Self { txn, ino, inode, saves_for: newest.map(|it| it.id) })
     }
 
-    /// For a caller who sees to the inode itself, which may not be there.
+    /// For a caller who only calls [`Self::replace`], and sees to the inode itself, which may not be there.
     pub fn unchecked(txn: &'a mut Txn, ino: Ino) -> Self {
         let saves_for = txn.snapshots().newest.map(|it| it.id);
-        Self {
-            txn,
-            ino,
-            inode: Inode { allocated: u64::MAX / 2, ..inode::placeholder() },
-            saves_for,
-        }
+        Self { txn, ino, inode: Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 }), saves_for }
     }
 
     /// Ends a change to a range that reaches up to `end`, and stores the inode.
@@ -68,18 +65,21 @@ impl<'a> FileEditor<'a> {
         let Some(id) = self.saves_for.filter(|&id| gone.is_in(id)) else {
             return references::release(self.txn, gone, References::NONE);
         };
-        let saved = Extent { key: ExtentKey { saved_for: Some(id), ..gone.key }, ..gone };
-        // A file that is overwritten in order loses the front of an extent again and again.
-        let before =
-            (gone.start() == extent.start()).then(|| back_from(self.txn, saved.key).next());
-        saved.put_after(self.txn, before.flatten().transpose()?)?;
+        for part in gone.split(SAVED_SPAN) {
+            let saved = Extent { key: ExtentKey { saved_for: Some(id), ..part.key }, ..part };
+            // A file that is overwritten in order loses the front of an extent again and again.
+            let before =
+                (part.start() == extent.start()).then(|| back_from(self.txn, saved.key).next());
+            saved.put_after(self.txn, before.flatten().transpose()?)?;
+        }
         references::release(self.txn, gone, References::SAVED)
     }
 
     /// Maps bytes that have just been appended, over whatever was there.
     pub fn write(&mut self, start: u64, location: StripeRange) -> Result<()> {
         references::add_new(self.txn, location, References::LIVE)?;
-        self.insert(start, location)
+        let is_empty = self.inode.allocated == 0;
+        self.insert(start, location, is_empty)
     }
 
     /// Makes `range` a hole, and then maps the bytes of each source at the offset that comes with it.
@@ -87,10 +87,10 @@ impl<'a> FileEditor<'a> {
         // First, since a source that is overwritten here is no longer what the caller found.
         sources.iter().try_for_each(|&(_, source)| references::share(self.txn, source))?;
         self.punch(range, usize::MAX)?;
-        sources.iter().try_for_each(|&(start, source)| self.insert(start, source.location))
+        sources.iter().try_for_each(|&(start, source)| self.insert(start, source.location, false))
     }
 
-    fn insert(&mut self, start: u64, location: StripeRange) -> Result<()> {
+    fn insert(&mut self, start: u64, location: StripeRange, is_known_empty: bool) -> Result<()> {
         let new = Extent {
             key: ExtentKey::live(self.ino, start),
             location,
@@ -99,9 +99,9 @@ impl<'a> FileEditor<'a> {
         // One walk finds those that are overwritten, and the one before them.
         let mut near = Vec::new();
         let earlier = || back_from(self.txn, ExtentKey::live(self.ino, new.end() - 1));
-        for extent in (self.inode.allocated > 0).then(earlier).into_iter().flatten() {
+        for extent in (!is_known_empty).then(earlier).into_iter().flatten() {
             near.push(extent?);
-            if near[near.len() - 1].start() < start {
+            if near[near.len() - 1].start() < start.max(1) {
                 break;
             }
         }

@@ -63,6 +63,8 @@ pub enum SnapshotError {
     NotFound(SnapshotName),
     #[error("there is a snapshot `{0}` already; delete it, or choose another name")]
     Exists(SnapshotName),
+    #[error("snapshot `{0}` is being sent, or a receive builds on it; wait for that, or stop it")]
+    InUse(SnapshotName),
     #[error("the pool has {MAX_SNAPSHOTS} snapshots, which is the most; delete some")]
     TooMany,
     #[error("the pool has used up its numbers for snapshots")]
@@ -94,7 +96,7 @@ pub enum SnapshotError {
     )]
     WrongBase(SnapshotName),
     #[error(
-        "the pool has changed since `{0}`, for one at {1:?}; send --since the last snapshot that it received, or undo the changes with `coopfs snapshot rollback`"
+        "this pool differs from the stream's base `{0}`, for example at {1:?}; if it has received a later snapshot, send --since that, and otherwise undo its changes with `coopfs snapshot rollback`"
     )]
     Changed(SnapshotName, String),
     #[error(

@@ -4,13 +4,18 @@
 //! has them become a saved extent. A snapshot has the extents, live or saved, that were written before it
 //! and had not left by then.
 
+use super::EXTENTS_PER_TXN;
 use super::error::Result;
 use crate::format::{
-    ExtentKey, ExtentRecord, FormatError, Ino, KeySuffix, MAX_STRIPE_BYTES, Snapshot, SnapshotId,
-    StripeId, StripeRange, keys,
+    ExtentKey, ExtentRecord, FormatError, Ino, KeySuffix, Snapshot, SnapshotId, StripeId,
+    StripeRange, keys,
 };
 use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
+use crate::volume::StripeTable;
+
+/// No saved extent reaches across a multiple of this, which bounds the search for one that covers an offset.
+pub const SAVED_SPAN: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
@@ -51,6 +56,12 @@ impl Extent {
         let offset = self.location.offset.saturating_add((start - self.start()) as u32);
         let location = StripeRange { offset, len, ..self.location };
         Some(Self { key: ExtentKey { start, ..self.key }, location, ..self })
+    }
+
+    /// Cut at the file's multiples of `unit`.
+    pub fn split(self, unit: u64) -> impl Iterator<Item = Self> {
+        (self.start() / unit..self.end().div_ceil(unit))
+            .filter_map(move |number| self.clip(number * unit..(number + 1).saturating_mul(unit)))
     }
 
     /// The part that lies within this range of its stripe, if any.
@@ -104,7 +115,8 @@ impl Extent {
 
     /// Puts it in a hole, as a part of the extent `before` it if no snapshot tells the two apart.
     pub fn put_after(self, txn: &mut Txn, before: Option<Self>) -> Result<()> {
-        match before.filter(|before| before.adjoins(self)) {
+        let may_join = self.key.saved_for.is_none() || !self.start().is_multiple_of(SAVED_SPAN);
+        match before.filter(|before| may_join && before.adjoins(self)) {
             Some(before)
                 if !is_snapshot_between(txn, before.written_after, self.written_after)? =>
             {
@@ -135,25 +147,56 @@ fn parse(ino: Ino, entry: crate::error::Result<(KeySuffix, ExtentRecord)>) -> Re
 /// The extents that start at or before `last`, from there down. If that is a saved one's key, they are
 /// those of all snapshots, as far back as any could reach up to it.
 pub fn back_from(view: &View, last: ExtentKey) -> impl Iterator<Item = Result<Extent>> {
-    let found = view.scan_back(&keys::extents_like(last), &keys::extent(last));
-    let least = last.saved_for.map_or(0, |_| last.start.saturating_sub(MAX_STRIPE_BYTES as u64));
-    found
+    let start = last.saved_for.map_or(0, |_| last.start - last.start % SAVED_SPAN);
+    let first = keys::extents_like(last).number(start);
+    view.scan_back_to(&keys::extents_like(last), &keys::extent(last), &first)
         .map(move |entry| parse(last.ino, entry))
-        .take_while(move |it| it.as_ref().map_or(true, |it| it.start() >= least))
 }
 
-fn onward_from(view: &View, first: ExtentKey) -> impl Iterator<Item = Result<Extent>> {
-    view.scan(&keys::extents_like(first), &keys::extent(first))
-        .map(move |entry| parse(first.ino, entry))
+/// Those that start in `range`, among the live ones or those saved for any snapshot.
+fn starting_in(
+    view: &View,
+    ino: Ino,
+    is_saved: bool,
+    range: Range<u64>,
+) -> impl Iterator<Item = Result<Extent>> {
+    let prefix = keys::extents_like(ExtentKey {
+        saved_for: is_saved.then_some(SnapshotId(0)),
+        ino,
+        start: 0,
+    });
+    let [start, end] = [range.start, range.end].map(|at| prefix.clone().number(at));
+    view.scan_to(&prefix, &start, &end).map(move |entry| parse(ino, entry))
+}
+
+/// An offset after `start` up to which the file has few extents in all its versions, unless it has few left.
+pub fn page_end(view: &View, ino: Ino, start: u64) -> Result<Option<u64>> {
+    let end = |is_saved| {
+        starting_in(view, ino, is_saved, start.saturating_add(1)..u64::MAX)
+            .nth(EXTENTS_PER_TXN)
+            .transpose()
+    };
+    Ok(end(false)?.into_iter().chain(end(true)?).map(Extent::start).min())
+}
+
+/// Where a search looks.
+#[derive(Clone, Copy)]
+struct Tables {
+    live: bool,
+    saved: bool,
 }
 
 /// The first `limit` extents that reach into `range`, whole and in order.
 pub fn overlapping(files: AsOf, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     match files.snapshot {
-        None => select(files.view, ino, range, limit, [true, false], |_| true),
+        None => {
+            select(files.view, ino, range, limit, Tables { live: true, saved: false }, |_| true)
+        }
         Some(Snapshot { inode_limit, .. }) if ino >= inode_limit => Ok(Vec::new()),
         Some(Snapshot { id, .. }) => {
-            select(files.view, ino, range, limit, [true, true], |it| it.is_in(id))
+            select(files.view, ino, range, limit, Tables { live: true, saved: true }, |it| {
+                it.is_in(id)
+            })
         }
     }
 }
@@ -166,7 +209,7 @@ pub fn overlapping_like(
     limit: usize,
 ) -> Result<Vec<Extent>> {
     let ExtentKey { saved_for, ino, start } = key;
-    let tables = [saved_for.is_none(), saved_for.is_some()];
+    let tables = Tables { live: saved_for.is_none(), saved: saved_for.is_some() };
     select(view, ino, start..start.saturating_add(len), limit, tables, |it| {
         it.key.saved_for == saved_for
     })
@@ -178,59 +221,44 @@ fn select(
     ino: Ino,
     range: Range<u64>,
     limit: usize,
-    [in_live, in_saved]: [bool; 2],
+    tables: Tables,
     wanted: impl Fn(Extent) -> bool,
 ) -> Result<Vec<Extent>> {
-    let saved = |id, start| ExtentKey { saved_for: Some(id), ino, start };
+    let at = ExtentKey::live(ino, range.start);
     let covers = |it: &Extent| wanted(*it) && it.end() > range.start;
-    let live = in_live.then(|| back_from(view, ExtentKey::live(ino, range.start)).next());
+    let live = tables.live.then(|| back_from(view, at).next());
     let mut first = live.flatten().transpose()?.filter(covers);
-    if first.is_none() && in_saved {
-        let mut earlier =
-            back_from(view, saved(SnapshotId::LIMIT, range.start)).filter_ok(|it| wanted(*it));
+    if first.is_none() && tables.saved {
+        let mut earlier = back_from(view, ExtentKey { saved_for: Some(SnapshotId::LIMIT), ..at })
+            .filter_ok(|it| wanted(*it));
         first = earlier.next().transpose()?.filter(covers);
     }
     let (mut extents, next) = (Vec::from_iter(first), first.map_or(range.start, Extent::end));
     if next >= range.end || extents.len() >= limit {
         return Ok(extents);
     }
-    let from =
-        |is_searched: bool, key| is_searched.then(|| onward_from(view, key)).into_iter().flatten();
+    let search = |is_searched: bool, is_saved| {
+        is_searched.then(|| starting_in(view, ino, is_saved, next..range.end)).into_iter().flatten()
+    };
     let start = |it: &Result<Extent>| it.as_ref().ok().map(|it| it.start());
-    let live = from(in_live, ExtentKey::live(ino, next));
-    for extent in
-        live.merge_by(from(in_saved, saved(SnapshotId(0), next)), |a, b| start(a) <= start(b))
-    {
-        let extent = extent?;
-        extents.extend(Some(extent).filter(|it| it.start() < range.end && wanted(*it)));
-        if extent.start() >= range.end || extents.len() >= limit {
-            break;
-        }
+    let all = search(tables.live, false)
+        .merge_by(search(tables.saved, true), |a, b| start(a) <= start(b));
+    for extent in all.filter_ok(|it| wanted(*it)).take(limit - extents.len()) {
+        extents.push(extent?);
     }
     Ok(extents)
 }
 
-/// The extents that have bytes in `stripe`, from `first` on. `None` stands for a wrong back-reference.
-pub fn try_in_stripe(
-    view: &View,
-    stripe: StripeId,
-    first: ExtentKey,
-) -> impl Iterator<Item = Result<Option<Extent>>> {
-    let references =
-        view.scan(&keys::back_references(stripe), &keys::back_reference(stripe, first));
-    references.map(move |reference| {
-        let extent = Extent::get(view, reference?.0.back_reference()?)?;
-        Ok(extent.filter(|it| it.location.stripe == stripe))
-    })
-}
-
+/// The extents that have bytes in `stripe`, from `first` on.
 pub fn in_stripe(
     view: &View,
     stripe: StripeId,
     first: ExtentKey,
 ) -> impl Iterator<Item = Result<Extent>> {
-    try_in_stripe(view, stripe, first)
-        .map(|found| Ok(found?.ok_or(FormatError::Damaged("a back-reference has no extent"))?))
+    StripeTable::of(view).extents(stripe, first).map(|found| {
+        let (key, record) = found?;
+        Ok(Extent::new(key, record.ok_or(FormatError::Damaged("a back-reference has no extent"))?))
+    })
 }
 
 /// Up to `limit` of the extents that are saved for a snapshot, from `first` on.

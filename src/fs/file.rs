@@ -9,7 +9,7 @@ use super::privileges::Caller;
 use super::xattr::{self, CAPABILITIES};
 use super::{EXTENTS_PER_TXN, Fs};
 use crate::error::PoolError;
-use crate::format::{Ino, Inode, Kind, StripeRange, keys};
+use crate::format::{Codec, Ino, Inode, Kind, StripeRange, keys};
 use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
 use crate::volume::{DataSource, Growth, WriteStream};
@@ -103,7 +103,7 @@ impl Fs {
         map: impl Fn(&mut Txn, StripeRange) -> Result<()>,
     ) -> Result<usize> {
         self.admission.retry(|| {
-            let appended = self.volume.append(to, data)?;
+            let appended = self.volume.append(to, Codec::None, data)?;
             // `Volume::write` could commit, and a commit may wait for this very stripe.
             self.volume.kv().write(|txn| map(txn, appended.range))?;
             Ok(self.volume.finish_append(appended))
@@ -122,7 +122,7 @@ impl Fs {
     /// privileges too. With no `caller`, setuid and setgid stay. Returns whether any were dropped.
     pub fn drop_privileges(&self, ino: Ino, caller: Option<Caller>) -> Result<bool> {
         let (inode, is_capable) = self.volume.read(|view| -> Result<_> {
-            Ok((inode::load(view, ino)?, view.get(&keys::xattr(ino, CAPABILITIES))?.is_some()))
+            Ok((inode::load(view, ino)?, xattr::get(view.live(), ino, CAPABILITIES)?.is_some()))
         })?;
         let lost = caller.map_or(0, |caller| caller.bits_to_clear(&inode));
         if inode.kind == Kind::Directory || (lost == 0 && !is_capable) {

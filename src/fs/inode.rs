@@ -1,7 +1,7 @@
 //! Loads, counts and marks inodes.
 
 use super::error::{FsError, Result};
-use crate::format::{Ino, Inode, Kind, Owner, Time, Unlinked, keys};
+use crate::format::{Ino, Inode, Kind, Time, Unlinked, keys};
 use crate::kv::{AsOf, Txn, View};
 
 pub fn find(files: AsOf, ino: Ino) -> Result<Inode> {
@@ -15,11 +15,6 @@ pub fn load(view: &View, ino: Ino) -> Result<Inode> {
 
 pub fn check_live(ino: Ino) -> Result<()> {
     if ino.snapshot().is_some() { Err(FsError::ReadOnly) } else { Ok(()) }
-}
-
-/// Stands in where an inode is needed and only its kind is looked at.
-pub fn placeholder() -> Inode {
-    Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 })
 }
 
 /// Lists an inode that has no name, to be freed once nobody holds it.

@@ -47,7 +47,6 @@ pub use damage::paths_in;
 #[cfg(test)]
 pub use directory::path;
 pub use directory::{MAX_NAME, Name};
-#[cfg(test)]
 pub use error::SnapshotError;
 pub use error::{FsError, Result};
 pub use inode::{SetAttributes, SizeMode};
@@ -58,12 +57,12 @@ pub use privileges::Caller;
 use readahead::Readahead;
 use reclaim::Reclaimer;
 use restore::Restorer;
-pub use snapshots::{Difference, SnapshotInfo, Snapshots, Stale};
+pub use snapshots::{Difference, Invalidation, SnapshotInfo, Snapshots};
 #[cfg(any(test, fuzzing))]
 pub use snapshots::{StreamReader, StreamWriter};
 pub use xattr::XattrMode;
 
-use crate::format::{FormatError, Ino, Inode, Kind, Owner, SnapshotId, keys};
+use crate::format::{FormatError, Ino, Inode, Kind, Owner, keys};
 use crate::kv::AsOf;
 use crate::prelude::*;
 use crate::volume::{PoolSpace, Volume};
@@ -82,8 +81,7 @@ pub struct Fs {
     restorer: Arc<Restorer>,
     numbers: InodeNumbers,
     readahead: Readahead,
-    /// The snapshots that are being sent, once for each time.
-    sending: Mutex<Vec<SnapshotId>>,
+    in_use: snapshots::SnapshotsInUse,
     load: Arc<Load>,
 }
 
@@ -110,7 +108,7 @@ impl Fs {
         let restorer = Arc::new(Restorer::new(volume.clone()));
         let admission =
             Admission::new(volume.clone(), reclaimer.clone(), compactor.clone(), restorer.clone());
-        let (numbers, readahead, sending, load) = Default::default();
+        let (numbers, readahead, in_use, load) = Default::default();
         Ok(Self {
             volume,
             admission,
@@ -119,7 +117,7 @@ impl Fs {
             restorer,
             numbers,
             readahead,
-            sending,
+            in_use,
             load,
         })
     }

@@ -58,8 +58,9 @@ impl Reclaimer {
             }
             may
         };
+        let mut cursor = catalog::ReleaseCursor::default();
         while self.volume.read(View::snapshots).deleted > 0 && may_go_on() {
-            self.volume.update(catalog::release_some)?;
+            self.volume.update(|txn| catalog::release_some(txn, &mut cursor))?;
         }
         let mut start = Ino(0);
         // A file with no name cannot be looked up, so one that is not held stays that way.

@@ -1,34 +1,13 @@
-//! Counts the extents that refer to each byte of a stripe, and from those its usage and what only
-//! snapshots hold.
+//! Counts the extents that refer to each byte of a stripe, and from those its usage.
 //!
 //! Only bytes with several references have their count stored, so a pool with no clones pays nothing.
 
 use super::error::Result;
-use super::extents::{self, Extent};
-use crate::format::{ExtentKey, References, SharedRange, StripeId, StripeRange, Usage, keys};
+use super::extents::Extent;
+use crate::format::{Counted, References, SharedRange, StripeId, StripeRange, Usage, keys};
 use crate::kv::{Txn, View};
-use crate::prelude::*;
+
 use crate::volume::{StripeEditor, StripeTable};
-
-/// A range of one stripe, all of whose bytes have the same references.
-pub type Counted = (Range<usize>, References);
-
-/// The ranges of one stripe that these extents cover, in order.
-pub fn count(extents: impl Iterator<Item = Extent>) -> Vec<Counted> {
-    let mut edges = BTreeMap::<usize, [References; 2]>::new();
-    for Extent { key, location, .. } in extents {
-        edges.entry(location.range().start).or_default()[0] += key.reference();
-        edges.entry(location.range().end).or_default()[1] += key.reference();
-    }
-    let mut open = References::NONE;
-    let ranges = edges.into_iter().tuple_windows().map(|((start, [begin, end]), (next, _))| {
-        open = (open + begin).minus(end);
-        (start..next, open)
-    });
-    let joined = ranges
-        .coalesce(|a, b| if a.1 == b.1 { Ok((a.0.start..b.0.end, a.1)) } else { Err((a, b)) });
-    joined.filter(|(_, references)| references.total() > 0).collect()
-}
 
 /// The shared ranges that reach into `at`, whole and in order.
 pub fn shared_in(view: &View, at: StripeRange) -> Result<Vec<Counted>> {
@@ -38,26 +17,14 @@ pub fn shared_in(view: &View, at: StripeRange) -> Result<Vec<Counted>> {
     {
         let (mut key, SharedRange { len, references }) = entry?;
         let start = key.number()? as usize;
-        match start.saturating_add(len as usize) {
-            end if end > at.range().start => found.push((start..end, references)),
-            _ => break,
+        let range = start..start.saturating_add(len as usize);
+        found.extend((range.end > at.range().start).then_some((range, references)));
+        if start <= at.range().start {
+            break;
         }
     }
     found.reverse();
     Ok(found)
-}
-
-/// The bytes that only snapshots refer to.
-pub fn held_by_snapshots(view: &View) -> Result<u64> {
-    Ok(view.get(&keys::snapshot_bytes())?.unwrap_or(0))
-}
-
-pub fn change_held(txn: &mut Txn, change: i64) -> Result<()> {
-    if change != 0 {
-        let held = held_by_snapshots(txn)?.saturating_add_signed(change);
-        txn.put(keys::snapshot_bytes(), &held);
-    }
-    Ok(())
 }
 
 /// Counts references to bytes that have just been appended.
@@ -97,21 +64,20 @@ fn adjust(
         ]);
         next = shared.end;
     }
-    let (mut usage, mut held) = (old, 0);
-    for (part, before) in parts.into_iter().chain([(next..range.end, unshared)]) {
-        let after = change(before);
-        let gain = |counts: fn(References) -> bool| {
-            (i64::from(counts(after)) - i64::from(counts(before))) * part.len() as i64
-        };
-        usage.bytes = usage.bytes.saturating_add_signed(gain(|it| it.total() > 0));
-        usage.shared = usage.shared.saturating_add_signed(gain(|it| it.total() > 1));
-        held += gain(References::are_only_saved);
-        store(txn, stripe, (part, after));
+    // New bytes are in a stripe that is not sealed yet.
+    let record =
+        if unshared == References::NONE { None } else { StripeTable::of(txn).get(stripe)? };
+    let mut usage = old;
+    for (part, before) in
+        parts.into_iter().chain([(next..range.end, unshared)]).filter(|(part, _)| !part.is_empty())
+    {
+        usage =
+            usage.after(part.clone(), before, change(before), record.as_ref().map(|it| &it.frames));
+        store(txn, stripe, (part, change(before)));
     }
-    change_held(txn, held)?;
     // Zero frees the stripe, which a count alone is not trusted to do.
     let usage = if usage.bytes == 0 { recount(txn, stripe)? } else { usage };
-    Ok(StripeEditor::of(txn).set_usage(stripe, old, usage, unshared != References::NONE)?)
+    Ok(StripeEditor::of(txn).set_usage(stripe, record.as_ref(), old, usage)?)
 }
 
 fn store(txn: &mut Txn, stripe: StripeId, (range, references): Counted) {
@@ -125,16 +91,11 @@ fn store(txn: &mut Txn, stripe: StripeId, (range, references): Counted) {
 
 /// Stores a stripe's shared ranges as its back-references have them, and returns the usage that they give.
 pub fn recount(txn: &mut Txn, stripe: StripeId) -> Result<Usage> {
-    let extents = extents::try_in_stripe(txn, stripe, ExtentKey::FIRST).flatten_ok();
-    let (counted, mut usage) =
-        (extents.process_results(|extents| count(extents))?, Usage::default());
+    let (counted, record) =
+        (StripeTable::of(txn).references(stripe, |_, _| true)?, StripeTable::of(txn).get(stripe)?);
     for (old, _) in shared_in(txn, StripeRange { stripe, offset: 0, len: u32::MAX })? {
         txn.delete(keys::shared_range(stripe, old.start));
     }
-    for (range, references) in counted {
-        usage.bytes += range.len() as u64;
-        usage.shared += if references.total() > 1 { range.len() as u64 } else { 0 };
-        store(txn, stripe, (range, references));
-    }
-    Ok(usage)
+    counted.iter().for_each(|range| store(txn, stripe, range.clone()));
+    Ok(Usage::of(&counted, record.as_ref().map(|it| &it.frames)))
 }

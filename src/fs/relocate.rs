@@ -5,10 +5,10 @@ use super::error::Result;
 use super::extents::{self, Extent};
 use super::{EXTENTS_PER_TXN, ShouldStop, references};
 use crate::error::PoolError;
-use crate::format::{ExtentKey, References, StripeRange};
+use crate::format::{Codec, ExtentKey, References, StripeRange};
 use crate::kv::Txn;
 use crate::prelude::*;
-use crate::volume::{Volume, WriteStream};
+use crate::volume::{DataSource, Volume, WriteStream};
 
 /// Bytes are written in chunks of this size.
 const CHUNK: usize = 1 << 20;
@@ -16,7 +16,7 @@ const CHUNK: usize = 1 << 20;
 const PAGE: usize = 4096;
 /// This much is read from the disks at once.
 const GROUP_BYTES: usize = 8 << 20;
-const GROUP_EXTENTS: usize = 2048;
+const GROUP_EXTENTS: usize = 1024;
 /// One transaction remaps all that share a copy, so bytes with more extents than this get several.
 const MAX_SHARERS: usize = 4096;
 
@@ -60,10 +60,7 @@ impl Piece {
 
     /// Cut at the first file's multiples of `unit`.
     fn split(&self, unit: usize) -> impl Iterator<Item = Self> {
-        let (first, unit) = (self.0[0], unit as u64);
-        let parts = (first.start() / unit..first.end().div_ceil(unit))
-            .filter_map(move |number| first.clip(number * unit..(number + 1).saturating_mul(unit)));
-        parts.map(|part| {
+        self.0[0].split(unit as u64).map(|part| {
             Self(self.0.iter().filter_map(|it| it.clip_in_stripe(part.location.range())).collect())
         })
     }
@@ -98,7 +95,7 @@ fn move_group(volume: &Volume, group: &[Piece], stop: ShouldStop) -> Result<bool
         return Ok(false);
     }
     let singly = |any: bool, piece: Piece| Ok(move_group(volume, &[piece], stop)? || any);
-    let (kept, mut bytes) = match (fetch_group(volume, group), group) {
+    let (kept, mut bytes, codec) = match (fetch_group(volume, group), group) {
         (Err(PoolError::Unreadable(_)), [piece]) => {
             return piece
                 .split(PAGE)
@@ -118,16 +115,16 @@ fn move_group(volume: &Volume, group: &[Piece], stop: ShouldStop) -> Result<bool
         });
         let run;
         (run, rest) = rest.split_at(fitting.count());
-        move_run(volume, run, &bytes.split_to(len))?;
+        move_run(volume, run, &bytes.split_to(len), codec)?;
     }
     Ok(true)
 }
 
-/// Those of `group` whose stripes are still there, and their bytes.
+/// Those of `group` whose stripes are still there, their bytes, and the strongest codec of those stripes.
 fn fetch_group<'a>(
     volume: &Volume,
     group: &'a [Piece],
-) -> Result<(Vec<&'a Piece>, Bytes), PoolError> {
+) -> Result<(Vec<&'a Piece>, Bytes, Codec), PoolError> {
     let (mut kept, mut sources) = (Vec::new(), Vec::new());
     volume.read(|view| {
         group.iter().try_for_each(|piece| {
@@ -139,14 +136,18 @@ fn fetch_group<'a>(
             Ok::<_, PoolError>(())
         })
     })?;
-    Ok((kept, volume.data().fetch(&sources)?))
+    Ok((
+        kept,
+        volume.data().fetch(&sources)?,
+        sources.iter().map(DataSource::codec).max().unwrap_or_default(),
+    ))
 }
 
 /// `bytes` are those of the pieces, end to end.
-fn move_run(volume: &Volume, run: &[&Piece], bytes: &[u8]) -> Result<()> {
+fn move_run(volume: &Volume, run: &[&Piece], bytes: &[u8], codec: Codec) -> Result<()> {
     let mut done = 0;
     while done < bytes.len() {
-        let appended = volume.append(WriteStream::Compaction, &bytes[done..])?;
+        let appended = volume.append(WriteStream::Compaction, codec, &bytes[done..])?;
         let (copy, mut moves, mut at) = (appended.range, Vec::new(), 0);
         for piece in run {
             let (start, end) = (at.max(done), (at + piece.len()).min(done + copy.len as usize));
@@ -189,7 +190,7 @@ fn remap(txn: &mut Txn, moves: &[(Extent, StripeRange)]) -> Result<()> {
     let Some(&Extent { location: StripeRange { stripe, .. }, .. }) = unchanged.first() else {
         return Ok(());
     };
-    for (range, references) in references::count(unchanged.iter().copied()) {
+    for (range, references) in References::count(unchanged.iter().map(|it| (it.key, it.location))) {
         references::add_new(
             txn,
             StripeRange { stripe, offset: range.start as u32, len: range.len() as u32 },

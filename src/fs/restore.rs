@@ -34,6 +34,10 @@ impl Restorer {
         Self { volume, running: Mutex::default(), is_receiving: false.into() }
     }
 
+    pub fn is_receiving(&self) -> bool {
+        self.is_receiving.load(Ordering::SeqCst)
+    }
+
     /// There is no intent once this has returned.
     pub fn begin_receive(&self, stop: impl Fn() -> bool) -> Result<ReceiveGuard<'_>> {
         let _running = self.running.lock();
@@ -49,7 +53,7 @@ impl Restorer {
     }
 
     fn finish_locked(&self, stop: impl Fn() -> bool) -> Result<()> {
-        if self.is_receiving.load(Ordering::SeqCst) {
+        if self.is_receiving() {
             return Err(FsError::Restoring);
         }
         let Some(snapshot) = self.volume.read(View::snapshots).restoring else { return Ok(()) };

@@ -5,7 +5,7 @@ use super::acl::{Acl, RIGHTS};
 use super::error::{FsError, Result};
 use super::inode::{self, mark_changed};
 use super::privileges::{Caller, SET_GID};
-use crate::format::{FormatError, Ino, Inode, Kind, XattrTotals, keys};
+use crate::format::{FormatError, Ino, Inode, KeyName, Kind, XattrRecord, XattrTotals, keys};
 use crate::kv::{AsOf, Txn};
 use crate::prelude::*;
 use crate::volume::Growth;
@@ -33,7 +33,7 @@ impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
         self.look(ino, |files, ino| {
-            let value = files.get(&keys::xattr(ino, name))?.ok_or(FsError::NoAttribute)?;
+            let value = get(files, ino, name)?.ok_or(FsError::NoAttribute)?;
             if name != ACCESS_ACL {
                 return Ok(value);
             }
@@ -61,7 +61,7 @@ impl Fs {
         let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
         self.admission.change(if value.is_some() { Growth::Adds } else { Growth::Alters }, |txn| {
             let mut inode = inode::load_changed(txn, ino)?;
-            match (expect, txn.get(&keys::xattr(ino, name))?) {
+            match (expect, get(txn.live(), ino, name)?) {
                 (XattrMode::Absent, Some(_)) => return Err(FsError::Exists),
                 (XattrMode::Present, None) => return Err(FsError::NoAttribute),
                 _ => {}
@@ -82,7 +82,7 @@ impl Fs {
         inode::check_live(ino)?;
         self.admission.change(Growth::Frees, |txn| {
             // Every file has an ACL, if only its mode.
-            if !is_acl(name) && txn.get(&keys::xattr(ino, name))?.is_none() {
+            if !is_acl(name) && get(txn.live(), ino, name)?.is_none() {
                 return Err(FsError::NoAttribute);
             }
             mark_changed(txn, ino)?;
@@ -118,12 +118,18 @@ fn stored_acl(value: &[u8]) -> Result<Acl> {
     Ok(Acl::parse(value).ok_or(FormatError::Damaged("a bad ACL"))?)
 }
 
-/// Each name with its value as it is stored.
+/// The value as it is stored.
+pub fn get(files: AsOf, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    Ok(files.get(&keys::xattr(ino, files.view.key_name(ino, name)))?.map(|record| record.value))
+}
+
+/// Each name with that.
 pub fn all(files: AsOf, ino: Ino) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let prefix = keys::xattr(ino, b"");
-    Ok(files
-        .scan(&prefix, &prefix)
-        .map_ok(|(key, value)| (key.rest().to_vec(), value))
+    let found = files.scan(&keys::xattrs(ino), &keys::xattrs(ino));
+    Ok(found
+        .map_ok(|(key, XattrRecord { value, name })| {
+            (name.unwrap_or_else(|| key.rest().to_vec()), value)
+        })
         .try_collect()?)
 }
 
@@ -133,9 +139,11 @@ fn names(files: AsOf, ino: Ino) -> Result<Vec<Vec<u8>>> {
 
 /// Sets an attribute, or with `None` removes it if it is there.
 pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-    let key = keys::xattr(ino, name);
+    let key_name = txn.key_name(ino, name);
+    let (hidden_name, key) =
+        (matches!(key_name, KeyName::Hashed(_)).then(|| name.to_vec()), keys::xattr(ino, key_name));
     let mut totals = txn.get(&keys::xattr_totals(ino))?.unwrap_or_default();
-    if let Some(old) = txn.get(&key)? {
+    if let Some(XattrRecord { value: old, .. }) = txn.get(&key)? {
         totals.names = totals.names.saturating_sub(name.len() + 1);
         totals.values = totals.values.saturating_sub(old.len());
         txn.note_dropped(old.len())?;
@@ -147,7 +155,7 @@ pub fn store(txn: &mut Txn, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Resu
             if totals.names > MAX_TOTALS.names || totals.values > MAX_TOTALS.values {
                 return Err(FsError::AttributesFull);
             }
-            txn.put(key, &value.to_vec());
+            txn.put(key, &XattrRecord { value: value.to_vec(), name: hidden_name });
         }
         None => txn.delete(key),
     }
@@ -163,14 +171,14 @@ pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
     let Some(totals) = txn.get(&keys::xattr_totals(ino))? else { return Ok(0) };
     txn.note_dropped(totals.values)?;
     let names = names(txn.live(), ino)?;
-    names.iter().for_each(|name| txn.delete(keys::xattr(ino, name)));
+    names.iter().for_each(|name| txn.delete(keys::xattr(ino, txn.key_name(ino, name))));
     txn.delete(keys::xattr_totals(ino));
     Ok(names.len())
 }
 
 /// Limits a new inode's permissions by its directory's default ACL, or by `umask` if there is none.
 pub fn inherit(txn: &mut Txn, from: Ino, ino: Ino, inode: &mut Inode, umask: u16) -> Result<()> {
-    let Some(default) = txn.get(&keys::xattr(from, DEFAULT_ACL))? else {
+    let Some(default) = get(txn.live(), from, DEFAULT_ACL)? else {
         inode.permissions &= !(umask & RIGHTS);
         return Ok(());
     };

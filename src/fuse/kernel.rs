@@ -5,7 +5,7 @@ use parking_lot::RwLock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::format::Ino;
-use crate::fs::Stale;
+use crate::fs::Invalidation;
 use crate::prelude::*;
 
 /// Connected for as long as requests are served.
@@ -30,10 +30,10 @@ impl KernelChannel {
     }
 
     /// Has the kernel drop what it has cached of a change that did not come through it.
-    pub fn forget(&self, stale: Stale) {
+    pub fn forget(&self, stale: Invalidation) {
         match stale {
-            Stale::Inode(ino) => self.invalidate(ino, 0, 0),
-            Stale::Entry { directory, name } => {
+            Invalidation::Inode(ino) => self.invalidate(ino, 0, 0),
+            Invalidation::Entry { directory, name } => {
                 let connection = self.0.read_recursive();
                 let forget = |it: &Connection| {
                     it.notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name))

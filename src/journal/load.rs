@@ -6,10 +6,12 @@
 
 use std::cmp::max_by_key;
 
+use super::encryption::unlock;
 use super::live::LiveJournal;
 use super::segment::{Records, Segment, SegmentCopy};
 use crate::backend::Superblock;
 use crate::code::Geometry;
+use crate::crypto::Passphrase;
 use crate::devices::{Attachment, DeviceSet, History, Member};
 use crate::error::{PoolError, Result};
 use crate::format::{CheckpointRoot, Lsn, SegmentId, Shortage, Slot, Voters, Watermarks};
@@ -40,20 +42,28 @@ pub fn check_witnesses(
 }
 
 /// `on_voters` hears who those are, also if too few of them are at hand.
-pub fn find_journal(devices: &DeviceSet, on_voters: impl FnOnce(&Voters)) -> Result<FoundJournal> {
+pub fn find_journal(
+    devices: &DeviceSet,
+    passphrase: Option<&Passphrase>,
+    on_voters: impl FnOnce(&Voters),
+) -> Result<FoundJournal> {
     let (readable, mut voters) = (devices.readable(), Voters::first(devices.first_geometry()));
     let surveyed = devices.call_each(readable.iter(), |disk| {
         Ok((Superblock::read(disk)?.stamp_file().cloned(), disk.list_segments()?))
     });
-    let (mut stamps, mut walk) = (Vec::new(), Walk::default());
+    let (mut stamps, mut files, mut walk) = (Vec::new(), Vec::new(), Walk::default());
     let mut listed = BTreeMap::<SegmentId, Vec<&Member>>::new();
     for (member, result) in surveyed {
         match result {
             Ok((file, segments)) => {
                 if let Some(file) = file {
-                    stamps.push((member, file.stamp));
-                    voters =
-                        file.voters.filter(|named| named.ballot > voters.ballot).unwrap_or(voters);
+                    voters = file
+                        .voters
+                        .clone()
+                        .filter(|named| named.ballot > voters.ballot)
+                        .unwrap_or(voters);
+                    stamps.push((member, file.stamp.clone()));
+                    files.push((member.slot, file));
                 }
                 walk.witnesses.insert(member.attachment);
                 segments.into_iter().for_each(|id| listed.entry(id).or_default().push(member));
@@ -63,6 +73,7 @@ pub fn find_journal(devices: &DeviceSet, on_voters: impl FnOnce(&Voters)) -> Res
     }
     on_voters(&voters);
     check_witnesses(&walk.witnesses, &voters, devices)?;
+    unlock(devices, &files, &voters, passphrase)?;
     let mut watermarks = highest(stamps.iter().map(|(_, stamp)| &stamp.watermarks));
     watermarks.term.epoch = listed.keys().map(|id| id.epoch).fold(watermarks.term.epoch, Ord::max);
     for (&id, members) in listed.iter().rev() {

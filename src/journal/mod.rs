@@ -1,6 +1,7 @@
 //! The journal on the disks, which is the truth about all metadata: its records, the quorum and
 //! the epoch that a writer needs, and the checkpoint that the records build on.
 
+mod encryption;
 mod live;
 mod load;
 mod metadata;

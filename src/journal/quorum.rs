@@ -120,7 +120,7 @@ impl Quorum {
         voters.check(|slot| stored.contains(&slot), majority)?;
         // While `k` witnesses stayed claimed, nobody else could do either.
         if check_witnesses(&witnesses, &voters, &self.devices).is_err() {
-            let found = find_journal(&self.devices, |_| ())?;
+            let found = find_journal(&self.devices, None, |_| ())?;
             if found.live.head() != head || !found.voters.sets().eq(voters.sets()) {
                 return Err(PoolError::Superseded);
             }

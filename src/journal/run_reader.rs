@@ -70,14 +70,18 @@ impl<'a> Cursor<'a> {
     /// Reads one shard's worth, which bounds the memory of a merge. The current change is kept.
     fn read_more(&mut self) -> Result<bool> {
         let Some(RunStripe { id, record, .. }) = self.stripes.first() else { return Ok(false) };
-        let range = self.offset..record.len.min(self.offset + record.code.shard_len());
+        let range = self.offset
+            ..record
+                .frames
+                .len
+                .min(self.offset + record.code.shard_len().next_multiple_of(FRAME_LEN));
         let read = StripeRead { stripe: Stripe { id: *id, record }, range: range.clone() };
         let mut pieces = self.store.reader().read(&[read])?.concat();
         pieces.insert(0, self.piece.slice(self.key.start..));
         (self.next, self.key) = (self.next - self.key.start, 0..self.key.len());
         self.piece = concat_pieces(pieces);
         self.offset = range.end;
-        if range.end == record.len {
+        if range.end == record.frames.len {
             (self.stripes, self.offset) = (&self.stripes[1..], 0);
         }
         Ok(true)

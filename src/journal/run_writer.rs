@@ -5,8 +5,7 @@ use crate::code::Geometry;
 use crate::error::{PoolError, Result};
 use crate::format::*;
 use crate::prelude::*;
-use crate::stripes::{PaddedStripe, Pin, Shortfall, stripe_capacity};
-use crate::sys::Buffer;
+use crate::stripes::{Packer, PaddedStripe, Pin, Shortfall};
 
 /// More than any one key and its value.
 const MAX_ENTRY_BYTES: usize = 128 << 10;
@@ -15,8 +14,9 @@ const MAX_ENTRY_BYTES: usize = 128 << 10;
 pub struct RunWriter<'a> {
     journal: &'a Journal,
     geometry: Geometry,
-    bytes: Buffer,
-    /// One change, on its way to `bytes`.
+    /// The stripe that is being filled.
+    packer: Option<Packer>,
+    /// One change, on its way there.
     packed: Vec<u8>,
     first_key: Vec<u8>,
     sealed: Vec<RunStripe>,
@@ -26,32 +26,35 @@ pub struct RunWriter<'a> {
 impl<'a> RunWriter<'a> {
     pub fn new(journal: &'a Journal) -> Self {
         let geometry = journal.stripes().writer().current_geometry();
-        let (bytes, packed, first_key, sealed, pins) = Default::default();
-        Self { journal, geometry, bytes, packed, first_key, sealed, pins }
+        let (packer, packed, first_key, sealed, pins) = Default::default();
+        Self { journal, geometry, packer, packed, first_key, sealed, pins }
     }
 
     /// Changes come in key order.
     pub fn add(&mut self, change: Change) -> Result<()> {
-        if self.bytes.len() >= stripe_capacity(self.geometry) - MAX_ENTRY_BYTES {
+        if self.packer.as_ref().is_some_and(|packer| packer.room() <= MAX_ENTRY_BYTES) {
             self.seal()?;
         }
-        if self.bytes.is_empty() {
-            self.bytes = Buffer::with_capacity(stripe_capacity(self.geometry));
-            if self.journal.devices().written_format() > FormatVersion::V1 {
-                self.first_key = change.0.to_vec();
-            }
+        let writer = self.journal.stripes().writer();
+        if self.packer.is_none() && self.journal.devices().written_format() > FormatVersion::V1 {
+            self.first_key = change.0.to_vec();
         }
         self.packed.clear();
         self.packed = pack_change(mem::take(&mut self.packed), change);
-        self.bytes.extend_from_slice(&self.packed);
-        Ok(())
+        let taken = self
+            .packer
+            .get_or_insert_with(|| writer.packer(self.geometry))
+            .append(writer.codec(), &self.packed);
+        if taken < self.packed.len() {
+            Err(FormatError::Damaged("a value is too long").into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Seals the last stripe, and returns all of them. With no change there are none.
     pub fn finish(&mut self) -> Result<Vec<RunStripe>> {
-        if !self.bytes.is_empty() {
-            self.seal()?;
-        }
+        self.seal()?;
         Ok(self.sealed.clone())
     }
 
@@ -62,9 +65,10 @@ impl<'a> RunWriter<'a> {
     }
 
     fn seal(&mut self) -> Result<()> {
+        let Some(mut packer) = self.packer.take() else { return Ok(()) };
         let id = self.journal.quorum().new_stripe_id().ok_or(PoolError::ReadOnly)?;
         self.pins.push(self.journal.stripes().pins().pin(id));
-        let data = PaddedStripe::new(self.geometry, mem::take(&mut self.bytes));
+        let data = PaddedStripe::of(&mut packer);
         let writer = self.journal.stripes().writer();
         let record = writer.seal(id, Purpose::Checkpoint, &data, Shortfall::Width)?;
         self.sealed.push(RunStripe { id, record, first_key: mem::take(&mut self.first_key) });

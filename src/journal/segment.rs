@@ -1,5 +1,6 @@
 //! One file's worth of journal records, and reading it back from whichever disks have it.
 
+use super::encryption::parse_entries;
 use crate::backend::DiskError;
 use crate::devices::{Attachment, DeviceSet, Member};
 use crate::error::{PoolError, Result};
@@ -45,7 +46,7 @@ impl SegmentCopy {
         let file_len = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last as u64 + 1);
         let too_new =
             |why| PoolError::TooNew(member.slot.to_string(), format!("its journal: {why}"));
-        Ok(Self { entries: JournalEntry::parse_all(bytes.into()).map_err(too_new)?, file_len })
+        Ok(Self { entries: parse_entries(devices, bytes.into()).map_err(too_new)?, file_len })
     }
 
     /// Whether it has every record of `segment`, each in its place.

@@ -5,9 +5,11 @@
 
 use super::state::Journal;
 use crate::backend::{self, Backend, DiskError, Superblock, put_superblock};
-use crate::devices::{Attachment, History, Member, check_writes};
+use crate::devices::{Attachment, History, Member, check_writes, majority};
+use crate::error::Result;
 use crate::format::{
     Features, Label, Object, SegmentId, Slot, Stamp, StampFile, Term, Voters, Watermarks,
+    WrappedKey,
 };
 use crate::prelude::*;
 
@@ -38,6 +40,14 @@ impl Stamper {
     pub(super) fn announce(&self, voters: Voters) -> BTreeSet<Slot> {
         self.journal.devices().roster().set_voters(voters);
         self.stamp_all(&[], |_| ())
+    }
+
+    /// Stamps the members with the key under a new passphrase, and fails unless a majority took it.
+    pub fn announce_key(&self, key: WrappedKey) -> Result<()> {
+        let devices = self.journal.devices();
+        devices.set_wrapped_key(key);
+        let stamped = self.stamp_all(&[], |_| ());
+        Ok(devices.roster().voters().check(|slot| stamped.contains(&slot), majority)?)
     }
 
     /// Only an active writer knows that the journal's head has been acknowledged.
@@ -115,8 +125,16 @@ impl Stamper {
         let (writable, watermarks) = (devices.writable(), devices.watermarks());
         let (features, voters) =
             (Features::of(devices.features().version()), devices.voters_to_stamp());
+        let (key, is_current) = (devices.wrapped_key(), self.journal.quorum().is_active());
+        let news = News {
+            features,
+            watermarks: watermarks.clone(),
+            voters: voters.clone(),
+            key,
+            is_current,
+        };
         let calls = writable.iter().map(|member| {
-            let (known, news) = (member.clone(), (watermarks.clone(), voters.clone()));
+            let (known, news) = (member.clone(), news.clone());
             let is_audited = audited.contains(&member.attachment);
             let is_new = !last_round.members.contains(&member.attachment);
             let call = devices.submit(member, move |disk| {
@@ -124,7 +142,7 @@ impl Stamper {
                     check_writes(disk)?;
                 }
                 known.device.check_serves(features.version())?;
-                write_stamp(disk, &known, features, news, is_audited)
+                write_stamp(disk, &known, news, is_audited)
             });
             (member, call)
         });
@@ -153,13 +171,23 @@ impl Stamper {
     }
 }
 
+/// What all members are stamped with.
+#[derive(Clone)]
+struct News {
+    features: Features,
+    watermarks: Watermarks,
+    voters: Option<Voters>,
+    key: Option<WrappedKey>,
+    /// Whether the writer is known to be the latest.
+    is_current: bool,
+}
+
 /// Also rewrites a label that is damaged or lacks `features`. Returns whether the disk is an old copy, and how many of its two
 /// superblock files were damaged.
 fn write_stamp(
     disk: &dyn Backend,
     member: &Member,
-    features: Features,
-    (watermarks, voters): (Watermarks, Option<Voters>),
+    News { features, watermarks, voters, key, is_current }: News,
     is_audited: bool,
 ) -> backend::Result<(bool, u64)> {
     let found = Superblock::read(disk)?;
@@ -172,7 +200,13 @@ fn write_stamp(
     // A writer whose term is not confirmed yet may be out of date, and must not hide a change of voters.
     let named = found.stamp_file().and_then(|file| file.voters.clone());
     let voters = named.into_iter().chain(voters).max_by_key(|voters| voters.ballot);
-    let file = StampFile { stamp, voters };
+    // Nor a change of passphrase.
+    let stored = found.stamp_file().and_then(|file| file.key.clone()).filter(|_| !is_current);
+    let file = StampFile {
+        stamp,
+        voters,
+        key: stored.into_iter().chain(key).max_by_key(|key| key.serial),
+    };
     put_superblock(disk, &file, (!found.is_labelled(label)).then_some(label))?;
     Ok((file.stamp.old_copy, found.damaged_count()))
 }

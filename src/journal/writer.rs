@@ -3,6 +3,7 @@
 //! A record is acknowledged only once n−k+1 voters, the replicas, durably have it and every live
 //! record before it. When a replica fails, another voter is caught up and takes over.
 
+use super::encryption::make_entry;
 use super::live::LiveJournal;
 use super::segment::Segment;
 use super::stamps::Stamper;
@@ -74,8 +75,17 @@ impl JournalWriter {
         tails: Vec<Tail>,
     ) -> JournalEntry {
         let term = self.journal.quorum().term().expect("a writer begins its epoch first");
-        let record = JournalRecord { term, previous: self.live.head(), root, changes, tails };
-        JournalEntry::new(record, self.journal.devices().written_format())
+        make_entry(
+            self.journal.devices(),
+            JournalRecord {
+                term,
+                previous: self.live.head(),
+                root,
+                changes,
+                tails,
+                encrypted: None,
+            },
+        )
     }
 
     pub fn append(&mut self, entry: &JournalEntry) -> Result<()> {

@@ -160,18 +160,20 @@ impl Txn {
         Ok(())
     }
 
-    /// Drops up to `limit` of the values that were saved for a snapshot, or passes them to the `previous`
-    /// one if that has been reading them. Returns how many there were.
+    /// Drops up to `limit` of the values that were saved for a snapshot, from the key `start` on, or passes them
+    /// to the `previous` one if that has been reading them. Returns their keys.
     pub fn release_saved(
         &mut self,
         id: SnapshotId,
         previous: Option<Snapshot>,
+        start: &[u8],
         limit: usize,
-    ) -> Result<usize> {
-        let list = keys::saved_by_snapshot(id, b"");
-        let listed: Vec<_> = self.scan(&list, &list).take(limit).try_collect()?;
-        for (key, ()) in &listed {
-            let key = key.rest();
+    ) -> Result<Vec<Vec<u8>>> {
+        let listed = self
+            .scan(&keys::saved_by_snapshot(id, b""), &keys::saved_by_snapshot(id, start))
+            .take(limit);
+        let listed: Vec<_> = listed.map_ok(|(key, ())| key.rest().to_vec()).try_collect()?;
+        for key in &listed {
             let value = self.get(&keys::saved(key, id))?;
             self.delete(keys::saved(key, id));
             self.delete(keys::saved_by_snapshot(id, key));
@@ -183,6 +185,6 @@ impl Txn {
                 self.save(key, previous.id, &value);
             }
         }
-        Ok(listed.len())
+        Ok(listed)
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use itertools::EitherOrBoth;
 use sled::InlineArray;
 
-use super::index::{Entries, Index};
+use super::index::{Entries, Index, KeyRange};
 use crate::error::Result;
 use crate::format::*;
 use crate::prelude::*;
@@ -89,6 +89,10 @@ impl View {
         Self { index, layers, own: OwnChanges::new(), pending, snapshots }
     }
 
+    pub fn key_name<'a>(&self, ino: Ino, name: &'a [u8]) -> KeyName<'a> {
+        self.index.key_name(ino, name)
+    }
+
     pub fn snapshots(&self) -> SnapshotState {
         self.snapshots
     }
@@ -157,16 +161,35 @@ impl View {
         parse(prefix.as_bytes().len(), self.entries(prefix.as_bytes(), start.as_bytes()))
     }
 
+    /// The same, up to the key before `end`. The index then need not walk through deleted keys beyond it.
+    pub fn scan_to<T: DeserializeOwned>(
+        &self,
+        prefix: &Key<T>,
+        start: &Key<T>,
+        end: &Key<T>,
+    ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
+        let (low, high) =
+            (Bound::Included(start.as_bytes().into()), Bound::Excluded(end.as_bytes().into()));
+        parse(prefix.as_bytes().len(), self.walk(KeyRange { low, high, descending: false }))
+    }
+
     pub(super) fn entries(&self, prefix: &[u8], start: &[u8]) -> impl Entries + use<'_> {
-        let range = (Bound::Included(start), Bound::Unbounded);
-        let own = self.own.range::<[u8], _>(range).take_while(within(prefix));
-        let [pending, committing] = [&self.layers.pending, &self.layers.committing]
-            .map(|changes| changes.range::<_, [u8]>(range).take_while(within(prefix)));
-        let wanted = KeyBytes::from_slice(prefix);
-        let indexed = self.index.ascending(start).take_while(move |entry| {
-            entry.as_ref().map_or(true, |(key, _)| key.starts_with(&wanted))
-        });
-        overlay(own, overlay(pending, overlay(committing, indexed, false), false), false)
+        self.walk(KeyRange::under(prefix, start))
+    }
+
+    fn walk(&self, range: KeyRange) -> impl Entries + use<'_> {
+        let (bounds, descending) =
+            (Some(range.bounds()).filter(|_| !range.is_empty()), range.descending);
+        let own = directed(bounds.map(|bounds| self.own.range::<[u8], _>(bounds)), descending);
+        let [pending, committing] =
+            [&self.layers.pending, &self.layers.committing].map(|changes| {
+                directed(bounds.map(|bounds| changes.range::<_, [u8]>(bounds)), descending)
+            });
+        overlay(
+            own,
+            overlay(pending, overlay(committing, self.index.walk(range), descending), descending),
+            descending,
+        )
     }
 
     /// The keys under `prefix`, from `last` down.
@@ -175,22 +198,28 @@ impl View {
         prefix: &Key<T>,
         last: &Key<T>,
     ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
-        let (prefix, range) =
-            (prefix.as_bytes(), (Bound::Unbounded, Bound::Included(last.as_bytes())));
-        let own = self.own.range::<[u8], _>(range).rev().take_while(within(prefix));
-        let [pending, committing] = [&self.layers.pending, &self.layers.committing]
-            .map(|changes| changes.range::<_, [u8]>(range).rev().take_while(within(prefix)));
-        let indexed = self.index.descending(prefix, last.as_bytes());
-        parse(
-            prefix.len(),
-            overlay(own, overlay(pending, overlay(committing, indexed, true), true), true),
-        )
+        self.scan_back_to(prefix, last, prefix)
+    }
+
+    /// The same, down to `first`.
+    pub fn scan_back_to<T: DeserializeOwned>(
+        &self,
+        prefix: &Key<T>,
+        last: &Key<T>,
+        first: &Key<T>,
+    ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
+        let [low, high] = [first, last].map(|key| Bound::Included(key.as_bytes().into()));
+        parse(prefix.as_bytes().len(), self.walk(KeyRange { low, high, descending: true }))
     }
 }
 
-fn within(prefix: &[u8]) -> impl Fn(&(&KeyBytes, &Value)) -> bool + use<> {
-    let prefix = KeyBytes::from_slice(prefix);
-    move |(key, _)| key.starts_with(&prefix)
+fn directed<I: DoubleEndedIterator>(
+    mut changes: Option<I>,
+    descending: bool,
+) -> impl Iterator<Item = I::Item> {
+    std::iter::from_fn(move || {
+        if descending { changes.as_mut()?.next_back() } else { changes.as_mut()?.next() }
+    })
 }
 
 /// Applies `changes` to `base`. Both run in key order, or both against it.

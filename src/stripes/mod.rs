@@ -1,11 +1,13 @@
-//! Stripes on the pool's disks: sealing, reading, verifying and repairing them.
+//! Stripes on the pool's disks: packing, sealing, reading, verifying and repairing them.
 //!
 //! A stripe is written once and never changed. This layer keeps nothing durable about it: sealing
 //! returns a [`StripeRecord`], which the layers above store and pass back in.
 
+mod codec;
 mod decode;
 mod fetch;
 mod mirror;
+mod pack;
 mod pins;
 mod read;
 mod relays;
@@ -13,18 +15,22 @@ mod repair;
 mod seal;
 mod stripe;
 mod traffic;
+mod unpack;
 mod verify;
 
 pub use decode::concat_pieces;
 pub use fetch::Prefetch;
 pub use mirror::{FrozenMirrors, Mirror};
 pub use pins::{Pin, Pins};
-pub use read::{StripeRead, StripeReader};
+
+pub use pack::{Packer, unpack};
+pub use read::StripeRead;
 pub use relays::{Relay, Relays};
 pub use repair::{RepairOutcome, Scheme, repair_stripe};
 pub use seal::{PaddedStripe, Shortfall, StripeWriter, stripe_capacity};
 pub use stripe::Stripe;
 pub use traffic::{Flow, predict_traffic};
+pub use unpack::Unpacker;
 pub use verify::verify_stripe;
 
 use crate::devices::DeviceSet;
@@ -34,15 +40,14 @@ use crate::prelude::*;
 pub struct StripeStore {
     devices: Arc<DeviceSet>,
     writer: StripeWriter,
-    reader: StripeReader,
+    reader: Unpacker,
     pins: Arc<Pins>,
     relays: Relays,
 }
 
 impl StripeStore {
     pub fn new(devices: Arc<DeviceSet>) -> Arc<Self> {
-        let (writer, reader) =
-            (StripeWriter::new(devices.clone()), StripeReader::new(devices.clone()));
+        let (writer, reader) = (StripeWriter::new(devices.clone()), Unpacker::new(devices.clone()));
         Arc::new(Self { devices, writer, reader, pins: Arc::default(), relays: Relays::default() })
     }
 
@@ -54,7 +59,7 @@ impl StripeStore {
         &self.writer
     }
 
-    pub fn reader(&self) -> &StripeReader {
+    pub fn reader(&self) -> &Unpacker {
         &self.reader
     }
 

@@ -1,4 +1,4 @@
-//! Reads many runs of bytes from all their disks at once, now or ahead of their use.
+//! Reads many runs of stored bytes from all their disks at once, now or ahead of their use.
 
 use super::decode::{ShardDecoder, split_range};
 use super::fetch::{Prefetch, Ranges, ShardAt, ShardId};
@@ -12,7 +12,7 @@ const WAVE: usize = 16;
 /// A shard is read ahead if at least this part of it is wanted.
 const WORTHWHILE_PART: usize = 4;
 
-/// Some of a stripe's data.
+/// Some of a stripe's data, or for [`StripeReader`] of the bytes that it stores.
 pub struct StripeRead<'a> {
     pub stripe: Stripe<'a>,
     pub range: Range<usize>,

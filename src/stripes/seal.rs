@@ -2,13 +2,16 @@
 //! so a crash leaves only orphans.
 
 use super::mirror::Mirrors;
+use super::pack::Packer;
 use super::stripe::Stripe;
 use crate::backend::{self, BLOCK, ChecksumTable, DiskError, STANDING_RESERVE};
 use crate::code::{Code, Geometry};
+use crate::crypto::{Cipher, KeyUse};
 use crate::devices::{DeviceSet, Member, Members};
 use crate::error::{PoolError, Result};
 use crate::format::{
-    BlockChecksum, Generation, Object, Purpose, ShardRecord, Slot, StripeId, StripeRecord,
+    BlockChecksum, Codec, FrameTable, Generation, Object, Purpose, ShardRecord, Slot, StripeId,
+    StripeRecord, decrypted_len, encrypted_len,
 };
 use crate::prelude::*;
 use crate::sys::Buffer;
@@ -22,7 +25,7 @@ const ALIGN_FROM: usize = 16 * SYMBOL_ALIGN;
 
 const DELETIONS_PER_CALL: usize = 32;
 
-/// The bytes of data in a full stripe.
+/// The bytes that a full stripe stores, without parity.
 pub fn stripe_capacity(geometry: Geometry) -> usize {
     let symbol = FULL_SHARD.min(FULL_STRIPE / geometry.k()) / geometry.shard_symbols();
     let align = if symbol >= BLOCK { BLOCK } else { SYMBOL_ALIGN };
@@ -38,25 +41,33 @@ pub enum Shortfall {
     Width,
 }
 
-/// A stripe's final data, filled up with zeros to `k` whole shards.
+/// A stripe's final bytes, filled up with zeros to `k` whole shards.
 #[derive(Clone)]
 pub struct PaddedStripe {
     code: Code,
     len: usize,
     bytes: Bytes,
+    frames: FrameTable,
 }
 
 impl PaddedStripe {
-    pub fn new(geometry: Geometry, mut data: Buffer) -> Self {
-        let (len, symbols) = (data.len(), geometry.k() * geometry.shard_symbols());
-        let least = len.div_ceil(symbols).max(1);
-        let symbol = least.next_multiple_of(if least < ALIGN_FROM { 1 } else { SYMBOL_ALIGN });
-        data.pad_to(symbol * symbols);
-        let code = Code::new(geometry, symbol).expect("the data is already in memory");
-        Self { code, len, bytes: data.into() }
+    pub fn of(packer: &mut Packer) -> Self {
+        let (frames, packed) = packer.finish();
+        Self::new(packer.geometry, frames, packed)
     }
 
-    pub fn data(&self) -> &[u8] {
+    fn new(geometry: Geometry, frames: FrameTable, mut bytes: Buffer) -> Self {
+        let len = bytes.len();
+        let (code, padded_len) = code_for(geometry, len);
+        bytes.pad_to(padded_len);
+        Self { code, len, bytes: bytes.into(), frames }
+    }
+
+    pub fn frames(&self) -> &FrameTable {
+        &self.frames
+    }
+
+    pub fn packed(&self) -> &[u8] {
         &self.bytes[..self.len]
     }
 
@@ -64,19 +75,55 @@ impl PaddedStripe {
         if geometry == self.code.geometry() {
             return self.clone();
         }
-        Self::new(geometry, self.data().to_vec().into())
+        Self::new(geometry, self.frames.clone(), self.packed().to_vec().into())
     }
+
+    fn encrypted(&self, cipher: &Cipher) -> Self {
+        let (geometry, len) = (self.code.geometry(), encrypted_len(self.len));
+        let mut bytes = Buffer::to_overwrite(code_for(geometry, len).1);
+        bytes.truncate(len);
+        cipher.encrypt_chunks(self.packed(), &mut bytes);
+        Self::new(geometry, self.frames.clone(), bytes)
+    }
+}
+
+/// The code for a stripe of `len` bytes, and its length with padding.
+fn code_for(geometry: Geometry, len: usize) -> (Code, usize) {
+    let symbols = geometry.k() * geometry.shard_symbols();
+    let least = len.div_ceil(symbols).max(1);
+    let symbol = least.next_multiple_of(if least < ALIGN_FROM { 1 } else { SYMBOL_ALIGN });
+    (Code::new(geometry, symbol).expect("the data is already in memory"), symbol * symbols)
 }
 
 /// Stores and deletes the shards of whole stripes.
 pub struct StripeWriter {
     devices: Arc<DeviceSet>,
     mirrors: Mirrors,
+    /// The pool's setting.
+    codec: Mutex<Codec>,
 }
 
 impl StripeWriter {
     pub(super) fn new(devices: Arc<DeviceSet>) -> Self {
-        Self { mirrors: Mirrors::new(devices.clone()), devices }
+        Self { mirrors: Mirrors::new(devices.clone()), devices, codec: Mutex::default() }
+    }
+
+    pub fn codec(&self) -> Codec {
+        *self.codec.lock()
+    }
+
+    pub fn set_codec(&self, codec: Codec) {
+        *self.codec.lock() = codec;
+    }
+
+    /// What is left of this many stored bytes beside the tags that encryption adds.
+    pub fn plain_bytes_in(&self, stored: u64) -> u64 {
+        self.devices.key().map_or(stored, |_| decrypted_len(stored as usize) as u64)
+    }
+
+    /// For one full stripe.
+    pub fn packer(&self, geometry: Geometry) -> Packer {
+        Packer::new(geometry, self.plain_bytes_in(stripe_capacity(geometry) as u64) as usize)
     }
 
     pub fn mirrors(&self) -> &Mirrors {
@@ -104,6 +151,8 @@ impl StripeWriter {
         let (devices, mirrors) = (&self.devices, self.mirrors.begin_write());
         devices.check_write_quorum()?;
         let (geometry, roster) = (devices.geometry(), devices.roster());
+        let (salt, cipher) = devices.key().map(|key| key.new_cipher(KeyUse::Stripe(id))).unzip();
+        let data = cipher.map_or_else(|| data.clone(), |cipher| data.encrypted(&cipher));
         let (need, len) = (roster.write_quorum(geometry), data.len.div_ceil(geometry.k()) as u64);
         let checksum = BlockChecksum::of_new_stripe(devices.written_format(), devices.pool(), id);
         let (mut failed, mut full) = (BTreeSet::new(), false);
@@ -121,7 +170,15 @@ impl StripeWriter {
             slots.retain(|&slot| shortfall == Shortfall::Shard || working.contains(slot));
             let data = data.for_geometry(narrowed(geometry, slots.len()));
             let shards = self.store_shards((id, checksum), &data, &slots, &working, &mut full)?;
-            let record = StripeRecord { purpose, checksum, code: data.code, len: data.len, shards };
+            let record = StripeRecord {
+                purpose,
+                checksum,
+                code: data.code,
+                len: data.len,
+                frames: data.frames,
+                salt,
+                shards,
+            };
 
             let lacking =
                 record.shards.iter().filter(|it| it.holder == Generation::NONE).map(|it| it.slot);
@@ -256,8 +313,8 @@ mod tests {
             ((254, 251, 251, 2), 131_072),
         ] {
             let geometry = Geometry::new(n, k, d, h).unwrap();
-            let padded = PaddedStripe::new(geometry, vec![0; stripe_capacity(geometry)].into());
-            assert_eq!((padded.code.symbol_size(), padded.bytes.len()), (symbol, padded.len));
+            let (code, padded_len) = code_for(geometry, stripe_capacity(geometry));
+            assert_eq!((code.symbol_size(), padded_len), (symbol, stripe_capacity(geometry)));
         }
     }
 
@@ -265,7 +322,7 @@ mod tests {
     fn short_stripes_have_little_padding() {
         let geometry = Geometry::new(8, 5, 6, 2).unwrap();
         for len in [1, 3840, 3841, 100_000, 3_932_161, 15_728_639] {
-            let padding = PaddedStripe::new(geometry, vec![1; len].into()).bytes.len() - len;
+            let padding = code_for(geometry, len).1 - len;
             assert!(padding < 3840.max(len / 16), "{padding} bytes pad {len}");
         }
     }

@@ -1,7 +1,8 @@
 //! Checks what the media hold of one stripe: every block's checksum, and parity against data.
 
+use super::StripeStore;
 use super::stripe::Stripe;
-use crate::devices::{DeviceSet, Priority};
+use crate::devices::Priority;
 use crate::error::Result;
 use crate::sys::Buffer;
 
@@ -12,10 +13,13 @@ pub struct VerifyOutcome {
     pub bad_shards: u64,
     /// The parity was wrong when it was sealed, as after a fault in memory.
     pub wrong_parity: bool,
+    /// It has the right checksums, and is not what was encrypted.
+    pub is_forged: bool,
 }
 
 /// The caller keeps the stripe pinned.
-pub fn verify_stripe(devices: &DeviceSet, stripe: Stripe) -> Result<VerifyOutcome> {
+pub fn verify_stripe(store: &StripeStore, stripe: Stripe) -> Result<VerifyOutcome> {
+    let devices = store.devices();
     let (readable, code) = (devices.available()?, stripe.record.code);
     let Stripe { id, record } = stripe;
     let (n, k) = (code.geometry().n(), code.geometry().k());
@@ -46,6 +50,15 @@ pub fn verify_stripe(devices: &DeviceSet, stripe: Stripe) -> Result<VerifyOutcom
     }
     if data.len() == k {
         let known: Vec<_> = data.iter().map(|blocks| blocks.all()).enumerate().collect();
+        if record.salt.is_some() {
+            let mut stored = Buffer::with_capacity(k * code.shard_len());
+            known.iter().for_each(|(_, shard)| stored.extend_from_slice(shard));
+            stored.truncate(record.len);
+            verified.is_forged = store
+                .reader()
+                .decrypt(stripe, 0..record.packed_len() as usize, stored.into())
+                .is_none();
+        }
         let mut parity = Buffer::to_overwrite((n - k) * code.shard_len());
         let mut wanted: Vec<_> = (k..n).zip(parity.chunks_mut(code.shard_len())).collect();
         code.fill_in(&known, &mut wanted)?;

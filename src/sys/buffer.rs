@@ -64,6 +64,11 @@ impl Buffer {
         self.grow(bytes.len()).copy_from_slice(bytes);
     }
 
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+        self.heap.truncate(len);
+    }
+
     /// Adds zeros.
     pub fn pad_to(&mut self, len: usize) {
         self.grow(len.saturating_sub(self.len)).fill(0);

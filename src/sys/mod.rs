@@ -15,5 +15,5 @@ pub use clock::{RunTime, TICK, compact_date, date, unix_time};
 pub use credentials::as_self;
 pub use filesystem::{FilesystemId, FsStats, MACHINE, device_id, uncache};
 pub use mounts::{AllMounts, Mount, SeenMount, is_mount_point, mount_point_of};
-pub use process::process_name;
+pub use process::{has_secrets, keep_secrets, process_name};
 pub use text::{escape, escape_path, parse_duration, printable};

@@ -4,7 +4,7 @@
 
 use super::runner::Stop;
 use crate::format::{Period, Schedule, SnapshotKind, SnapshotLabel, SnapshotRecord};
-use crate::fs::{Fs, Result};
+use crate::fs::{Fs, FsError, Result, SnapshotError};
 use crate::prelude::*;
 use crate::sys::compact_date;
 use crate::volume::settings;
@@ -67,12 +67,15 @@ impl Scheduler {
         };
         // A pool that is too full for one more is still thinned.
         let taken = if is_due { take() } else { Ok(()) };
-        for record in
-            surplus(schedule, &scheduled()?).filter(|it| !snapshots.is_being_sent(it.snapshot.id))
-        {
+        for record in surplus(schedule, &scheduled()?) {
             stop.check()?;
-            log::info!("deleting snapshot {}", record.label.name);
-            snapshots.delete(&record.label.name)?;
+            match snapshots.delete(&record.label.name) {
+                // A later round deletes it.
+                Err(FsError::Snapshot(SnapshotError::InUse(_))) => {}
+                deleted => {
+                    deleted.map(|()| log::info!("deleted snapshot {}", record.label.name))?
+                }
+            }
         }
         taken.map(|()| self.last_round = Some((schedule, now)))
     }

@@ -151,7 +151,7 @@ impl Scrubber {
         }
         for (pin, record) in stripes {
             stop.check()?;
-            let verified = verify_stripe(volume.devices(), Stripe { id: pin.id, record: &record })?;
+            let verified = verify_stripe(volume.stripes(), Stripe { id: pin.id, record: &record })?;
             if verified.wrong_parity {
                 log::error!("stripe {} has parity that does not match its data", pin.id);
                 rescue_stripe(&self.fs, pin.id, stop)?;
@@ -159,7 +159,8 @@ impl Scrubber {
             run.next = pin.id.next();
             run.totals.stripes += 1;
             run.totals.bytes += verified.bytes;
-            run.totals.errors += verified.bad_shards + u64::from(verified.wrong_parity);
+            run.totals.errors +=
+                verified.bad_shards + u64::from(verified.wrong_parity || verified.is_forged);
         }
         volume.record_faults()?;
         self.update(|state| state.current = Some(run))?;

@@ -54,7 +54,7 @@ fn edit(txn: &mut Txn, ino: Ino, change: impl FnOnce(&mut Inode)) {
 #[test]
 fn a_count_that_is_too_low_frees_no_stripe_that_is_in_use() -> Result<()> {
     let mut tree = tree();
-    tree.spoil(|txn| txn.put(tree.usage_key(), &Usage { bytes: 5000, shared: 0 }));
+    tree.spoil(|txn| txn.put(tree.usage_key(), &Usage { bytes: 5000, ..Usage::default() }));
     tree.fs.unlink(top("b"))?;
     tree.fs.close()?;
     assert!(read_file(&tree.pool.open(), "a")? == random_bytes(1, 5000));
@@ -87,7 +87,7 @@ fn a_scrub_corrects_wrong_counts_and_back_references() {
         );
     };
     corrects(Fact::Usage(stripe), &|txn| {
-        txn.put(tree.usage_key(), &Usage { bytes: 10_001, shared: 0 })
+        txn.put(tree.usage_key(), &Usage { bytes: 10_001, ..Usage::default() })
     });
     corrects(Fact::Usage(stripe), &|txn| txn.delete(tree.usage_key()));
     corrects(Fact::SnapshotBytes, &|txn| txn.put(keys::snapshot_bytes(), &7));
@@ -148,14 +148,15 @@ fn directories_that_only_hold_each_other_are_found() {
     let (inner, outer) = (tree.inner, tree.outer);
     // `outer` moves into `inner`, with every count and link right.
     let wrong = tree.spoil(|txn| {
-        let mut named = txn.get(&keys::named(Ino::ROOT, b"outer")).unwrap().unwrap();
+        let mut named =
+            txn.get(&keys::named(Ino::ROOT, KeyName::Plain(b"outer"))).unwrap().unwrap();
         let listed = txn.get(&keys::listed(Ino::ROOT, named.cookie)).unwrap().unwrap();
-        txn.delete(keys::named(Ino::ROOT, b"outer"));
+        txn.delete(keys::named(Ino::ROOT, KeyName::Plain(b"outer")));
         txn.delete(keys::listed(Ino::ROOT, named.cookie));
         txn.delete(keys::parent(outer, Ino::ROOT, named.cookie));
         edit(txn, Ino::ROOT, |it| (it.size, it.links) = (it.size - 1, it.links - 1));
         named.cookie = Cookie(2);
-        txn.put(keys::named(inner, b"outer"), &named);
+        txn.put(keys::named(inner, KeyName::Plain(b"outer")), &named);
         txn.put(keys::listed(inner, named.cookie), &listed);
         txn.put(keys::parent(outer, inner, named.cookie), &());
         edit(txn, inner, |it| (it.size, it.links, it.last_cookie) = (2, 3, 2));

@@ -37,7 +37,7 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
     let other = *[params, (n + 1, k, k, h), (n + 1, k + 1, k + 1, h)].choose(rng).unwrap();
     let [first, second] = [(); 2].map(|()| rng.random_range(0..12));
-    match rng.random_range(0..73) {
+    match rng.random_range(0..75) {
         60..64 => {
             let (snapshot, to_offset) =
                 (rng.random::<bool>().then_some(first), *[offset, len].choose(rng).unwrap());
@@ -60,7 +60,11 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
         35 | 46..49 => Op::Checkpoint(Scope::Journal),
         49 => Op::Merge(rng.random_range(1..4)),
         50 => Op::Audit,
-        51 => Op::Set(*[Rotational::Yes, Rotational::No].choose(rng).unwrap()),
+        51 | 73 => Op::Set(
+            *[Rotational::Yes, Rotational::No].choose(rng).unwrap(),
+            *[Codec::None, Codec::Lz4, Codec::Zstd].choose(rng).unwrap(),
+        ),
+        74 => Op::Passphrase,
 
         36..38 => Op::Compact,
         38..41 => Op::Reclaim,
@@ -81,7 +85,11 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
 fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
     for (seed, params) in runs(0..8, GEOMETRIES.len()) {
         let (first, last) = FORMATS[seed as usize % FORMATS.len()];
-        let mut pool = TestPool::of_version(params, first);
+        let mut pool = if first == V2 && seed % 2 == 0 {
+            TestPool::encrypted(params)
+        } else {
+            TestPool::of_version(params, first)
+        };
         if seed % 8 == 0 {
             pool.use_sled();
         }
@@ -113,8 +121,10 @@ fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
                     Err(FsError::Pool(_)) if pool.plan.has_crashed() => break,
                     Err(FsError::Pool(_))
                         if pool.plan.has_failed()
-                            && (matches!(op, Op::Scrub | Op::Audit | Op::Upgrade)
-                                || op.changes_shape()) => {}
+                            && (matches!(
+                                op,
+                                Op::Scrub | Op::Audit | Op::Upgrade | Op::Passphrase
+                            ) || op.changes_shape()) => {}
                     // It has met the disk that was unplugged, and is tried again later.
                     Err(FsError::Pool(PoolError::Disk(..))) if matches!(op, Op::Audit) => {}
                     Err(error) => panic!("{context}: {op:?}: {error}"),
@@ -147,7 +157,7 @@ fn scenario(rng: &mut StdRng) -> Vec<Op> {
         Op::Reclaim,
         Op::Compact,
         Op::Sync,
-        Op::Set(Rotational::Yes),
+        Op::Set(Rotational::Yes, Codec::Lz4),
         Op::Checkpoint(Scope::Journal),
         Op::Reclaim,
         Op::Repair,
@@ -195,9 +205,11 @@ fn resizing_scenario(rng: &mut StdRng, params @ (n, k, _, h): Params) -> Vec<Op>
 }
 
 /// Has every command on snapshots, with a compaction of bytes that they and clones share, and a rebuild.
+/// Its pool is compressed and encrypted, and has its passphrase changed.
 fn snapshot_scenario(rng: &mut StdRng) -> Vec<Op> {
     let mut len = || rng.random_range(1000..20_000);
     vec![
+        Op::Set(Rotational::No, Codec::Zstd),
         Op::Append { file: 0, len: len() + 1000 },
         Op::Append { file: 1, len: 60_000 },
         Op::Append { file: 2, len: len() },
@@ -211,6 +223,7 @@ fn snapshot_scenario(rng: &mut StdRng) -> Vec<Op> {
         Op::Reclaim,
         Op::Compact,
         Op::Checkpoint(Scope::All),
+        Op::Passphrase,
         Op::Rollback(0),
         Op::Repair,
         Op::Receive { file: 1 },
@@ -254,8 +267,12 @@ fn sweep(
     let wiped = &wiped[..wiped.len().min(params.3)];
     let run = |point: u64| {
         let context = format!("{params:?}, {kind:?}, seed {seed}, {fault:?} at {point}");
-        let (mut pool, mut model) =
-            (TestPool::of_version(params, first), Model::new(seed << 32 | point));
+        let mut pool = if kind == Scenario::Snapshots {
+            TestPool::encrypted(params)
+        } else {
+            TestPool::of_version(params, first)
+        };
+        let mut model = Model::new(seed << 32 | point);
         model.version = first;
         pool.disks.iter().for_each(|disk| disk.lock().skips = skips);
         let (fs, mut missing) = (pool.open(), &[][..]);

@@ -207,3 +207,28 @@ fn sled_is_reopened_once_it_holds_too_much_also_in_a_rebuild_and_under_a_scan() 
     assert_eq!(fs.volume().get(&key(1999)).unwrap(), Some(vec![1999_u64 as u8; 60_000]));
     assert_whole(&fs, "rebuilt");
 }
+
+#[test]
+fn work_on_a_snapshot_of_deleted_files_does_not_walk_the_emptied_leaves() {
+    let visits = [1000, 4000].map(|count| {
+        let mut pool = TestPool::new((2, 1, 1, 1));
+        pool.use_sled();
+        let fs = pool.open();
+        let sparse = make(&fs, top("sparse"), Kind::File).unwrap();
+        snapshot(&fs, "empty");
+        (0..count).for_each(|number| write_file(&fs, &number.to_string(), b"x"));
+        (0..4 * count).for_each(|number| _ = fs.write(sparse, number << 12, b"x").unwrap());
+        snapshot(&fs, "full");
+        (0..count).for_each(|number| fs.unlink(top(&number.to_string())).unwrap());
+        resize(&fs, sparse, 0).unwrap();
+        reclaim(&fs);
+        let before = fs.volume().kv().index().leaves_visited();
+        assert!(fs.snapshots().diff(&name("full"), None).unwrap().count() > count as usize);
+        send(&fs, "full", Some("empty")).unwrap();
+        fs.snapshots().roll_back(&name("full"), || false).unwrap();
+        fs.snapshots().delete(&name("full")).unwrap();
+        reclaim(&fs);
+        fs.volume().kv().index().leaves_visited() - before
+    });
+    assert!((3 * visits[0]..5 * visits[0]).contains(&visits[1]), "{visits:?}");
+}

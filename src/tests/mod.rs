@@ -3,9 +3,11 @@
 mod audits;
 mod checkpoints;
 mod cluster;
+mod compression;
 mod consistency;
 mod content;
 mod crashes;
+mod encryption;
 mod history;
 mod holes;
 mod index;
@@ -44,6 +46,7 @@ use trees::*;
 use crate::admin::{DiskState, PoolState, Status};
 use crate::backend::{BLOCK, ChecksumTable, Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
 use crate::code::Geometry;
+use crate::crypto::Passphrase;
 use crate::daemon::{ControlReply, ControlRequest, Job};
 use crate::devices::{Device, DeviceSet, DiskSettings, MemberOrigin};
 use crate::error::PoolError;
@@ -63,6 +66,7 @@ use crate::tasks::{
     TaskContext, Throttle, UnfinishedResize, unfinished_resizes,
 };
 use crate::volume::{
-    MembershipChange, Scope, Volume, change_settings, check_dispensable, check_may_resize,
-    label_new_pool, open_volume, recreate_disks, set_role, settings, upgrade, verify_index,
+    MembershipChange, Scope, Volume, change_passphrase, change_settings, check_dispensable,
+    check_may_resize, label_new_pool, open_volume, recreate_disks, set_role, settings, upgrade,
+    verify_index,
 };

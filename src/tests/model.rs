@@ -80,7 +80,10 @@ pub enum Op {
     /// Merges this many of the newest runs.
     Merge(usize),
     Upgrade,
-    Set(Rotational),
+    /// Sets `rotational` and `compress` at once.
+    Set(Rotational, Codec),
+    /// Does nothing to a plain pool. It needs [`Model::apply_to`].
+    Passphrase,
     Audit,
     Compact,
     Reclaim,
@@ -124,6 +127,8 @@ pub struct Model {
     pub version: FormatVersion,
     /// The values that a crash may leave of this setting.
     rotational: Vec<Rotational>,
+    /// Those that a crash may leave, if a change has not been acknowledged.
+    passphrases: Vec<Passphrase>,
 }
 
 impl Model {
@@ -136,6 +141,7 @@ impl Model {
             states: vec![State::default()],
             version,
             rotational,
+            passphrases: Vec::new(),
         }
     }
 
@@ -261,12 +267,15 @@ impl Model {
                 upgrade(fs.volume())?;
                 self.version = FormatVersion::NEWEST;
             }
-            Op::Set(rotational) if self.version > FormatVersion::V1 => {
+            Op::Set(rotational, codec) if self.version > FormatVersion::V1 => {
                 self.rotational.push(rotational);
-                change_settings(fs.volume(), &[Setting::Rotational(rotational)])?;
+                change_settings(
+                    fs.volume(),
+                    &[Setting::Rotational(rotational), Setting::Compress(codec)],
+                )?;
                 self.rotational = vec![rotational];
             }
-            Op::Set(_) => {}
+            Op::Set(..) => {}
             Op::Audit => Auditor::default().step(fs.volume(), &Stop::default())?,
             Op::Compact => {
                 let mostly_dead =
@@ -397,6 +406,16 @@ impl Model {
         let active = || fs.volume().devices().roster().with_role(Role::Active);
         match op {
             _ if op.changes_shape() && self.version == FormatVersion::V1 => Ok(()),
+            Op::Passphrase => {
+                let Some(old) = pool.passphrase.replace(passphrase(self.rng.random())) else {
+                    pool.passphrase = None;
+                    return Ok(());
+                };
+                self.passphrases.push(old.clone());
+                change_passphrase(fs.volume(), &old, pool.passphrase.as_ref().unwrap())?;
+                self.passphrases.clear();
+                Ok(())
+            }
             Op::Add => add_disk(pool, fs),
             Op::Remove(at) => remove(fs, &[active()[at % active().len()]]),
             Op::Rebalance => {
@@ -452,6 +471,7 @@ impl Model {
             "{context}: a state that never was, or was synced over"
         );
         assert_eq!(wrong_facts(fs.volume(), || false).expect(context), [].into(), "{context}");
+        assert_usage_is_exact(fs);
         assert!(fs.volume().devices().features().version() >= self.version, "{context}");
         assert!(
             self.rotational.contains(&settings(fs.volume()).expect(context).rotational),
@@ -478,7 +498,8 @@ impl Model {
             }
         }
         pool.unplug(&away);
-        let fs = pool.try_open().expect(context);
+        self.passphrases.extend(pool.passphrase.clone());
+        let fs = self.open_with_either_passphrase(pool).expect(context);
         self.survivor(&fs, context);
 
         // It may crash again while it recovers.
@@ -487,7 +508,8 @@ impl Model {
         drop(fs);
         self.crash(pool);
         pool.unplug(&[]);
-        let fs = pool.try_open().expect(context);
+        let fs = self.open_with_either_passphrase(pool).expect(context);
+        self.passphrases.clear();
         repair(&fs).expect(context);
         for UnfinishedResize { task, .. } in unfinished_resizes(fs.volume()).expect(context) {
             let resizer = resizer(&fs);
@@ -506,6 +528,18 @@ impl Model {
         let status = status(&fs);
         assert_eq!(status.state, PoolState::Healthy, "{context}: {status:?}");
         fs
+    }
+
+    fn open_with_either_passphrase(&self, pool: &mut TestPool) -> Result<Arc<Fs>> {
+        let mut others = self.passphrases.iter();
+        loop {
+            match (pool.try_open(), others.next()) {
+                (Err(FsError::Pool(PoolError::WrongPassphrase)), Some(other)) => {
+                    pool.passphrase = Some(other.clone())
+                }
+                (opened, _) => return opened,
+            }
+        }
     }
 
     /// Mostly a power cut. A mere kill leaves unflushed writes in view, for a later one to take.
@@ -581,6 +615,11 @@ pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
         "{context}"
     );
     let checkpoint = left.iter().map(|(_, record)| record.len as u64).sum();
+    assert_eq!(
+        fs.volume().stripe_table(|table| table.compression_saving()).unwrap(),
+        0,
+        "{context}"
+    );
     let space = fs.space().expect(context);
     assert_eq!((space.used, space.free), (checkpoint, space.available), "{context}");
     assert_eq!(fs.inode_count().expect(context), 1, "{context}");

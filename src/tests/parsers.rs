@@ -51,6 +51,13 @@ fn parsers() -> Vec<Parser> {
     snapshot(&fs, "sent");
     let stream = send(&fs, "sent", None).unwrap();
     let records = postcard::to_stdvec(&records_of(&stream)).unwrap();
+    let frame = |codec| {
+        let mut packer = fs.volume().stripes().writer().packer(pool.geometry);
+        packer.append(codec, &Content::Text.bytes(1, 3000));
+        let (table, packed) = packer.finish();
+        [&postcard::to_stdvec(&table).unwrap(), &packed[..]].concat()
+    };
+    let frames = [Codec::Lz4, Codec::Zstd].map(frame).into();
     let note = std::fs::read(pool.index_path().unwrap().join("note")).unwrap();
     vec![
         ("label", fuzz::label, framed(&objects[&Object::Label])),
@@ -62,6 +69,7 @@ fn parsers() -> Vec<Parser> {
         ("checkpoint", fuzz::checkpoint, vec![checkpoints.concat()]),
         ("acl", fuzz::acl, vec![super::xattrs::acl([7, 6, 5, 7, 0])]),
         ("stream", fuzz::stream, vec![stream, records]),
+        ("frame", fuzz::frame, frames),
         ("remote", fuzz::remote, sample_requests()),
         ("control", fuzz::control, control.map(Result::unwrap).into()),
     ]

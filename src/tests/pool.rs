@@ -16,6 +16,7 @@ pub struct TestPool {
     pub plan: Arc<FaultPlan>,
     /// With none, the index is in memory, and so is rebuilt at every opening.
     pub index: Option<TempDir>,
+    pub passphrase: Option<Passphrase>,
 }
 
 impl TestPool {
@@ -24,23 +25,39 @@ impl TestPool {
     }
 
     pub fn of_version(params: Params, version: FormatVersion) -> Self {
-        Self::build(params, version, params.0, params.0)
+        Self::build(params, version, params.0, params.0, None)
+    }
+
+    pub fn encrypted(params: Params) -> Self {
+        Self::build(params, FormatVersion::NEWEST, params.0, params.0, Some(passphrase(0)))
     }
 
     /// A disk's domain is its slot's number, modulo `domains`.
     pub fn wide(params: Params, disks: usize, domains: usize) -> Self {
-        Self::build(params, FormatVersion::NEWEST, disks, domains)
+        Self::build(params, FormatVersion::NEWEST, disks, domains, None)
     }
 
-    fn build((n, k, d, h): Params, version: FormatVersion, disks: usize, domains: usize) -> Self {
+    fn build(
+        (n, k, d, h): Params,
+        version: FormatVersion,
+        disks: usize,
+        domains: usize,
+        passphrase: Option<Passphrase>,
+    ) -> Self {
         let pool = Self {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
             disks: (0..disks).map(|_| Arc::default()).collect(),
             plan: Arc::default(),
             index: None,
+            passphrase,
         };
-        label_new_pool(&pool.devices(DiskSettings::WRITING).unwrap(), version).unwrap();
+        label_new_pool(
+            &pool.devices(DiskSettings::WRITING).unwrap(),
+            version,
+            pool.passphrase.as_ref(),
+        )
+        .unwrap();
         let volume = pool.volume(DiskSettings::WRITING).unwrap();
         for slot in Slot::first(disks).filter(|_| domains < disks) {
             let name = (slot.index() % domains).to_string().parse().ok();
@@ -68,7 +85,7 @@ impl TestPool {
         };
         let directory = self.index_path();
         let index = IndexOptions { directory: directory.as_deref(), on_rebuild: None };
-        open_volume(&self.devices(settings)?, index, access)
+        open_volume(&self.devices(settings)?, index, access, self.passphrase.as_ref())
     }
 
     /// Whatever was open before can no longer touch the disks, as after a crash.
@@ -142,6 +159,10 @@ impl TestPool {
     pub fn bytes_read(&self) -> usize {
         self.costs().bytes_read
     }
+}
+
+pub fn passphrase(number: u32) -> Passphrase {
+    Passphrase::read(format!("passphrase {number}").as_bytes()).unwrap()
 }
 
 pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -310,7 +331,7 @@ pub fn stripes(fs: &Fs) -> Vec<(StripeId, StripeRecord)> {
 }
 
 pub fn stripe_bytes(fs: &Fs, id: StripeId, record: &StripeRecord) -> Vec<u8> {
-    let whole = StripeRead { stripe: Stripe { id, record }, range: 0..record.len };
+    let whole = StripeRead { stripe: Stripe { id, record }, range: 0..record.frames.len };
     fs.volume().stripes().reader().read(&[whole]).unwrap().concat().concat()
 }
 

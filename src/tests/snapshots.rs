@@ -14,7 +14,8 @@ fn clone(fs: &Fs, from: Ino, to: &str) -> Ino {
 /// The bytes of files that the stripes have in use.
 fn used(fs: &Fs) -> u64 {
     reclaim(fs);
-    fs.space().unwrap().used - fs.volume().live_journal().checkpoint_bytes()
+    fs.space().unwrap().used
+        - fs.volume().live_journal().root.stripes().map(|it| it.record.len as u64).sum::<u64>()
 }
 
 fn compact_all(fs: &Fs) {
@@ -32,6 +33,7 @@ fn unique_bytes(fs: &Fs) -> Vec<u64> {
 fn snapshots_and_replicas_of_random_trees_stay_as_they_were() {
     for seed in 0..12 {
         let ((pool, fs), (_other, replica)) = (new_pool(SMALL), new_pool((2, 1, 1, 1)));
+        compress(&fs, [Codec::None, Codec::Lz4, Codec::Zstd][seed as usize % 3]);
         let (rng, mut taken, mut sent) =
             (&mut StdRng::seed_from_u64(seed), BTreeMap::new(), None::<String>);
         for round in 0..25 {
@@ -215,6 +217,25 @@ fn a_damaged_file_is_named_in_each_snapshot_that_has_it() {
     assert!(
         send(&fs, "with", None).unwrap_err().to_string().starts_with("\"/kept\" cannot be read")
     );
+}
+
+#[test]
+fn a_rollback_whose_extents_do_not_fit_is_refused_before_it_begins() {
+    let (_pool, fs) = small_pool(SMALL, 20);
+    let ino = make(&fs, top("file"), Kind::File).unwrap();
+    (0..30_000).for_each(|at| _ = fs.write(ino, at * 1000, b"x").unwrap());
+    snapshot(&fs, "many");
+    resize(&fs, ino, 0).unwrap();
+    (0..)
+        .take_while(|&at| fs.write(ino, at << 16, &random_bytes(at, 1 << 16)).is_ok())
+        .for_each(drop);
+    assert!(matches!(
+        fs.snapshots().roll_back(&name("many"), || false),
+        Err(FsError::Snapshot(SnapshotError::NoRoom(_)))
+    ));
+    resize(&fs, ino, 0).unwrap();
+    fs.snapshots().roll_back(&name("many"), || false).unwrap();
+    assert_eq!(fs.attributes(ino).unwrap().allocated, 30_000);
 }
 
 #[test]

@@ -107,6 +107,10 @@ fn readers_see_the_old_files_and_writers_are_refused_until_a_receive_ends() {
         if replica.snapshots().is_restoring() {
             assert!(matches!(make(&replica, top("own"), Kind::File), Err(FsError::Restoring)));
             assert!(matches!(receive(&replica, &stream), Err(FsError::Restoring)));
+            assert!(matches!(
+                replica.snapshots().delete(&name("base")),
+                Err(FsError::Snapshot(SnapshotError::InUse(_)))
+            ));
             refused.set(refused.get() + 1);
         }
     };

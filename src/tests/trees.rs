@@ -45,6 +45,21 @@ pub fn reclaim(fs: &Fs) {
 pub fn assert_consistent(fs: &Fs) {
     fs.volume().commit().unwrap();
     assert_eq!(wrong_facts(fs.volume(), || false).unwrap(), [].into());
+    assert_usage_is_exact(fs);
+}
+
+/// The scrub checks sums, and this checks each stripe against a fresh count.
+pub fn assert_usage_is_exact(fs: &Fs) {
+    for (id, record) in stripes(fs) {
+        let (usage, counted) = fs.volume().stripe_table(|table| {
+            (table.usage(id).unwrap(), table.references(id, |_, _| true).unwrap())
+        });
+        assert_eq!(usage, Usage::of(&counted, Some(&record.frames)), "stripe {id}");
+    }
+}
+
+pub fn compress(fs: &Fs, codec: Codec) {
+    change_settings(fs.volume(), &[Setting::Compress(codec)]).unwrap();
 }
 
 /// Each path under `directory`, with its inode.

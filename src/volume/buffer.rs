@@ -5,13 +5,11 @@
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::code::Geometry;
 use crate::error::{PoolError, Result};
-use crate::format::{Ino, StripeId, StripeRange, Tail};
+use crate::format::{Codec, FrameTable, Ino, StripeId, StripeRange, Tail};
 use crate::journal::Journal;
 use crate::prelude::*;
-use crate::stripes::{PaddedStripe, Shortfall, stripe_capacity};
-use crate::sys::Buffer;
+use crate::stripes::{Packer, PaddedStripe, Shortfall, stripe_capacity, unpack};
 
 const MEMORY_BUDGET: usize = 96 << 20;
 const MAX_STRIPES: usize = 8;
@@ -34,7 +32,7 @@ pub enum WriteStream {
 pub struct WriteBuffer {
     journal: Arc<Journal>,
     state: Mutex<BufferState>,
-    /// The bytes in all stripes, which can be read without waiting for a copy to end.
+    /// The packed bytes in all stripes, which can be read without waiting for a copy to end.
     bytes: AtomicU64,
     /// Signalled when a stripe can be sealed or has been, and when appends may go on.
     changed: Condvar,
@@ -59,9 +57,15 @@ struct Unsealed {
 
 enum StripeBody {
     /// With no stream, the stripe's file has been closed and the next one may go on filling it.
-    Open { stream: Option<WriteStream>, geometry: Geometry, bytes: Buffer, written: Instant },
+    Open { stream: Option<WriteStream>, packer: Packer, written: Instant },
     /// It takes no more bytes, and waits to be sealed.
     Closed { data: PaddedStripe, is_sealing: bool },
+}
+
+pub struct BufferedStripe {
+    pub id: StripeId,
+    pub len: u64,
+    pub packed_len: u64,
 }
 
 /// Bytes that have been appended. It is held until an extent refers to them, or never will.
@@ -77,17 +81,26 @@ impl Unsealed {
         Self { body, journaled: 0, has_copies: false, unmapped: 0 }
     }
 
-    fn data(&self) -> &[u8] {
+    fn packed(&self) -> (&FrameTable, &[u8]) {
         match &self.body {
-            StripeBody::Open { bytes, .. } => bytes,
-            StripeBody::Closed { data, .. } => data.data(),
+            StripeBody::Open { packer, .. } => (packer.table(), packer.packed()),
+            StripeBody::Closed { data, .. } => (data.frames(), data.packed()),
         }
     }
 
+    /// Bytes of data.
+    fn len(&self) -> usize {
+        self.packed().0.len
+    }
+
+    fn read(&self, range: Range<usize>) -> Option<Bytes> {
+        let (table, packed) = self.packed();
+        unpack(table, packed, range)
+    }
+
     fn close(&mut self) {
-        if let StripeBody::Open { bytes, geometry, .. } = &mut self.body {
-            let data = PaddedStripe::new(*geometry, mem::take(bytes));
-            self.body = StripeBody::Closed { data, is_sealing: false };
+        if let StripeBody::Open { packer, .. } = &mut self.body {
+            self.body = StripeBody::Closed { data: PaddedStripe::of(packer), is_sealing: false };
         }
     }
 
@@ -98,7 +111,7 @@ impl Unsealed {
     /// Whether it has more than `max_tail` bytes that the journal lacks. `None` allows no tail at
     /// all.
     fn outgrows(&self, max_tail: Option<usize>) -> bool {
-        max_tail.is_none_or(|max| self.data().len() - self.journaled > max)
+        max_tail.is_none_or(|max| self.len() - self.journaled > max)
     }
 }
 
@@ -118,12 +131,25 @@ impl WriteBuffer {
     }
 
     /// Takes back a stripe whose bytes the journal has kept.
-    pub fn restore(&self, id: StripeId, bytes: Vec<u8>) {
-        let journaled = bytes.len();
-        let data = PaddedStripe::new(self.journal.devices().geometry(), bytes.into());
-        let stripe = Unsealed::new(StripeBody::Closed { data, is_sealing: false });
-        self.state.lock().stripes.insert(id, Unsealed { journaled, ..stripe });
-        self.bytes.fetch_add(journaled as u64, Ordering::SeqCst);
+    pub fn restore(&self, id: StripeId, codec: Codec, bytes: &[u8]) {
+        // They need not shrink as they did before, so the stripe may come out larger than a full one.
+        let mut packer = Packer::new(self.journal.devices().geometry(), bytes.len() + 1);
+        let journaled = packer.append(codec, bytes);
+        let stripe = Unsealed::new(StripeBody::Closed {
+            data: PaddedStripe::of(&mut packer),
+            is_sealing: false,
+        });
+        let mut state = self.state.lock();
+        state.stripes.insert(id, Unsealed { journaled, ..stripe });
+        self.count(&state);
+    }
+
+    /// To be called whenever a stripe's packed bytes may have changed.
+    fn count(&self, state: &BufferState) {
+        self.bytes.store(
+            state.stripes.values().map(|stripe| stripe.packed().1.len() as u64).sum(),
+            Ordering::SeqCst,
+        );
     }
 
     pub fn bytes(&self) -> u64 {
@@ -134,41 +160,46 @@ impl WriteBuffer {
         self.state.lock().stripes.contains_key(&id)
     }
 
-    pub fn lengths(&self) -> Vec<(StripeId, u64)> {
-        let state = self.state.lock();
-        state.stripes.iter().map(|(&id, stripe)| (id, stripe.data().len() as u64)).collect()
+    pub fn stripes(&self) -> Vec<BufferedStripe> {
+        let describe = |(&id, stripe): (_, &Unsealed)| BufferedStripe {
+            id,
+            len: stripe.len() as u64,
+            packed_len: stripe.packed().1.len() as u64,
+        };
+        self.state.lock().stripes.iter().map(describe).collect()
     }
 
     /// A copy of these bytes, or `None` if their stripe is not in memory.
     pub fn read(&self, at: StripeRange) -> Option<Result<Bytes>> {
-        let state = self.state.lock();
-        let bytes = state.stripes.get(&at.stripe)?.data().get(at.range());
-        Some(bytes.map(Bytes::copy_from_slice).ok_or(PoolError::Unreadable(at.stripe)))
+        Some(
+            self.state
+                .lock()
+                .stripes
+                .get(&at.stripe)?
+                .read(at.range())
+                .ok_or(PoolError::Unreadable(at.stripe)),
+        )
     }
 
     /// Appends as much of `data` as fits in one stripe, or nothing if a stripe must be sealed
     /// first.
-    pub fn append(&self, stream: WriteStream, data: &[u8]) -> Option<Appended<'_>> {
+    pub fn append(&self, stream: WriteStream, codec: Codec, data: &[u8]) -> Option<Appended<'_>> {
         let mut state = self.state.lock();
         if state.is_paused {
             return None;
         }
         let id = self.open_stripe(&mut state, stream)?;
         let stripe = state.stripes.get_mut(&id)?;
-        let StripeBody::Open { geometry, bytes, written, .. } = &mut stripe.body else {
-            return None;
-        };
-        let capacity = stripe_capacity(*geometry);
-        let (offset, len) = (bytes.len(), data.len().min(capacity - bytes.len()));
-        bytes.extend_from_slice(&data[..len]);
+        let StripeBody::Open { packer, written, .. } = &mut stripe.body else { return None };
+        let (offset, len) = (packer.table().len, packer.append(codec, data));
+        let is_last = packer.room() == 0;
         *written = Instant::now();
         stripe.has_copies |= stream == WriteStream::Compaction;
         stripe.unmapped += 1;
-        self.bytes.fetch_add(len as u64, Ordering::SeqCst);
-        let is_last = offset + len == capacity;
         if is_last {
             stripe.close();
         }
+        self.count(&state);
         let range = StripeRange { stripe: id, offset: offset as u32, len: len as u32 };
         Some(Appended { buffer: self, range, is_last })
     }
@@ -193,9 +224,11 @@ impl WriteBuffer {
         if state.stripes.len() >= max_stripes {
             return None;
         }
-        let (id, bytes) = (self.journal.quorum().new_stripe_id()?, Buffer::with_capacity(capacity));
-        let body =
-            StripeBody::Open { stream: Some(wanted), geometry, bytes, written: Instant::now() };
+        let (id, packer) = (
+            self.journal.quorum().new_stripe_id()?,
+            self.journal.stripes().writer().packer(geometry),
+        );
+        let body = StripeBody::Open { stream: Some(wanted), packer, written: Instant::now() };
         state.stripes.insert(id, Unsealed::new(body));
         Some(id)
     }
@@ -226,10 +259,14 @@ impl WriteBuffer {
             return None;
         }
         let tail = |(&id, stripe): (&StripeId, &mut Unsealed)| {
-            let len = stripe.data().len();
+            let len = stripe.len();
             let offset = mem::replace(&mut stripe.journaled, len);
-            let bytes = Bytes::copy_from_slice(&stripe.data()[offset..]);
-            (offset < len).then_some(Tail { stripe: id, offset, bytes })
+            // A commit without these bytes would lose them.
+            (offset < len).then(|| Tail {
+                stripe: id,
+                offset,
+                bytes: stripe.read(offset..len).expect("it has just been packed"),
+            })
         };
         Some(stripes.iter_mut().filter_map(tail).collect())
     }
@@ -255,8 +292,8 @@ impl WriteBuffer {
     pub fn end_seal(&self, id: StripeId, has_succeeded: bool) {
         let mut state = self.state.lock();
         if has_succeeded {
-            let len = state.stripes.remove(&id).map_or(0, |stripe| stripe.data().len());
-            self.bytes.fetch_sub(len as u64, Ordering::SeqCst);
+            state.stripes.remove(&id);
+            self.count(&state);
         } else if let Some(Unsealed { body: StripeBody::Closed { is_sealing, .. }, .. }) =
             state.stripes.get_mut(&id)
         {

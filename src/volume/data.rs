@@ -3,7 +3,7 @@
 use super::buffer::WriteBuffer;
 use super::stripe_table::StripeTable;
 use crate::error::{PoolError, Result};
-use crate::format::{StripeRange, StripeRecord};
+use crate::format::{Codec, StripeRange, StripeRecord};
 use crate::kv::{KvStore, View};
 use crate::prelude::*;
 use crate::stripes::{Pin, Prefetch, Stripe, StripeRead, StripeStore, concat_pieces};
@@ -20,6 +20,11 @@ pub struct DataReader {
 }
 
 impl DataSource {
+    /// The strongest in its stripe, if that is sealed.
+    pub fn codec(&self) -> Codec {
+        self.as_read().map_or(Codec::None, |read| read.stripe.record.frames.codec)
+    }
+
     fn as_read(&self) -> Option<StripeRead<'_>> {
         let Self::Sealed { pin, record, at } = self else { return None };
         Some(StripeRead { stripe: Stripe { id: pin.id, record }, range: at.range() })

@@ -1,6 +1,7 @@
 //! Gives slots new disks, and has the journal say so.
 
 use super::Volume;
+use crate::crypto::{Passphrase, PoolKey};
 use crate::devices::{Device, DeviceSet, Health, MemberOrigin, NewMember};
 use crate::error::{PoolError, Result};
 use crate::format::{Epoch, Features, FormatVersion, Slot};
@@ -87,7 +88,17 @@ pub fn recreate_disks(volume: &Volume, lost: &[Slot]) -> Result<()> {
 }
 
 /// Labels blank disks as the members of a new pool, whose journal is empty.
-pub fn label_new_pool(devices: &DeviceSet, version: FormatVersion) -> Result<()> {
+pub fn label_new_pool(
+    devices: &DeviceSet,
+    version: FormatVersion,
+    passphrase: Option<&Passphrase>,
+) -> Result<()> {
+    if let Some(passphrase) = passphrase {
+        let key = PoolKey::generate(devices.pool());
+        let wrapped = key.wrap(passphrase, 0);
+        devices.set_key(key, wrapped);
+        devices.add_features(Features::ENCRYPTED);
+    }
     devices.add_features(Features::of(version));
     for info in devices.slots() {
         let mut member =

@@ -14,6 +14,7 @@ mod deleter;
 mod membership;
 mod merger;
 mod open;
+mod passphrase;
 mod resize;
 mod sealer;
 mod settings;
@@ -34,6 +35,7 @@ pub use membership::{
 };
 pub use merger::Merger;
 pub use open::open_volume;
+pub use passphrase::change_passphrase;
 pub use resize::*;
 pub use settings::{change_settings, settings};
 pub use space::{
@@ -46,7 +48,7 @@ pub use verify::{discard_orphans, verify_index, verify_journal, verify_superbloc
 
 use crate::devices::DeviceSet;
 use crate::error::{PoolError, Result};
-use crate::format::{Key, StripeId};
+use crate::format::{Codec, Key, StripeId};
 use crate::journal::{Journal, LiveJournal, Metadata, Quorum, Stamper};
 use crate::kv::{KvStore, Pending, Txn, View};
 use crate::prelude::*;
@@ -159,7 +161,7 @@ impl Volume {
     /// No stripe before this one is in flight, or ever will be on its way to a record.
     pub fn first_in_flight(&self) -> Option<StripeId> {
         let next = self.quorum().next_stripe_id()?;
-        let buffered = self.buffer.lengths().into_iter().map(|(id, _)| id);
+        let buffered = self.buffer.stripes().into_iter().map(|stripe| stripe.id);
         buffered.chain(self.stripes().pins().oldest()).chain([next]).min()
     }
 
@@ -186,12 +188,16 @@ impl Volume {
     /// Copies a leading part of `data` into an open stripe. The caller makes an extent refer to it,
     /// straight on the [key-value store](Self::kv), and then calls [`Self::finish_append`]. It must
     /// not commit in between, since a commit may wait for that very stripe.
-    pub fn append(&self, stream: WriteStream, data: &[u8]) -> Result<Appended<'_>> {
+    ///
+    /// The pool's codec is used, unless `least` is stronger. The bytes must fit even if they do not shrink.
+    pub fn append(&self, stream: WriteStream, least: Codec, data: &[u8]) -> Result<Appended<'_>> {
         loop {
             self.admit_change()?;
             let appending = self.appending.lock();
             self.space.reserve_for_append(stream, data.len() as u64)?;
-            if let Some(appended) = self.buffer.append(stream, data) {
+            if let Some(appended) =
+                self.buffer.append(stream, self.stripes().writer().codec().max(least), data)
+            {
                 return Ok(appended);
             }
             drop(appending);

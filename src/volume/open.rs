@@ -10,18 +10,26 @@ use super::merger::Merger;
 use super::settings::apply_settings;
 use super::space::SpaceAccount;
 use super::stripe_table::StripeTable;
+use crate::crypto::Passphrase;
 use crate::devices::{DeviceSet, SlotInfo};
 use crate::error::{PoolError, Result};
-use crate::format::{FormatError, MAX_SLOTS, Role, RunStripe, Slot, StripeId, Tail, keys};
+use crate::format::{
+    FormatError, MAX_SLOTS, MAX_STRIPE_BYTES, Role, RunStripe, Slot, StripeId, Tail, keys,
+};
 use crate::journal::{Access, FoundJournal, Journal, Quorum, check_witnesses, find_journal};
 use crate::kv::{Index, IndexOptions, KvStore, View};
 use crate::prelude::*;
 use crate::stripes::StripeStore;
 
 /// Writes nothing to the disks: the first change does.
-pub fn open_volume(devices: &Arc<DeviceSet>, index: IndexOptions, mode: Access) -> Result<Volume> {
+pub fn open_volume(
+    devices: &Arc<DeviceSet>,
+    index: IndexOptions,
+    mode: Access,
+    passphrase: Option<&Passphrase>,
+) -> Result<Volume> {
     let FoundJournal { live, lsns, witnesses, history, old_copies, voters } =
-        find_journal(devices, |voters| {
+        find_journal(devices, passphrase, |voters| {
             devices.roster().set_voters(voters.clone());
             devices.roster().set_geometry(voters.seats.geometry);
         })?;
@@ -97,12 +105,13 @@ fn restore_open_stripes(view: &View, journal: &Journal, buffer: &WriteBuffer) ->
         let Tail { stripe, offset, bytes } = tail?;
         if open.contains_key(&stripe) || table.is_in_use(stripe)? && table.get(stripe)?.is_none() {
             let so_far = open.entry(stripe).or_default();
-            if offset != so_far.len() {
+            if offset != so_far.len() || offset + bytes.len() > MAX_STRIPE_BYTES {
                 return Err(FormatError::Damaged("the journal lacks part of an open stripe").into());
             }
             so_far.extend_from_slice(&bytes);
         }
     }
-    open.into_iter().for_each(|(id, bytes)| buffer.restore(id, bytes));
+    let codec = view.get(&keys::settings())?.unwrap_or_default().compress;
+    open.into_iter().for_each(|(id, bytes)| buffer.restore(id, codec, &bytes));
     Ok(())
 }

@@ -37,6 +37,7 @@ pub fn change_settings(volume: &Volume, changes: &[Setting]) -> Result<()> {
 pub(super) fn apply_settings(volume: &Volume) -> Result<()> {
     let settings = settings(volume)?;
     volume.devices().set_rotational(settings.rotational);
+    volume.stripes().writer().set_codec(settings.compress);
     volume.devices().roster().set_write_margin(settings.write_margin);
     Ok(())
 }

@@ -57,6 +57,41 @@ impl<'a> StripeTable<'a> {
         Ok(self.0.get(&keys::usage(id))?.unwrap_or_default())
     }
 
+    /// The extent that each back-reference from `first` on leads to, unless it is wrong.
+    pub fn extents(
+        self,
+        id: StripeId,
+        first: ExtentKey,
+    ) -> impl Iterator<Item = Result<(ExtentKey, Option<ExtentRecord>)>> + use<'a> {
+        self.0.scan(&keys::back_references(id), &keys::back_reference(id, first)).map(
+            move |reference| {
+                let key = reference?.0.back_reference()?;
+                Ok((key, self.0.get(&keys::extent(key))?.filter(|it| it.location.stripe == id)))
+            },
+        )
+    }
+
+    /// Counts the references of the extents that are `wanted`.
+    pub fn references(
+        self,
+        id: StripeId,
+        wanted: impl Fn(ExtentKey, ExtentRecord) -> bool,
+    ) -> Result<Vec<Counted>> {
+        let extents = self.extents(id, ExtentKey::FIRST).filter_map_ok(|(key, record)| {
+            Some((key, record.filter(|&it| wanted(key, it))?.location))
+        });
+        extents.process_results(|extents| References::count(extents))
+    }
+
+    /// The stored bytes that only snapshots refer to.
+    pub fn held_by_snapshots(self) -> Result<u64> {
+        Ok(self.0.get(&keys::snapshot_bytes())?.unwrap_or(0))
+    }
+
+    pub fn compression_saving(self) -> Result<u64> {
+        Ok(self.0.get(&keys::compression_saving())?.unwrap_or(0))
+    }
+
     /// Whether any file may have bytes in the stripe. A count of zero alone is not trusted.
     pub(super) fn is_in_use(self, id: StripeId) -> Result<bool> {
         let references = keys::back_references(id);
@@ -118,8 +153,8 @@ impl<'a> StripeTable<'a> {
         let mut found = BTreeSet::new();
         for list in [Table::Compactable, Table::CompactableWhenFull] {
             for id in self.ids(&Key::<()>::new(list), StripeId::default(), limit)? {
-                let len = self.get(id)?.map_or(0, |record| record.len as u64);
-                found.insert((Reverse(len.saturating_sub(self.usage(id)?.bytes)), id));
+                let len = self.get(id)?.map_or(0, |record| record.packed_len());
+                found.insert((Reverse(len.saturating_sub(self.usage(id)?.stored())), id));
             }
         }
         Ok(found.into_iter().map(|(_, id)| id).collect())
@@ -163,11 +198,22 @@ impl<'a> StripeEditor<'a> {
         record: &StripeRecord,
         pool: Geometry,
     ) -> Result<()> {
-        // A count that was lost must not free the stripe. Too much is safe, and a scrub corrects
-        // it.
-        if self.table().usage(id)?.bytes == 0 && self.table().is_in_use(id)? {
-            self.0.put(keys::usage(id), &Usage { bytes: record.len as u64, shared: 0 });
-        }
+        let (open, frames) = (self.table().usage(id)?, &record.frames);
+        let whole = Usage::of(&[(0..frames.len, References::LIVE)], Some(frames));
+        let usage = match open {
+            // A count that was lost must not free the stripe. Too much is safe, and a scrub corrects it.
+            Usage { bytes: 0, .. } if self.table().is_in_use(id)? => whole,
+            _ if frames.is_raw() => open,
+            Usage { bytes, held: 0, .. } if bytes == whole.bytes => {
+                Usage { saving: whole.saving, ..open }
+            }
+            _ => {
+                let Usage { saving, held_saving, .. } =
+                    Usage::of(&self.table().references(id, |_, _| true)?, Some(frames));
+                Usage { saving, held_saving, ..open }
+            }
+        };
+        self.set_usage(id, None, open, usage)?;
         self.insert(id, record)?;
         if record.len < stripe_capacity(pool) / TINY_PART {
             self.0.put(listed(Table::Tiny, id), &());
@@ -176,7 +222,7 @@ impl<'a> StripeEditor<'a> {
         if record.shards.len() < pool.n() {
             self.0.put(listed(Table::Compactable, id), &());
         }
-        self.review_usage(id, record.len as u64)
+        self.review_usage(id, record, record.packed_len(), usage)
     }
 
     fn remove(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
@@ -216,20 +262,36 @@ impl<'a> StripeEditor<'a> {
         Ok(())
     }
 
-    /// A usage of zero frees the stripe. One that `may_be_sealed` is otherwise known to be open.
+    /// A usage of zero frees the stripe. It has a `record` once it is sealed.
     pub fn set_usage(
         &mut self,
         id: StripeId,
+        record: Option<&StripeRecord>,
         before: Usage,
         usage: Usage,
-        may_be_sealed: bool,
     ) -> Result<()> {
         match usage.bytes {
             0 => self.0.delete(keys::usage(id)),
             _ if usage == before => return Ok(()),
             _ => self.0.put(keys::usage(id), &usage),
         }
-        if may_be_sealed { self.review_usage(id, before.bytes) } else { Ok(()) }
+        self.add_to(
+            keys::snapshot_bytes(),
+            usage.stored_held().wrapping_sub(before.stored_held()).cast_signed(),
+        )?;
+        self.add_to(
+            keys::compression_saving(),
+            usage.saving.wrapping_sub(before.saving).cast_signed(),
+        )?;
+        record.map_or(Ok(()), |record| self.review_usage(id, record, before.stored(), usage))
+    }
+
+    pub fn add_to(&mut self, counter: Key<u64>, change: i64) -> Result<()> {
+        if change != 0 {
+            let count = self.0.get(&counter)?.unwrap_or(0).saturating_add_signed(change);
+            self.0.put(counter, &count);
+        }
+        Ok(())
     }
 
     pub fn correct_dead_bytes(&mut self, change: i64) -> Result<()> {
@@ -240,13 +302,18 @@ impl<'a> StripeEditor<'a> {
     }
 
     /// Frees a sealed stripe that is unused, lists one that is worth compacting, and counts the
-    /// bytes that have died since its usage was `before`.
-    fn review_usage(&mut self, id: StripeId, before: u64) -> Result<()> {
-        let Some(record) = self.table().get(id)? else { return Ok(()) };
-        let (len, usage) = (record.len as u64, self.table().usage(id)?.bytes);
-        let dead = if usage == 0 { DeadBytes::default() } else { dead_bytes_of(len, usage) };
+    /// bytes that have died since `before` of those that it stores were in use.
+    fn review_usage(
+        &mut self,
+        id: StripeId,
+        record: &StripeRecord,
+        before: u64,
+        usage: Usage,
+    ) -> Result<()> {
+        let (len, is_unused, usage) = (record.packed_len(), usage.bytes == 0, usage.stored());
+        let dead = if is_unused { DeadBytes::default() } else { dead_bytes_of(len, usage) };
         let fell_below = |percent| is_below(usage, len, percent) && !is_below(before, len, percent);
-        if usage == 0 {
+        if is_unused {
             self.free(id)?;
         } else if fell_below(MIN_LIVE_PERCENT) {
             self.0.put(listed(Table::Compactable, id), &());

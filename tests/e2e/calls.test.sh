@@ -2,6 +2,8 @@
 # pjdfstest passes, and so do our own tests of system calls, which ext4 is put through first.
 # shellcheck source=tests/e2e/images.sh
 source "$(dirname "$0")/images.sh"
+# shellcheck source=tests/e2e/pjdfstest.sh
+source "$TESTS/pjdfstest.sh"
 
 new_image ext4 600M
 (cd ext4 && python3 "$TESTS/calls.py" --quiet 2>../log) || fail "on ext4: $(<log)"
@@ -13,25 +15,7 @@ coopfs mount pool mnt -o allow_other
 (cd mnt && python3 "$TESTS/calls.py" --quiet 2>../log) || fail "$(<log)"
 grep '^Ran' log
 
-cat >pjdfstest.toml <<'END'
-[features]
-posix_fallocate = {}
-rename_ctime = {}
-utime_now = {}
-utimensat = {}
-
-[settings]
-naptime = 0.01
-allow_remount = false
-expected_failures = []
-
-[dummy_auth]
-entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
-END
-NO_COLOR=1 "$SUITES/pjdfstest" -c pjdfstest.toml -p "$WORK/mnt" -s "$WORK/ext4" >log 2>&1 ||
-    fail "$(grep -v ' ok$' log)"
-echo "pjdfstest: $(tail -n 1 log)"
-grep -q ' 0 failed, 14 skipped, 384 passed' log
+pjdfstest "$WORK/ext4"
 
 # Setuid programs and devices work only when asked for.
 install --mode 4755 --owner daemon "$(command -v id)" mnt/id

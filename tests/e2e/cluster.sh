@@ -46,11 +46,12 @@ kill_server() {
     unset "servers[$1]"
 }
 
-# Eight servers, and ./pool on them.
+# make_cluster OPTION...: eight servers, and ./pool on them.
+# shellcheck disable=SC2120  # Its options are optional.
 make_cluster() {
     serve {0..7}
     # shellcheck disable=SC2046  # One word for each.
-    coopfs format pool $(urls {0..7}) --key-file key >/dev/null 2>&1
+    coopfs format pool $(urls {0..7}) --key-file key "$@" >/dev/null 2>&1
 }
 
 # The bytes that the daemon of ./pool has sent and received.

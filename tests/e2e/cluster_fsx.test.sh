@@ -5,7 +5,10 @@ source "$(dirname "$0")/cluster.sh"
 # shellcheck source=tests/e2e/fsx.sh
 source "$TESTS/fsx.sh"
 
-make_cluster
+# The pool is compressed and encrypted, and every command finds the passphrase here.
+echo 'open sesame' >coopfs.passphrase
+export CREDENTIALS_DIRECTORY=$PWD
+make_cluster --compress zstd --encrypt
 coopfs mount pool mnt -o allow_other
 phase in_parallel 1
 

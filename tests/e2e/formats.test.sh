@@ -63,7 +63,7 @@ kill_daemon
 rm -r pool/index pool/pool.json
 coopfs recover pool pool/disk{3..7} >/dev/null
 holds '.format_version == 2'
-same "$(coopfs get pool --json)" '{"lazy-repair":"0s","rotational":"yes","write-margin":"1"}'
+same "$(coopfs get pool --json)" '{"compress":"none","lazy-repair":"0s","rotational":"yes","snapshots":"none","write-margin":"1"}'
 exits 2 'auto, yes, no' coopfs set pool rotational=no rotational=maybe
 coopfs set pool ROTATIONAL=No
 same "$(coopfs get pool | grep rotational)" rotational=no

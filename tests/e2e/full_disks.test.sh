@@ -64,7 +64,7 @@ for slot in {0..7}; do fill_up "disks/$slot"; done
 sync mnt/accepted
 for slot in {0..7}; do fill_up "disks/$slot"; done
 # Small synced writes go to the journal, and must leave it room for deletions.
-exits 1 "$FULL" dd if=/dev/zero of=mnt/small bs=200K count=2000 oflag=dsync
+exits 1 "$FULL" dd if=/dev/urandom iflag=fullblock of=mnt/small bs=200K count=2000 oflag=dsync
 kill_daemon
 coopfs mount pool mnt 2>/dev/null
 remount_full

@@ -28,7 +28,8 @@ coopfs umount /srv/photos
 umount /etc
 ((code == 0)) || fail "$(<output)"
 
-same "$(grep -c warning output || true)" 0
+# The encrypted pool shares the vault's disks.
+same "$(grep -v 'holds other files' output | grep -c warning || true)" 0
 same "$(jq -r '[.disks[].path, .spares[].path] | map(.[5:6]) | add' <<<"$status")" aijkefghl
 same "$(find mnt/.coopfs/snapshots -mindepth 1 -maxdepth 1 | wc -l)" 2
 coopfs umount mnt

@@ -165,7 +165,7 @@ fill() {
 
 # More than 1 MiB of journal makes a checkpoint due at unmount.
 unmount_with_checkpoint() {
-    for _ in 1 2 3 4; do dd if=/dev/zero of=mnt/scratch bs=400K count=1 conv=fsync status=none; done
+    for _ in 1 2 3 4; do dd if=/dev/urandom iflag=fullblock of=mnt/scratch bs=400K count=1 conv=fsync status=none; done
     rm mnt/scratch
     coopfs umount mnt
 }

@@ -5,7 +5,7 @@ source "$(dirname "$0")/lib.sh"
 
 coopfs format pool --disks 5 -k 3 >/dev/null
 start_daemon --no-repair
-for number in {1..80}; do dd if=/dev/zero of="mnt/$number" bs=1100K count=1 conv=fsync status=none; done
+for number in {1..80}; do dd if=/dev/urandom iflag=fullblock of="mnt/$number" bs=1100K count=1 conv=fsync status=none; done
 count() { shards_of "$1" | wc -l; }
 # A file that only a listing of the oldest shards can find.
 stray=$(shards_of 2 | sed -n 1p)

@@ -24,7 +24,7 @@ works_under() {
     lose 1 6
     exits 0 healthy coopfs repair pool
     exits 0 'errors: 0' coopfs scrub pool
-    for number in {1..70}; do dd if=/dev/zero of="mnt/$number" bs=1100K count=1 conv=fsync status=none; done
+    for number in {1..70}; do dd if=/dev/urandom iflag=fullblock of="mnt/$number" bs=1100K count=1 conv=fsync status=none; done
     unmount_with_checkpoint
 }
 

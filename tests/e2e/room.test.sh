@@ -5,7 +5,7 @@ source "$(dirname "$0")/images.sh"
 
 readonly FULL='No space left on device' MIB=1048576
 new_disk() { mkdir "$1" && mount -t tmpfs -o "size=$2" tmpfs "$1"; }
-flood() { exits 1 "$FULL" dd if=/dev/zero of=mnt/flood bs=1M count=600 conv=fsync; }
+flood() { exits 1 "$FULL" dd if=/dev/urandom iflag=fullblock of=mnt/flood bs=1M count=600 conv=fsync; }
 warns_of() { is "any(.warnings[]; .code == \"$1\")"; }
 has_not_grown() { (($(df_says avail) <= $1 + 2 * MIB)) || fail "df grew from $1 to $(df_says avail)"; }
 finish() { coopfs umount mnt && rm -r pool; }
@@ -14,7 +14,7 @@ finish() { coopfs umount mnt && rm -r pool; }
 new_disk shared 400M
 coopfs format pool shared/{0..7} >/dev/null 2>&1
 coopfs mount pool mnt --no-repair --alert "tee -a $WORK/events" 2>/dev/null
-head -c $((150 * MIB)) /dev/zero >mnt/file
+head -c $((150 * MIB)) /dev/urandom >mnt/file
 sync mnt
 before=$(df_says avail)
 DISK=shared/ lose 1 6

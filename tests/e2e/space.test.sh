@@ -12,7 +12,7 @@ df_is() { near "$(df_says "$1")" "$2" "$3"; }
 flood() {
     local promised taken
     promised=$(df_says avail)
-    exits 1 'No space left' dd if=/dev/zero of="mnt/$1" bs=256K count=2000
+    exits 1 'No space left' dd if=/dev/urandom iflag=fullblock of="mnt/$1" bs=256K count=2000
     sync mnt
     taken=$(stat -c %s "mnt/$1")
     echo "df promised $((promised / MIB)) MiB, and $((taken / MIB)) MiB were taken"
@@ -33,7 +33,7 @@ echo first >mnt/sparse
 echo last | dd of=mnt/sparse bs=1 seek="$TIB" conv=notrunc status=none
 cp mnt/sparse mnt/copy
 truncate --size $((2 ** 63 - 1)) mnt/largest
-exits 1 'File too large' dd if=/dev/zero of=mnt/largest bs=1 count=1 oflag=append conv=notrunc
+exits 1 'File too large' dd if=/dev/urandom iflag=fullblock of=mnt/largest bs=1 count=1 oflag=append conv=notrunc
 exits 1 'No space left' fallocate --length 1G mnt/largest
 remount
 eventually rm -rf shared/{1,6} 2>/dev/null

@@ -17,7 +17,7 @@ eventually is '.tolerance == 1'
 add_files second
 # Enough journal to make a checkpoint due, which cannot wait for the disks.
 before=$(find d? -name 'journal-*' | sort --version-sort | tail -n 1)
-dd if=/dev/zero of=mnt/scratch bs=400K count=180 oflag=dsync status=none
+dd if=/dev/urandom iflag=fullblock of=mnt/scratch bs=400K count=180 oflag=dsync status=none
 rm mnt/scratch
 eventually test ! -e "$before"
 coopfs umount mnt

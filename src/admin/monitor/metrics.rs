@@ -56,6 +56,11 @@ impl Metrics<'_> {
             ("capacity_bytes", "Room for files", capacity.map(|c| c.total_bytes)),
             ("used_bytes", "Room that files take", capacity.map(|c| c.used_bytes)),
             ("snapshot_bytes", "Room that only snapshots take", capacity.map(|c| c.snapshot_bytes)),
+            (
+                "uncompressed_bytes",
+                "Room that files would take without compression",
+                capacity.map(|c| c.uncompressed_bytes),
+            ),
             ("available_bytes", "Room that writers can have", capacity.map(|c| c.available_bytes)),
             ("last_scrub_timestamp_seconds", "When the last scrub ended", scrub.last_ended),
             ("last_scrub_errors", "What the last scrub found", scrub.last.map(|last| last.errors)),

@@ -60,6 +60,11 @@ impl Advice {
         let is_idle = status.upkeep == RepairMode::OnRequest && status.progress.is_empty();
 
         match (status.state, status.upkeep) {
+            _ if status.locked => advise(
+                "mount the pool, or give the passphrase to see its state",
+                "status",
+                &["--passphrase-file".into(), "FILE".into()],
+            ),
             _ if status.warns_of(WarningCode::Fenced) && status.mount_point.is_some() => {
                 unmount("another mount has the pool now; unmount this one")
             }

@@ -58,6 +58,8 @@ impl Status {
             mount_point: None,
             problem: problem.map(|why| why + &warnings::only_voters_count(devices)),
             writable: false,
+            encrypted: devices.is_encrypted(),
+            locked: false,
             warnings: warnings::of_fence(devices).into_iter().collect(),
             geometry: devices.geometry(),
             tolerance: 0,
@@ -83,6 +85,14 @@ impl Status {
             relays: Vec::new(),
             next: None,
         }
+    }
+
+    /// All that can be said without the passphrase, if enough disks are at hand to open the pool.
+    pub fn locked(devices: &DeviceSet) -> Self {
+        let mut status = Self { locked: true, ..Self::unavailable(devices, None) };
+        // Only the journal says whether such a disk has been removed.
+        status.disks.retain(|disk| !disk.path.is_empty());
+        status
     }
 
     /// It does not wait for any disk.
@@ -123,7 +133,7 @@ impl Status {
             Err(error) => return Ok(Self { problem: Some(explain(error)), ..status }),
         };
 
-        let space @ PoolSpace { used, free, available, .. } = fs.space()?;
+        let space @ PoolSpace { used, free, available, saving, .. } = fs.space()?;
         let snapshot_bytes = fs.snapshots().held_bytes()?;
         status.warnings.extend(warnings::of_space(fs, space, snapshot_bytes));
         let total_bytes = used.saturating_add(free);
@@ -132,12 +142,13 @@ impl Status {
             used_bytes: used,
             available_bytes: available,
             snapshot_bytes,
+            uncompressed_bytes: used.saturating_add(saving),
         });
         let has_index_space = volume.kv().index().has_space();
         status.problem = match devices.check_write_quorum() {
             Err(error) => Some(explain(error)),
             Ok(()) if fs.snapshots().is_restoring() => {
-                Some("a receive or a rollback has not ended".into())
+                Some("the files are read-only until a receive or a rollback has ended".into())
             }
             Ok(()) if !has_index_space => Some("the index's filesystem is full".into()),
             Ok(()) if volume.space().writable_bytes() == 0 => Some("a disk is full".into()),

@@ -54,6 +54,11 @@ pub struct Status {
     /// Whether it takes new data now, or would if it were mounted.
     #[serde(default)]
     pub writable: bool,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// It is encrypted, and only its disks can be shown for lack of the passphrase.
+    #[serde(default)]
+    pub locked: bool,
     /// They change neither the state nor the exit code.
     #[serde(default)]
     pub warnings: Vec<Warning>,
@@ -120,6 +125,9 @@ pub struct Capacity {
     /// The part of `used_bytes` that is files' bytes which only snapshots have.
     #[serde(default)]
     pub snapshot_bytes: u64,
+    /// What `used_bytes` would be without compression.
+    #[serde(default)]
+    pub uncompressed_bytes: u64,
 }
 
 /// A directory that is to become a disk.
@@ -239,6 +247,9 @@ impl Status {
             (PoolState::Damaged, _) => "damaged: some data cannot be read".into(),
             (PoolState::Unavailable, _) if self.warns_of(WarningCode::Fenced) => {
                 "unavailable: another mount has the disks".into()
+            }
+            (PoolState::Unavailable, _) if self.locked => {
+                "locked: only the disks can be shown without the passphrase".into()
             }
             (PoolState::Unavailable, _) => "unavailable: bring back the missing disks".into(),
             (state, 0) => format!("{state}: no more disks may fail"),

@@ -8,7 +8,9 @@ use crate::daemon::control::{Job, JobUpdate};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::tasks::{IsWaiting, Resize, TaskContext};
-use crate::volume::{change_settings, loses_domain_tolerance, reshaping, upgrade};
+use crate::volume::{
+    change_passphrase, change_settings, loses_domain_tolerance, reshaping, upgrade,
+};
 
 impl OpenPool {
     /// Returns the pool's status afterwards.
@@ -18,7 +20,7 @@ impl OpenPool {
             Job::Repair { .. } => "repair",
             Job::Scrub(_) => "scrub",
             Job::Upgrade => "upgrade",
-            Job::Set(_) | Job::Add { .. } | Job::Cancel(_) => "change",
+            Job::Set(_) | Job::Passphrase { .. } | Job::Add { .. } | Job::Cancel(_) => "change",
             Job::Remove { .. } => "removal",
             Job::Rebalance(_) => "rebalance",
             Job::Reshape { .. } => "reshape",
@@ -74,6 +76,7 @@ impl OpenPool {
             }
             Job::RemoveSpares(paths) => replacer.remove_spares(&paths),
             Job::Upgrade => upgrade(self.fs.volume()).context("cannot upgrade the pool"),
+            Job::Passphrase { old, new } => Ok(change_passphrase(self.fs.volume(), &old, &new)?),
             Job::Set(changes) => Ok(change_settings(self.fs.volume(), &changes)?),
             Job::Add { disks, domain, key_file } => {
                 replacer.use_key(key_file.as_deref())?;

@@ -11,8 +11,10 @@ use crate::admin::{
     Failure, Inventory, Monitor, Opened, PoolDir, PoolLock, RepairMode, Replacer, SpareTask,
     Status, open_pool,
 };
+use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
-use crate::fs::Fs;
+use crate::error::PoolError;
+use crate::fs::{Fs, FsError};
 use crate::fuse::KernelChannel;
 use crate::journal::Access;
 use crate::kv::is_panic_contained;
@@ -92,6 +94,7 @@ impl Service {
         pool: &PoolDir,
         lock: PoolLock,
         settings: MountSettings,
+        passphrase: Option<&Passphrase>,
         mount_point: Option<&Path>,
         monitor: &Arc<Monitor>,
     ) -> Result<Self> {
@@ -100,8 +103,14 @@ impl Service {
         let access = if may_write { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
         let disks = DiskSettings { timeout: disk_timeout, may_write };
         let Opened { file, corrections, devices, fs } =
-            open_pool(pool.current_file(&lock)?, disks, access)?;
+            open_pool(pool.current_file(&lock)?, disks, access, passphrase)?;
         let inventory = Inventory::new(file, corrections, disk_timeout);
+        if let Err(FsError::Pool(
+            why @ (PoolError::Locked | PoolError::WrongPassphrase | PoolError::NotEncrypted),
+        )) = fs
+        {
+            return Err(why).context("cannot open the pool");
+        }
         let opened = fs.inspect_err(|error| {
             let mut status = Status::unavailable(&devices, Some(error.to_string()));
             inventory.describe(&mut status, &devices);

@@ -39,7 +39,7 @@ impl OpenPool {
                     .reclaim(stop)
                     .and_then(|()| Ok(self.fs.volume().commit_and_delete()?));
                 freed.unwrap_or_else(|error| {
-                    log::warn!("snapshot {name} is not freed yet: {error}")
+                    log::warn!("a deleted snapshot is not freed yet: {error}")
                 });
                 ControlReply::Done(None)
             }
@@ -64,6 +64,9 @@ impl OpenPool {
                 ControlReply::Done(None)
             }
             SnapshotRequest::Send { name, since } => {
+                if self.fs.volume().devices().is_encrypted() {
+                    stream.reply(&ControlReply::Warning("the pool is encrypted, but this stream is plain; send it only through ssh or the like".into()))?;
+                }
                 snapshots.send(
                     &name,
                     since.as_ref(),
@@ -76,7 +79,8 @@ impl OpenPool {
                 let received = snapshots
                     .receive(BufReader::new(stream), stop, |stale| self.kernel.forget(stale));
                 let name = received.context("cannot receive")?;
-                log::info!("received snapshot {name}");
+                // An encrypted pool's log holds nothing that a user has named.
+                log::info!("received a snapshot");
                 ControlReply::Done(Some(name))
             }
         })

@@ -3,6 +3,7 @@
 use super::balance::Balance;
 use crate::error::Result;
 use crate::format::*;
+use crate::kv::Index;
 use crate::prelude::*;
 
 /// Something on which two or more keys must agree.
@@ -16,6 +17,10 @@ pub enum Fact {
     Usage(StripeId),
     #[strum(to_string = "the shared bytes in stripe {0}")]
     Shared(StripeId),
+    #[strum(to_string = "the bytes that only snapshots hold in stripe {0}")]
+    Held(StripeId),
+    #[strum(to_string = "the count of bytes that compression saves")]
+    CompressionSaving,
     #[strum(to_string = "the count of bytes that only snapshots hold")]
     SnapshotBytes,
     #[strum(to_string = "the count of inodes")]
@@ -63,6 +68,7 @@ pub enum Fact {
 /// Takes all the keys once, in order.
 pub struct FactCounter<'a, R> {
     balance: &'a mut Balance<Fact>,
+    index: &'a Index,
     /// Stripes with bytes in the journal, less those that turn out to be sealed.
     open: BTreeSet<StripeId>,
     is_reachable: R,
@@ -74,9 +80,15 @@ pub struct FactCounter<'a, R> {
 }
 
 impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
-    pub fn new(balance: &'a mut Balance<Fact>, open: BTreeSet<StripeId>, is_reachable: R) -> Self {
+    pub fn new(
+        balance: &'a mut Balance<Fact>,
+        index: &'a Index,
+        open: BTreeSet<StripeId>,
+        is_reachable: R,
+    ) -> Self {
         Self {
             balance,
+            index,
             open,
             is_reachable,
             inode: None,
@@ -99,10 +111,11 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 balance.state(Fact::PlacedStripes(placement.clone()), stripes);
                 balance.state(Fact::PlacedBytes(placement), bytes);
             }
+            Table::Compressed => balance.state(Fact::CompressionSaving, stored.value()?),
             Table::InodeCount => balance.state(Fact::Inodes, stored.value()?),
             Table::Dead => balance.state(Fact::DeadBytes, stored.value::<DeadBytes>()?.all),
             Table::Inode => {
-                tree_facts(whole_key, value, |fact, amount| balance.add(fact, amount))?;
+                tree_facts(self.index, whole_key, value, |fact, amount| balance.add(fact, amount))?;
                 self.count_part_of_inode(stored)?;
             }
             Table::NextInode => {
@@ -124,16 +137,19 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 if record.purpose == Purpose::Files {
                     self.open.remove(&id);
                     balance.state(Fact::Stripe(id), 1);
-                    balance.confirm(Fact::DeadBytes, len);
+                    balance.confirm(Fact::DeadBytes, record.packed_len());
                 }
             }
             Table::Usage => {
-                let (id, Usage { bytes: usage, shared }) = (key.stripe()?, stored.value()?);
-                balance.state(Fact::Shared(id), shared);
-                balance.state(Fact::Usage(id), usage);
+                let (id, usage): (_, Usage) = (key.stripe()?, stored.value()?);
+                balance.state(Fact::Usage(id), usage.bytes);
+                balance.state(Fact::Shared(id), usage.shared);
+                balance.state(Fact::Held(id), usage.held);
+                balance.confirm(Fact::SnapshotBytes, usage.stored_held());
+                balance.confirm(Fact::CompressionSaving, usage.saving);
                 if !self.open.contains(&id) {
                     balance.confirm(Fact::Stripe(id), 1);
-                    balance.state(Fact::DeadBytes, usage);
+                    balance.state(Fact::DeadBytes, usage.stored());
                 }
             }
             Table::Shared => {
@@ -143,7 +159,7 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 // The extents count these bytes once each.
                 balance.state(Fact::Usage(id), times(references.total().saturating_sub(1)));
                 balance.state(
-                    Fact::SnapshotBytes,
+                    Fact::Held(id),
                     times(references.saved - u64::from(references.are_only_saved())),
                 );
             }
@@ -171,7 +187,7 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 let id = extent.saved_for.unwrap_or_default();
                 balance.state(Fact::SavedExtent(extent), 1);
                 balance.state(Fact::Snapshot(id), (!self.snapshots.contains(&id)).into());
-                balance.confirm(Fact::SnapshotBytes, record.location.len.into());
+                balance.confirm(Fact::Held(record.location.stripe), record.location.len.into());
                 self.count_extent(extent, record.location);
             }
             Table::SavedExtentBySnapshot => {
@@ -237,7 +253,12 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
 }
 
 /// What one of an inode's keys states, or with a negative amount confirms, in any tree that has it.
-pub fn tree_facts(key: &[u8], value: &[u8], mut add: impl FnMut(Fact, i128)) -> Result<()> {
+pub fn tree_facts(
+    index: &Index,
+    key: &[u8],
+    value: &[u8],
+    mut add: impl FnMut(Fact, i128),
+) -> Result<()> {
     let Some((ino, part, mut key)) = keys::split_inode_key(key) else { return Ok(()) };
     match part {
         InodePart::Inode => {
@@ -263,6 +284,7 @@ pub fn tree_facts(key: &[u8], value: &[u8], mut add: impl FnMut(Fact, i128)) -> 
         InodePart::Listed => {
             let (directory, cookie, ListEntry { ino, kind, name }) =
                 (ino, key.number()?, decode_value(value)?);
+            let name = index.key_name(directory, &name).as_bytes().to_vec();
             add(Fact::Entry { directory, cookie, ino, kind, name }, -1);
             add(Fact::Parent { directory, cookie, ino }, -1);
             add(Fact::Links(ino, kind), -1);
@@ -277,7 +299,8 @@ pub fn tree_facts(key: &[u8], value: &[u8], mut add: impl FnMut(Fact, i128)) -> 
             add(Fact::Attributes(ino), decode_value::<XattrTotals>(value)?.bytes().into())
         }
         InodePart::Xattr => {
-            let len = key.rest().len() + 1 + decode_value::<Vec<u8>>(value)?.len();
+            let XattrRecord { value, name } = decode_value(value)?;
+            let len = name.map_or(key.rest().len(), |name| name.len()) + 1 + value.len();
             add(Fact::Attributes(ino), -(len as i128));
         }
     }

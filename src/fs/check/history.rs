@@ -11,6 +11,7 @@ use crate::format::{
     SnapshotRecord, Table, decode_value, keys,
 };
 use crate::journal::Metadata;
+use crate::kv::Index;
 use crate::prelude::*;
 
 type Entry = (Vec<u8>, Vec<u8>);
@@ -36,6 +37,7 @@ fn table<'a>(
 
 struct History<'a> {
     balance: &'a mut Balance<Fact>,
+    index: &'a Index,
     /// Those that are not deleted, oldest first.
     snapshots: Vec<Snapshot>,
     /// The files that some snapshot has with no name, and so with only some of their extents.
@@ -44,6 +46,7 @@ struct History<'a> {
 
 pub fn count_snapshots(
     balance: &mut Balance<Fact>,
+    index: &Index,
     metadata: &Metadata,
     stop: impl Fn() -> bool,
 ) -> Result<()> {
@@ -55,7 +58,7 @@ pub fn count_snapshots(
     if snapshots.is_empty() {
         return Ok(());
     }
-    let mut history = History { balance, snapshots, unlinked: HashSet::new() };
+    let mut history = History { balance, index, snapshots, unlinked: HashSet::new() };
     let saved = table(metadata, Table::Saved)?.map(|entry| {
         let (key, value) = entry?;
         let (key, id) = keys::split_saved(&key[1..])?;
@@ -125,7 +128,9 @@ impl History<'_> {
         for (weight, value) in weighed {
             match part {
                 InodePart::Extent => self.count_extent(ino, SnapshotId::LIMIT, value)?,
-                _ => tree_facts(key, value, |fact, amount| self.add(fact, amount * weight))?,
+                _ => tree_facts(self.index, key, value, |fact, amount| {
+                    self.add(fact, amount * weight)
+                })?,
             }
         }
         Ok(())

@@ -73,11 +73,16 @@ pub fn wrong_facts(volume: &Volume, stop: impl Fn() -> bool) -> Result<BTreeMap<
         walked => Ok(walked.is_ok()),
     };
     Balance::find_wrong(|balance| {
-        let mut counter = FactCounter::new(balance, metadata.open_stripes.clone(), is_reachable);
+        let mut counter = FactCounter::new(
+            balance,
+            volume.kv().index(),
+            metadata.open_stripes.clone(),
+            is_reachable,
+        );
         metadata.for_each_key(|key, value| {
             if stop() { Err(PoolError::Interrupted) } else { counter.count(key, value) }
         })?;
-        Ok(history::count_snapshots(balance, &metadata, &stop)?)
+        Ok(history::count_snapshots(balance, volume.kv().index(), &metadata, &stop)?)
     })
 }
 
@@ -101,7 +106,7 @@ fn correct(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
             }
         }
         Fact::DeadBytes => StripeEditor::of(txn).correct_dead_bytes(change)?,
-        Fact::Usage(stripe) | Fact::Shared(stripe) => {
+        Fact::Usage(stripe) | Fact::Shared(stripe) | Fact::Held(stripe) => {
             // Either may be stale or incomplete. Too much is safe, and the next round finds it.
             let (before, counted) =
                 (StripeTable::of(txn).usage(stripe)?, references::recount(txn, stripe)?);
@@ -111,9 +116,13 @@ fn correct(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
                 0
             });
             let usage = Usage { bytes: corrected.max(counted.bytes), ..counted };
-            StripeEditor::of(txn).set_usage(stripe, before, usage, true)?;
+            let record = StripeTable::of(txn).get(stripe)?;
+            StripeEditor::of(txn).set_usage(stripe, record.as_ref(), before, usage)?;
         }
-        Fact::SnapshotBytes => references::change_held(txn, change)?,
+        Fact::SnapshotBytes => StripeEditor::of(txn).add_to(keys::snapshot_bytes(), change)?,
+        Fact::CompressionSaving => {
+            StripeEditor::of(txn).add_to(keys::compression_saving(), change)?
+        }
         Fact::Inodes => inode::count(txn, change)?,
         _ => return Ok(false),
     }

@@ -56,7 +56,7 @@ impl<'a> Applier<'a> {
     }
 
     fn change<T>(&self, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        self.0.admission.change_for_receive(Growth::Adds, body)
+        self.0.admission.change_unguarded(Growth::Adds, body)
     }
 
     pub fn apply(&self, record: StreamRecord) -> Result<()> {
@@ -137,7 +137,7 @@ impl<'a> Applier<'a> {
             {
                 continue;
             }
-            self.0.admission.change_for_receive(Growth::Frees, |txn| {
+            self.0.admission.change_unguarded(Growth::Frees, |txn| {
                 let inode = load(txn, ino)?;
                 if inode.kind == Kind::Directory && inode.size > 0 {
                     return Err(

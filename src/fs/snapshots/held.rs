@@ -1,16 +1,16 @@
 //! Works out what deleting one snapshot would free.
 
 use crate::error::PoolError;
-use crate::format::{ExtentKey, SnapshotId};
+use crate::format::{ExtentKey, SnapshotId, Usage};
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent};
-use crate::fs::references;
+
 use crate::prelude::*;
 use crate::volume::{StripeTable, Volume};
 
 const EXTENTS_PER_PAGE: usize = 4096;
 
-/// The bytes that neither the live files, nor the `previous` snapshot, nor a later one has.
+/// The stored bytes that neither the live files, nor the `previous` snapshot, nor a later one has.
 pub fn unique_bytes(
     volume: &Volume,
     previous: SnapshotId,
@@ -27,9 +27,16 @@ pub fn unique_bytes(
                 .get(EXTENTS_PER_PAGE - 1)
                 .map(|last| ExtentKey { start: last.end(), ..last.key });
             for extent in page.into_iter().filter(is_unique) {
-                match StripeTable::of(view).usage(extent.location.stripe)?.shared {
-                    0 => bytes += extent.len(),
-                    _ => drop(with_clones.insert(extent.location.stripe)),
+                let (table, stripe) = (StripeTable::of(view), extent.location.stripe);
+                match table.usage(stripe)? {
+                    Usage { shared: 0, saving: 0, .. } => bytes += extent.len(),
+                    Usage { shared: 0, .. } => {
+                        bytes += extent.len()
+                            - table
+                                .get(stripe)?
+                                .map_or(0, |it| it.frames.saving(extent.location.range()))
+                    }
+                    _ => drop(with_clones.insert(stripe)),
                 }
             }
             if stop() { Err(PoolError::Interrupted.into()) } else { Ok(()) }
@@ -37,11 +44,11 @@ pub fn unique_bytes(
     }
     for stripe in with_clones {
         bytes += volume.read(|view| -> Result<u64> {
-            let others =
-                extents::in_stripe(view, stripe, ExtentKey::FIRST).filter_ok(|it| !is_unique(it));
-            let kept = others.process_results(|others| references::count(others))?;
-            let kept: usize = kept.iter().map(|(range, _)| range.len()).sum();
-            Ok(StripeTable::of(view).usage(stripe)?.bytes.saturating_sub(kept as u64))
+            let table = StripeTable::of(view);
+            let kept =
+                table.references(stripe, |key, record| !is_unique(&Extent::new(key, record)))?;
+            let kept = Usage::of(&kept, table.get(stripe)?.as_ref().map(|it| &it.frames));
+            Ok(table.usage(stripe)?.stored().saturating_sub(kept.stored()))
         })?;
     }
     Ok(bytes)

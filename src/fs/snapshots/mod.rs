@@ -3,18 +3,20 @@
 mod apply;
 mod diff;
 mod held;
+mod in_use;
 mod receive;
 mod send;
 mod stream;
 
 pub use diff::Difference;
-pub use receive::Stale;
+pub use in_use::SnapshotsInUse;
+pub use receive::Invalidation;
 #[cfg(any(test, fuzzing))]
 pub use stream::{StreamReader, StreamWriter};
 
 use super::compare::Comparison;
 use super::error::{FsError, Result, SnapshotError};
-use super::{Fs, browse, catalog, references};
+use super::{Fs, browse, catalog};
 use crate::error::PoolError;
 use crate::format::{
     SnapshotId, SnapshotKind, SnapshotLabel, SnapshotName, SnapshotRecord, SnapshotState,
@@ -24,7 +26,7 @@ use crate::prelude::*;
 use crate::sys::{compact_date, unix_time};
 use crate::volume::{Growth, OVERDRAFT, check_format_2};
 
-/// What a key that a rollback restores takes at most, with the old value that is saved for undoing it.
+/// Roughly what a key or an extent takes that a rollback restores, with the old value that is saved for undoing it.
 const BYTES_PER_RESTORED_KEY: u64 = 128;
 
 #[derive(Clone, Copy)]
@@ -57,9 +59,9 @@ impl<'a> Snapshots<'a> {
         self.0.volume.read(|view| browse::snapshots(view, SnapshotId(0)).collect())
     }
 
-    /// The bytes of files that only snapshots have.
+    /// The stored bytes of files that only snapshots have.
     pub fn held_bytes(self) -> Result<u64> {
-        self.0.volume.read(references::held_by_snapshots)
+        Ok(self.0.volume.stripe_table(|table| table.held_by_snapshots())?)
     }
 
     /// It costs what the snapshots have saved.
@@ -102,8 +104,11 @@ impl<'a> Snapshots<'a> {
 
     /// The reclaimer then gives its space back.
     pub fn delete(self, name: &SnapshotName) -> Result<()> {
-        self.0.volume.write(|txn| {
-            catalog::find(txn, name).and_then(|record| catalog::delete(txn, record))
+        self.0.volume.write(|txn| match catalog::find(txn, name)? {
+            record if self.0.in_use.contains(record.snapshot.id) => {
+                Err(SnapshotError::InUse(name.clone()).into())
+            }
+            record => catalog::delete(txn, record),
         })?;
         self.sync()
     }
@@ -116,10 +121,8 @@ impl<'a> Snapshots<'a> {
         self.finish_restoring(&stop)?;
         self.check_format().and_then(|()| reclaimer.reclaim(&stop))?;
         volume.commit_and_delete()?;
-        let keys = Comparison { volume, from: None, to: Some(target) }
-            .keys()
-            .process_results(|keys| keys.count())?;
-        let needed = keys as u64 * BYTES_PER_RESTORED_KEY;
+        let needed =
+            Comparison { volume, from: None, to: Some(target) }.count()? * BYTES_PER_RESTORED_KEY;
         if needed > volume.space().writable_bytes() + OVERDRAFT {
             return Err(SnapshotError::NoRoom(needed).into());
         }
@@ -170,30 +173,21 @@ impl<'a> Snapshots<'a> {
     ) -> Result<()> {
         let find = |name| self.0.volume.read(|view| catalog::find(view, name));
         let (record, base) = (find(name)?, since.map(find).transpose()?);
-        let ids = base.iter().chain([&record]).map(|it| it.snapshot.id).collect_vec();
-        self.0.sending.lock().extend(&ids);
-        let sent = send::send(self.0, record, base, to);
-        let mut sending = self.0.sending.lock();
-        for id in ids {
-            sending.iter().position(|&it| it == id).map(|at| sending.swap_remove(at));
-        }
-        sent
+        let _in_use =
+            base.iter().chain([&record]).map(|it| self.0.in_use.add(it.snapshot.id)).collect_vec();
+        send::send(self.0, record, base, to)
     }
 
-    pub fn is_being_sent(self, id: SnapshotId) -> bool {
-        self.0.sending.lock().contains(&id)
-    }
-
-    /// Makes a stream a snapshot, and the live files the same. `on_stale` then hears what the kernel must
+    /// Makes a stream a snapshot, and the live files the same. `invalidate` then hears what the kernel must
     /// forget. If it fails, the pool is as it was.
     pub fn receive(
         self,
         from: impl Read,
         stop: impl Fn() -> bool,
-        on_stale: impl Fn(Stale),
+        invalidate: impl Fn(Invalidation),
     ) -> Result<SnapshotName> {
         self.check_format()?;
-        let name = receive::receive(self.0, from, &stop, &on_stale)?;
+        let name = receive::receive(self.0, from, &stop, &invalidate)?;
         self.sync().map(|()| name)
     }
 }

@@ -5,21 +5,21 @@
 
 use super::apply::Applier;
 use super::diff::differences;
-use super::send::changed_entry;
+
 use super::stream::StreamReader;
 use crate::error::PoolError;
 use crate::format::{
     Ino, InodePart, Snapshot, SnapshotId, SnapshotKind, SnapshotLabel, SnapshotName, SnapshotState,
     StreamRecord,
 };
-use crate::fs::compare::{Comparison, linked};
+use crate::fs::compare::Comparison;
 use crate::fs::error::{FsError, Result, SnapshotError};
 use crate::fs::{Fs, ShouldStop, browse, catalog};
 use crate::prelude::*;
 use crate::volume::Growth;
 
 /// What the kernel may have cached, and a receive has changed.
-pub enum Stale<'a> {
+pub enum Invalidation<'a> {
     Inode(Ino),
     Entry { directory: Ino, name: &'a [u8] },
 }
@@ -28,21 +28,31 @@ pub fn receive(
     fs: &Fs,
     from: impl Read,
     stop: ShouldStop,
-    on_stale: &dyn Fn(Stale),
+    invalidate: &dyn Fn(Invalidation),
 ) -> Result<SnapshotName> {
     let mut stream = StreamReader::new(from)?;
-    let Some(StreamRecord::Begin { snapshot: label, base }) = stream.next_record()? else {
+    let Some(StreamRecord::Begin { snapshot: mut label, base }) = stream.next_record()? else {
         return Err(SnapshotError::Damaged("it has no beginning".into()).into());
     };
-    let guard = fs.restorer.begin_receive(stop)?;
+    // Both pools' schedules give the same names.
+    if fs
+        .volume
+        .read(|view| browse::find_snapshot(view, label.name.as_bytes()))?
+        .is_some_and(|it| it.kind == SnapshotKind::Scheduled)
+    {
+        label.name = fs.snapshots().unused_name(&label.name.to_string())?;
+    }
+    fs.restorer.finish(stop)?;
     // Checked early too, so that a wrong command keeps no user from writing.
-    check_base(fs, &label, base.as_ref())?;
+    let _base_stays = fs.in_use.add(check_base(fs, &label, base.as_ref())?.id);
     fs.reclaimer.reclaim(stop)?;
-    let before = fs.admission.change(Growth::Saves, |txn| {
+    let guard = fs.restorer.begin_receive(stop)?;
+    let before = fs.admission.change_unguarded(Growth::Saves, |txn| {
         let before = catalog::add(txn, label.clone(), SnapshotKind::Temporary)?;
         txn.set_snapshots(SnapshotState { restoring: Some(before), ..txn.snapshots() });
         Ok(before)
     })?;
+    let _next_stays = fs.in_use.add(before.id.next());
     let mut apply = || {
         let base = check_base(fs, &label, base.as_ref())?;
         fs.numbers.give_back(&fs.volume)?;
@@ -54,24 +64,32 @@ pub fn receive(
             applier.apply(record)?;
         }
         applier.delete_unnamed(before)?;
-        fs.admission.change_for_receive(Growth::Frees, |txn| {
+        fs.admission.change_unguarded(Growth::Frees, |txn| {
             catalog::end_restoring(txn)?;
             Ok((base, catalog::add(txn, label.clone(), SnapshotKind::Received)?))
         })
     };
     let applied = apply();
+    // Writers stay out until then, since the kernel would append at a size that it has cached.
+    if let Ok((base, received)) = applied
+        && let Err(error) = tell_kernel(
+            fs,
+            Comparison { volume: &fs.volume, from: Some(base), to: Some(received) },
+            invalidate,
+        )
+    {
+        log::error!(
+            "the kernel may show files as they were before the receive, so mount the pool again: {error}"
+        );
+    }
     drop(guard);
-    let (base, received) = applied.inspect_err(|_: &FsError| {
+    applied.inspect_err(|_: &FsError| {
         let undone = fs.restorer.finish(stop).and_then(|()| fs.reclaimer.reclaim(stop));
         if let Err(error) = undone.and_then(|()| Ok(fs.volume.commit_and_delete()?)) {
             log::warn!("what was received is not undone yet: {error}");
         }
     })?;
-    tell_kernel(
-        fs,
-        Comparison { volume: &fs.volume, from: Some(base), to: Some(received) },
-        on_stale,
-    )?;
+
     Ok(label.name)
 }
 
@@ -104,27 +122,21 @@ fn check_base(fs: &Fs, label: &SnapshotLabel, base: Option<&SnapshotLabel>) -> R
     }
 }
 
-fn tell_kernel(fs: &Fs, comparison: Comparison, on_stale: &dyn Fn(Stale)) -> Result<()> {
+fn tell_kernel(fs: &Fs, comparison: Comparison, invalidate: &dyn Fn(Invalidation)) -> Result<()> {
     for key in
         comparison.keys().filter_ok(|key| key.ino == Ino::ROOT || fs.reclaimer.holds(key.ino))
     {
         let key = key?;
         if key.part == InodePart::Listed {
-            let (directory, entries) = changed_entry(comparison, key)?;
+            let (directory, entries) = comparison.entry(key)?;
             entries
                 .iter()
                 .flatten()
-                .for_each(|entry| on_stale(Stale::Entry { directory, name: &entry.name }));
+                .for_each(|entry| invalidate(Invalidation::Entry { directory, name: &entry.name }));
         } else if key.part == InodePart::Inode {
-            on_stale(Stale::Inode(key.ino));
+            invalidate(Invalidation::Inode(key.ino));
         }
     }
-    // The kernel does not know that these have lost their last link, so it might hold them for ever.
-    for key in comparison.keys_of(InodePart::Inode).filter_ok(|key| fs.reclaimer.holds(key.ino)) {
-        let ino = key?.ino;
-        if comparison.read(|_, to| linked(to, ino))?.is_none() {
-            fs.reclaimer.forget(ino, u64::MAX);
-        }
-    }
+
     Ok(())
 }

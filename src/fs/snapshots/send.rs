@@ -4,10 +4,9 @@
 use super::stream::StreamWriter;
 use crate::error::PoolError;
 use crate::format::{
-    Cookie, Ino, InodePart, Kind, ListEntry, MAX_STREAM_DATA, Snapshot, SnapshotRecord,
-    StreamRecord, keys,
+    Ino, InodePart, Kind, ListEntry, MAX_STREAM_DATA, Snapshot, SnapshotRecord, StreamRecord, keys,
 };
-use crate::fs::compare::{ChangedKey, Comparison, compare_extents, linked};
+use crate::fs::compare::{Comparison, compare_extents, linked};
 use crate::fs::error::{FsError, Result, SnapshotError};
 use crate::fs::{Fs, directory, xattr};
 use crate::kv::AsOf;
@@ -36,29 +35,17 @@ pub fn send(
         base: base.map(|base| base.label),
     })?;
     for key in comparison.keys_of(InodePart::Listed).take_while(|_| from != Snapshot::EMPTY) {
-        if let (directory, [Some(old), _]) = changed_entry(comparison, key?)? {
+        if let (directory, [Some(old), _]) = comparison.entry(key?)? {
             sender.stream.write(&StreamRecord::Unlink { directory, name: old.name.into() })?;
         }
     }
     comparison.keys_of(InodePart::Inode).try_for_each(|key| sender.inode(key?.ino))?;
     for key in comparison.keys_of(InodePart::Listed) {
-        if let (directory, [_, Some(ListEntry { ino, name, .. })]) =
-            changed_entry(comparison, key?)?
-        {
+        if let (directory, [_, Some(ListEntry { ino, name, .. })]) = comparison.entry(key?)? {
             sender.stream.write(&StreamRecord::Link { directory, name: name.into(), ino })?;
         }
     }
     Ok(sender.stream.finish()?)
-}
-
-/// The directory, and its entry on each side unless those are the same.
-pub fn changed_entry(
-    comparison: Comparison,
-    mut key: ChangedKey,
-) -> Result<(Ino, [Option<ListEntry>; 2])> {
-    let listed = keys::listed(key.ino, Cookie(key.rest.number()?));
-    let [old, new] = comparison.read(|from, to| Ok([from.get(&listed)?, to.get(&listed)?]))?;
-    Ok((key.ino, if old == new { [None, None] } else { [old, new] }))
 }
 
 impl<W: Write> Sender<'_, W> {

@@ -10,10 +10,10 @@ mod memory;
 mod range;
 mod store;
 mod tree;
+mod values;
 mod watch;
 
 use std::fmt::Display;
-use std::ops::Bound;
 
 pub use contain::{is_panic_contained, watch_for_endless_retries};
 use manifest::IndexRoot;
@@ -24,8 +24,11 @@ use store::{APPLIED, IndexStore, OnRebuild};
 use tree::SledTree;
 pub use watch::ChangedKeys;
 
+use crate::crypto::PoolKey;
 use crate::error::{PoolError, Result};
-use crate::format::{Inode, InodePart, Key, KeyBytes, Lsn, PackedChanges, Table, decode_value};
+use crate::format::{
+    Ino, Inode, InodePart, Key, KeyBytes, KeyName, Lsn, PackedChanges, Table, decode_value,
+};
 use crate::journal::{Journal, Metadata};
 use crate::prelude::*;
 
@@ -36,6 +39,7 @@ const MAX_FAILURES: usize = 8;
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// sled's size for each byte of checkpoint, at most.
 const GROWTH: u64 = 2;
+const ENCRYPTED_GROWTH: u64 = 4;
 
 const ENTRIES_PER_PAGE: usize = 1024;
 const CACHED_INODES: usize = 1 << 15;
@@ -108,7 +112,20 @@ impl Index {
     }
 
     fn open_trusted(&self) -> Result<IndexStore, String> {
-        IndexStore::open_trusted(self.root.as_ref().ok_or("it has no directory")?)
+        IndexStore::open_trusted(self.root.as_ref().ok_or("it has no directory")?, self.pool_key())
+    }
+
+    fn pool_key(&self) -> Option<Arc<PoolKey>> {
+        self.journal.devices().key().cloned()
+    }
+
+    /// The name of one of this inode's entries or attributes. sled stores keys as they are, so in an
+    /// encrypted pool none may hold a name.
+    pub fn key_name<'a>(&self, ino: Ino, name: &'a [u8]) -> KeyName<'a> {
+        self.journal
+            .devices()
+            .key()
+            .map_or(KeyName::Plain(name), |key| KeyName::Hashed(key.hash_name(ino, name)))
     }
 
     fn current(&self) -> (IndexStore, u64) {
@@ -150,7 +167,7 @@ impl Index {
 
     fn build(&self, attempts: &mut Attempts, fill: Fill) -> Result<IndexStore> {
         if let Some(root) = self.root.as_ref().filter(|_| self.fits_sled(attempts)) {
-            match build_sled(root, fill) {
+            match build_sled(root, self.pool_key(), fill) {
                 Err(PoolError::Index(error)) => log::error!("cannot write the index: {error}"),
                 result => return result,
             }
@@ -165,7 +182,8 @@ impl Index {
     }
 
     fn fits_sled(&self, attempts: &Attempts) -> bool {
-        let size = GROWTH * self.journal.live().checkpoint_bytes();
+        let size = self.pool_key().map_or(GROWTH, |_| ENCRYPTED_GROWTH)
+            * self.journal.live().checkpoint_bytes();
         attempts.failures < MAX_FAILURES && self.root.iter().any(|root| root.has_space_for(size))
     }
 
@@ -212,32 +230,19 @@ impl Index {
         changed
     }
 
-    /// Entries from `start` on. There is no end, because sled would walk on past it to the last
-    /// leaf: the caller stops at the first key that it does not want.
-    pub fn ascending(&self, start: &[u8]) -> impl Entries + use<'_> {
-        let low = Bound::Included(start.into());
-        self.walk(KeyRange { low, high: Bound::Unbounded, descending: false })
-    }
-
-    /// Entries from `last` down to `first`.
-    pub fn descending(&self, first: &[u8], last: &[u8]) -> impl Entries + use<'_> {
-        let (low, high) = (Bound::Included(first.into()), Bound::Included(last.into()));
-        self.walk(KeyRange { low, high, descending: true })
-    }
-
     /// Every entry that the journal gave it.
     pub fn all(&self) -> impl Entries {
         let mut start = Some(Vec::new());
         let pages = std::iter::from_fn(move || {
             let (first, _paging) = (start.take()?, self.paging.read());
-            let page = self.ascending(&first).take(ENTRIES_PER_PAGE).collect_vec();
+            let page = self.walk(KeyRange::under(&[], &first)).take(ENTRIES_PER_PAGE).collect_vec();
             start = page.last()?.as_ref().ok().map(|(last, _)| [last, &[0][..]].concat());
             Some(page)
         });
         pages.flatten().filter(|entry| !matches!(entry, Ok((key, _)) if &key[..] == APPLIED))
     }
 
-    fn walk(&self, mut range: KeyRange) -> impl Entries + use<'_> {
+    pub fn walk(&self, mut range: KeyRange) -> impl Entries + use<'_> {
         let (store, version) = self.current();
         let (mut entries, mut may_replace) = (store.walk(&range), Some(version));
         std::iter::from_fn(move || {
@@ -349,6 +354,11 @@ impl Index {
         self.inodes.clear();
     }
 
+    #[cfg(test)]
+    pub fn leaves_visited(&self) -> u64 {
+        if let IndexStore::Sled(tree) = self.current().0 { tree.leaves_visited() } else { 0 }
+    }
+
     pub fn discard(&self, why: &str) -> Result<()> {
         self.rebuild(&mut self.writing.lock(), why, None)
     }
@@ -371,12 +381,13 @@ impl Index {
     }
 }
 
-fn build_sled(root: &IndexRoot, fill: Fill) -> Result<IndexStore> {
+fn build_sled(root: &IndexRoot, key: Option<Arc<PoolKey>>, fill: Fill) -> Result<IndexStore> {
     let directory = root.new_directory()?;
-    let built = SledTree::open(directory.clone(), None).map_err(PoolError::from).and_then(|tree| {
-        directory.flush_cookie()?;
-        let mut store = IndexStore::Sled(Arc::new(tree));
-        fill(&mut store).map(|()| store)
-    });
+    let built =
+        SledTree::open(directory.clone(), None, key).map_err(PoolError::from).and_then(|tree| {
+            directory.flush_cookie()?;
+            let mut store = IndexStore::Sled(Arc::new(tree));
+            fill(&mut store).map(|()| store)
+        });
     built.inspect_err(|_| directory.remove())
 }

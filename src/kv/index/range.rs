@@ -23,8 +23,28 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
+    /// The keys under `prefix`, from `start` up.
+    pub fn under(prefix: &[u8], start: &[u8]) -> Self {
+        let after = |last: usize| {
+            Bound::Excluded(prefix[..last].iter().copied().chain([prefix[last] + 1]).collect())
+        };
+        let high = prefix.iter().rposition(|&byte| byte < u8::MAX).map_or(Bound::Unbounded, after);
+        Self { low: Bound::Included(start.into()), high, descending: false }
+    }
+
     pub fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
         (self.low.as_ref().map(KeyBytes::as_slice), self.high.as_ref().map(KeyBytes::as_slice))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        match (&self.low, &self.high) {
+            (Bound::Included(low), Bound::Included(high)) => low > high,
+            (
+                Bound::Included(low) | Bound::Excluded(low),
+                Bound::Included(high) | Bound::Excluded(high),
+            ) => low >= high,
+            _ => false,
+        }
     }
 
     pub fn first_key(&self) -> Option<&[u8]> {

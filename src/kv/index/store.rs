@@ -6,6 +6,7 @@ use super::manifest::IndexRoot;
 use super::memory::Memory;
 use super::range::{Entries, KeyRange};
 use super::tree::SledTree;
+use crate::crypto::PoolKey;
 use crate::devices::DeviceSet;
 use crate::error::Result;
 use crate::format::{
@@ -44,7 +45,8 @@ impl IndexStore {
 
     pub fn walk(&self, range: &KeyRange) -> Box<dyn Entries<io::Error>> {
         match self.clone() {
-            Self::Sled(tree) => Box::new(tree.walk(range)),
+            _ if range.is_empty() => Box::new(std::iter::empty()),
+            Self::Sled(tree) => tree.walk(range),
             Self::Memory(memory) => Box::new(memory.walk(range)),
             Self::Closed => Box::new(std::iter::once(Err(closed()))),
         }
@@ -64,9 +66,9 @@ impl IndexStore {
     }
 
     /// The database that the manifest vouches for, or why there is none.
-    pub fn open_trusted(root: &IndexRoot) -> Result<Self, String> {
+    pub fn open_trusted(root: &IndexRoot, key: Option<Arc<PoolKey>>) -> Result<Self, String> {
         let (directory, leaves) = root.trusted()?;
-        let tree = SledTree::open(directory, Some(leaves))
+        let tree = SledTree::open(directory, Some(leaves), key)
             .map_err(|error| format!("it cannot be opened: {error}"))?;
         Ok(Self::Sled(Arc::new(tree)))
     }
@@ -101,9 +103,9 @@ impl IndexStore {
             if let Self::Sled(tree) = self
                 && tree.holds_too_much()
             {
-                let root = tree.directory.root.clone();
+                let (root, key) = (tree.directory.root.clone(), tree.key.clone());
                 *self = Self::Closed;
-                *self = Self::open_trusted(&root).map_err(io::Error::other)?;
+                *self = Self::open_trusted(&root, key).map_err(io::Error::other)?;
             }
             if self.is_full() {
                 Err(io::Error::other("it fits neither its directory nor memory"))

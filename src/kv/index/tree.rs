@@ -2,8 +2,12 @@
 
 use super::contain::contain;
 use super::leaves::{LeafDigest, Leaves};
+use std::ops::Bound;
+
 use super::manifest::DatabaseDir;
 use super::range::{Entries, KeyRange};
+use super::values::ValueCipher;
+use crate::crypto::PoolKey;
 use crate::format::Change;
 use crate::prelude::*;
 
@@ -23,6 +27,8 @@ const MAX_WRITTEN_LEAVES: usize = 40_000;
 const WRITTEN_PART: usize = 16;
 /// What a leaf of usual values takes in memory. A large value counts as that many more leaves.
 const LEAF_BYTES: usize = 2560;
+/// A range of up to this many keys is walked only once.
+const FEW_KEYS: usize = 4;
 const LARGE_VALUE: usize = 128;
 
 type Db = sled::Db<LEAF_FANOUT>;
@@ -30,6 +36,8 @@ type Db = sled::Db<LEAF_FANOUT>;
 /// A sled handle serves one thread at a time, so each kind of work has its own.
 pub struct SledTree {
     pub directory: DatabaseDir,
+    pub key: Option<Arc<PoolKey>>,
+    cipher: Option<ValueCipher>,
     /// Those that no lookup is using. There are as many in all as lookups have ever overlapped.
     /// A handle is too large to move for each lookup.
     readers: Mutex<Vec<Box<Db>>>,
@@ -75,7 +83,11 @@ impl Drop for ManifestWriter {
 impl SledTree {
     /// `verified` is the table of leaves that its files were found to have. A new database has
     /// none.
-    pub fn open(directory: DatabaseDir, verified: Option<LeafDigest>) -> io::Result<Self> {
+    pub fn open(
+        directory: DatabaseDir,
+        verified: Option<LeafDigest>,
+        key: Option<Arc<PoolKey>>,
+    ) -> io::Result<Self> {
         let config = sled::Config::new()
             .path(directory.path())
             .cache_capacity_bytes(CACHE_BYTES)
@@ -97,6 +109,8 @@ impl SledTree {
         let manifest_writer = Mutex::new(manifest_writer);
         Ok(Self {
             directory,
+            cipher: key.clone().map(ValueCipher::new),
+            key,
             readers,
             template,
             writer,
@@ -122,6 +136,12 @@ impl SledTree {
         self.holds_too_much.load(Ordering::Relaxed)
     }
 
+    #[cfg(test)]
+    pub fn leaves_visited(&self) -> u64 {
+        let stats = self.template.lock().stats().cache;
+        stats.cache_hits + stats.cache_misses
+    }
+
     pub fn abandon(&self) {
         self.dead.store(true, Ordering::Relaxed);
     }
@@ -135,12 +155,44 @@ impl SledTree {
     }
 
     pub fn get(&self, key: &[u8]) -> io::Result<Option<sled::InlineArray>> {
-        self.guard(|| self.with_reader(|db| db.get(key)))
+        self.guard(|| {
+            self.with_reader(|db| db.get(key))?.map(|value| self.decrypt(key, value)).transpose()
+        })
+    }
+
+    fn decrypt(&self, key: &[u8], stored: sled::InlineArray) -> io::Result<sled::InlineArray> {
+        match &self.cipher {
+            Some(cipher) => cipher.decrypt(key, &stored),
+            None => Ok(stored),
+        }
+    }
+
+    /// sled keeps the leaves that a batch has emptied. Going up, it passes any end and walks through all such
+    /// leaves to the next key, and going down it stops. So a walk up first finds its last keys.
+    pub fn walk(self: Arc<Self>, range: &KeyRange) -> Box<dyn Entries<io::Error>> {
+        if range.descending || range.high == Bound::Unbounded {
+            return Box::new(self.walk_to_next_key(range));
+        }
+        let down = self.clone().walk_to_next_key(&KeyRange { descending: true, ..range.clone() });
+        let mut last: Vec<_> = match down.take(FEW_KEYS + 1).collect() {
+            Ok(last) => last,
+            Err(error) => return Box::new(std::iter::once(Err(error))),
+        };
+        last.reverse();
+        let Some((end, _)) = last.first().filter(|_| last.len() > FEW_KEYS).cloned() else {
+            return Box::new(last.into_iter().map(Ok));
+        };
+        let first = self.walk_to_next_key(&KeyRange { high: Bound::Unbounded, ..range.clone() });
+        Box::new(
+            first
+                .take_while(move |entry| entry.as_ref().map_or(true, |(key, _)| *key < end))
+                .chain(last.into_iter().map(Ok)),
+        )
     }
 
     /// A short-lived iterator never tells sled's cache of the leaves that it loads, so they would
     /// stay in memory for good. A lookup in each leaf does.
-    pub fn walk(self: Arc<Self>, range: &KeyRange) -> impl Entries<io::Error> + use<> {
+    fn walk_to_next_key(self: Arc<Self>, range: &KeyRange) -> impl Entries<io::Error> + use<> {
         let _ = range.first_key().map(|key| self.get(key));
         let mut entries = self.with_reader(|db| db.range::<&[u8], _>(range.bounds()));
         let (descending, mut count) = (range.descending, 0);
@@ -152,7 +204,7 @@ impl SledTree {
                     self.get(&key)?;
                 }
                 count += 1;
-                Ok(Some((key[..].into(), value)))
+                Ok(Some((key[..].into(), self.decrypt(&key, value)?)))
             });
             next.transpose()
         })
@@ -163,9 +215,10 @@ impl SledTree {
         for chunk in &changes.into_iter().chunks(BATCH_KEYS) {
             let (mut batch, mut count) = (sled::Batch::default(), 0);
             for (key, value) in chunk {
-                match value {
-                    Some(value) => batch.insert(key, value),
-                    None => batch.remove(key),
+                match (value, &self.cipher) {
+                    (Some(value), Some(cipher)) => batch.insert(key, cipher.encrypt(key, value)),
+                    (Some(value), None) => batch.insert(key, value),
+                    (None, _) => batch.remove(key),
                 }
                 let large = value.map(<[u8]>::len).filter(|&len| len >= LARGE_VALUE).unwrap_or(0);
                 self.large_bytes_written.fetch_add(large, Ordering::Relaxed);
@@ -188,8 +241,9 @@ impl SledTree {
                 manifest_writer.write()?;
                 let (all, written) = manifest_writer.leaves.counts();
                 let held = written + self.large_bytes_written.load(Ordering::Relaxed) / LEAF_BYTES;
-                self.holds_too_much
-                    .store(held > MAX_WRITTEN_LEAVES.max(all / WRITTEN_PART), Ordering::Relaxed);
+                // Salts and tags make a leaf about twice as large.
+                let most = MAX_WRITTEN_LEAVES / if self.cipher.is_some() { 2 } else { 1 };
+                self.holds_too_much.store(held > most.max(all / WRITTEN_PART), Ordering::Relaxed);
             }
             flusher.check_error()
         })

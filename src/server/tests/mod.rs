@@ -55,8 +55,12 @@ impl Served {
         disk.prepare().unwrap();
         disk.put(
             Object::Stamp,
-            &[&StampFile { stamp: Stamp { label, old_copy: false, watermarks }, voters: None }
-                .to_frame(label.version())],
+            &[&StampFile {
+                stamp: Stamp { label, old_copy: false, watermarks },
+                key: None,
+                voters: None,
+            }
+            .to_frame(label.version())],
         )
         .unwrap();
         disk.put(Object::Label, &[&label.to_frame(label.version())]).unwrap();
@@ -246,6 +250,7 @@ fn a_mount_of_version_1_is_told_to_update_once_the_disk_has_been_upgraded() {
         &disk,
         &StampFile {
             stamp: Stamp { label, old_copy: false, watermarks: Watermarks::default() },
+            key: None,
             voters: None,
         },
         None,

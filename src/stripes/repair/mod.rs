@@ -191,7 +191,7 @@ impl<'a> StripeRepair<'a> {
         let (store, stripe, code) = (self.store, self.stripe, self.stripe.record.code);
         let (geometry, len, mut pieces) = (code.geometry(), code.shard_len(), Vec::new());
         for node in 0..geometry.k() {
-            pieces.extend(store.reader().decoder().read_shard(stripe, node, 0..len)?);
+            pieces.extend(store.reader().stored().decoder().read_shard(stripe, node, 0..len)?);
         }
         let mut shards = pieces.concat();
         drop(pieces);

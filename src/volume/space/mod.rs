@@ -10,7 +10,7 @@ use reserves::Reserves;
 use shard_bytes::{ShardBytes, group_load};
 pub use shard_bytes::{shard_file_bytes, with_overhead};
 
-use super::buffer::{WriteBuffer, WriteStream};
+use super::buffer::{BufferedStripe, WriteBuffer, WriteStream};
 use super::stripe_table::{StripeTable, dead_bytes_of};
 use crate::backend::JOURNAL_RESERVE;
 use crate::error::{PoolError, Result};
@@ -29,13 +29,15 @@ pub const OVERDRAFT: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PoolSpace {
-    /// Files' bytes, and the checkpoint of the metadata.
+    /// Files' bytes, and the checkpoint of the metadata, as they are stored.
     pub used: u64,
     pub free: u64,
     /// The part of `free` that writers can have. The rest is dead bytes not worth compacting.
     pub available: u64,
     /// The part of `free` that is still in stripes.
     pub dead: u64,
+    /// What `used` would be more without compression.
+    pub saving: u64,
 }
 
 /// What moves are planned by.
@@ -139,11 +141,22 @@ impl SpaceAccount {
             let table = StripeTable::of(view);
             let mut stored: u64 = table.placements()?.iter().map(|(_, totals)| totals.bytes).sum();
             let mut dead = table.dead_bytes()?;
-            for (id, len) in self.buffer.lengths() {
-                stored += len;
-                dead =
-                    dead.combine(dead_bytes_of(len, table.usage(id)?.bytes), u64::saturating_add);
+            let mut saving = table.compression_saving()?;
+            for BufferedStripe { id, len, packed_len } in self.buffer.stripes() {
+                // Until the stripe is sealed, all its data is taken to shrink alike.
+                let usage = table.usage(id)?.bytes.min(len);
+                let packed_usage = usage * packed_len / len.max(1);
+                (stored, saving) =
+                    (stored + packed_len, saving + usage.saturating_sub(packed_usage));
+                dead = dead.combine(dead_bytes_of(packed_len, packed_usage), u64::saturating_add);
             }
+            let checkpoint = self
+                .journal
+                .live()
+                .root
+                .stripes()
+                .map(|it| it.record.frames.len.saturating_sub(it.record.len) as u64)
+                .sum::<u64>();
             // While a disk is away, a copy takes more space than its bytes did.
             let reclaimable =
                 if self.journal.devices().is_complete() { dead.reclaimable } else { 0 };
@@ -152,6 +165,7 @@ impl SpaceAccount {
                 free: self.free_bytes(view, dead.all),
                 available: self.free_bytes(view, reclaimable),
                 dead: dead.all,
+                saving: saving + checkpoint,
             })
         })
     }
@@ -164,7 +178,9 @@ impl SpaceAccount {
             self.buffer.bytes() + self.per_disk(self.journal.live().checkpoint_bytes() * k);
         let free =
             self.limits_in(view).for_users * i128::from(k) + i128::from(dead) - i128::from(claimed);
-        if self.kv.index().has_space() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 }
+        let free =
+            if self.kv.index().has_space() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 };
+        self.journal.stripes().writer().plain_bytes_in(free)
     }
 
     /// What each disk takes of these bytes, if they are sealed now with all their parity.
@@ -177,8 +193,10 @@ impl SpaceAccount {
         let k = self.journal.stripes().writer().current_geometry().k() as u64;
         self.kv.read(|view| {
             let table = StripeTable::of(view);
-            let share = table.usage(id)?.bytes.div_ceil(k);
-            Ok(table.get(id)?.is_some_and(|old| share < (old.len / old.code.geometry().k()) as u64))
+            let share = table.usage(id)?.stored().div_ceil(k);
+            Ok(table
+                .get(id)?
+                .is_some_and(|old| share < old.packed_len() / old.code.geometry().k() as u64))
         })
     }
 
