@@ -6,7 +6,7 @@ use super::args::FormatArgs;
 use super::geometry::{domains_that_may_fail, losses_that_stop_writes, one_disk_traffic};
 use super::plan::explain;
 use super::text::{UsageError, print, size, warn_of};
-use crate::admin::{Disks, NewPool, create_pool, new_passphrase};
+use crate::admin::{Disks, NewPool, create_pool, credential, new_passphrase};
 use crate::devices::placement::{Disk, Usable};
 use crate::format::MAX_SLOTS;
 use crate::prelude::*;
