@@ -10,14 +10,15 @@ source scripts/bench/lib.sh
 source "$BENCH/systems.sh"
 
 echo 'for the benchmark' >coopfs.passphrase
-export CREDENTIALS_DIRECTORY=$PWD
+
 tar --create --file tree.tar --directory /usr/include .
 SIZE=$(find /usr/include -type f -printf '%s\n' | jq --slurp add)
 
 # The encrypted pool has the default codec.
 up() {
     local options=(--compress "$system")
-    [[ $system != encrypted ]] || options=(--encrypt)
+    unset CREDENTIALS_DIRECTORY
+    [[ $system != encrypted ]] || { options=(--encrypt) && export CREDENTIALS_DIRECTORY=$PWD; }
     coopfs format pool --disks 8 "${options[@]}" >/dev/null
     coopfs mount pool mnt --no-repair
 }

@@ -7,6 +7,7 @@ use super::layout::Layout;
 use super::pool_file::PoolFile;
 use crate::crypto::Passphrase;
 use crate::devices::{DeviceSet, DiskSettings, Health, SlotInfo};
+use crate::error::PoolError;
 use crate::format::{DiskEntry, MAX_SLOTS};
 use crate::fs::Fs;
 use crate::journal::Access;
@@ -41,6 +42,9 @@ pub fn open_pool(
     for round in 1.. {
         let devices = file.open_devices(settings)?;
         let volume = open_volume(&devices, IndexOptions::at(&pool.join(INDEX)), access, passphrase);
+        let is_swapped = file.encrypted && !devices.is_encrypted();
+        let volume = volume
+            .and_then(|volume| if is_swapped { Err(PoolError::NotEncrypted) } else { Ok(volume) });
         let read = volume.and_then(|volume| Ok((Layout::read(&volume)?, volume)));
         let slots = devices.slots();
         let mut search =

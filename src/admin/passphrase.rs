@@ -1,7 +1,8 @@
 //! Gets a passphrase from a file, from systemd or from the terminal, and never from an argument.
 
+use std::io::IsTerminal;
+
 use anyhow::{Context, Result, ensure};
-use console::Term;
 use zeroize::Zeroizing;
 
 use crate::crypto::Passphrase;
@@ -30,14 +31,14 @@ impl PassphraseSource {
         Self { file, known: OnceLock::new() }
     }
 
-    /// A file counts even for a pool that does not seem encrypted, which is then refused.
+    /// A file or a credential counts even for a pool that does not seem encrypted, which is then refused.
     pub fn get(
         &self,
         pool: &Path,
         is_encrypted: bool,
         prompt: Prompt,
     ) -> Result<Option<&Passphrase>> {
-        let passphrase = match self.file.clone().or_else(|| credential().filter(|_| is_encrypted)) {
+        let passphrase = match self.file.clone().or_else(credential) {
             _ if self.known.get().is_some() => return Ok(self.known.get()),
             Some(path) => read(&path)?,
             None if is_encrypted && prompt == Prompt::Allowed => {
@@ -52,7 +53,7 @@ impl PassphraseSource {
 /// The file that systemd has the passphrase in, if it has.
 pub fn credential() -> Option<PathBuf> {
     Some(Path::new(&std::env::var_os("CREDENTIALS_DIRECTORY")?).join(CREDENTIAL))
-        .filter(|path| path.exists())
+        .filter(|path| as_self(|| path.exists()))
 }
 
 fn read(path: &Path) -> Result<Passphrase> {
@@ -63,16 +64,15 @@ fn read(path: &Path) -> Result<Passphrase> {
 
 /// `flag` is the one that would have given it.
 fn ask(question: &str, flag: &str) -> Result<Passphrase> {
-    // Standard input and output may carry a stream.
-    let terminal = as_self(|| File::options().read(true).write(true).open("/dev/tty"));
-    let terminal = terminal.ok().with_context(|| {
+    keep_secrets()?;
+    // Both ends of a pipe may ask, and must take turns. `/dev/tty` is one file for all terminals.
+    let terminal = File::open("/dev/stderr").ok().filter(File::is_terminal);
+    terminal.as_ref().map(File::lock).transpose()?;
+    let typed = rpassword::prompt_password(format!("{question}: ")).map(Zeroizing::new).ok();
+    let typed = typed.with_context(|| {
         format!("a passphrase is needed, and there is no terminal to ask on; give {flag}")
     })?;
-    let terminal = Term::read_write_pair(terminal.try_clone()?, terminal);
-    keep_secrets()?;
-    terminal.write_str(&format!("{question}: "))?;
-    Passphrase::read(Zeroizing::new(terminal.read_secure_line()?).as_bytes())
-        .context("cannot use that passphrase")
+    Passphrase::read(typed.as_bytes()).context("cannot use that passphrase")
 }
 
 /// One that is typed must be typed twice, since a slip would lose the pool.

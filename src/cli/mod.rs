@@ -270,8 +270,12 @@ fn passphrase(pool: &PoolDir, new_file: Option<&Path>) -> Result<()> {
     let old = pool.passphrase(Prompt::Allowed)?.context(plain)?.clone();
     let job = Job::Passphrase { old, new: new_passphrase(new_file, "--new-passphrase-file")? };
     let status = run_on_pool(pool, job, &drop)?;
-    print("the passphrase is changed\n")?;
-    for DiskStatus { slot, path, .. } in status.disks.iter().filter(is_away) {
+    print(
+        "the passphrase is changed; wipe any disk that was replaced or removed, since the old one opens the pool's key there\n",
+    )?;
+    for DiskStatus { slot, path, .. } in
+        status.disks.iter().filter(|it| is_away(it) || it.state == DiskState::Lost)
+    {
         warn_of(format!(
             "disk {slot} at {path:?} takes no writes; it has the key under the old passphrase until it does"
         ));

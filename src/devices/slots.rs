@@ -303,6 +303,8 @@ impl SlotTable {
         let disk = format!("disk {slot} at {:?}", info.device.name());
         match (&info.health, &health) {
             (Health::Lost { .. }, Health::Lost { .. }) => {}
+            // It may have been removed, which only the journal can say.
+            _ if info.device.name().is_empty() => {}
             (_, Health::Online(_)) => log::debug!("{disk} is online"),
             (_, Health::Lost { .. }) => log::warn!("{disk} is lost"),
             (_, Health::Faulted(why)) => log::warn!("{disk} is faulted: {why}"),

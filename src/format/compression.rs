@@ -90,20 +90,31 @@ impl FrameTable {
     }
 
     pub fn frames(&self) -> impl Iterator<Item = Frame> {
-        let (mut sizes, mut start, mut at) = (self.sizes.as_chunks().0, 0, 0);
+        let (mut sizes, mut data_end, mut packed_end) = (self.sizes.as_chunks().0, 0, 0);
         std::iter::from_fn(move || {
             let size = sizes.first().map_or(0, |&size| usize::from(u16::from_le_bytes(size)));
-            let count =
-                if size > 0 { 1 } else { sizes.iter().take_while(|&&size| size == [0; 2]).count() };
-            let end = if size == 0 && count == sizes.len() {
+            let is_compressed = size > 0;
+            // Raw frames come together, and those at the end take the rest of the data.
+            let count = if is_compressed {
+                1
+            } else {
+                sizes.iter().take_while(|&&size| size == [0; 2]).count()
+            };
+            sizes = &sizes[count..];
+            let is_rest = !is_compressed && sizes.is_empty();
+            let data = data_end..if is_rest {
                 self.len
             } else {
-                self.len.min(start + count * FRAME_LEN)
+                self.len.min(data_end + count * FRAME_LEN)
             };
-            let first = if size > 0 { at } else { usize::next_multiple_of(at, RAW_FRAME_ALIGN) };
-            (sizes, at) = (&sizes[count..], first + if size > 0 { size } else { end - start });
-            let data = mem::replace(&mut start, end)..end;
-            (!data.is_empty()).then_some(Frame { data, packed: first..at, is_compressed: size > 0 })
+            let start = if is_compressed {
+                packed_end
+            } else {
+                usize::next_multiple_of(packed_end, RAW_FRAME_ALIGN)
+            };
+            let packed = start..start + if is_compressed { size } else { data.len() };
+            (data_end, packed_end) = (data.end, packed.end);
+            (!data.is_empty()).then_some(Frame { data, packed, is_compressed })
         })
     }
 

@@ -120,8 +120,14 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// An estimate, since some of a frame's bytes shrink more than others.
     pub fn stored(self) -> u64 {
         self.bytes.saturating_sub(self.saving)
+    }
+
+    /// What a copy of the bytes in use may take, if the stripe packs all its data into `packed_len`.
+    pub fn largest_copy(self, packed_len: u64) -> u64 {
+        self.bytes.min(packed_len)
     }
 
     pub fn stored_held(self) -> u64 {

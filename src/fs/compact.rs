@@ -54,10 +54,13 @@ impl Compactor {
         let (readable, mut batch, mut bytes) = (volume.devices().readable(), Vec::new(), 0);
         for &id in stripes {
             let record = volume.stripe_table(|table| table.get(id))?;
-            if record.is_none_or(|record| readable.margin(&record.placement()).is_none()) {
+            let Some(record) = record.filter(|it| readable.margin(&it.placement()).is_some())
+            else {
                 continue;
-            }
-            let usage = volume.stripe_table(|table| table.usage(id))?.stored();
+            };
+            // No stripe of a batch is freed before its end, so an estimate that is too low could fill the pool.
+            let usage =
+                volume.stripe_table(|table| table.usage(id))?.largest_copy(record.packed_len());
             if !batch.is_empty() && bytes + usage > volume.space().writable_bytes().min(BATCH_BYTES)
             {
                 self.evacuate(&batch, &stop)?;

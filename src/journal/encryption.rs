@@ -68,7 +68,7 @@ pub fn unlock(
         (true, Some(passphrase)) => passphrase,
     };
     // A change that was acknowledged is on a majority, so it is the newest of any `k`. One that a majority
-    // has is good too, and no single disk can then lock the pool by making one up.
+    // has is good too, so while that many are sound, another cannot lock the pool by making one up.
     let found = stamps
         .iter()
         .filter_map(|(slot, file)| {

@@ -97,10 +97,10 @@ impl<'a> AsOf<'a> {
         self,
         prefix: &[u8],
         start: &[u8],
-    ) -> impl Iterator<Item = Result<Version>> + use<'a> {
+    ) -> Box<dyn Iterator<Item = Result<Version>> + 'a> {
         let live = self.view.entries(prefix, start);
         let Some(snapshot) = self.snapshot else {
-            return itertools::Either::Left(live.map_ok(|(key, value)| (key, Some(value))));
+            return Box::new(live.map_ok(|(key, value)| (key, Some(value))));
         };
         let [prefix, start] = [prefix, start].map(|key| Key::<()>::new(Table::Saved).bytes(key));
         let saved = self.view.entries(prefix.as_bytes(), start.as_bytes()).map(move |entry| {
@@ -126,7 +126,7 @@ impl<'a> AsOf<'a> {
         let within = first.take_while(move |it| {
             it.as_ref().map_or(true, |(key, _)| keys::is_within(key, snapshot))
         });
-        itertools::Either::Right(within.map_ok(|(key, value)| (key, value.flatten())))
+        Box::new(within.map_ok(|(key, value)| (key, value.flatten())))
     }
 }
 

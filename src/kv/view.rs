@@ -177,7 +177,8 @@ impl View {
         self.walk(KeyRange::under(prefix, start))
     }
 
-    fn walk(&self, range: KeyRange) -> impl Entries + use<'_> {
+    /// It is boxed, or the compiler would make all its layers anew for each caller.
+    fn walk(&self, range: KeyRange) -> Box<dyn Entries + '_> {
         let (bounds, descending) =
             (Some(range.bounds()).filter(|_| !range.is_empty()), range.descending);
         let own = directed(bounds.map(|bounds| self.own.range::<[u8], _>(bounds)), descending);
@@ -185,11 +186,11 @@ impl View {
             [&self.layers.pending, &self.layers.committing].map(|changes| {
                 directed(bounds.map(|bounds| changes.range::<_, [u8]>(bounds)), descending)
             });
-        overlay(
+        Box::new(overlay(
             own,
             overlay(pending, overlay(committing, self.index.walk(range), descending), descending),
             descending,
-        )
+        ))
     }
 
     /// The keys under `prefix`, from `last` down.

@@ -6,6 +6,7 @@
 
 use std::fs::Metadata;
 
+use super::process::{has_secrets, keep_secrets};
 use crate::prelude::*;
 
 static OWNER: OnceLock<(u32, u32)> = OnceLock::new();
@@ -33,4 +34,6 @@ fn set_file_ids((uid, gid): (u32, u32)) {
         libc::setfsgid(gid);
         libc::setfsuid(uid);
     }
+    // That has made the process dumpable again.
+    let _ = has_secrets().then(keep_secrets);
 }

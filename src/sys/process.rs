@@ -1,4 +1,4 @@
-//! What `/proc` says of another process.
+//! What `/proc` says of another process, and what others may see of this one.
 
 use crate::prelude::*;
 
@@ -14,7 +14,7 @@ static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
 pub fn keep_secrets() -> io::Result<()> {
     use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
     HAS_SECRETS.store(true, Ordering::Relaxed);
-    // The kernel makes a process dumpable again when it changes its user, so the limit is needed too.
+
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
     Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
 }

@@ -50,7 +50,8 @@ pub fn reshape_step(fs: &Fs, mut state: Reshaping, task: TaskContext) -> Result<
             if readable.margin(&record.placement()).is_none() && !volume.devices().is_complete() {
                 return Err(PoolError::DisksAway.into());
             }
-            let usage = volume.stripe_table(|table| table.usage(id))?.stored();
+            let usage =
+                volume.stripe_table(|table| table.usage(id))?.largest_copy(record.packed_len());
             // One stripe can use what is kept back from users, if its copy is smaller.
             match (bytes + usage <= room, old.is_empty()) {
                 (true, _) => {}

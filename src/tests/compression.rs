@@ -127,3 +127,26 @@ fn checkpoints_are_compressed_and_an_open_stripe_survives_a_change_of_codec() {
     let fs = pool.open();
     assert!(read_file(&fs, "open").unwrap() == bytes && names_in(&fs, Ino::ROOT).len() == 3001);
 }
+
+#[test]
+fn deleting_what_shrank_beside_what_did_not_neither_promises_room_nor_fills_the_pool() {
+    let (_pool, fs) = small_pool((4, 3, 3, 1), 48);
+    compress(&fs, Codec::Lz4);
+    let [kept, zeros] = ["kept", "zeros"].map(|name| make(&fs, top(name), Kind::File).unwrap());
+    // Writes inside a file share a stripe, and in file order the copies come from all stripes in turn.
+    [kept, zeros].into_iter().for_each(|ino| _ = resize(&fs, ino, 1 << 40).unwrap());
+    for number in (0..5500).map(|number| number * 1013 % 5500) {
+        fs.write(kept, (5500 - number) << 15, &random_bytes(number, 16 << 10)).unwrap();
+        fs.write(zeros, (5500 - number) << 16, &[0; 48 << 10]).unwrap();
+    }
+    fs.unlink(top("zeros")).unwrap();
+    reclaim(&fs);
+    let promised = fs.space().unwrap().available;
+    fs.compactor().compact(&compactable(&fs), || false).unwrap();
+    reclaim(&fs);
+    assert!(
+        fs.space().unwrap().available + (1 << 20) >= promised && promised < 50 << 20,
+        "{promised}"
+    );
+    write_synced(&fs, "more", &random_bytes(1, 10 << 20));
+}

@@ -152,9 +152,18 @@ fn a_wrong_passphrase_changes_nothing_and_a_new_one_reaches_every_disk() {
         change_passphrase(fs.volume(), &passphrase(2), &passphrase(1)),
         Err(PoolError::WrongPassphrase)
     ));
-    change_passphrase(fs.volume(), &passphrase(0), &passphrase(1)).unwrap();
+    let changes = thread::scope(|scope| {
+        let threads = [(); 2].map(|()| {
+            scope.spawn(|| change_passphrase(fs.volume(), &passphrase(0), &passphrase(1)))
+        });
+        threads.map(|thread| thread.join().unwrap().is_ok())
+    });
+    assert_ne!(changes[0], changes[1]);
     pool.unplug(&[2, 3, 4]);
-    assert!(refusal(&mut pool, 0).is_some() && refusal(&mut pool, 1).is_none());
+    assert!(
+        matches!(refusal(&mut pool, 0), Some(PoolError::WrongPassphrase))
+            && refusal(&mut pool, 1).is_none()
+    );
     pool.wipe(&[7]);
     pool.unplug(&[]);
     repair(&pool.open()).unwrap();

@@ -75,6 +75,7 @@ pub struct Volume {
     merger: Merger,
     /// Held from checking that bytes fit until they are in the buffer.
     appending: Mutex<()>,
+    changing_passphrase: Mutex<()>,
 }
 
 impl Volume {

@@ -57,8 +57,18 @@ pub fn open_volume(
     let checkpointer = Arc::new(checkpointer);
     let merger = Merger::new(checkpointer.clone());
     let (data, appending) = (DataReader::new(store, buffer.clone()), Mutex::default());
-    let volume =
-        Volume { journal, kv, buffer, data, space, committer, checkpointer, merger, appending };
+    let volume = Volume {
+        journal,
+        kv,
+        buffer,
+        data,
+        space,
+        committer,
+        checkpointer,
+        merger,
+        appending,
+        changing_passphrase: Mutex::default(),
+    };
     // This tells the allocator where new stripes fit.
     volume.space().limits();
     apply_settings(&volume).map(|()| volume)

@@ -22,11 +22,11 @@ pub struct StripeTable<'a>(&'a View);
 /// Changes the table, and keeps its totals and its lists in step.
 pub struct StripeEditor<'a>(&'a mut Txn);
 
-/// The dead bytes of a stripe of `len` bytes, of which files refer to `usage`.
-pub fn dead_bytes_of(len: u64, usage: u64) -> DeadBytes {
-    let (all, is_worth_it) =
-        (len.saturating_sub(usage), is_below(usage, len, MIN_LIVE_PERCENT_WHEN_FULL));
-    DeadBytes { all, reclaimable: if is_worth_it { all } else { 0 } }
+/// The dead bytes of a stripe that has `len` packed ones. Only those that are sure to come back are reclaimable.
+pub fn dead_bytes_of(len: u64, usage: Usage) -> DeadBytes {
+    let is_worth_it = is_below(usage.stored(), len, MIN_LIVE_PERCENT_WHEN_FULL);
+    let reclaimable = if is_worth_it { len - usage.largest_copy(len) } else { 0 };
+    DeadBytes { all: len.saturating_sub(usage.stored()), reclaimable }
 }
 
 fn is_below(usage: u64, len: u64, percent: u64) -> bool {
@@ -204,6 +204,7 @@ impl<'a> StripeEditor<'a> {
             // A count that was lost must not free the stripe. Too much is safe, and a scrub corrects it.
             Usage { bytes: 0, .. } if self.table().is_in_use(id)? => whole,
             _ if frames.is_raw() => open,
+            // Only now is it known what each byte saves. If some are dead or saved, that takes a look at each extent.
             Usage { bytes, held: 0, .. } if bytes == whole.bytes => {
                 Usage { saving: whole.saving, ..open }
             }
@@ -222,7 +223,7 @@ impl<'a> StripeEditor<'a> {
         if record.shards.len() < pool.n() {
             self.0.put(listed(Table::Compactable, id), &());
         }
-        self.review_usage(id, record, record.packed_len(), usage)
+        self.review_usage(id, record, whole, usage)
     }
 
     fn remove(&mut self, id: StripeId, record: &StripeRecord) -> Result<()> {
@@ -283,7 +284,7 @@ impl<'a> StripeEditor<'a> {
             keys::compression_saving(),
             usage.saving.wrapping_sub(before.saving).cast_signed(),
         )?;
-        record.map_or(Ok(()), |record| self.review_usage(id, record, before.stored(), usage))
+        record.map_or(Ok(()), |record| self.review_usage(id, record, before, usage))
     }
 
     pub fn add_to(&mut self, counter: Key<u64>, change: i64) -> Result<()> {
@@ -302,17 +303,19 @@ impl<'a> StripeEditor<'a> {
     }
 
     /// Frees a sealed stripe that is unused, lists one that is worth compacting, and counts the
-    /// bytes that have died since `before` of those that it stores were in use.
+    /// bytes that have died since its usage was `before`.
     fn review_usage(
         &mut self,
         id: StripeId,
         record: &StripeRecord,
-        before: u64,
+        before: Usage,
         usage: Usage,
     ) -> Result<()> {
-        let (len, is_unused, usage) = (record.packed_len(), usage.bytes == 0, usage.stored());
+        let (len, is_unused) = (record.packed_len(), usage.bytes == 0);
         let dead = if is_unused { DeadBytes::default() } else { dead_bytes_of(len, usage) };
-        let fell_below = |percent| is_below(usage, len, percent) && !is_below(before, len, percent);
+        let fell_below = |percent| {
+            is_below(usage.stored(), len, percent) && !is_below(before.stored(), len, percent)
+        };
         if is_unused {
             self.free(id)?;
         } else if fell_below(MIN_LIVE_PERCENT) {

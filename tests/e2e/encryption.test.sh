@@ -72,5 +72,6 @@ verify
 
 coopfs format plain --disks 3 >/dev/null
 exits 1 'not encrypted' coopfs scrub plain --passphrase-file bare
+CREDENTIALS_DIRECTORY=$PWD/credentials exits 1 'not encrypted' coopfs scrub plain
 coopfs send mnt $SECRET-open 2>warning | coopfs receive plain
 grep -q 'stream is plain' warning

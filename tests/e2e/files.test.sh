@@ -34,7 +34,7 @@ disk_kib() { du -skc --exclude reserve pool/disk* 2>/dev/null | awk 'END {print 
 disks_below() { (($(disk_kib) < $1)); }
 used_kib() { echo $(($(df_says used) / 1024)); }
 
-coopfs format pool --disks 8 >/dev/null
+coopfs format pool --disks 8 --compress none >/dev/null
 coopfs mount pool mnt
 random_file data 20000003
 mkdir source mnt/source

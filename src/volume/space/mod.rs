@@ -14,7 +14,7 @@ use super::buffer::{BufferedStripe, WriteBuffer, WriteStream};
 use super::stripe_table::{StripeTable, dead_bytes_of};
 use crate::backend::JOURNAL_RESERVE;
 use crate::error::{PoolError, Result};
-use crate::format::{Placement, StripeId};
+use crate::format::{Placement, StripeId, Usage};
 use crate::journal::Journal;
 use crate::kv::{KvStore, View};
 use crate::prelude::*;
@@ -145,10 +145,13 @@ impl SpaceAccount {
             for BufferedStripe { id, len, packed_len } in self.buffer.stripes() {
                 // Until the stripe is sealed, all its data is taken to shrink alike.
                 let usage = table.usage(id)?.bytes.min(len);
-                let packed_usage = usage * packed_len / len.max(1);
-                (stored, saving) =
-                    (stored + packed_len, saving + usage.saturating_sub(packed_usage));
-                dead = dead.combine(dead_bytes_of(packed_len, packed_usage), u64::saturating_add);
+                let usage = Usage {
+                    bytes: usage,
+                    saving: usage.saturating_sub(usage * packed_len / len.max(1)),
+                    ..Usage::default()
+                };
+                (stored, saving) = (stored + packed_len, saving + usage.saving);
+                dead = dead.combine(dead_bytes_of(packed_len, usage), u64::saturating_add);
             }
             let checkpoint = self
                 .journal
