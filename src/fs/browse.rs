@@ -74,12 +74,15 @@ pub fn lookup(view: &View, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
     })
 }
 
+/// Its place in the listing, its name and its inode.
+type Entry = (Cookie, Vec<u8>, Ino);
+
 /// The entries after a cookie.
 pub fn entries(
     view: &View,
     directory: Ino,
     after: Cookie,
-) -> Result<Box<dyn Iterator<Item = Result<(Cookie, Vec<u8>, Ino)>> + '_>> {
+) -> Result<Box<dyn Iterator<Item = Result<Entry>> + '_>> {
     let first = after.0.saturating_add(1);
     Ok(match directory {
         CONTROL => Box::new(

@@ -209,8 +209,27 @@ impl View {
         last: &Key<T>,
         first: &Key<T>,
     ) -> impl Iterator<Item = Result<(KeySuffix, T)>> + use<'_, T> {
-        let [low, high] = [first, last].map(|key| Bound::Included(key.as_bytes().into()));
-        parse(prefix.as_bytes().len(), self.walk(KeyRange { low, high, descending: true }))
+        let (first, last) =
+            (KeyBytes::from_slice(first.as_bytes()), KeyBytes::from_slice(last.as_bytes()));
+        let down = |low, high| KeyRange { low, high, descending: true };
+        let all = down(Bound::Included(first.clone()), Bound::Included(last.clone()));
+        // The index may have a long run of deleted keys below one that is pending, and most callers stop there.
+        let nearest = self.nearest_change(&all).unwrap_or(first.clone());
+        let near = self.walk(down(Bound::Included(nearest.clone()), Bound::Included(last)));
+        let rest = std::iter::once_with(move || {
+            self.walk(down(Bound::Included(first), Bound::Excluded(nearest)))
+        });
+        parse(prefix.as_bytes().len(), near.chain(rest.flatten()))
+    }
+
+    /// A key near the top of the range that a change has put, if one is at hand.
+    fn nearest_change(&self, range: &KeyRange) -> Option<KeyBytes> {
+        let bounds = Some(range.bounds()).filter(|_| !range.is_empty())?;
+        let shared = [&self.layers.pending, &self.layers.committing]
+            .map(|changes| changes.range::<_, [u8]>(bounds).next_back());
+        let highest =
+            shared.into_iter().chain([self.own.range::<[u8], _>(bounds).next_back()]).flatten();
+        highest.filter(|(_, value)| value.is_some()).map(|(key, _)| key).max().cloned()
     }
 }
 

@@ -322,11 +322,14 @@ fn sweep_all(fault: Fault) {
     let kinds =
         FORMATS.map(Scenario::Usual).into_iter().chain([Scenario::Resizing, Scenario::Snapshots]);
     for ((seed, params), kind) in runs(0..1, 2).cartesian_product(kinds) {
-        // The usual run has time for the widest geometry only once, and then takes in both formats.
-        if params == DEFAULT
-            && kind != Scenario::Usual((V1, V2))
-            && std::env::var_os("COOPFS_SEEDS").is_none()
-        {
+        // The usual run has time for the widest geometry only once, and then takes in both formats. An error
+        // costs twice as much, since the scenario goes on after it.
+        let is_usual = match kind {
+            Scenario::Usual((V1, V2)) => (params == DEFAULT) == (fault == Fault::Crash),
+            Scenario::Usual(_) => params != DEFAULT && fault == Fault::Crash,
+            _ => params != DEFAULT,
+        };
+        if !is_usual && std::env::var_os("COOPFS_SEEDS").is_none() {
             continue;
         }
         let points = sweep(params, kind, seed, fault, None);

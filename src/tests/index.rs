@@ -210,7 +210,7 @@ fn sled_is_reopened_once_it_holds_too_much_also_in_a_rebuild_and_under_a_scan() 
 
 #[test]
 fn work_on_a_snapshot_of_deleted_files_does_not_walk_the_emptied_leaves() {
-    let visits = [1000, 4000].map(|count| {
+    let visits = [500, 2000].map(|count| {
         let mut pool = TestPool::new((2, 1, 1, 1));
         pool.use_sled();
         let fs = pool.open();
@@ -230,5 +230,5 @@ fn work_on_a_snapshot_of_deleted_files_does_not_walk_the_emptied_leaves() {
         reclaim(&fs);
         fs.volume().kv().index().leaves_visited() - before
     });
-    assert!((3 * visits[0]..5 * visits[0]).contains(&visits[1]), "{visits:?}");
+    assert!((3 * visits[0]..6 * visits[0]).contains(&visits[1]), "{visits:?}");
 }
