@@ -30,8 +30,8 @@ coopfs snapshot create there 2
 coopfs send there 2 --since 1 >stream
 (($(stat --format %s stream) < 3200000))
 
-head -c 2M stream >cut
-exits 1 'cut short' coopfs receive mnt <cut
+head -c 2M stream >short
+exits 1 'cut short' coopfs receive mnt <short
 exits 1 'is empty' coopfs receive mnt </dev/null
 exits 1 'no stream' coopfs receive mnt <piece
 cp stream damaged

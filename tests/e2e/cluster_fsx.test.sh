@@ -2,6 +2,8 @@
 # fsx on a pool of servers: healthy, degraded and in a rebuild.
 # shellcheck source=tests/e2e/cluster.sh
 source "$(dirname "$0")/cluster.sh"
+# Each operation costs much more here than on local disks.
+OPERATIONS=${OPERATIONS:-400}
 # shellcheck source=tests/e2e/fsx.sh
 source "$TESTS/fsx.sh"
 

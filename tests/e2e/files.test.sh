@@ -11,7 +11,7 @@ operate() (
     dd if="$WORK/data" of=a/sparse bs=1000 count=7 seek=99999 status=none
     echo one >a/log
     echo two >>a/log
-    cp a/data a/cut
+    cp --reflink=never a/data a/cut
     truncate --size 15728641 a/cut
     truncate --size 16000000 a/cut
     echo old >a/b/target

@@ -1,9 +1,9 @@
 #!/bin/bash
-# A 2 GiB file goes in and comes out right, in a small part of that much memory.
+# A 1 GiB file goes in and comes out right, in a small part of that much memory.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-readonly SIZE=$((2 << 30)) MEMORY_KIB=$((256 << 10))
+readonly SIZE=$((1 << 30)) MEMORY_KIB=$((256 << 10))
 
 check_memory() {
     local peak

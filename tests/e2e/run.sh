@@ -25,15 +25,15 @@ run_one() {
 }
 
 names=("$@")
-# The longest goes first, or it would end alone.
-((${#names[@]})) || mapfile -t names < <(printf '%s\n' large_file.test.sh *.test.sh | awk '!seen[$0]++')
+# The longest go first, or they would end alone.
+((${#names[@]})) || mapfile -t names < <(printf '%s\n' {bad_replacements,cluster_fsx,large_file}.test.sh *.test.sh | awk '!seen[$0]++')
 running=0 failed=0
 reap() {
     wait -n || failed=$((failed + 1))
     running=$((running - 1))
 }
 for name in "${names[@]%.test.sh}"; do
-    ((running < ${JOBS:-4})) || reap
+    ((running < ${JOBS:-5})) || reap
     run_one "$name" &
     running=$((running + 1))
 done
