@@ -43,7 +43,7 @@ same "$(manifest mnt)" "$(<first)"
 mkfifo pipe
 "$COOPFS" receive mnt <pipe 2>/dev/null &
 exec 3>pipe
-cat cut >&3
+cat short >&3
 eventually is '.writable | not'
 exits 1 'Read-only file system' touch mnt/own
 sync mnt
