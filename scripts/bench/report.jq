@@ -13,6 +13,6 @@ def row: "| " + join(" | ") + " |";
   ("|---|" + "--:|" * (2 * ($systems | length) - 1)),
   (map(.name) | in_order[] as $name
    | [$systems[] | figures($name; .)] as $columns
-   | [$columns[1:][] | [$columns[0], .] | transpose | map(select(all) | .[0] / .[1])] as $ratios
+   | [$columns[1:][] | [$columns[0], .] | transpose | map(select(all and .[1] != 0) | .[0] / .[1])] as $ratios
    | [$name] + ($columns + $ratios | map(cell))
    | row)

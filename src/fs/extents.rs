@@ -147,7 +147,14 @@ fn parse(ino: Ino, entry: crate::error::Result<(KeySuffix, ExtentRecord)>) -> Re
 /// The extents that start at or before `last`, from there down. If that is a saved one's key, they are
 /// those of all snapshots, as far back as any could reach up to it.
 pub fn back_from(view: &View, last: ExtentKey) -> impl Iterator<Item = Result<Extent>> {
-    let start = last.saved_for.map_or(0, |_| last.start - last.start % SAVED_SPAN);
+    back_to(view, last, last.saved_for.map_or(0, |_| span_start(last.start)))
+}
+
+fn span_start(offset: u64) -> u64 {
+    offset - offset % SAVED_SPAN
+}
+
+fn back_to(view: &View, last: ExtentKey, start: u64) -> impl Iterator<Item = Result<Extent>> {
     let first = keys::extents_like(last).number(start);
     view.scan_back_to(&keys::extents_like(last), &keys::extent(last), &first)
         .map(move |entry| parse(last.ino, entry))
@@ -226,12 +233,17 @@ fn select(
 ) -> Result<Vec<Extent>> {
     let at = ExtentKey::live(ino, range.start);
     let covers = |it: &Extent| wanted(*it) && it.end() > range.start;
-    let live = tables.live.then(|| back_from(view, at).next());
-    let mut first = live.flatten().transpose()?.filter(covers);
+    let live_from = |start| tables.live.then(|| back_to(view, at, start).next()).flatten();
+    // Where a snapshot has saved extents, the index may have a long run of deleted live ones. So it looks nearby first.
+    let nearby = live_from(if tables.saved { span_start(range.start) } else { 0 }).transpose()?;
+    let mut first = nearby.filter(covers);
     if first.is_none() && tables.saved {
         let mut earlier = back_from(view, ExtentKey { saved_for: Some(SnapshotId::LIMIT), ..at })
             .filter_ok(|it| wanted(*it));
         first = earlier.next().transpose()?.filter(covers);
+        if first.is_none() && nearby.is_none() {
+            first = live_from(0).transpose()?.filter(covers);
+        }
     }
     let (mut extents, next) = (Vec::from_iter(first), first.map_or(range.start, Extent::end));
     if next >= range.end || extents.len() >= limit {
