@@ -78,15 +78,12 @@ per_entry() {
 }
 
 stage_held() {
-    local before
     write_big >/dev/null
     settle
-    before=$(coopfs_stored)
     [[ $system == base ]] || coopfs snapshot create mnt before
     job .write.iops --rw=randwrite --bs=4k --number_ios=2621 --end_fsync=1 >/dev/null
     settle
     record '1% of 1 GiB overwritten: held by a snapshot, %' "$(field .capacity.snapshot_bytes) * 100 / 1073741824"
-    record '1% of 1 GiB overwritten: growth of the disks, %' "($(coopfs_stored) / $before - 1) * 100"
 }
 
 # The base has 1 GiB, and the other 10.
