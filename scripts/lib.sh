@@ -37,3 +37,13 @@ need_fuse_device() {
         "start it with '--device /dev/fuse --cap-add SYS_ADMIN'." >&2
     exit 1
 }
+
+# Debian starts a server as it installs it, unless this file says not to.
+without_starting_services() (
+    policy=/usr/sbin/policy-rc.d
+    if [[ ! -e $policy ]]; then
+        trap 'as_root rm "$policy"' EXIT
+        printf '#!/bin/sh\nexit 101\n' | as_root install /dev/stdin "$policy"
+    fi
+    "$@"
+)

@@ -29,7 +29,7 @@ install -D --mode 644 --target-directory lib/systemd/system "$project"/packaging
 "$COOPFS" completions fish | put usr/share/fish/vendor_completions.d/coopfs.fish
 "$COOPFS" manpages usr/share/man/man1
 gzip -9 --no-name usr/share/man/man1/*
-install -D --mode 644 --target-directory usr/share/doc/coopfs "$project/README.md"
+install -D --mode 644 --target-directory usr/share/doc/coopfs "$project"/{README.md,packaging/alert-rules.yml}
 cp -r "$project/docs" usr/share/doc/coopfs/
 {
     echo "coopfs is under either the MIT licence, below, or the Apache License 2.0"

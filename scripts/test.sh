@@ -10,6 +10,8 @@ need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs btrfs-progs \
     acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
+# Installing a server must not start it.
+(($#)) || without_starting_services install_packages nfs-ganesha nfs-ganesha-vfs libnfs-utils samba samba-vfs-modules smbclient
 export PROFILE=${PROFILE:-dev}
 # The check on lock order would otherwise record a backtrace for each new pair of locks.
 export RUST_LIB_BACKTRACE=0

@@ -6,6 +6,7 @@ use crate::backend::{DiskError, LockHolder};
 use crate::code::{CodeError, Geometry};
 use crate::format::{FormatError, FormatVersion, Slot, StripeId};
 use crate::prelude::*;
+use crate::sys::in_words;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
@@ -38,7 +39,9 @@ pub enum PoolError {
 
     #[error(transparent)]
     Format(#[from] FormatError),
-    #[error("the index failed: {0}")]
+    #[error("cannot watch the disks' directories, so they cannot sleep: {}", in_words(.0))]
+    Watch(io::Error),
+    #[error("the index failed: {}", in_words(.0))]
     Index(#[from] io::Error),
     #[error("the index differs from the journal")]
     IndexDiffers,

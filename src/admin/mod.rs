@@ -3,6 +3,7 @@
 
 mod create;
 mod directories;
+mod given;
 mod layout;
 mod location;
 mod monitor;
@@ -14,14 +15,19 @@ mod pool;
 mod pool_file;
 mod recover;
 mod replace;
+mod scan;
 pub mod status;
 
 pub use create::{Disks, DomainSpec, NewPool, create_pool};
 pub use directories::resolve_directory;
+pub use given::find_given_disks;
 pub use location::{absolute_location, resolve_location};
-pub use monitor::{AlertCommand, Exporter, Monitor, notify};
-pub use mount_point::{SUBTYPE, coopfs_at, is_coopfs, pool_at, resolve_mount_point};
-pub use open::{Opened, open_pool};
+pub use monitor::{AlertCommand, Exporter, Monitor, metrics, notify};
+pub use mount_point::{
+    SUBTYPE, coopfs_at, is_coopfs, mounted_pools, pool_around, pool_at, pool_directory,
+    resolve_mount_point,
+};
+pub use open::{Opened, open_pool, wait_for_disks};
 pub use passphrase::{PassphraseSource, Prompt};
 pub use passphrase::{credential, new_passphrase};
 pub use pool::{PoolDir, PoolLock};
@@ -29,11 +35,13 @@ pub use pool::{PoolDir, PoolLock};
 pub use pool_file::PoolFile;
 pub use recover::recover_pool;
 pub use replace::{CopyLockRequest, DiskRef, Inventory, ReplaceRequest, Replacer, SpareTask};
+pub use scan::{FoundPool, Scan, scan};
 pub use status::{Candidate, DiskState, DiskStatus, PoolState, RepairMode, ScrubStatus, Status};
 
 use crate::error::PoolError;
 use crate::fs::FsError;
 use crate::prelude::*;
+use crate::sys::in_words;
 
 /// The names of the files in a pool's directory.
 pub const POOL_FILE: &str = "pool.json";
@@ -60,6 +68,6 @@ impl Failure {
         };
         let was_unavailable = error.downcast_ref().is_some_and(|it: &Self| it.unavailable);
         let unavailable = was_unavailable || cause.is_some_and(PoolError::needs_more_disks);
-        Self { message: format!("{error:#}"), unavailable }
+        Self { message: in_words(format_args!("{error:#}")), unavailable }
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::directories;
+use super::{POOL_FILE, directories};
 use crate::prelude::*;
 use crate::sys::{Mount, mounts};
 
@@ -34,4 +34,22 @@ pub fn coopfs_at(mount_point: &Path) -> Result<Option<Mount>> {
 /// The directory of the pool that is mounted at `mount_point`, if one is.
 pub fn pool_at(mount_point: &Path) -> Result<Option<PathBuf>> {
     Ok(coopfs_at(mount_point)?.map(|mount| mount.source))
+}
+
+/// The pool's directory, for a path that is either that or the pool's mount point.
+pub fn pool_directory(path: &Path) -> PathBuf {
+    resolve_mount_point(path).and_then(|at| pool_at(&at)).ok().flatten().unwrap_or(path.into())
+}
+
+/// The directory of the pool whose mount the path is in, unless the path is itself a pool's directory.
+pub fn pool_around(path: &Path) -> Option<PathBuf> {
+    let path = resolve_mount_point(path).ok()?;
+    let mounts = mounts::here().ok()?.into_iter().filter(|mount| path.starts_with(&mount.target));
+    let mount = mounts.max_by_key(|mount| mount.target.components().count()).filter(is_coopfs)?;
+    (mount.target == path || !path.join(POOL_FILE).exists()).then_some(mount.source)
+}
+
+pub fn mounted_pools() -> Result<Vec<PathBuf>> {
+    let mounts = mounts::here().context("cannot list the mounts")?;
+    Ok(mounts.into_iter().filter(is_coopfs).map(|mount| mount.source).unique().collect())
 }

@@ -7,7 +7,7 @@ use super::pool_file::PoolFile;
 use super::status::Status;
 use crate::backend::{DirectoryInfo, LABEL_NAME};
 use crate::devices::{DeviceSet, SlotInfo};
-use crate::format::{DiskEntry, Role, Slot};
+use crate::format::{DiskEntry, Role};
 use crate::prelude::*;
 use crate::sys::mounts;
 
@@ -47,14 +47,9 @@ pub fn find(status: &mut Status, devices: &DeviceSet, file: &PoolFile) {
         let labelled = candidates(&file, &slots).filter(|path| path.join(LABEL_NAME).exists());
         let wanted = labelled.filter_map(|path| {
             let info = DirectoryInfo::survey(&path).ok()?;
-            // One that has forgotten what the disk was stamped with is an older copy of it.
-            let remembered = || remembered_commit_lsn(&file.pool);
-            let least = |slot: Slot| stored.get(slot.index()).copied().unwrap_or_else(remembered);
-            let label =
-                info.label.filter(|it| it.pool == file.id && info.commit_lsn >= least(it.slot))?;
-            let info =
-                slots.get(label.slot.index()).filter(|info| info.health.attachment().is_none())?;
-            info.identity.is_none_or(|known| known == label.identity).then_some((label.slot, path))
+            let slot = info.label?.slot;
+            let is_missing = slots.get(slot.index())?.health.attachment().is_none();
+            (is_missing && is_current(&info, &slots, &stored, &file)).then_some((slot, path))
         });
         let _ = wanted.unique_by(|(slot, _)| *slot).try_for_each(|found| sender.send(found));
     });
@@ -63,6 +58,27 @@ pub fn find(status: &mut Status, devices: &DeviceSet, file: &PoolFile) {
             disk.found_at = path.to_str().map(Into::into);
         }
     }
+}
+
+/// Whether it is the disk of one of the pool's slots, and no older copy. `stored` has the commit that each
+/// was stamped with.
+pub fn is_current(
+    info: &DirectoryInfo,
+    slots: &[SlotInfo],
+    stored: &[u64],
+    file: &PoolFile,
+) -> bool {
+    info.label.filter(|label| label.pool == file.id).is_some_and(|label| {
+        let least = stored
+            .get(label.slot.index())
+            .copied()
+            .unwrap_or_else(|| remembered_commit_lsn(&file.pool));
+        let fills = |it: &SlotInfo| {
+            it.record.role != Role::Removed
+                && it.identity.is_none_or(|known| known == label.identity)
+        };
+        info.commit_lsn >= least && slots.get(label.slot.index()).is_some_and(fills)
+    })
 }
 
 fn candidates(file: &PoolFile, slots: &[SlotInfo]) -> impl Iterator<Item = PathBuf> + use<> {

@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::INDEX;
 use super::layout::Layout;
 use super::pool_file::PoolFile;
+use crate::backend::ProbeResult;
 use crate::crypto::Passphrase;
 use crate::devices::{DeviceSet, DiskSettings, Health, SlotInfo};
 use crate::error::PoolError;
@@ -72,6 +73,30 @@ pub fn open_pool(
         devices.release_all();
     }
     unreachable!("the last round makes no correction")
+}
+
+/// Returns once each disk in the pool's file is there or is plainly lost, or after `limit`.
+pub fn wait_for_disks(file: &PoolFile, limit: Duration) -> Result<()> {
+    let started = Instant::now();
+    let listed = file.disks.iter().filter(|entry| entry.path.is_some() && !limit.is_zero());
+    let mut late: Vec<_> =
+        listed.map(|entry| file.open_device(entry, DiskSettings::DEFAULT_TIMEOUT)).try_collect()?;
+    for round in 0.. {
+        let probes = late.iter().map(|device| device.submit(|disk| disk.probe())).collect_vec();
+        let mut found =
+            probes.into_iter().map(|probe| probe.wait_at_most(DiskSettings::SHORT_TIMEOUT));
+        late.retain(|_| {
+            matches!(found.next().flatten(), None | Some(Err(_) | Ok(ProbeResult::Unusable(_))))
+        });
+        if late.is_empty() || started.elapsed() >= limit {
+            break;
+        } else if round == 0 {
+            let names = late.iter().map(|device| format!("{:?}", device.name())).join(", ");
+            log::info!("waiting up to {} for {names}", humantime::format_duration(limit));
+        }
+        thread::sleep(DiskSettings::SHORT_TIMEOUT / 4);
+    }
+    Ok(())
 }
 
 /// One round of corrections to the pool's file.

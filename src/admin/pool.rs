@@ -5,7 +5,7 @@ use std::fs::{self, TryLockError};
 use anyhow::{Context, Result, bail};
 
 use super::LOCK;
-use super::mount_point::{pool_at, resolve_mount_point};
+use super::mount_point::pool_directory;
 use super::passphrase::{PassphraseSource, Prompt};
 use super::pool_file::{self, PoolFile};
 use crate::crypto::Passphrase;
@@ -23,9 +23,7 @@ pub struct PoolLock(#[expect(dead_code, reason = "closing it unlocks")] File);
 impl PoolDir {
     /// Takes the pool's directory, or its mount point.
     pub fn open(path: &Path, passphrase: PassphraseSource) -> Result<Self> {
-        let mounted = resolve_mount_point(path).and_then(|at| pool_at(&at));
-        let mounted = mounted.ok().flatten();
-        let path = mounted.as_deref().unwrap_or(path);
+        let path = &pool_directory(path);
         let path = match path.canonicalize() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("the pool {path:?} does not exist; {}", pool_file::WAYS)

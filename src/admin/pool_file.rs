@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::location::Surveyor;
 use super::{LOCK, POOL_FILE, directories};
-use crate::backend::{Backend, ClusterKey, LocalDisk, RemoteDisk, RequiredPath};
+use crate::backend::{Backend, ClusterKey, LABEL_NAME, LocalDisk, RemoteDisk, RequiredPath};
 use crate::code::Geometry;
 use crate::devices::{Device, DeviceSet, DiskSettings};
 use crate::format::*;
@@ -128,6 +128,9 @@ impl PoolFile {
     pub fn read(pool: &Path) -> Result<Self> {
         let (path, mut bytes) = (pool.join(POOL_FILE), Vec::new());
         match File::open(&path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == ErrorKind::NotFound && pool.join(LABEL_NAME).exists() => {
+                bail!("{pool:?} is not a pool, but one of its disks; `coopfs scan` says which")
+            }
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("{pool:?} is not a pool: it has no {POOL_FILE}; {WAYS}")
             }

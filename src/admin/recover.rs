@@ -5,8 +5,9 @@ use std::fs::{self, Permissions};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::directories::{absolute, check_apart, check_empty, not_empty, resolve_directory};
+use super::given::GivenLocations;
 use super::layout::Layout;
-use super::location::{Surveyor, directories_among, resolve_location};
+use super::location::{Surveyor, directories_among};
 use super::passphrase::{PassphraseSource, Prompt};
 use super::pool::PoolLock;
 use super::pool_file::{PoolFile, Replacement};
@@ -37,27 +38,28 @@ struct Given {
     members: Vec<GivenDisk>,
     /// The directories with no label.
     blanks: Vec<Location>,
+    were_searched: bool,
 }
 
 /// `note` hears of each directory that is passed over, or is a doubtful place for a disk.
 pub fn recover_pool(
     pool: &Path,
-    paths: &[PathBuf],
+    GivenLocations { locations, were_searched }: GivenLocations,
     key_file: Option<&Path>,
     passphrase: &PassphraseSource,
     note: Warn,
     report: impl Fn(Progress),
 ) -> Result<()> {
     let pool = resolve_directory(pool, None)?;
-    let locations: Vec<_> =
-        paths.iter().map(|path| resolve_location(path, Some(&pool))).try_collect()?;
+
     let paths = directories_among(&locations);
     check_apart(&pool, &paths)?;
     let recorded =
         || PoolFile::read(&pool).ok()?.key_file.filter(|path| ClusterKey::load(path).is_ok());
     let key_file = key_file.map(Into::into).or_else(recorded);
     let key = key_file.as_deref().map(ClusterKey::load).transpose()?.map(Arc::new);
-    let Given { members, blanks } = &sort_out(locations, Surveyor(key.as_ref()), note)?;
+    let given = Given { were_searched, ..sort_out(locations, Surveyor(key.as_ref()), note)? };
+    let members = &given.members;
     let Label { pool: id, geometry, .. } = members[0].label;
     check_pool(&pool, id, &paths)?;
     if members.iter().all(|member| member.commit_lsn < moved::remembered_commit_lsn(&pool)) {
@@ -84,7 +86,7 @@ pub fn recover_pool(
     credentials::act_for(&pool.metadata()?);
     let in_use = || format!("the pool is in use: process {} has {pool:?}", PoolLock::holder(&pool));
     let _lock = PoolLock::try_take(&pool)?.with_context(in_use)?;
-    let result = remake(file, members, blanks, passphrase, note, report);
+    let result = remake(file, &given, passphrase, note, report);
     if result.is_err() && made {
         let _ = fs::remove_dir_all(pool.join(INDEX));
         let _ = fs::remove_file(pool.join(LOCK)).and_then(|()| fs::remove_dir(&pool));
@@ -124,7 +126,7 @@ fn sort_out(paths: Vec<Location>, surveyor: Surveyor, note: Warn) -> Result<Give
         }
         same
     });
-    Ok(Given { members: found, blanks })
+    Ok(Given { members: found, blanks, were_searched: false })
 }
 
 /// The directory may hold what is left of this pool, but not another's.
@@ -152,8 +154,7 @@ fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
 
 fn remake(
     mut file: PoolFile,
-    members: &[GivenDisk],
-    blanks: &[Location],
+    Given { members, blanks, were_searched }: &Given,
     passphrase: Option<&Passphrase>,
     note: Warn,
     report: impl Fn(Progress),
@@ -199,17 +200,20 @@ fn remake(
     let is_vacant =
         |slot: &Slot| file.disks[slot.index()].path.is_none() && !removed.contains(slot);
     let vacant = Slot::first(file.disks.len()).filter(is_vacant).collect_vec();
-    let count = file.disks.len() - removed.len();
-    ensure!(
-        blanks.len() <= vacant.len(),
-        "the pool has only {count} disks, and {blanks:?} are none of them"
-    );
+    // Where it cannot be told which are meant for lost disks, only those count that the journal names.
+    let are_meant = !were_searched && blanks.len() <= vacant.len();
+    let is_named = |blank: &Location| layout.disks.iter().any(|entry| entry.is_at(pool, blank));
+    let (blanks, stray): (Vec<_>, Vec<_>) =
+        blanks.iter().cloned().partition(|it| are_meant || !vacant.is_empty() && is_named(it));
+    stray
+        .iter()
+        .for_each(|path| note(format!("passing over {path:?}: it is none of the pool's disks")));
     let (recorded, spares) = (layout.disks.clone(), layout.spares.clone());
 
     // Disks that have moved may be copies, which must not take their originals' spares.
     let is_recorded = |given: &DiskEntry| recorded.iter().any(|known| known.path == given.path);
     let in_place = given.iter().any(is_recorded);
-    let others = place_others(&file, blanks, recorded, vacant.len())?;
+    let others = place_others(&file, &blanks, recorded, vacant.len())?;
     fill_slots(&mut file, vacant, others, &layout);
     // The journal does not know the empty directories that are new, and would not follow them.
     for (slot, entry) in Slot::first(file.disks.len()).zip(&file.disks) {

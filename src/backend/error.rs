@@ -3,6 +3,7 @@
 use crate::code::CodeError;
 use crate::format::Epoch;
 use crate::prelude::*;
+use crate::sys::in_words;
 
 /// The process that has a disk locked, by its id if that can be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,9 +42,9 @@ pub enum DiskError {
     OldServer,
     #[error("it is fenced: a later mount (epoch {}) has taken over; unmount this one", .0.0)]
     Fenced(Epoch),
-    #[error("the messages of nodes {0:?} did not reach it")]
+    #[error("messages did not reach it{}", .0.iter().map(|node| format!(" from node {node}")).join(" or"))]
     Undelivered(Vec<usize>),
-    #[error("{0}")]
+    #[error("{}", in_words(.0))]
     Io(io::Error),
 }
 

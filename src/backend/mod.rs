@@ -28,6 +28,7 @@ pub use superblock::{Superblock, put_superblock};
 
 use crate::format::{Address, FormatVersion, KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
 use crate::prelude::*;
+use crate::sys::IoStats;
 
 /// The part of a disk's reserve that shards may not use, so that a delete can still be committed.
 pub const JOURNAL_RESERVE: u64 = 2 << 20;
@@ -78,6 +79,16 @@ pub trait Backend: ObjectStore + Claims + DiskCapacity + RepairRoles + Send + Sy
     /// Where it runs the roles, if that is elsewhere. It can then fetch its own messages.
     fn server(&self) -> Option<&Address> {
         None
+    }
+
+    /// What it has been asked to do so far, if it counts that.
+    fn io_stats(&self) -> Option<&IoStats> {
+        None
+    }
+
+    /// The directories on this machine that cannot stay unchanged if the disk is lost.
+    fn directories(&self) -> Vec<&Path> {
+        Vec::new()
     }
 
     /// The newest format that it can serve, as of its last probe.

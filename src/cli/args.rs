@@ -5,6 +5,7 @@ use log::LevelFilter;
 
 use super::geometry::GeometryArgs;
 use super::snapshot::{Named, SnapshotCommand};
+use super::task::TaskCommand;
 use super::values::{PassphraseFile, PoolArg, disk_size, domain, limit, timeout};
 use crate::admin::{AlertCommand, DomainSpec};
 use crate::daemon::{MountOptions, MountSettings};
@@ -12,7 +13,7 @@ use crate::format::{Codec, DomainName, Setting, SnapshotName};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::sys::parse_duration;
-use crate::tasks::{Limit, Resize, TaskSettings, Throttle};
+use crate::tasks::{Limit, TaskSettings, Throttle};
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
 #[derive(Parser)]
@@ -31,18 +32,21 @@ pub struct Cli {
 pub enum Command {
     /// List the sensible geometries for a number of disks, with what their repairs cost
     #[command(
-        after_help = "Examples:\n  coopfs plan --disks 8\n  coopfs plan --disks 12 -k 8 --json\n  \
+        after_help = "Examples:\n  coopfs plan --disks 8\n  coopfs plan -n 14 -k 10 -d 12 --svg traffic.svg\n  coopfs plan --disks 12 -k 8 --json\n  \
             coopfs plan --sizes 4T,4T,4T,8T,8T,8T,8T,8T,16T -n 6"
     )]
     Plan {
-        /// The number of disks
-        #[arg(long, value_name = "N", required_unless_present = "sizes")]
+        /// The number of disks [default: as many as -n]
+        #[arg(long, value_name = "N", required_unless_present_any = ["sizes", "width"])]
         disks: Option<usize>,
         /// The size of each disk instead, to see what they would hold
         #[arg(long, value_name = "SIZE,SIZE...", value_delimiter = ',', value_parser = disk_size, conflicts_with = "disks")]
         sizes: Vec<u64>,
         #[command(flatten)]
         shape: GeometryArgs,
+        /// Draw the repair traffic against the disks lost, for the geometry that `format` would make
+        #[arg(long, value_name = "FILE")]
+        svg: Option<PathBuf>,
         /// Print one line of JSON
         #[arg(long)]
         json: bool,
@@ -59,7 +63,9 @@ pub enum Command {
     #[command(after_help = "Examples:\n  coopfs mount pool mnt -o allow_other\n  \
                             coopfs mount pool mnt --alert /usr/local/bin/page-me --repair-limit 50M\n\n\
                             In /etc/fstab, each flag is an option:\n  \
-                            /var/lib/pool /srv/files fuse.coopfs nofail,repair_limit=50M 0 0")]
+                            /var/lib/pool /srv/files fuse.coopfs nofail,wait=30s 0 0\n\n\
+        `sync` alone does not reach a FUSE filesystem. Changes are committed within about 5 s,\n\
+        and at once by `sync MOUNTPOINT`.")]
     Mount(Box<MountArgs>),
 
     /// Unmount a pool, and return once all is durable
@@ -70,11 +76,16 @@ pub enum Command {
     },
 
     /// Show the state of a pool, mounted or not, and what to do next
-    #[command(after_help = "Examples:\n  coopfs status mnt --watch\n  coopfs status pool --json")]
+    #[command(
+        after_help = "Examples:\n  coopfs status\n  coopfs status mnt --watch\n  coopfs status pool --json"
+    )]
     Status {
+        /// The pool's directory, or any path in its mount [default: every mounted pool]
+        #[arg(value_hint = ValueHint::AnyPath)]
+        pool: Option<PathBuf>,
         #[command(flatten)]
-        pool: PoolArg,
-        /// Print one line of JSON
+        passphrase: PassphraseFile,
+        /// Print one line of JSON for each pool
         #[arg(long)]
         json: bool,
         /// Keep showing it, once a second, with a picture of the disks and their traffic
@@ -177,9 +188,28 @@ pub enum Command {
     /// Read a snapshot from standard input, and make the pool's files the same, mounted or not
     #[command(after_help = "Example:\n  coopfs receive backup")]
     Receive(PoolArg),
-    /// Control long tasks
-    #[command(subcommand, after_help = "Example:\n  coopfs task cancel pool remove")]
+    /// List, pause, resume, limit and cancel long tasks, mounted or not
+    #[command(subcommand, after_help = "Example:\n  coopfs task list pool")]
     Task(TaskCommand),
+    /// Reset disks' counts of errors, mounted or not
+    #[command(after_help = "Example:\n  coopfs clear pool 3")]
+    Clear {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// Each disk, by its slot or its path [default: all]
+        #[arg(value_name = "SLOT|PATH", value_hint = ValueHint::DirPath)]
+        disks: Vec<OsString>,
+    },
+    /// Find pools and their disks under directories, without writing to them
+    #[command(after_help = "Example:\n  coopfs scan /mnt /var/lib")]
+    Scan {
+        /// A disk, or a directory with disks up to three levels below it
+        #[arg(value_name = "DIRECTORY", required = true)]
+        directories: Vec<PathBuf>,
+        /// Print one line of JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Add or remove spares, which take over from disks that stay faulted or offline
     #[command(subcommand, after_help = "Example:\n  coopfs spare add pool /mnt/spare")]
     Spare(SpareCommand),
@@ -225,12 +255,12 @@ compress=lz4|zstd|none  how to compress what is written from now on\n  \
         json: bool,
     },
 
-    /// Remake a pool's directory from its disks, without writing to them
+    /// Remake a pool's directory from its disks, or tell a mounted pool where disks have moved
     #[command(after_help = "Example:\n  coopfs recover /var/lib/pool /mnt/{a,b,c,d,e,f}")]
     Recover {
         /// The pool's directory, which may be gone
         pool: PathBuf,
-        /// The disks that are left, in any order, and any empty directories to rebuild others in
+        /// The disks that are left or their mount points, in any order, and any empty directories to rebuild others in
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<PathBuf>,
         #[command(flatten)]
@@ -259,6 +289,9 @@ compress=lz4|zstd|none  how to compress what is written from now on\n  \
         /// The cluster's key, from `coopfs keygen`
         #[arg(long, value_name = "FILE")]
         key_file: PathBuf,
+        /// Serve Prometheus metrics at http://HOST:PORT/metrics
+        #[arg(long, value_name = "HOST:PORT")]
+        metrics: Option<String>,
         /// One of off, error, warn, info, debug and trace
         #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = level)]
         log_level: LevelFilter,
@@ -298,19 +331,6 @@ pub struct MoveLimit {
     /// Move or rewrite at most this much a second, such as 50M; 0 for no limit
     #[arg(long, value_name = "RATE", default_value = "0", value_parser = limit)]
     pub limit: Limit,
-}
-
-#[derive(Subcommand)]
-pub enum TaskCommand {
-    /// Give up a removal, a reshape or a rebalance; what it has done so far stays
-    #[command(after_help = "Example:\n  coopfs task cancel pool rebalance")]
-    Cancel {
-        #[command(flatten)]
-        pool: PoolArg,
-        /// The task to give up
-        #[arg(value_enum)]
-        task: Resize,
-    },
 }
 
 #[derive(Args)]
@@ -397,9 +417,12 @@ pub struct MountArgs {
     /// Stay in the foreground, log to the terminal too, and notify systemd
     #[arg(long)]
     pub foreground: bool,
-    /// Mount options, separated by commas, such as ro or allow_other
+    /// Mount options, separated by commas, such as ro, allow_other, relatime or remount
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
     options: Vec<String>,
+    /// How long to wait for disks that are not there yet, as at boot
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
+    pub wait: Duration,
     /// How long the set of lost disks must stay the same before they are rebuilt
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
     repair_delay: Duration,
@@ -439,15 +462,17 @@ impl MountArgs {
     }
 
     pub fn settings(&self) -> MountSettings {
+        let controls = Arc::default();
         MountSettings {
             may_write: !self.options().is_read_only(),
-            repair_delay: (!self.no_repair).then_some(self.repair_delay),
             spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
             tasks: TaskSettings {
-                repair_throttle: Throttle::new(self.repair_limit),
+                repair_delay: (!self.no_repair).then_some(self.repair_delay),
+                repair_throttle: Throttle::new(self.repair_limit, &controls),
                 scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
-                scrub_throttle: Throttle::new(self.scrub_limit),
+                scrub_throttle: Throttle::new(self.scrub_limit, &controls),
+                controls,
                 takes_snapshots: true,
             },
         }

@@ -2,6 +2,7 @@
 
 mod args;
 mod detach;
+mod exit;
 mod format;
 mod fstab;
 mod geometry;
@@ -10,8 +11,12 @@ mod picture;
 mod plan;
 mod progress;
 mod report;
+mod scan;
 mod snapshot;
+mod status;
+mod task;
 mod text;
+mod theory;
 mod umount_helper;
 mod values;
 
@@ -19,10 +24,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
-use console::Term;
+
 use log::LevelFilter;
 
-use args::{Cli, Command, KeyFile, ReplaceArgs, SpareCommand, Spares, TaskCommand};
+use args::{Cli, Command, KeyFile, ReplaceArgs, SpareCommand, Spares};
+use exit::Exit;
 use geometry::GeometryArgs;
 #[cfg(any(test, fuzzing))]
 pub use picture::Picture;
@@ -33,40 +39,18 @@ use text::{UsageError, print, warn, warn_of};
 
 use crate::admin::{
     DiskState, DiskStatus, Failure, PassphraseSource, PoolDir, PoolState, Prompt, ReplaceRequest,
-    Status, absolute_location, new_passphrase, recover_pool, resolve_location,
+    Status, absolute_location, find_given_disks, new_passphrase, recover_pool, resolve_location,
 };
 use crate::backend::ClusterKey;
 use crate::code::GeometryError;
 use crate::daemon::{
-    Job, JobUpdate, Scope, logging, pool_status, run_on_pool, serve_directory, unmount_pool,
+    Job, JobUpdate, Scope, is_served, logging, pool_status, run_on_pool, serve_directory,
+    unmount_pool,
 };
 use crate::format::{DomainName, Setting, Settings, WriteMargin};
 use crate::prelude::*;
 use crate::sys::environment;
 use crate::tasks::Limit;
-
-const REFRESH: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy)]
-enum Exit {
-    Done = 0,
-    Failed = 1,
-    Usage = 2,
-    Degraded = 3,
-    DataLost = 4,
-    Unavailable = 5,
-}
-
-impl From<PoolState> for Exit {
-    fn from(state: PoolState) -> Self {
-        match state {
-            PoolState::Healthy => Self::Done,
-            PoolState::Degraded | PoolState::Repairing => Self::Degraded,
-            PoolState::Damaged => Self::DataLost,
-            PoolState::Unavailable => Self::Unavailable,
-        }
-    }
-}
 
 pub fn run() -> ExitCode {
     environment::prepare_process();
@@ -93,14 +77,32 @@ fn dispatch(command: Command) -> Result<Exit> {
         _ => Some(logging::to_stderr(LevelFilter::Off)?),
     };
     match command {
-        Command::Plan { disks, sizes, shape, json } => {
-            let plan = Plan::new(disks.unwrap_or(sizes.len()), &sizes, shape)?;
+        Command::Plan { disks, sizes, shape, svg, json } => {
+            let given = disks.or((!sizes.is_empty()).then_some(sizes.len()));
+            let plan = Plan::new(given.or(shape.width).unwrap_or_default(), &sizes, shape)?;
+            // Programs have used `--disks` to learn whether `format` would take a geometry.
+            if let Some(refusal) = plan.refusal.clone().filter(|_| shape.width.is_none()) {
+                return Err(anyhow::Error::new(refusal)
+                    .context("`plan -n` tabulates it, but `format` refuses"));
+            }
+            svg.map(|file| plan.asked.write_svg(&file)).transpose()?;
             print(if json { serde_json::to_string(&plan)? + "\n" } else { plan.to_string() })?;
         }
         Command::Format(args) => format::run(args)?,
         Command::Mount(args) => mount::run(&args)?,
         Command::Umount { mountpoint } => unmount_pool(&mountpoint, Scope::Pool)?,
-        Command::Status { pool, json, watch } => return status(&pool.open()?, json, watch),
+        Command::Status { pool, passphrase, json, watch } => {
+            return status::run(pool.as_deref(), &passphrase, json, watch);
+        }
+        Command::Scan { directories, json } => {
+            let found = crate::admin::scan(&directories)?;
+            print(if json { serde_json::to_string(&found)? + "\n" } else { found.to_string() })?;
+            found.problems.into_iter().for_each(warn_of);
+        }
+        Command::Clear { pool, disks } => {
+            let disks = disks.iter().map(|disk| values::target(disk)).try_collect()?;
+            run_job(&pool.open()?, Job::Clear(disks))?;
+        }
         Command::Repair { pool, scheme, limit } => {
             let job = Job::Repair { scheme, limit };
             return Ok(run_job(&pool.open()?, job)?.state.into());
@@ -121,9 +123,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Reshape { pool, shape, rate } => {
             return reshape(&pool.open()?, shape, rate.limit);
         }
-        Command::Task(TaskCommand::Cancel { pool, task }) => {
-            run_job(&pool.open()?, Job::Cancel(task))?;
-        }
+        Command::Task(command) => task::run(command)?,
         Command::Spare(command) => spare(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Send { snapshot, since } => snapshot::send(snapshot, since)?,
@@ -141,8 +141,8 @@ fn dispatch(command: Command) -> Result<Exit> {
             ClusterKey::generate(&file)?;
             print(format_args!("made {file:?}; copy it to each machine, and keep it private\n"))?;
         }
-        Command::Serve { directory, listen, key_file, .. } => {
-            serve_directory(&directory, &listen, &key_file)?
+        Command::Serve { directory, listen, key_file, metrics, .. } => {
+            serve_directory(&directory, &listen, &key_file, metrics.as_deref())?
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -185,21 +185,6 @@ fn set(pool: &PoolDir, settings: Vec<Setting>) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn status(pool: &PoolDir, json: bool, watch: bool) -> Result<Exit> {
-    loop {
-        let status = pool_status(pool, Prompt::Never)?;
-        let listening = match (json, watch) {
-            (true, _) => print(serde_json::to_string(&status)? + "\n"),
-            (false, false) => print(Report(&status)),
-            (false, true) => print(picture::screen(&status, &Term::stdout())),
-        }?;
-        if !watch || !listening {
-            return Ok(status.state.into());
-        }
-        std::thread::sleep(REFRESH);
-    }
 }
 
 /// Prints the status afterwards.
@@ -309,8 +294,14 @@ fn recover(
     key_file: Option<&Path>,
     passphrase: PassphraseSource,
 ) -> Result<Exit> {
+    let given = find_given_disks(pool, disks, &warn)?;
+    if is_served(pool) {
+        let key_file = key_file.map(std::path::absolute).transpose()?;
+        let job = Job::Relocate { disks: given.locations, key_file };
+        return run_job(&PoolDir::open(pool, passphrase)?, job).map(|_| Exit::Done);
+    }
     let display = ProgressDisplay::default();
-    recover_pool(pool, disks, key_file, &passphrase, &warn, move |progress| {
+    recover_pool(pool, given, key_file, &passphrase, &warn, move |progress| {
         display.show(progress)
     })?;
     let status = pool_status(&PoolDir::open(pool, passphrase)?, Prompt::Allowed)?;

@@ -9,10 +9,14 @@ use crate::admin::{
     DiskState, Failure, PassphraseSource, PoolDir, PoolState, Prompt, RepairMode, Status,
 };
 use crate::crypto::Passphrase;
-use crate::daemon::{MountRequest, logging, mount_pool};
+use crate::daemon::{MountRequest, logging, mount_pool, remount_pool};
 use crate::sys::as_self;
 
 pub fn run(args: &MountArgs) -> Result<()> {
+    if args.options().is_remount {
+        let pool = PoolDir::open(&args.pool, PassphraseSource::default())?;
+        return remount_pool(&pool, &args.mountpoint, &args.options());
+    }
     let passphrase = || {
         let pool = PoolDir::open(&args.pool, args.passphrase.source())?;
         anyhow::Ok(pool.passphrase(Prompt::Allowed)?.cloned())
@@ -40,6 +44,7 @@ fn serve(args: &MountArgs, passphrase: Option<Passphrase>, ready: impl Fn(&Statu
         passphrase,
         alert: args.alert.clone(),
         metrics: args.metrics.clone(),
+        wait: args.wait,
         is_supervised: args.foreground,
     };
     mount_pool(&pool, request, ready).inspect_err(|error| {

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 
 use crate::prelude::*;
-use crate::sys::printable;
+use crate::sys::{in_words, printable};
 
 /// Arguments that make no sense together.
 #[derive(Debug, thiserror::Error)]
@@ -22,7 +22,7 @@ pub fn print(text: impl Display) -> io::Result<bool> {
 }
 
 pub fn warn(message: impl Display) {
-    let text = message.to_string().lines().map(printable).join("\n");
+    let text = in_words(message).lines().map(printable).join("\n");
     let _ = writeln!(io::stderr(), "coopfs: {text}");
 }
 

@@ -45,6 +45,12 @@ impl GeometryError {
     pub fn suggestion(&self) -> Geometry {
         self.suggestion
     }
+
+    /// The n, k, d and h that were asked for, if they make a code and only its shards are too large.
+    pub(crate) fn too_large(&self) -> Option<[usize; 4]> {
+        let Geometry { n, k, d, h } = self.asked;
+        (self.rule == Rule::Symbols).then_some([n, k, d, h])
+    }
 }
 
 impl Geometry {

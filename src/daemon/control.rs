@@ -4,7 +4,7 @@ use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread::JoinHandle;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 
 use super::socket;
 use crate::admin::{DiskRef, Failure, ReplaceRequest, Status};
@@ -13,9 +13,10 @@ use crate::crypto::Passphrase;
 use crate::format::{DomainName, Location, Setting};
 use crate::format::{SnapshotName, stored_geometry};
 use crate::fs::{Difference, SnapshotInfo};
+use crate::fuse::MountMode;
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{Limit, Progress, Resize, Stop};
+use crate::tasks::{Limit, Progress, Stop, TaskKind};
 
 /// How the refusal of an unknown request begins, in every release.
 const NOT_UNDERSTOOD: &str = "the request is not understood";
@@ -227,7 +228,15 @@ impl ControlClient {
 
     pub fn receive(&mut self, timeout: Option<Duration>) -> Result<ControlReply> {
         self.0.get_ref().set_read_timeout(timeout)?;
-        match read_message(&mut self.0, MAX_REPLY).context("no answer from the pool's process")? {
+        let reply = read_message(&mut self.0, MAX_REPLY).map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => anyhow!(
+                "it has been silent for {} s, so it is stopped or hangs",
+                timeout.unwrap_or_default().as_secs()
+            ),
+            ErrorKind::ConnectionReset => anyhow!("it has ended"),
+            _ => error.into(),
+        });
+        match reply.context("no answer from the pool's process")? {
             ControlReply::Failed(failure) if failure.message.starts_with(NOT_UNDERSTOOD) => {
                 bail!(
                     "the pool is mounted by an older coopfs; unmount it, and mount it with this one"
@@ -353,7 +362,28 @@ pub enum Job {
         geometry: Geometry,
         limit: Limit,
     },
-    Cancel(Resize),
+    Control {
+        task: TaskKind,
+        change: TaskChange,
+    },
+    /// With none, all disks.
+    Clear(Vec<DiskRef>),
+    /// Directories and servers that may have disks which have moved.
+    Relocate {
+        disks: Vec<Location>,
+        key_file: Option<PathBuf>,
+    },
+    Remount(MountMode),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TaskChange {
+    Pause,
+    Resume,
+    Cancel,
+    /// `None` takes an earlier one back. JSON could not tell that from no limit, so this is a number.
+    Limit(Option<u64>),
 }
 
 /// What a job tells its command while it runs.

@@ -12,7 +12,7 @@ use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuar
 use crate::admin::PoolDir;
 use crate::kv::watch_for_endless_retries;
 use crate::prelude::*;
-use crate::sys::{has_secrets, printable};
+use crate::sys::{has_secrets, in_words, printable};
 
 const FILE_BYTES: u64 = 4 << 20;
 const OLD_FILES: usize = 2;
@@ -81,7 +81,7 @@ impl Log for Logger {
         watch_for_endless_retries(record);
         if self.enabled(record.metadata()) {
             let now = humantime::format_rfc3339_millis(SystemTime::now().max(UNIX_EPOCH));
-            let text = printable(&record.args().to_string());
+            let text = printable(&in_words(record.args()));
             let line = format!("{now} {:5} {text}\n", record.level());
             self.queues.iter().for_each(|queue| drop(queue.clone().write_all(line.as_bytes())));
         }

@@ -6,6 +6,7 @@ pub mod logging;
 mod mount;
 mod mount_options;
 mod mount_table;
+mod remount;
 mod requests;
 mod serve;
 mod service;
@@ -13,12 +14,13 @@ mod snapshots;
 mod socket;
 mod unmount;
 
-pub use control::{ControlReply, Job, JobUpdate, SnapshotRequest};
+pub use control::{ControlReply, Job, JobUpdate, SnapshotRequest, TaskChange};
 #[cfg(any(test, fuzzing))]
 pub use control::{ControlRequest, read_message};
 pub use mount::{MountRequest, mount_pool};
 pub use mount_options::MountOptions;
-pub use requests::{pool_status, run_on_pool};
+pub use remount::remount_pool;
+pub use requests::{is_served, pool_status, run_on_pool};
 pub use serve::serve_directory;
 pub use service::MountSettings;
 pub use snapshots::ask_about_snapshots;

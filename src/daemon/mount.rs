@@ -1,24 +1,25 @@
 //! Serves a mount from start to end.
 
-use anyhow::{Context, Result, bail, ensure};
-use fuser::{Config, MountOption, Session};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::thread::{CapabilitySet, capabilities};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::mount_options::MountOptions;
 use super::requests::{self, PoolAccess, lock_or_connect};
-use super::service::{MountSettings, Service};
+use super::service::{MountSettings, OpenPool, Service};
 use super::{busy, mount_table};
 use crate::admin::{
     AlertCommand, Exporter, INDEX, Monitor, PoolDir, PoolLock, SUBTYPE, Status, coopfs_at, pool_at,
-    resolve_mount_point,
+    resolve_mount_point, wait_for_disks,
 };
 use crate::code::Code;
 use crate::crypto::Passphrase;
 use crate::fuse::{self, FuseAdapter};
 use crate::prelude::*;
-use crate::sys::{Mount, as_self, escape_path, mounts};
+use crate::sys::{Mount, as_self, environment, escape_path, mounts};
 
 /// After a plain `umount`, the old process takes a moment to notice.
 const HANDOVER: Duration = Duration::from_secs(2);
@@ -34,6 +35,8 @@ pub struct MountRequest {
     pub alert: Option<AlertCommand>,
     /// The address at which to serve the metrics.
     pub metrics: Option<String>,
+    /// How long to wait for disks that are not there yet.
+    pub wait: Duration,
     /// Whether systemd may be waiting for this process.
     pub is_supervised: bool,
 }
@@ -45,11 +48,20 @@ enum MountEvent {
 
 /// Calls `ready` once the mount works, and returns once it has ended and all is durable.
 pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)) -> Result<()> {
-    let MountRequest { mount_point, options, settings, passphrase, alert, metrics, is_supervised } =
-        request;
+    let MountRequest {
+        mount_point,
+        options,
+        settings,
+        passphrase,
+        alert,
+        metrics,
+        wait,
+        is_supervised,
+    } = request;
     let mount_point = as_self(|| resolve_mount_point(&mount_point))?;
     let lock = take_over(pool, &mount_point)?;
     as_self(|| check_mount_point(pool, &mount_point))?;
+    wait_for_disks(&pool.current_file(&lock)?, wait)?;
     log::info!("opening the pool, with the {} kernel", Code::kernel_name());
     let exporter = metrics.as_deref().map(Exporter::bind).transpose()?;
     std::env::set_current_dir("/")?;
@@ -61,8 +73,7 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
     drop(passphrase);
     let service = started.inspect_err(|_| monitor.finish_alerts())?;
     let (kernel, shared) = (service.shared.kernel.clone(), service.shared.clone());
-    let exported =
-        exporter.map_or(Ok(()), |to| to.serve(Arc::new(move || Ok(shared.last_known()?))));
+    let exported = exporter.map_or(Ok(()), |to| to.serve(Arc::new(move || shared.metrics())));
     let ready = |status: &Status| {
         ready(status);
         monitor.notify(&[NotifyState::Ready, NotifyState::Status(&status.verdict())]);
@@ -85,31 +96,26 @@ fn serve(
     mut signals: Signals,
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
-    let (fs, kernel) = (&service.shared.fs, &service.shared.kernel);
-    // The kernel follows these options only for plain writes.
-    let is_sync = options.flags.contains(&MountOption::Sync);
-    if is_sync || options.flags.contains(&MountOption::DirSync) {
-        fs.admission().sync_each_change();
-    }
+    let OpenPool { fs, kernel, mode, stats, .. } = &*service.shared;
+    service.shared.set_mode(options.mode());
     let mut config = Config::default();
-    config.mount_options = options.flags;
+    config.mount_options = options.fuse_flags();
     config.mount_options.extend([
         // This is how `umount` finds the pool.
         MountOption::FSName(pool.path().to_string_lossy().into_owned()),
         MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
         MountOption::DefaultPermissions,
-        MountOption::NoAtime,
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = service.shared.status()?;
-    let adapter = FuseAdapter::new(fs.clone(), kernel, is_sync)?;
-    let mut session =
-        as_self(|| Session::new(adapter, mount_point, &config)).with_context(|| {
-            format!(
-                "cannot mount at {mount_point:?} (this needs /dev/fuse; unless you are root, also \
-             fusermount3 and a mount point of your own)"
-            )
-        })?;
+    let adapter = FuseAdapter::new(fs.clone(), kernel, mode.clone(), stats.clone())?;
+    let mut session = as_self(|| {
+        let explain = |error: io::Error| {
+            explain_refusal(mount_point, config.acl).map_or(anyhow!(error), Error::msg)
+        };
+        Session::new(adapter, mount_point, &config).map_err(explain)
+    })
+    .with_context(|| format!("cannot mount at {mount_point:?}"))?;
     kernel.connect(&session)?;
     let mut unmounter = session.unmount_callable();
     let device_there = || Some(coopfs_at(mount_point).ok()??.device);
@@ -140,6 +146,37 @@ fn serve(
             Ok(())
         }
     }
+}
+
+/// Which of its needs a mount lacks, if any.
+fn explain_refusal(mount_point: &Path, users: SessionACL) -> Option<String> {
+    const DEVICE: &str = "/dev/fuse";
+    match File::options().read(true).write(true).open(DEVICE) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            return Some(format!(
+                "there is no {DEVICE}; run `modprobe fuse`, or give the container that device"
+            ));
+        }
+        Err(error) => return Some(format!("this user cannot open {DEVICE}: {error}")),
+        Ok(_) => {}
+    }
+    let lets_others_in = || {
+        let conf = std::fs::read_to_string("/etc/fuse.conf").unwrap_or_default();
+        conf.lines().any(|line| line.trim() == "user_allow_other")
+    };
+    Some(String::from(if rustix::process::geteuid().is_root() {
+        let may_mount = capabilities(None).ok()?.effective.contains(CapabilitySet::SYS_ADMIN);
+        (!may_mount)
+            .then_some("this process lacks CAP_SYS_ADMIN; in a container, add that capability")?
+    } else if environment::fusermount().arg("--version").output().is_err() {
+        "a user other than root needs the program fusermount3; install fuse3"
+    } else if rustix::fs::access(mount_point, rustix::fs::Access::WRITE_OK).is_err() {
+        "this user may not write to the mount point; choose a directory of your own"
+    } else if users != SessionACL::Owner && !lets_others_in() {
+        "allow_other and allow_root need the line user_allow_other in /etc/fuse.conf"
+    } else {
+        return None;
+    }))
 }
 
 fn take_over(pool: &PoolDir, mount_point: &Path) -> Result<PoolLock> {

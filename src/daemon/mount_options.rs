@@ -3,24 +3,63 @@
 use std::str::FromStr;
 
 use fuser::{MountOption, SessionACL};
+use rustix::mount::MountFlags;
+
+use crate::fuse::MountMode;
 
 const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, \
-                     sync, async, dirsync, noatime, defaults, noauto, nofail, _netdev, user";
+                     sync, async, dirsync, noatime, relatime, remount, defaults, noauto, nofail, _netdev, user";
 /// Every mount is like this, or keeps fewer access times than any of these would.
-const WITHOUT_EFFECT: &str = "defaults default_permissions noatime nodiratime atime diratime \
-                              relatime norelatime strictatime lazytime nolazytime acl user_xattr";
+const WITHOUT_EFFECT: &str = "defaults default_permissions nodiratime atime diratime \
+                              strictatime lazytime nolazytime acl user_xattr";
 /// These are for mount(8) and systemd, which pass some of them on.
-const FOR_FSTAB: &str = "auto noauto nofail _netdev user nouser users owner group comment";
+const FOR_FSTAB: &str =
+    "auto noauto nofail _netdev user nouser users owner group comment user_id group_id";
 
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
-    pub(super) flags: Vec<MountOption>,
+    flags: Vec<MountOption>,
+    is_relatime: bool,
+    pub is_remount: bool,
     pub(super) users: SessionACL,
 }
 
 impl MountOptions {
     pub fn is_read_only(&self) -> bool {
         self.flags.contains(&MountOption::RO)
+    }
+
+    pub(super) fn mode(&self) -> MountMode {
+        MountMode {
+            is_read_only: self.is_read_only(),
+            is_sync: self.flags.contains(&MountOption::Sync),
+            is_dirsync: self.flags.contains(&MountOption::DirSync),
+            is_relatime: self.is_relatime,
+        }
+    }
+
+    pub(super) fn fuse_flags(&self) -> Vec<MountOption> {
+        self.flags
+            .iter()
+            .cloned()
+            .chain((!self.is_relatime).then_some(MountOption::NoAtime))
+            .collect()
+    }
+
+    /// What fuser makes of [`Self::fuse_flags`].
+    pub(super) fn kernel_flags(&self) -> MountFlags {
+        let has = |flag| self.flags.contains(&flag);
+        let flags = [
+            (MountFlags::RDONLY, has(MountOption::RO)),
+            (MountFlags::NOSUID, !has(MountOption::Suid)),
+            (MountFlags::NODEV, !has(MountOption::Dev)),
+            (MountFlags::NOEXEC, has(MountOption::NoExec)),
+            (MountFlags::SYNCHRONOUS, has(MountOption::Sync)),
+            (MountFlags::DIRSYNC, has(MountOption::DirSync)),
+            (MountFlags::RELATIME, self.is_relatime),
+            (MountFlags::NOATIME, !self.is_relatime),
+        ];
+        flags.into_iter().filter(|&(_, is_set)| is_set).map(|(flag, _)| flag).collect()
     }
 }
 
@@ -47,6 +86,14 @@ impl FromStr for MountOptions {
                 "allow_other" | "allow_root" => {
                     let all = name == "allow_other";
                     options.users = if all { SessionACL::All } else { SessionACL::RootAndOwner };
+                    continue;
+                }
+                "relatime" | "norelatime" | "noatime" => {
+                    options.is_relatime = name == "relatime";
+                    continue;
+                }
+                "remount" => {
+                    options.is_remount = true;
                     continue;
                 }
                 _ if is_passed_over(name) => continue,

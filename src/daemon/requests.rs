@@ -6,7 +6,9 @@ use signal_hook::iterator::Signals;
 
 use super::control::{ControlClient, ControlReply, ControlRequest, Job, JobUpdate};
 use super::service::{MountSettings, Service};
-use crate::admin::{Failure, Inventory, Opened, PoolDir, PoolLock, Prompt, Status, open_pool};
+use crate::admin::{
+    Failure, Inventory, Opened, PoolDir, PoolLock, Prompt, Status, open_pool, pool_directory,
+};
 use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
 use crate::error::PoolError;
@@ -18,6 +20,11 @@ use crate::tasks::IsWaiting;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 /// For the disks of a pool that is not mounted. It still lets a sleeping one spin up.
 const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Whether a process has the pool at this directory or mount point open, and answers.
+pub fn is_served(path: &Path) -> bool {
+    ControlClient::connect(&pool_directory(path)).is_ok()
+}
 
 pub fn pool_status(pool: &PoolDir, prompt: Prompt) -> Result<Status> {
     // The process that was reached may have been on its way out.
@@ -109,7 +116,7 @@ pub fn run_on_pool(pool: &PoolDir, job: Job, report: &dyn Fn(JobUpdate)) -> Resu
 }
 
 pub(super) fn unexpected<T>(reply: &ControlReply) -> Result<T> {
-    bail!("the pool's process gave an unexpected answer: {reply:?}")
+    bail!("the pool's process gave an unexpected answer: {}", serde_json::to_string(reply)?)
 }
 
 /// A process that holds the lock and does not answer is starting or stopping.

@@ -5,6 +5,7 @@ use crate::backend::{self, Backend, BackingFs, DiskError, LocalDisk, ProbeResult
 use crate::error::{PoolError, Result};
 use crate::format::{Address, Epoch, FormatVersion, Label, PoolId, Stamp};
 use crate::prelude::*;
+use crate::sys::{DirectoryWatch, IoStats};
 
 /// A location that may hold any of the pool's disks.
 pub struct Device {
@@ -12,13 +13,15 @@ pub struct Device {
     backend: Arc<dyn Backend>,
     probing: Mutex<()>,
     queue: Arc<IoQueue>,
+    /// Whether it needs no probes in the present standby.
+    is_watched: AtomicBool,
 }
 
 impl Device {
     pub fn new(name: String, backend: Arc<dyn Backend>, timeout: Duration) -> Arc<Self> {
         let queue =
             IoQueue::new(timeout, if backend.server().is_some() { SLOW_SERVER } else { SLOW });
-        Arc::new(Self { name, backend, probing: Mutex::default(), queue })
+        Arc::new(Self { name, backend, probing: Mutex::default(), queue, is_watched: false.into() })
     }
 
     /// Stands for a disk whose place is not known.
@@ -28,6 +31,28 @@ impl Device {
 
     pub fn server(&self) -> Option<&Address> {
         self.backend.server()
+    }
+
+    pub fn io_stats(&self) -> Option<&IoStats> {
+        self.backend.io_stats()
+    }
+
+    /// Readies it for a standby, and returns whether `watch` will notice its loss.
+    pub(super) fn stand_by(&self, watch: Option<Arc<DirectoryWatch>>) -> bool {
+        let add = |watch: Arc<DirectoryWatch>| {
+            let added = self.submit(move |disk| {
+                let directories = disk.directories();
+                Ok(!directories.is_empty() && directories.iter().all(|it| watch.add(it).is_ok()))
+            });
+            matches!(added.wait_at_most(SLOW), Some(Ok(true)))
+        };
+        self.is_watched.store(watch.is_some_and(add), Ordering::Relaxed);
+        self.queue.note_standby();
+        self.is_watched()
+    }
+
+    pub(super) fn is_watched(&self) -> bool {
+        self.is_watched.load(Ordering::Relaxed)
     }
 
     /// The location as users know it.

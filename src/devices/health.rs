@@ -27,7 +27,8 @@ pub fn check_writes(disk: &dyn Backend) -> backend::Result<()> {
 /// Cheap to clone, so that a probe can run on its disk's own thread.
 #[derive(Clone)]
 pub struct HealthChecker {
-    settings: DiskSettings,
+    timeout: Duration,
+    may_write: Arc<AtomicBool>,
     /// The one that the pool was made with.
     geometry: Geometry,
     table: Arc<RwLock<SlotTable>>,
@@ -35,7 +36,20 @@ pub struct HealthChecker {
 
 impl HealthChecker {
     pub fn new(settings: DiskSettings, geometry: Geometry, table: Arc<RwLock<SlotTable>>) -> Self {
-        Self { settings, geometry, table }
+        Self {
+            timeout: settings.timeout,
+            may_write: Arc::new(settings.may_write.into()),
+            geometry,
+            table,
+        }
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.may_write.load(Ordering::SeqCst)
+    }
+
+    pub fn allow_writes(&self) {
+        self.may_write.store(true, Ordering::SeqCst);
     }
 
     pub fn health_of(&self, device: &Arc<Device>) -> Health {
@@ -46,11 +60,16 @@ impl HealthChecker {
         self.table.write().set_health_of(device, health);
     }
 
-    /// Probes every disk at once, and waits at most `timeout` for them.
-    pub fn probe_all(&self, depth: ProbeDepth, timeout: Duration) {
+    /// Probes the disks at once, and waits at most `timeout` for them.
+    pub fn probe_all(
+        &self,
+        depth: ProbeDepth,
+        timeout: Duration,
+        is_wanted: impl Fn(&Device) -> bool,
+    ) {
         let mut jobs = Vec::new();
         let devices: Vec<_> = self.table.read().in_pool().map(|info| info.device.clone()).collect();
-        for device in devices {
+        for device in devices.into_iter().filter(|device| is_wanted(device)) {
             if device.queue().is_stuck() {
                 self.set_health(&device, Health::Faulted(DiskError::Timeout.to_string()));
                 continue;
@@ -82,7 +101,7 @@ impl HealthChecker {
             | DiskError::OldServer
             | DiskError::Repair(_) => return,
         };
-        self.probe(device, depth, self.settings.timeout);
+        self.probe(device, depth, self.timeout);
     }
 
     fn probe(&self, device: &Arc<Device>, depth: ProbeDepth, timeout: Duration) {
@@ -220,11 +239,14 @@ impl HealthChecker {
 
     /// Why the disk does not take a test write, if it does not.
     fn write_failure(&self, device: &Device) -> backend::Result<Option<String>> {
-        if !self.settings.may_write || self.table.read().features.read_only != 0 {
+        if !self.may_write() || self.table.read().features.read_only != 0 {
             return Ok(None);
         }
         match check_writes(device.backend()) {
-            Ok(()) => Ok(None),
+            Ok(()) => {
+                device.queue().note_spinning();
+                Ok(None)
+            }
             Err(DiskError::Io(error)) => Ok(Some(error.to_string())),
             Err(error) => Err(error),
         }

@@ -15,6 +15,7 @@ mod queue;
 mod roster;
 mod set;
 mod slots;
+mod standby;
 
 pub use device::Device;
 pub use domains::detect_domains;
@@ -27,6 +28,7 @@ pub use places::DiskPlaces;
 pub use queue::{PendingIo, Priority};
 pub use set::{DeviceSet, MemberIo};
 pub use slots::{Departure, Health, SlotInfo};
+pub use standby::Standby;
 
 use crate::code::Geometry;
 use crate::format::WriteMargin;

@@ -16,6 +16,8 @@ const LATENCY_MEMORY_FACTOR: u32 = 4;
 const MAX_LATENCY_MEMORY: Duration = Duration::from_secs(10);
 const LEAST_WAIT: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_micros(400);
+/// What a disk that may have spun down gets on top of its timeout. In an enclosure, disks start one by one.
+const SPIN_UP: Duration = Duration::from_secs(30);
 const MAX_THREADS: usize = 16;
 const MAX_QUEUED: usize = 1024;
 const IDLE_EXIT: Duration = Duration::from_secs(10);
@@ -33,8 +35,18 @@ pub enum Priority {
 
 type IoTask = Box<dyn FnOnce() + Send>;
 
+#[derive(Clone, Copy, Default)]
+enum Spindle {
+    #[default]
+    Spinning,
+    MayHaveStopped,
+    /// It was seen to spin then. Calls from before that are still under way.
+    Started(Instant),
+}
+
 pub struct IoQueue {
     timeout: Duration,
+    spindle: Mutex<Spindle>,
     /// The shortest time that a reader waits for this disk before it decodes from the others.
     min_read_timeout: Duration,
     state: Mutex<QueueState>,
@@ -67,13 +79,13 @@ impl<T> PendingIo<T> {
     /// Gives up as soon as any of the disk's calls has outlived the deadline, so that a client
     /// who meets a hung disk late does not wait all over again.
     pub fn wait(self) -> Result<T> {
-        let mut timeout = LEAST_WAIT.min(self.queue.timeout);
+        let mut timeout = LEAST_WAIT.min(self.queue.timeout());
         loop {
             if let Some(result) = self.wait_at_most(timeout) {
                 return result;
             }
             let waited = self.started.elapsed();
-            match self.queue.timeout.checked_sub(self.queue.longest_wait().max(waited)) {
+            match self.queue.timeout().checked_sub(self.queue.longest_wait().max(waited)) {
                 Some(left) => timeout = waited + left,
                 None => {
                     self.queue.state.lock().abandoned = Some(RunTime::now());
@@ -99,7 +111,7 @@ impl<T> PendingIo<T> {
             if result.is_some() {
                 return result;
             }
-            let next = timeout().min(self.queue.timeout).min(limit + self.queue.min_read_timeout);
+            let next = timeout().min(self.queue.timeout()).min(limit + self.queue.min_read_timeout);
             limit = (next > limit).then_some(next)?;
         }
     }
@@ -153,6 +165,25 @@ impl QueueState {
 }
 
 impl IoQueue {
+    fn timeout(&self) -> Duration {
+        match *self.spindle.lock() {
+            Spindle::MayHaveStopped => self.timeout + SPIN_UP,
+            Spindle::Started(at) if at.elapsed() < self.timeout => self.timeout + SPIN_UP,
+            Spindle::Started(_) | Spindle::Spinning => self.timeout,
+        }
+    }
+
+    pub fn note_standby(&self) {
+        *self.spindle.lock() = Spindle::MayHaveStopped;
+    }
+
+    /// Only a flush shows it, since a read may come from a cache.
+    pub fn note_spinning(&self) {
+        if let spindle @ Spindle::MayHaveStopped = &mut *self.spindle.lock() {
+            *spindle = Spindle::Started(Instant::now());
+        }
+    }
+
     /// How long ago the oldest of the running tasks was asked for.
     pub fn longest_wait(&self) -> Duration {
         self.state.lock().running.iter().min().map_or(Duration::ZERO, RunTime::elapsed)
@@ -178,8 +209,8 @@ impl IoQueue {
     fn work(&self) {
         let mut state = self.state.lock();
         loop {
-            match state.pop(self.timeout) {
-                Some((_, (asked, _))) if asked.elapsed() >= self.timeout => {}
+            match state.pop(self.timeout()) {
+                Some((_, (asked, _))) if asked.elapsed() >= self.timeout() => {}
                 Some((priority, (asked, task))) => self.run(&mut state, priority, asked, task),
                 None => {
                     let idle = self.wake.wait_for(&mut state, IDLE_EXIT).timed_out();
@@ -204,7 +235,7 @@ impl IoQueue {
         let started = if is_background { RunTime::now() } else { asked };
         state.running.push(started);
         state.running_in_background += usize::from(is_background);
-        if !state.users.is_empty() || state.may_start_in_background(self.timeout) {
+        if !state.users.is_empty() || state.may_start_in_background(self.timeout()) {
             self.wake.notify_one();
         }
         MutexGuard::unlocked(state, task);
@@ -231,11 +262,17 @@ impl IoQueue {
     /// disk must not be given new work that it could overtake.
     pub fn is_stuck(&self) -> bool {
         let QueueState { running, abandoned, .. } = &*self.state.lock();
-        running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.timeout)
+        running.iter().any(|&at| Some(at) <= *abandoned || at.elapsed() >= self.timeout())
     }
 
     pub fn new(timeout: Duration, min_read_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { timeout, min_read_timeout, state: Mutex::default(), wake: Condvar::new() })
+        Arc::new(Self {
+            timeout,
+            spindle: Mutex::default(),
+            min_read_timeout,
+            state: Mutex::default(),
+            wake: Condvar::new(),
+        })
     }
 
     /// A call that cannot block runs at once, on the caller's thread.

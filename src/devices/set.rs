@@ -11,7 +11,7 @@ use super::places::DiskPlaces;
 use super::queue::{PendingIo, Priority};
 use super::roster::Roster;
 use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
-use super::{DiskSettings, majority};
+use super::{DiskSettings, Standby, majority};
 use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
 use crate::code::Geometry;
 use crate::crypto::PoolKey;
@@ -21,6 +21,7 @@ use crate::format::{
     Voters, Watermarks, WrappedKey,
 };
 use crate::prelude::*;
+use crate::sys::DirectoryWatch;
 
 /// A change in a disk's free space is negligible if it is below both this part of it and this many bytes.
 const NEGLIGIBLE_PART: u64 = 4096;
@@ -32,7 +33,8 @@ pub struct DeviceSet {
     first_geometry: Geometry,
     roster: Roster,
     allocator: Allocator,
-    settings: DiskSettings,
+    timeout: Duration,
+    standby: Standby,
     table: Arc<RwLock<SlotTable>>,
     checker: HealthChecker,
     faults: FaultReports,
@@ -86,7 +88,8 @@ impl DeviceSet {
             first_geometry: geometry,
             roster,
             allocator,
-            settings,
+            timeout: settings.timeout,
+            standby: Standby::default(),
             table,
             checker,
             faults,
@@ -124,11 +127,45 @@ impl DeviceSet {
     }
 
     pub fn timeout(&self) -> Duration {
-        self.settings.timeout
+        self.timeout
     }
 
     pub fn may_write(&self) -> bool {
-        self.settings.may_write
+        self.checker.may_write()
+    }
+
+    pub fn allow_writes(&self) {
+        self.checker.allow_writes();
+    }
+
+    pub fn standby(&self) -> &Standby {
+        &self.standby
+    }
+
+    /// Readies the disks for a standby, and returns whether `watch` does for all of them.
+    pub fn watch_all(&self, watch: &Arc<DirectoryWatch>) -> bool {
+        let slots = self.table.read().in_pool().cloned().collect_vec();
+        let stand_by =
+            |info: &SlotInfo| info.device.stand_by(info.health.attachment().map(|_| watch.clone()));
+        slots.iter().filter(|info| !stand_by(info)).count() == 0
+    }
+
+    /// Looks for the disk of a slot at another location from now on, unless it is in use where it is.
+    pub fn relocate(&self, slot: Slot, device: Arc<Device>) -> Result<()> {
+        let old =
+            self.slots().into_iter().nth(slot.index()).ok_or(PoolError::Changed(slot))?.device;
+        // Whoever probes the old location, or makes a new disk there, holds this.
+        let _probing =
+            old.lock_for_probe(self.timeout).ok_or(PoolError::Disk(slot, DiskError::Timeout))?;
+        self.table.write().change(|table| {
+            let info = &mut table.slots[slot.index()];
+            if info.health.attachment().is_some() || !Arc::ptr_eq(&info.device, &old) {
+                return Err(PoolError::Changed(slot));
+            }
+            (info.device, info.health) =
+                (device, Health::Offline("it has not answered yet".into()));
+            Ok(())
+        })
     }
 
     pub fn faults(&self) -> &FaultReports {
@@ -137,11 +174,13 @@ impl DeviceSet {
 
     /// Probes every disk without writing to those that work, and waits at most `timeout`.
     pub fn probe_all(&self, timeout: Duration) {
-        self.checker.probe_all(ProbeDepth::Read, timeout);
+        self.probe(ProbeDepth::Read, timeout);
     }
 
+    /// In standby it leaves out the disks that are watched.
     pub fn probe(&self, depth: ProbeDepth, timeout: Duration) {
-        self.checker.probe_all(depth, timeout);
+        self.checker
+            .probe_all(depth, timeout, |device| !(self.standby.is_on() && device.is_watched()));
     }
 
     pub fn may_block(&self) -> bool {
@@ -274,6 +313,7 @@ impl DeviceSet {
         member: &'a Member,
         call: impl FnOnce(&dyn Backend) -> backend::Result<T> + Send + 'static,
     ) -> MemberIo<'a, T> {
+        self.standby.note_use();
         let (checker, device, attachment) =
             (self.checker.clone(), member.device.clone(), member.attachment);
         let pending = member.device.submit_as(priority, move |disk| {

@@ -96,6 +96,17 @@ pub struct ScrubState {
     pub since: u64,
     pub last: Option<ScrubTotals>,
     pub current: Option<ScrubRun>,
+    /// In seconds since 1970: when one was last cancelled, which puts off the next.
+    #[serde(with = "added")]
+    pub cancelled: u64,
+}
+
+/// What `coopfs task` has said of one kind of task.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TaskControl {
+    pub paused: bool,
+    /// Bytes a second, in place of the mount's limit or a command's. With 0 there is no limit.
+    pub limit: Option<u64>,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

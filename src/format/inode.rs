@@ -93,6 +93,18 @@ pub struct Inode {
     pub born: Time,
     /// The cookie of the last entry that a directory was given.
     pub last_cookie: u64,
+    #[serde(with = "added")]
+    pub flags: InodeFlags,
+    /// Bytes of holes that have space set aside. It means nothing in a snapshot.
+    #[serde(with = "added")]
+    pub preallocated: u64,
+}
+
+/// Those of `chattr +i` and `+a`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InodeFlags {
+    pub is_immutable: bool,
+    pub is_append_only: bool,
 }
 
 impl Inode {
@@ -111,7 +123,14 @@ impl Inode {
             changed: now,
             born: now,
             last_cookie: 0,
+            flags: InodeFlags::default(),
+            preallocated: 0,
         }
+    }
+
+    /// Tells it from another inode with the same number, which only a receive can bring.
+    pub fn generation(&self) -> u32 {
+        self.born.nanoseconds ^ self.born.seconds as u32
     }
 
     pub fn mark_modified(&mut self) {

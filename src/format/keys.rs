@@ -3,7 +3,7 @@
 //! All keys of one inode are adjacent, so they share pages of the index.
 
 use super::FormatError;
-use super::counters::{DeadBytes, MemberRecord, RepairTotals, ScrubState};
+use super::counters::{DeadBytes, MemberRecord, RepairTotals, ScrubState, TaskControl};
 use super::extent::{ExtentKey, ExtentRecord, SharedRange, Unlinked, Usage};
 use super::ids::{Slot, StripeId};
 use super::inode::{Cookie, Ino, Inode, ListEntry, NameEntry, XattrRecord, XattrTotals};
@@ -99,6 +99,20 @@ pub fn saved_extents_by_snapshot(id: SnapshotId) -> Key<()> {
 /// `None` for a live extent.
 pub fn saved_extent_by_snapshot(key: ExtentKey) -> Option<Key<()>> {
     Some(saved_extents_by_snapshot(key.saved_for?).number(key.ino.0).number(key.start))
+}
+
+/// Followed by the offset of each range. The value is its length.
+pub fn preallocations(ino: Ino) -> Key<u64> {
+    Key::new(Table::Preallocation).number(ino.0)
+}
+
+pub fn preallocation(ino: Ino, start: u64) -> Key<u64> {
+    preallocations(ino).number(start)
+}
+
+/// Of all files.
+pub fn preallocated_bytes() -> Key<u64> {
+    Key::new(Table::PreallocatedBytes)
 }
 
 pub fn xattr_totals(ino: Ino) -> Key<XattrTotals> {
@@ -217,6 +231,11 @@ pub fn lazy_since() -> Key<u64> {
 
 pub fn repair_totals() -> Key<RepairTotals> {
     Key::new(Table::RepairTotals)
+}
+
+/// By the name of the task.
+pub fn task_controls() -> Key<BTreeMap<String, TaskControl>> {
+    Key::new(Table::TaskControls)
 }
 
 pub fn scrub_state() -> Key<ScrubState> {

@@ -3,6 +3,7 @@
 //! They name inodes and entries, never keys or paths. The receiver works out every count itself, so no
 //! stream can make its metadata disagree with itself.
 
+use super::extend::delimited;
 use super::inode::{Ino, Inode};
 use super::snapshot::SnapshotLabel;
 use crate::prelude::*;
@@ -27,6 +28,7 @@ pub enum StreamRecord {
     /// is kept of one with that number.
     Inode {
         ino: Ino,
+        #[serde(with = "delimited")]
         inode: Inode,
         is_new: bool,
         target: Bytes,

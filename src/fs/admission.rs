@@ -46,9 +46,9 @@ impl Admission {
         Self { volume, reclaimer, compactor, restorer, is_closed, syncs_each_change, last_refusal }
     }
 
-    /// From now on, a change to anything but a file's bytes is durable when it returns.
-    pub fn sync_each_change(&self) {
-        self.syncs_each_change.store(true, Ordering::Relaxed);
+    /// Says whether a change to anything but a file's bytes is to be durable when it returns.
+    pub fn sync_each_change(&self, is_wanted: bool) {
+        self.syncs_each_change.store(is_wanted, Ordering::Relaxed);
     }
 
     /// Fails every later change, so that none is accepted after the last commit.
@@ -116,9 +116,9 @@ impl Admission {
         self.note_refusal(if is_full(&result) { self.free_and_retry(change) } else { result })
     }
 
-    /// Fails unless `bytes` more could be written, if need be after compacting.
+    /// Fails unless `bytes` more could be preallocated, if need be after compacting. It compacts nothing.
     pub(super) fn check_fits(&self, bytes: u64) -> Result<()> {
-        let fits = || self.volume.space().pool_space().map(|space| space.available >= bytes);
+        let fits = || self.volume.read(|view| self.volume.space().fits_preallocation(view, bytes));
         if !fits()? {
             self.volume.quorum().check()?;
             self.free_without_copying()?;

@@ -52,7 +52,13 @@ pub fn find_snapshot(view: &View, name: &[u8]) -> Result<Option<SnapshotRecord>>
 
 pub fn attributes(view: &View, ino: Ino) -> Result<Inode> {
     if ![CONTROL, SNAPSHOTS].contains(&ino) {
-        return resolve(view, ino).and_then(|(files, ino)| inode::find(files, ino));
+        let (files, stored) = resolve(view, ino)?;
+        let inode = inode::find(files, stored)?;
+        return Ok(if files.snapshot.is_some() {
+            Inode { preallocated: 0, ..inode }
+        } else {
+            inode
+        });
     }
     let Inode { owner, born, .. } = attributes(view, Ino::ROOT)?;
     // One link tells `find` that the count of subdirectories is not known.

@@ -5,7 +5,7 @@ use super::editor::FileEditor;
 use super::error::Result;
 use super::extents::overlapping;
 use super::inode::{SizeMode, check_size};
-use super::{EXTENTS_PER_TXN, Fs, browse, inode};
+use super::{EXTENTS_PER_TXN, Fs, browse, flags, inode};
 use crate::format::{FormatVersion, Ino};
 use crate::prelude::*;
 use crate::volume::Growth;
@@ -64,6 +64,7 @@ impl Fs {
             let sources =
                 sources.map(|it| (it.start() - from.offset + to.offset, it)).collect_vec();
             let mut file = FileEditor::open(txn, to.ino)?;
+            flags::check_write(&file.inode, to.offset)?;
             file.replace(to.offset..to.offset + len, &sources)?;
             file.finish(SizeMode::Extend, to.offset + len);
             Ok(len)

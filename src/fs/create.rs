@@ -3,8 +3,9 @@
 use super::directory::Name;
 use super::error::{FsError, Result};
 use super::privileges::SET_GID;
-use super::{Fs, inode, xattr};
+use super::{Fs, flags, inode, xattr};
 use crate::format::{Ino, Inode, Kind, Owner, keys};
+use crate::kv::Txn;
 use crate::volume::Growth;
 
 pub const MAX_TARGET: usize = 4095;
@@ -27,6 +28,12 @@ impl NewInode<'_> {
     }
 }
 
+/// A whole receive may have run since this number was taken, and have brought it.
+pub fn check_unused(txn: &Txn, ino: Ino) -> Result<()> {
+    let may_be_taken = txn.snapshots().newest.is_some_and(|it| ino < it.inode_limit);
+    if may_be_taken && txn.inode(ino)?.is_some() { Err(FsError::Restoring) } else { Ok(()) }
+}
+
 impl Fs {
     pub fn create(&self, name: Name, new: NewInode) -> Result<(Ino, Inode)> {
         self.make(name.directory, Some(name.name), new)
@@ -47,16 +54,8 @@ impl Fs {
             let mut inode =
                 Inode { device: new.device, ..Inode::new(new.kind, new.permissions, new.owner) };
             let parent = inode::load_directory(txn, directory)?;
-            // A whole receive may have run since this number was taken, and have brought it.
-            let is_taken = |ino: Ino| {
-                txn.snapshots()
-                    .newest
-                    .is_some_and(|it| ino < it.inode_limit)
-                    .then(|| txn.inode(ino))
-            };
-            if is_taken(ino).transpose()?.flatten().is_some() {
-                return Err(FsError::Restoring);
-            }
+            flags::check_add(&parent)?;
+            check_unused(txn, ino)?;
             if parent.permissions & SET_GID != 0 {
                 inode.owner.gid = parent.owner.gid;
                 inode.permissions |= if new.kind == Kind::Directory { SET_GID } else { 0 };

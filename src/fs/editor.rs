@@ -3,6 +3,7 @@
 use super::error::Result;
 use super::extents::{Extent, SAVED_SPAN, back_from, overlapping};
 use super::inode::{self, SizeMode};
+use super::preallocation::Preallocations;
 use super::references;
 use crate::format::{
     ExtentKey, Ino, Inode, Kind, Owner, References, SnapshotId, StripeRange, keys,
@@ -50,6 +51,19 @@ impl<'a> FileEditor<'a> {
     /// Stores the inode with the times that it has.
     pub fn store(self) {
         self.txn.put(keys::inode(self.ino), &self.inode);
+    }
+
+    pub fn preallocations(&mut self) -> Preallocations<'_> {
+        Preallocations { txn: self.txn, ino: self.ino, inode: &mut self.inode }
+    }
+
+    /// Gives up what is preallocated from `start` on, as far as `budget` allows. Returns whether that was all.
+    pub fn release_from(&mut self, start: u64, budget: &mut usize) -> Result<bool> {
+        if self.inode.preallocated == 0 {
+            return Ok(true);
+        }
+        let limit = mem::take(budget).max(1);
+        Ok(self.preallocations().release(start..u64::MAX, limit)? == u64::MAX)
     }
 
     /// Makes a hole from the start of `range`, through at most `limit` extents. Returns its end.
@@ -108,6 +122,7 @@ impl<'a> FileEditor<'a> {
 
         near.iter().rev().try_for_each(|&extent| self.cut(extent, new.range()))?;
         self.inode.allocated += new.len();
+        self.preallocations().release(new.range(), usize::MAX)?;
         new.put_after(self.txn, near.pop().and_then(|before| before.clip(0..start)))
     }
 

@@ -30,6 +30,8 @@ pub enum FsError {
     Invalid,
     #[error("not supported")]
     Unsupported,
+    #[error("no such ioctl")]
+    UnknownIoctl,
     #[error("the offset is at or past the end")]
     PastEnd,
     #[error("no such attribute")]
@@ -44,7 +46,7 @@ pub enum FsError {
     ReadOnly,
     #[error("a file in a snapshot cannot be linked or moved; copy it")]
     CrossesSnapshots,
-    #[error("the snapshot has been deleted")]
+    #[error("the file or its snapshot has been deleted")]
     Stale,
     #[error("the pool is receiving a snapshot, and takes no changes until that has ended")]
     Restoring,

@@ -7,9 +7,9 @@ use super::extents;
 use super::inode::{self, SetAttributes, SizeMode, check_size};
 use super::privileges::Caller;
 use super::xattr::{self, CAPABILITIES};
-use super::{EXTENTS_PER_TXN, Fs};
+use super::{EXTENTS_PER_TXN, Fs, flags, preallocation};
 use crate::error::PoolError;
-use crate::format::{Codec, Ino, Inode, Kind, StripeRange, keys};
+use crate::format::{Codec, Ino, Inode, Kind, StripeRange, Time, keys};
 use crate::kv::{AsOf, Txn, View};
 use crate::prelude::*;
 use crate::volume::{DataSource, Growth, WriteStream};
@@ -21,11 +21,6 @@ pub const STREAMS_FROM: u64 = 1 << 20;
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
         self.volume.read(|view| browse::attributes(view, ino))
-    }
-
-    /// Fails for a file in a snapshot.
-    pub fn check_writable(&self, ino: Ino) -> Result<()> {
-        inode::check_live(ino)
     }
 
     /// Short only at the end of the file.
@@ -68,14 +63,13 @@ impl Fs {
     /// Returns how much was written, which is less than all only if the rest failed.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
         check_size(offset.saturating_add(data.len() as u64))?;
-        let streams = offset >= STREAMS_FROM && {
-            let Inode { size, allocated, .. } = self.attributes(ino)?;
-            offset >= size || offset == allocated
-        };
+        let Inode { size, allocated, preallocated, .. } = self.attributes(ino)?;
+        let streams = offset >= STREAMS_FROM && (offset >= size || offset == allocated);
         let stream = if streams { WriteStream::File(ino) } else { WriteStream::Shared };
         let map = |txn: &mut Txn, start: u64, location: StripeRange| {
             self.admission.check_users(txn)?;
             let mut file = FileEditor::open(txn, ino)?;
+            flags::check_write(&file.inode, start)?;
             if start < file.inode.size && file.inode.size >= STREAMS_FROM {
                 self.compactor.fragmented().note_overwrite(ino, start, location.len);
             }
@@ -84,8 +78,13 @@ impl Fs {
         };
         let mut done = 0;
         while done < data.len() {
+            let rest = offset + done as u64..offset + data.len() as u64;
+            let covered = match preallocated {
+                0 => 0,
+                _ => self.volume.read(|view| preallocation::bytes_in(view, ino, rest.clone()))?,
+            };
             match self
-                .write_extent(stream, &data[done..], |txn, at| map(txn, offset + done as u64, at))
+                .write_extent(stream, &data[done..], covered, |txn, at| map(txn, rest.start, at))
             {
                 Ok(len) => done += len,
                 Err(error) if done == 0 => return Err(error),
@@ -100,10 +99,11 @@ impl Fs {
         &self,
         to: WriteStream,
         data: &[u8],
+        preallocated: u64,
         map: impl Fn(&mut Txn, StripeRange) -> Result<()>,
     ) -> Result<usize> {
         self.admission.retry(|| {
-            let appended = self.volume.append(to, Codec::None, data)?;
+            let appended = self.volume.append(to, Codec::None, data, preallocated)?;
             // `Volume::write` could commit, and a commit may wait for this very stripe.
             self.volume.kv().write(|txn| map(txn, appended.range))?;
             Ok(self.volume.finish_append(appended))
@@ -129,10 +129,23 @@ impl Fs {
             return Ok(false);
         }
         self.admission.change(Growth::Frees, |txn| {
-            let mut inode = inode::load_changed(txn, ino)?;
+            let mut inode = Inode { changed: Time::now(), ..inode::load(txn, ino)? };
+            flags::check_add(&inode)?;
             inode.permissions &= !lost;
             txn.put(keys::inode(ino), &inode);
             xattr::store(txn, ino, CAPABILITIES, None).map(|()| true)
+        })
+    }
+
+    /// Sets its times to now, which even an append-only file allows.
+    pub fn touch(&self, ino: Ino) -> Result<Inode> {
+        self.admission.change(Growth::Alters, |txn| {
+            let mut inode = inode::load(txn, ino)?;
+            flags::check_add(&inode)?;
+            inode.mark_modified();
+            inode.accessed = inode.modified;
+            txn.put(keys::inode(ino), &inode);
+            Ok(inode)
         })
     }
 
@@ -146,7 +159,10 @@ impl Fs {
                 let (mut inode, mut finished) = (inode::load_changed(txn, ino)?, true);
                 if let Some(size) = update.size {
                     let mut file = FileEditor::open(txn, ino)?;
-                    finished = file.shrink(size, &mut { EXTENTS_PER_TXN })?;
+                    // As on ext4, a file that grows keeps what is preallocated past its end.
+                    let (grows, budget) = (size > file.inode.size, &mut { EXTENTS_PER_TXN });
+                    finished =
+                        grows || file.shrink(size, budget)? && file.release_from(size, budget)?;
                     inode = Inode { size: file.inode.size.max(size), ..file.inode };
                     inode.mark_modified();
                 }

@@ -1,7 +1,7 @@
 //! Loads, counts and marks inodes.
 
 use super::error::{FsError, Result};
-use crate::format::{Ino, Inode, Kind, Time, Unlinked, keys};
+use crate::format::{Ino, Inode, InodeFlags, Kind, Time, Unlinked, keys};
 use crate::kv::{AsOf, Txn, View};
 
 pub fn find(files: AsOf, ino: Ino) -> Result<Inode> {
@@ -22,9 +22,13 @@ pub fn mark_unlinked(txn: &mut Txn, ino: Ino) {
     txn.put(keys::deleted_inode(ino), &Unlinked { after: txn.snapshots().last });
 }
 
-/// For a caller who will store it again: its time of change is now.
+/// For a user's change to its attributes or its names: its time of change is now.
 pub fn load_changed(view: &View, ino: Ino) -> Result<Inode> {
-    Ok(Inode { changed: Time::now(), ..load(view, ino)? })
+    let inode = load(view, ino)?;
+    if inode.flags != InodeFlags::default() {
+        return Err(FsError::NotPermitted);
+    }
+    Ok(Inode { changed: Time::now(), ..inode })
 }
 
 pub fn load_file(view: &View, ino: Ino) -> Result<Inode> {

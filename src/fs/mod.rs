@@ -3,6 +3,7 @@
 //! [`Fs`] has one method for each operation that the kernel can ask for. The work that no user asks
 //! for has types of its own: [`Reclaimer`] frees deleted files, and [`Compactor`] moves live bytes.
 
+mod access_time;
 mod acl;
 mod admission;
 mod browse;
@@ -18,11 +19,13 @@ mod editor;
 mod error;
 mod extents;
 mod file;
+mod flags;
 mod fragmented;
 mod inode;
 mod load;
 mod namespace;
 mod numbers;
+mod preallocation;
 mod privileges;
 mod readahead;
 mod reclaim;
@@ -36,7 +39,7 @@ mod xattr;
 #[cfg(any(test, fuzzing))]
 pub use acl::Acl;
 use admission::Admission;
-pub use browse::is_volatile;
+pub use browse::{CONTROL, CONTROL_NAME, is_volatile};
 #[cfg(test)]
 pub use check::{Fact, wrong_facts};
 pub use check::{check_metadata, inconsistencies};

@@ -110,7 +110,7 @@ impl Reclaimer {
                 txn.delete(keys::symlink_target(ino));
             } else if inode.kind == Kind::File {
                 let mut file = FileEditor::open(txn, ino)?;
-                if !file.shrink(0, &mut budget)? {
+                if !(file.shrink(0, &mut budget)? && file.release_from(0, &mut budget)?) {
                     file.finish(SizeMode::Keep, 0);
                     return Ok(ino);
                 }

@@ -147,7 +147,7 @@ fn fetch_group<'a>(
 fn move_run(volume: &Volume, run: &[&Piece], bytes: &[u8], codec: Codec) -> Result<()> {
     let mut done = 0;
     while done < bytes.len() {
-        let appended = volume.append(WriteStream::Compaction, codec, &bytes[done..])?;
+        let appended = volume.append(WriteStream::Compaction, codec, &bytes[done..], 0)?;
         let (copy, mut moves, mut at) = (appended.range, Vec::new(), 0);
         for piece in run {
             let (start, end) = (at.max(done), (at + piece.len()).min(done + copy.len as usize));

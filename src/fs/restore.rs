@@ -66,6 +66,10 @@ impl Restorer {
             let (inodes, others): (Vec<_>, Vec<_>) =
                 batch.process_results(|keys| keys.partition(|key| key.part == InodePart::Inode))?;
             for ChangedKey { ino, .. } in inodes {
+                let mut has_preallocations = true;
+                while has_preallocations {
+                    step(&mut |txn| release_some(txn, ino).map(|more| has_preallocations = more))?;
+                }
                 let (mut start, mut allocated) = (Some(0), 0);
                 while let Some(at) = start {
                     step(&mut |txn| {
@@ -84,6 +88,17 @@ impl Restorer {
         }
         step(&mut catalog::end_restoring)
     }
+}
+
+/// Gives up some of what the file has preallocated, and returns whether more is left.
+fn release_some(txn: &mut Txn, ino: Ino) -> Result<bool> {
+    if txn.inode(ino)?.is_none_or(|inode| inode.preallocated == 0) {
+        return Ok(false);
+    }
+    let mut file = FileEditor::open(txn, ino)?;
+    let is_done = file.release_from(0, &mut { EXTENTS_PER_TXN })?;
+    file.store();
+    Ok(!is_done)
 }
 
 /// One page of them. Returns where the next one starts.
@@ -107,7 +122,9 @@ fn restore_inode(txn: &mut Txn, snapshot: Snapshot, ino: Ino, allocated: u64) ->
     let (wanted, now) = (txn.as_of(Some(snapshot)).inode(ino)?, txn.inode(ino)?);
     inode::count(txn, i64::from(wanted.is_some()) - i64::from(now.is_some()))?;
     // A snapshot keeps no bytes of a file that had no name.
-    match wanted.map(|it| if it.kind == Kind::File { Inode { allocated, ..it } } else { it }) {
+    match wanted.map(|it| {
+        if it.kind == Kind::File { Inode { allocated, preallocated: 0, ..it } } else { it }
+    }) {
         Some(inode) => txn.put(keys::inode(ino), &inode),
         None => txn.delete(keys::inode(ino)),
     }

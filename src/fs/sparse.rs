@@ -1,13 +1,12 @@
-//! Holes: finding them, making them, and what is left of preallocation where nothing is overwritten
-//! in place.
+//! Holes: finding them, making them, and setting space aside for them.
 
 use super::editor::FileEditor;
 use super::error::Result;
-use super::extents::overlapping;
+use super::extents::{Extent, overlapping};
 use super::inode::{self, SizeMode, check_size};
-use super::{EXTENTS_PER_TXN, Fs};
-use crate::format::Ino;
-use crate::kv::Txn;
+use super::{EXTENTS_PER_TXN, Fs, flags, preallocation};
+use crate::format::{FormatVersion, Ino};
+use crate::kv::View;
 use crate::prelude::*;
 use crate::volume::Growth;
 
@@ -57,22 +56,59 @@ impl Fs {
         while !range.is_empty() {
             range.start = self.admission.change(growth, |txn| {
                 let mut file = FileEditor::open(txn, ino)?;
-                file.punch(range.clone(), EXTENTS_PER_TXN).inspect(|&end| file.finish(size, end))
+                flags::check_write(&file.inode, range.start)?;
+                let end = file.preallocations().release(range.clone(), EXTENTS_PER_TXN)?;
+                file.punch(range.start..end, EXTENTS_PER_TXN).inspect(|&end| file.finish(size, end))
             })?;
         }
         Ok(())
     }
 
-    /// Checks that `range` would fit now. It sets nothing aside: a write always takes new space, so
-    /// no reservation could keep one from failing.
-    pub fn preallocate(&self, ino: Ino, range: Range<u64>, size: SizeMode) -> Result<()> {
+    /// Sets space aside for the first write to each hole in `range`. Very many extents take several
+    /// transactions, so a failure can leave a part.
+    pub fn preallocate(&self, ino: Ino, mut range: Range<u64>, size: SizeMode) -> Result<()> {
         check_size(range.end)?;
         let inode = self.volume.read(|view| inode::load_file(view, ino))?;
-        // Whatever the file holds may lie in the range.
-        let filled = inode.allocated.min(inode.size.saturating_sub(range.start));
+        flags::check_add(&inode)?;
+        // Whatever the file has may lie in the range.
+        let filled =
+            inode.allocated.min(inode.size.saturating_sub(range.start)) + inode.preallocated;
         self.admission.check_fits((range.end - range.start).saturating_sub(filled))?;
-        let extend =
-            |txn: &mut Txn| FileEditor::open(txn, ino).map(|it| it.finish(size, range.end));
-        self.admission.change(Growth::Alters, extend)
+        // The first release would write there and keep the space set aside.
+        let may_reserve = self.volume.devices().written_format() > FormatVersion::V1;
+        while !range.is_empty() {
+            range.start = self.admission.change(Growth::Alters, |txn| {
+                let (holes, end) = if may_reserve {
+                    bare_holes(txn, ino, range.clone())?
+                } else {
+                    (Vec::new(), range.end)
+                };
+                let bytes = holes.iter().map(|hole| hole.end - hole.start).sum();
+                self.volume.space().check_change(txn, Growth::Preallocates(bytes))?;
+                let mut file = FileEditor::open(txn, ino)?;
+                holes.into_iter().try_for_each(|hole| file.preallocations().add(hole))?;
+                file.finish(size, end);
+                Ok(end)
+            })?;
+        }
+        Ok(())
     }
+}
+
+/// The parts of `range` that have neither data nor a preallocation, and how far it has looked.
+fn bare_holes(view: &View, ino: Ino, range: Range<u64>) -> Result<(Vec<Range<u64>>, u64)> {
+    let data = overlapping(view.live(), ino, range.clone(), EXTENTS_PER_TXN)?;
+    let taken = [
+        data.into_iter().map(Extent::range).collect(),
+        preallocation::overlapping(view, ino, range.clone(), EXTENTS_PER_TXN)?,
+    ];
+    let end = taken
+        .iter()
+        .filter_map(|list| list.get(EXTENTS_PER_TXN - 1))
+        .fold(range.end, |end, last| end.min(last.end));
+    let taken = taken.into_iter().kmerge_by(|a, b| a.start < b.start).filter(|it| it.start < end);
+    let edges = taken.flat_map(|it| [it.start, it.end]);
+    let holes =
+        [range.start].into_iter().chain(edges).chain([end]).tuples().map(|(start, end)| start..end);
+    Ok((holes.filter(|hole| !hole.is_empty()).collect(), end))
 }

@@ -44,6 +44,10 @@ impl KernelCache {
         Ok(cache)
     }
 
+    pub fn kernel(&self) -> &KernelChannel {
+        &self.kernel
+    }
+
     pub fn note_open(&self, ino: Ino, flags: OpenFlags) {
         if flags.acc_mode() == OpenAccMode::O_RDWR {
             *self.mappable.lock().entry(ino).or_default() += 1;

@@ -1,6 +1,6 @@
 //! Between the filesystem's types and the kernel's. Errors meet errno here and nowhere else.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, Request, TimeOrNow};
 
 use crate::error::PoolError;
 use crate::format::{Ino, Inode, Kind, Owner, Time};
@@ -23,6 +23,7 @@ pub fn errno(error: FsError) -> Errno {
         FsError::NotPermitted => Errno::EPERM,
         FsError::Invalid => Errno::EINVAL,
         FsError::Unsupported => Errno::EOPNOTSUPP,
+        FsError::UnknownIoctl => Errno::ENOTTY,
         FsError::PastEnd => Errno::ENXIO,
         FsError::NoAttribute => Errno::ENODATA,
         FsError::OutOfRange => Errno::ERANGE,
@@ -55,7 +56,7 @@ pub fn attributes((ino, inode): (Ino, Inode)) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: inode.size,
-        blocks: inode.allocated.div_ceil(512),
+        blocks: inode.allocated.saturating_add(inode.preallocated).div_ceil(512),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),
@@ -69,6 +70,16 @@ pub fn attributes((ino, inode): (Ino, Inode)) -> FileAttr {
         blksize: PREFERRED_IO,
         flags: 0,
     }
+}
+
+/// A file handle is an inode's number and this. The kernel wants none for the root, and a snapshot's numbers
+/// never come to mean other files.
+pub fn generation((ino, inode): (Ino, Inode)) -> Generation {
+    Generation(if ino == Ino::ROOT || ino.snapshot().is_some() {
+        0
+    } else {
+        inode.generation().into()
+    })
 }
 
 pub fn file_type(kind: Kind) -> FileType {
@@ -104,8 +115,11 @@ pub fn name(parent: INodeNo, name: &OsStr) -> Name<'_> {
 }
 
 pub fn new(kind: Kind, permissions: u32, umask: u32, owner: fuser::Owner) -> NewInode<'static> {
-    let owner = Owner { uid: owner.uid, gid: owner.gid };
-    NewInode { umask: mode(umask), ..NewInode::of(kind, mode(permissions), owner) }
+    NewInode { umask: mode(umask), ..NewInode::of(kind, mode(permissions), self::owner(owner)) }
+}
+
+pub fn owner(fuser::Owner { uid, gid, .. }: fuser::Owner) -> Owner {
+    Owner { uid, gid }
 }
 
 /// An id that the kernel withholds is nobody's.
@@ -115,7 +129,7 @@ pub fn caller(request: &Request) -> Caller {
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode, FsError> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::Refuse),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
@@ -132,17 +146,19 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
     }
 }
 
-pub enum Allocation {
-    Plain,
-    Zeros,
+/// What `fallocate` is to do, in this order.
+pub struct Allocation {
+    pub zeroes: bool,
+    pub reserves: bool,
 }
 
 pub fn allocation(mode: i32) -> Result<(Allocation, SizeMode), FsError> {
     let size =
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { SizeMode::Extend } else { SizeMode::Keep };
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok((Allocation::Plain, size)),
-        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation::Zeros, size)),
+        0 => Ok((Allocation { zeroes: false, reserves: true }, size)),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok((Allocation { zeroes: true, reserves: false }, size)),
+        libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation { zeroes: true, reserves: true }, size)),
         _ => Err(FsError::Unsupported),
     }
 }

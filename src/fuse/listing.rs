@@ -2,16 +2,19 @@
 //!
 //! Entries come with their attributes, which cost far less here than in a lookup each.
 
-use fuser::{FileHandle, Generation, INodeNo, ReplyDirectoryPlus};
+use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
 
-use super::convert::attributes;
+use super::convert::{attributes, generation};
 use super::reply::ttl_of;
 use crate::format::{Cookie, Ino, Inode};
-use crate::fs::{Fs, Name, Result};
+use crate::fs::{CONTROL, CONTROL_NAME, Fs, Name, Result};
 use crate::prelude::*;
 
 /// A listing's offsets 1 and 2 are `.` and `..`, and cookies follow.
 const DOTS: u64 = 2;
+
+/// The most threads that are remembered to be looking for the name of `.coopfs`.
+const MAX_SEEKERS: usize = 64;
 
 #[derive(Default)]
 pub struct Listings {
@@ -19,6 +22,7 @@ pub struct Listings {
     /// A listing ends with the last entry that was there when it began. Otherwise a program that
     /// adds or renames an entry for each that it reads would never finish.
     ends: Mutex<HashMap<FileHandle, Cookie>>,
+    seekers: Mutex<VecDeque<u32>>,
 }
 
 impl Listings {
@@ -30,12 +34,27 @@ impl Listings {
         self.ends.lock().remove(&handle);
     }
 
+    /// To open a directory by its handle, the kernel asks for the parent of each one above it, and then seeks
+    /// its name in a listing. So the thread that has asked for the parent of `.coopfs` is shown that, once.
+    pub fn note_parent_lookup(&self, ino: Ino, thread: u32) {
+        if ino == CONTROL {
+            let mut seekers = self.seekers.lock();
+            seekers.truncate(MAX_SEEKERS);
+            seekers.push_front(thread);
+        }
+    }
+
+    fn take_seeker(&self, thread: u32) -> bool {
+        let mut seekers = self.seekers.lock();
+        seekers.iter().position(|&it| it == thread).and_then(|at| seekers.remove(at)).is_some()
+    }
+
     pub fn fill(
         &self,
         fs: &Fs,
         ino: Ino,
         handle: FileHandle,
-        offset: u64,
+        (offset, thread): (u64, u32),
         reply: &mut ReplyDirectoryPlus,
     ) -> Result<()> {
         let directory = fs.attributes(ino)?;
@@ -50,9 +69,17 @@ impl Listings {
                 OsStr::from_bytes(name),
                 &ttl,
                 &attributes(found),
-                Generation(0),
+                generation(found),
             )
         };
+        if (ino, offset) == (Ino::ROOT, 0) && self.take_seeker(thread) {
+            add(
+                DOTS,
+                CONTROL_NAME.as_bytes(),
+                fs.lookup(Name { directory: ino, name: CONTROL_NAME.as_bytes() })?,
+            );
+            return Ok(());
+        }
         if offset < DOTS {
             // The kernel takes only the number and the kind of these two.
             let dots = [(1, ino, "."), (2, fs.parent_of(ino)?, "..")];

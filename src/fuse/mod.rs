@@ -6,8 +6,10 @@
 mod cache;
 mod convert;
 mod dispatch;
+mod flags;
 mod kernel;
 mod listing;
+mod mode;
 mod reply;
 mod seek;
 
@@ -16,14 +18,16 @@ use fuser::*;
 use cache::KernelCache;
 use convert::{Allocation, caller, name, new};
 pub use dispatch::{ActiveRequest, Dispatcher, Origin, THREADS};
+use flags::FlagsCall;
 pub use kernel::KernelChannel;
 use listing::Listings;
-use reply::Answer;
+pub use mode::{MountMode, SharedMode};
+use reply::{Answer, OPENED};
 
 use crate::format::{Ino, Inode, Kind};
 use crate::fs::{BusyGuard, Caller, FilePosition, Fs, NewInode, Result, SetAttributes};
 use crate::prelude::*;
-use crate::sys::process_name;
+use crate::sys::{IoStats, IoTimer, Operation, process_name};
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Reads ahead and writes of mapped pages that the kernel may have under way.
@@ -38,30 +42,52 @@ const PLAIN: FileHandle = FileHandle(0);
 const SYNCHRONOUS: FileHandle = FileHandle(1);
 
 pub struct FuseAdapter {
-    /// Mounted with `-o sync`.
-    is_sync: bool,
+    mode: SharedMode,
+    stats: IoStats,
     fs: Arc<Fs>,
     cache: KernelCache,
     dispatcher: Dispatcher,
     listings: Listings,
 }
 
+/// To be held until the request has been answered.
+type RequestGuard<'a> = (IoTimer<'a>, BusyGuard<'a>, ActiveRequest<'a>);
+
+fn origin(req: &Request) -> Origin {
+    match req.pid() {
+        0 => Origin::Kernel,
+        id => Origin::Caller(id),
+    }
+}
+
 impl FuseAdapter {
-    pub fn new(fs: Arc<Fs>, kernel: &KernelChannel, is_sync: bool) -> io::Result<Self> {
+    pub fn new(
+        fs: Arc<Fs>,
+        kernel: &KernelChannel,
+        mode: SharedMode,
+        stats: IoStats,
+    ) -> io::Result<Self> {
         let (cache, dispatcher) = (KernelCache::new(kernel)?, Dispatcher::new(kernel));
-        Ok(Self { is_sync, fs, cache, dispatcher, listings: Default::default() })
+        Ok(Self { mode, stats, fs, cache, dispatcher, listings: Default::default() })
     }
 
-    /// To be held until the request has been answered.
-    fn begin(&self, req: &Request) -> (BusyGuard<'_>, ActiveRequest<'_>) {
-        self.begin_from(match req.pid() {
-            0 => Origin::Kernel,
-            id => Origin::Caller(id),
-        })
+    fn begin(&self, req: &Request) -> RequestGuard<'_> {
+        self.begin_as(Operation::Other, origin(req))
     }
 
-    fn begin_from(&self, origin: Origin) -> (BusyGuard<'_>, ActiveRequest<'_>) {
-        (self.fs.load().begin(), self.dispatcher.begin(origin))
+    fn begin_as(&self, operation: Operation, origin: Origin) -> RequestGuard<'_> {
+        (self.stats.begin(operation), self.fs.load().begin(), self.dispatcher.begin(origin))
+    }
+
+    fn keeps_access_times(&self) -> bool {
+        matches!(self.mode.get(), MountMode { is_relatime: true, is_read_only: false, .. })
+    }
+
+    /// Goes before the reply to a read of any kind.
+    fn note_access(&self, INodeNo(ino): INodeNo) {
+        if self.keeps_access_times() && self.fs.note_access(Ino(ino)) {
+            self.cache.drop_attributes(Ino(ino));
+        }
     }
 
     fn attributes(&self, INodeNo(ino): INodeNo) -> Result<(Ino, Inode)> {
@@ -97,7 +123,7 @@ impl FuseAdapter {
     fn open_file(&self, ino: Ino, flags: OpenFlags) -> FileHandle {
         self.cache.note_open(ino, flags);
         // `O_SYNC` has this bit too.
-        if self.is_sync || flags.0 & libc::O_DSYNC != 0 { SYNCHRONOUS } else { PLAIN }
+        if self.mode.get().is_sync || flags.0 & libc::O_DSYNC != 0 { SYNCHRONOUS } else { PLAIN }
     }
 
     fn reply_created(&self, reply: ReplyCreate, flags: i32, made: Result<(Ino, Inode)>) {
@@ -128,7 +154,13 @@ impl Filesystem for FuseAdapter {
         let _ = config.set_max_background(MAX_BACKGROUND);
         for wanted in [
             InitFlags::FUSE_DO_READDIRPLUS,
-            InitFlags::FUSE_CACHE_SYMLINKS,
+            InitFlags::FUSE_EXPORT_SUPPORT,
+            InitFlags::FUSE_HAS_IOCTL_DIR,
+            if self.mode.get().is_relatime {
+                InitFlags::empty()
+            } else {
+                InitFlags::FUSE_CACHE_SYMLINKS
+            },
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK,
             // Without it, the kernel asks for a file's capabilities before every write.
@@ -141,7 +173,18 @@ impl Filesystem for FuseAdapter {
 
     fn lookup(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
         let _active = self.begin(req);
-        reply::found(reply, name(parent, entry), self.fs.lookup(name(parent, entry)));
+        let ino = Ino(parent.0);
+        // The kernel asks for these two only to open a file handle.
+        match entry.as_bytes() {
+            b"." => reply.answer(self.fs.lookup_number(ino)),
+            b".." => {
+                self.listings.note_parent_lookup(ino, req.pid());
+                reply.answer(
+                    self.fs.parent_of(ino).and_then(|parent| self.fs.lookup_number(parent)),
+                );
+            }
+            _ => reply::found(reply, name(parent, entry), self.fs.lookup(name(parent, entry))),
+        }
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, count: u64) {
@@ -193,6 +236,10 @@ impl Filesystem for FuseAdapter {
     ) {
         let _active = self.begin(req);
         let (ino, caller, permissions) = (Ino(ino.0), caller(req), mode.map(convert::mode));
+        let is_touch = matches!(
+            (atime, mtime, mode, uid, gid),
+            (Some(TimeOrNow::Now), Some(TimeOrNow::Now), None, None, None)
+        );
         let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
         let update = SetAttributes { permissions, uid, gid, size, accessed, modified };
         // chown(-1, -1) arrives with nothing set, and with no check of who asks.
@@ -213,12 +260,14 @@ impl Filesystem for FuseAdapter {
         let fs = self.fs.clone();
         self.cache.with_pages(ino, move |write_back| {
             write_back(0..u64::MAX);
-            reply.answer(fs.set_attributes(ino, update).map(|inode| (ino, inode)));
+            let updated = if is_touch { fs.touch(ino) } else { fs.set_attributes(ino, update) };
+            reply.answer(updated.map(|inode| (ino, inode)));
         });
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let _active = self.begin(req);
+        self.note_access(ino);
         reply.answer(self.fs.read_link(Ino(ino.0)).map(Into::into));
     }
 
@@ -327,12 +376,17 @@ impl Filesystem for FuseAdapter {
         new_parent: INodeNo,
         new_entry: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _active = self.begin(req);
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
-        let renamed = convert::rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode));
+        let renamed = convert::rename_mode(flags).and_then(|mode| match whiteout {
+            Some(owner) if flags.bits() & libc::RENAME_WHITEOUT != 0 => {
+                self.fs.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
+            }
+            _ => self.fs.rename(from, to, mode),
+        });
         let renamed = renamed.map(|(moved, other)| {
             other.into_iter().chain([moved]).for_each(|ino| self.cache.drop_attributes(ino));
         });
@@ -342,8 +396,17 @@ impl Filesystem for FuseAdapter {
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
         let _active = self.begin(req);
         let (ino, writes) = (Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
-        let allowed = if writes { self.fs.check_writable(ino) } else { Ok(()) };
-        reply.answer(allowed.map(|()| self.open_file(ino, flags)));
+        let allowed = if writes {
+            self.fs.check_writable(ino, flags.0 & libc::O_APPEND != 0)
+        } else {
+            Ok(())
+        };
+        // A read from the kernel's cache would not be heard of.
+        let must_hear = flags.acc_mode() != OpenAccMode::O_WRONLY
+            && self.keeps_access_times()
+            && self.fs.is_access_due(ino);
+        let caching = if must_hear { FopenFlags::empty() } else { OPENED };
+        reply.answer(allowed.map(|()| (self.open_file(ino, flags), caching)));
     }
 
     fn read(
@@ -353,15 +416,20 @@ impl Filesystem for FuseAdapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _active = match size {
-            ..=MAX_LONE_READ => self.begin(req),
-            _ => self.begin_from(Origin::Batch),
-        };
-        reply.answer(self.fs.read(Ino(ino.0), offset, size));
+        let active = self.begin_as(
+            Operation::Read,
+            if size <= MAX_LONE_READ { origin(req) } else { Origin::Batch },
+        );
+        if flags.0 & libc::O_NOATIME == 0 {
+            self.note_access(ino);
+        }
+        reply.answer(
+            self.fs.read(Ino(ino.0), offset, size).inspect(|bytes| active.0.add_bytes(bytes.len())),
+        );
     }
 
     fn write(
@@ -376,7 +444,7 @@ impl Filesystem for FuseAdapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _active = self.begin(req);
+        let active = self.begin_as(Operation::Write, origin(req));
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             true => self
@@ -385,7 +453,7 @@ impl Filesystem for FuseAdapter {
                 .drop_privileges(ino, kills.then(|| caller(req)))
                 .and_then(|()| self.fs.write(ino, offset, data)),
         };
-        reply.answer(written.map(|len| len as u32));
+        reply.answer(written.inspect(|&len| active.0.add_bytes(len)).map(|len| len as u32));
     }
 
     fn fallocate(
@@ -400,13 +468,17 @@ impl Filesystem for FuseAdapter {
     ) {
         let _active = self.begin(req);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
-        let allocated = convert::allocation(mode).and_then(|(allocation, size)| {
-            self.drop_privileges_unless_root(ino, req)?;
-            match allocation {
-                Allocation::Plain => self.fs.preallocate(ino, range, size),
-                Allocation::Zeros => self.fs.zero(ino, range, size),
-            }
-        });
+        let allocated =
+            convert::allocation(mode).and_then(|(Allocation { zeroes, reserves }, size)| {
+                self.drop_privileges_unless_root(ino, req)?;
+                // Space for the holes comes first, so that a lack of it leaves the bytes as they are.
+                reserves.then(|| self.fs.preallocate(ino, range.clone(), size)).transpose()?;
+                zeroes.then(|| self.fs.zero(ino, range.clone(), size)).transpose()?;
+                (zeroes && reserves)
+                    .then(|| self.fs.preallocate(ino, range, size))
+                    .transpose()
+                    .map(drop)
+            });
         reply.answer(self.synced(handle, self.changed(INodeNo(ino.0), allocated)));
     }
 
@@ -466,7 +538,7 @@ impl Filesystem for FuseAdapter {
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        let _active = self.begin(req);
+        let _active = self.begin_as(Operation::Sync, origin(req));
         match self.fs.sync() {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(convert::sync_errno(error)),
@@ -491,7 +563,9 @@ impl Filesystem for FuseAdapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let _active = self.begin(req);
-        let filled = self.listings.fill(&self.fs, Ino(ino.0), handle, offset, &mut reply);
+        self.note_access(ino);
+        let filled =
+            self.listings.fill(&self.fs, Ino(ino.0), handle, (offset, req.pid()), &mut reply);
         reply.answer(filled);
     }
 
@@ -513,6 +587,34 @@ impl Filesystem for FuseAdapter {
         reply.answer(
             self.fs.space_at(Ino(ino.0)).and_then(|space| Ok((space, self.fs.inode_count()?))),
         );
+    }
+
+    fn ioctl(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        len: u32,
+        reply: ReplyIoctl,
+    ) {
+        let _active = self.begin(req);
+        let (fs, kernel, ino) = (self.fs.clone(), self.cache.kernel().clone(), Ino(ino.0));
+        match FlagsCall::parse(command, input) {
+            Err(error) => reply.answer(Err(error)),
+            Ok(FlagsCall::Get { bits }) => {
+                reply.answer(fs.attributes(ino).map(|it| flags::encode(it.flags, bits, len)))
+            }
+            // Mapped pages could not be written afterwards.
+            Ok(FlagsCall::Set(flags)) => self.cache.with_pages(ino, move |write_back| {
+                write_back(0..u64::MAX);
+                let set = fs.set_flags(ino, flags);
+                kernel.invalidate(ino, -1, 0);
+                reply.answer(set.map(|()| Vec::new()));
+            }),
+        }
     }
 
     fn setxattr(

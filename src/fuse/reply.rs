@@ -2,7 +2,7 @@
 
 use fuser::*;
 
-use super::convert::{attributes, errno};
+use super::convert::{attributes, errno, generation};
 use crate::format::{Ino, Inode, Kind, Owner};
 use crate::fs::{FsError, MAX_NAME, Name, Result, is_volatile};
 use crate::prelude::*;
@@ -10,7 +10,7 @@ use crate::volume::PoolSpace;
 
 /// Every change comes through the kernel, which is told of the attributes that it makes stale.
 const TTL: Duration = Duration::from_secs(3600);
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
+pub const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
 /// Inodes take no fixed space. For `df -i`, one is assumed to take this much.
 const BYTES_PER_INODE: u64 = 256;
@@ -39,12 +39,13 @@ answers! {
     ReplyData: |reply, bytes| bytes::Bytes => reply.data(&bytes);
     ReplyWrite: |reply, len| u32 => reply.written(len);
     ReplyLseek: |reply, offset| u64 => reply.offset(offset.cast_signed());
-    ReplyOpen: |reply, handle| FileHandle => reply.opened(handle, OPENED);
+    ReplyOpen: |reply, (handle, flags)| (FileHandle, FopenFlags) => reply.opened(handle, flags);
+    ReplyIoctl: |reply, bytes| Vec<u8> => reply.ioctl(0, &bytes);
     ReplyAttr: |reply, found| (Ino, Inode) => reply.attr(&TTL, &attributes(found));
     ReplyStatx: |reply, found| (Ino, Inode) => statx(reply, attributes(found));
-    ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), Generation(0));
+    ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), generation(found));
     ReplyCreate: |reply, (made, handle)| ((Ino, Inode), FileHandle) =>
-        reply.created(&TTL, &attributes(made), Generation(0), handle, OPENED);
+        reply.created(&TTL, &attributes(made), generation(made), handle, OPENED);
     ReplyXattr: |reply, (bytes, buffer_len)| (Vec<u8>, u32) => xattr(reply, &bytes, buffer_len);
     ReplyStatfs: |reply, (space, inodes)| (PoolSpace, u64) => statfs(reply, space, inodes);
 }
@@ -61,7 +62,7 @@ pub fn found(reply: ReplyEntry, name: Name, found: Result<(Ino, Inode)>) {
         Err(error) => return reply.error(errno(error)),
         Ok(found) => found,
     };
-    reply.entry(&ttl_of(name), &attributes(found), Generation(0));
+    reply.entry(&ttl_of(name), &attributes(found), generation(found));
 }
 
 fn statx(reply: ReplyStatx, attributes: FileAttr) {

@@ -23,7 +23,7 @@ pub enum Access {
 
 pub struct Quorum {
     devices: Arc<DeviceSet>,
-    access: Access,
+    access: RwLock<Access>,
     /// The members whose journals were read when the pool was opened.
     witnesses: Mutex<BTreeSet<Attachment>>,
     /// It is kept across attempts, since a higher one each time could overtake a later writer.
@@ -39,11 +39,43 @@ impl Quorum {
     pub fn new(devices: Arc<DeviceSet>, access: Access, witnesses: BTreeSet<Attachment>) -> Self {
         let (proposed, confirmed, is_active, stripes) = Default::default();
         let witnesses = Mutex::new(witnesses);
-        Self { devices, access, witnesses, proposed, confirmed, is_active, stripes }
+        Self {
+            devices,
+            access: RwLock::new(access),
+            witnesses,
+            proposed,
+            confirmed,
+            is_active,
+            stripes,
+        }
     }
 
-    pub fn access(&self) -> Access {
-        self.access
+    fn access(&self) -> Access {
+        *self.access.read()
+    }
+
+    /// For a pool that was opened read-only.
+    pub fn allow_writes(&self, repair_delay: Option<Duration>) -> Result<()> {
+        self.devices.refuse_if_read_only()?;
+        // A reader takes an old copy's word for the journal, which a writer must not.
+        let readable = self.devices.readable();
+        let mut witnesses = self.witnesses.lock();
+        let old = readable.iter().filter(|member| member.old_copy).collect_vec();
+        if !old.is_empty() {
+            let current = witnesses
+                .iter()
+                .copied()
+                .filter(|&it| old.iter().all(|member| member.attachment != it))
+                .collect();
+            let refusal = |_| PoolError::OldCopy(old.iter().map(|member| member.slot).collect());
+            check_witnesses(&current, &self.devices.roster().voters(), &self.devices)
+                .map_err(refusal)?;
+            *witnesses = current;
+        }
+        drop(witnesses);
+        self.devices.allow_writes();
+        *self.access.write() = Access::ReadWrite { repair_delay };
+        Ok(())
     }
 
     /// Whether this writer has had a record acknowledged, and with it all records before that one.
@@ -58,7 +90,7 @@ impl Quorum {
 
     /// Fails if nothing at all may be written to the disks.
     pub fn check_access(&self) -> Result<()> {
-        if self.access == Access::ReadOnly {
+        if self.access() == Access::ReadOnly {
             return Err(PoolError::ReadOnly);
         }
         self.devices.refuse_if_read_only()
@@ -91,7 +123,7 @@ impl Quorum {
 
     /// How long it may take for recreated disks to restore the quorum, if they are going to.
     fn returns_within(&self) -> Option<Duration> {
-        let Access::ReadWrite { repair_delay: Some(delay) } = self.access else { return None };
+        let Access::ReadWrite { repair_delay: Some(delay) } = self.access() else { return None };
         self.check_may_add_members().ok()?;
         self.devices.has_quorum_with_lost().then_some(delay.saturating_add(self.devices.timeout()))
     }

@@ -158,6 +158,7 @@ impl<'a> LockedKv<'a> {
         let (snapshots, (changes, mut pending, effects)) = (txn.snapshots(), txn.into_parts());
         if !changes.is_empty() {
             pending.count_txn();
+            self.store.index.note_use();
         }
         if is_users {
             pending.last_user_txn = pending.last_txn;

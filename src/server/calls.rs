@@ -7,7 +7,7 @@ use super::repairs::Repairs;
 use crate::backend::*;
 use crate::format::{FormatVersion, Object};
 use crate::prelude::*;
-use crate::sys::Buffer;
+use crate::sys::{Buffer, IoStats};
 
 pub struct CallHandler {
     pub budget: Budget,
@@ -77,6 +77,10 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
 impl CallHandler {
     pub fn new(root: &Path, key: Arc<ClusterKey>) -> Self {
         Self { budget: Budget::default(), leases: Leases::new(root), repairs: Repairs::new(key) }
+    }
+
+    pub fn io_stats(&self) -> IoStats {
+        self.leases.stats.clone()
     }
 
     pub fn sweep(&self) {

@@ -6,14 +6,16 @@ use super::context::{CallContext, OpenConnection, Result};
 use crate::backend::{self, *};
 use crate::format::{Epoch, KnownTerm, PoolId};
 use crate::prelude::*;
+use crate::sys::IoStats;
 
-/// A lease lapses after this much silence. A mount renews it with each probe, twice a second.
+/// A lease lapses after this much silence. A mount renews it with each probe, also in standby.
 const LEASE_TIME: Duration = Duration::from_secs(10);
 /// A write that is this far behind the latest is refused, since it may have been made already.
 const REMEMBERED_WRITES: usize = 4096;
 
 pub struct Leases {
     pub root: PathBuf,
+    pub stats: IoStats,
     lease: Mutex<Option<Arc<Lease>>>,
     /// Read-locked by each write, so that none of an old claim lands after a new one is granted.
     writing: RwLock<()>,
@@ -63,12 +65,20 @@ impl Lease {
 
 impl Leases {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned(), lease: Mutex::default(), writing: RwLock::default() }
+        Self {
+            root: root.to_owned(),
+            stats: IoStats::default(),
+            lease: Mutex::default(),
+            writing: RwLock::default(),
+        }
     }
 
     fn unclaimed(&self, pool: PoolId) -> Arc<LocalDisk> {
         // Each call that depends on the real mount point names it.
-        Arc::new(LocalDisk::new(&self.root, pool, RequiredPath::MountPoint("/".into())))
+        Arc::new(
+            LocalDisk::new(&self.root, pool, RequiredPath::MountPoint("/".into()))
+                .counting_in(&self.stats),
+        )
     }
 
     /// Renews the lease, if this is the claim that holds.

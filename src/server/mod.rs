@@ -31,6 +31,7 @@ pub use tests::sample_requests;
 
 use crate::backend::*;
 use crate::prelude::*;
+use crate::sys::IoStats;
 
 /// Enough for a mount, and a peer in every other slot of the widest pool, twice over.
 const MAX_CONNECTIONS: usize = 512;
@@ -47,6 +48,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Server {
     runtime: Option<Runtime>,
     pub address: SocketAddr,
+    pub stats: IoStats,
 }
 
 impl Server {
@@ -56,6 +58,7 @@ impl Server {
         let listener = runtime.block_on(TcpListener::bind(address))?;
         let (address, handler) =
             (listener.local_addr()?, Arc::new(CallHandler::new(root, key.clone())));
+        let stats = handler.io_stats();
         runtime.spawn(accept(listener, key.server.clone().into(), handler.clone()));
         runtime.spawn(async move {
             loop {
@@ -64,7 +67,7 @@ impl Server {
                 let _ = tokio::task::spawn_blocking(move || handler.sweep()).await;
             }
         });
-        Ok(Self { runtime: Some(runtime), address })
+        Ok(Self { runtime: Some(runtime), address, stats })
     }
 }
 

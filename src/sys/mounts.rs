@@ -8,7 +8,9 @@ use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
 
 use crate::prelude::*;
 
-#[derive(Clone, Debug)]
+pub(super) const OWN_TABLE: &str = "/proc/self/mountinfo";
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
     /// No other mount of any namespace has it.
     id: i32,
@@ -27,7 +29,7 @@ pub struct Mount {
 
 /// The mounts of this namespace. A mount that hides others comes after them.
 pub fn here() -> io::Result<Vec<Mount>> {
-    Ok(parse(&fs::read("/proc/self/mountinfo")?))
+    Ok(parse(&fs::read(OWN_TABLE)?))
 }
 
 /// The topmost mount at `target`.

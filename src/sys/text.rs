@@ -30,6 +30,17 @@ pub fn escape(name: &[u8]) -> String {
     text
 }
 
+/// An error's text without the system's number for it, which says nothing that the words do not.
+pub fn in_words(error: impl fmt::Display) -> String {
+    let (text, mark) = (error.to_string(), " (os error ");
+    let mut parts = text.split(mark);
+    let first = parts.next().unwrap_or_default().to_owned();
+    parts.fold(first, |text, part| match part.split_once(')') {
+        Some((number, rest)) if number.parse::<u32>().is_ok() => text + rest,
+        _ => text + mark + part,
+    })
+}
+
 /// A time as people type it.
 pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     let text = text.trim();
@@ -40,6 +51,13 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn only_the_numbers_of_errors_are_dropped() {
+        let error = std::io::Error::from_raw_os_error(libc::EIO);
+        let text = super::in_words(format!("\"a (os error b)\": {error}; {error}"));
+        assert_eq!(text, "\"a (os error b)\": Input/output error; Input/output error");
+    }
+
     #[test]
     fn odd_names_stay_distinct_as_text() {
         assert_eq!(super::escape(b"/caf\xc3\xa9 \xff"), "/café \\xff");

@@ -1,18 +1,21 @@
-//! The tasks that an open pool runs unasked. A new one is one more call of [`Runner::add`] here.
+//! The tasks that an open pool runs unasked. A new one is one more call of [`Runner::add_writer`] here.
 
 use super::TICK;
 use super::audit::Auditor;
 use super::compact::CompactionTask;
 use super::context::TaskContext;
+use super::controls::TaskControls;
+use super::progress::TaskKind;
 use super::repair::Repairer;
 use super::resize::Resizer;
 use super::runner::Runner;
 use super::schedule::Scheduler;
 use super::scrub::Scrubber;
+use super::standby::StandbyTask;
 use super::throttle::Throttle;
 use crate::devices::ProbeDepth;
 use crate::fs::{Fs, FsError};
-use crate::journal::Access;
+
 use crate::prelude::*;
 use crate::sys::{Buffer, unix_time};
 use crate::volume::{Urgency, verify_journal};
@@ -38,6 +41,10 @@ const JOURNAL_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// What the user has chosen for background work.
 #[derive(Clone, Default)]
 pub struct TaskSettings {
+    /// `None` leaves lost disks, spares and unfinished replacements alone.
+    pub repair_delay: Option<Duration>,
+    /// The throttles follow these.
+    pub controls: Arc<TaskControls>,
     /// Limits what is rebuilt or copied.
     pub repair_throttle: Throttle,
     /// With none, there is no periodic scrub.
@@ -56,31 +63,33 @@ pub fn start_tasks(
 ) -> io::Result<Runner> {
     let mut runner = Runner::new(fs.clone());
     add_reader_tasks(&mut runner)?;
-    let Access::ReadWrite { repair_delay } = fs.volume().quorum().access() else {
-        return Ok(runner);
-    };
+    settings.controls.load(fs.volume()).map_err(io::Error::other)?;
     add_writer_tasks(&mut runner, fs)?;
     if settings.takes_snapshots {
         let mut scheduler = Scheduler::default();
-        runner.add("schedule", LONG_BACKOFF, move |fs, stop| {
+        runner.add_writer("schedule", LONG_BACKOFF, move |fs, stop| {
             scheduler.step(fs, unix_time(), stop).map(|()| SCHEDULE_INTERVAL)
         })?;
     }
-    if let Some(delay) = repair_delay {
+    if let Some(delay) = settings.repair_delay {
         let (recreator, repairer) = (repairer.clone(), repairer.clone());
-        runner.add("recreate", SHORT_BACKOFF, move |_, _| Ok(recreator.handle_losses(delay)))?;
+        runner.add_writer("recreate", SHORT_BACKOFF, move |_, _| {
+            Ok(recreator.handle_losses(delay))
+        })?;
         let (resizer, throttle) = (resizer.clone(), settings.repair_throttle.clone());
-        runner.add("resize", SHORT_BACKOFF, move |_, stop| {
+        runner.add_writer("resize", SHORT_BACKOFF, move |_, stop| {
             resizer.step(TaskContext::new(&throttle, stop))
         })?;
-        runner.add("repair", SHORT_BACKOFF, move |_, stop| {
-            repairer.step(delay, TaskContext::new(&settings.repair_throttle, stop))
+        let throttle = settings.repair_throttle.for_task(TaskKind::Repair);
+        runner.add_writer("repair", SHORT_BACKOFF, move |_, stop| {
+            repairer.step(delay, TaskContext::new(&throttle, stop))
         })?;
     }
     if let Some(interval) = settings.scrub_interval {
-        let scrubber = scrubber.clone();
-        runner.add("scrub", LONG_BACKOFF, move |_, stop| {
-            scrubber.step(interval, TaskContext::new(&settings.scrub_throttle, stop))
+        let (scrubber, throttle) =
+            (scrubber.clone(), settings.scrub_throttle.for_task(TaskKind::Scrub));
+        runner.add_writer("scrub", LONG_BACKOFF, move |_, stop| {
+            scrubber.step(interval, TaskContext::new(&throttle, stop))
         })?;
     }
     Ok(runner)
@@ -90,6 +99,9 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
     let (mut test_write_is_due, mut was_slow) = (every(FLUSH_INTERVAL), false);
     runner.add("probe", SHORT_BACKOFF, move |fs, _| {
         let devices = fs.volume().devices();
+        if devices.standby().is_on() {
+            return Ok(PROBE_INTERVAL);
+        }
         // Disks hang together, and a user should not have to wait for each in turn.
         let is_slow = devices.writable().iter().any(|member| member.is_slow());
         let turned_slow = !std::mem::replace(&mut was_slow, is_slow) && is_slow;
@@ -97,6 +109,8 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
         devices.probe(if writes { ProbeDepth::Write } else { ProbeDepth::Read }, PROBE_INTERVAL);
         Ok(PROBE_INTERVAL)
     })?;
+    let mut standby = StandbyTask::new();
+    runner.add("standby", LONG_BACKOFF, move |fs, stop| standby.step(fs.volume(), stop))?;
     let mut flush_is_due = every(FLUSH_INTERVAL);
     runner.add("index", LONG_BACKOFF, move |fs, _| {
         if flush_is_due() {
@@ -116,19 +130,19 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
 }
 
 fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
-    runner.add("commit", SHORT_BACKOFF, move |fs, _| {
+    runner.add_writer("commit", SHORT_BACKOFF, move |fs, _| {
         fs.volume().try_record_faults()?;
         fs.volume().commit_if_due().and(fs.volume().committer().replicate_journal())?;
         Ok(TICK)
     })?;
     let (mut restamp_is_due, mut check_is_due) =
         (every(FLUSH_INTERVAL), every(JOURNAL_CHECK_INTERVAL));
-    runner.add("stamp", SHORT_BACKOFF, move |fs, _| {
+    runner.add_writer("stamp", SHORT_BACKOFF, move |fs, _| {
         let volume = fs.volume();
         volume.stamper().stamp_arrivals();
         if restamp_is_due() {
             volume.stamper().restamp_if_behind();
-            if volume.is_writable() && volume.is_idle() {
+            if volume.is_writable() && volume.is_idle() && !volume.devices().standby().is_on() {
                 volume.space().shrink_reserves();
                 check_is_due().then(|| verify_journal(volume)).transpose()?;
             }
@@ -136,19 +150,19 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         Ok(PROBE_INTERVAL)
     })?;
     for _ in 0..SEALERS {
-        runner.add("seal", SHORT_BACKOFF, |fs, stop| match fs.volume().is_writable() {
+        runner.add_writer("seal", SHORT_BACKOFF, |fs, stop| match fs.volume().is_writable() {
             true => Ok(fs.volume().seal_or_wait(|| stop.is_set()).map(|()| Duration::ZERO)?),
             false => Ok(TICK),
         })?;
     }
-    runner.add("reclaim", SHORT_BACKOFF, |fs, stop| {
+    runner.add_writer("reclaim", SHORT_BACKOFF, |fs, stop| {
         fs.volume().deleter().delete_discarded();
         fs.volume().deleter().forget_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());
         fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
     })?;
-    runner.add("restore", SHORT_BACKOFF, |fs, stop| {
+    runner.add_writer("restore", SHORT_BACKOFF, |fs, stop| {
         let is_due = fs.snapshots().is_restoring() && fs.volume().is_writable();
         match is_due.then(|| fs.snapshots().finish_restoring(|| stop.is_set())) {
             // The receive is still under way.
@@ -157,7 +171,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         }
     })?;
     let mut idle_since = Instant::now();
-    runner.add("checkpoint", LONG_BACKOFF, move |fs, _| {
+    runner.add_writer("checkpoint", LONG_BACKOFF, move |fs, _| {
         if !fs.volume().is_idle() {
             idle_since = Instant::now();
         }
@@ -169,14 +183,14 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         })?;
         Ok(PROBE_INTERVAL)
     })?;
-    runner.add("merge", LONG_BACKOFF, |fs, stop| {
+    runner.add_writer("merge", LONG_BACKOFF, |fs, stop| {
         fs.volume().merger().merge_if_due(u64::MAX, || stop.is_set())?;
         Ok(MERGE_INTERVAL)
     })?;
 
     let (mut compaction, mut auditor) = (CompactionTask::new(fs), Auditor::default());
-    runner.add("compact", LONG_BACKOFF, move |fs, stop| compaction.step(fs, stop))?;
-    runner.add("audit", LONG_BACKOFF, move |fs, stop| {
+    runner.add_writer("compact", LONG_BACKOFF, move |fs, stop| compaction.step(fs, stop))?;
+    runner.add_writer("audit", LONG_BACKOFF, move |fs, stop| {
         Ok(auditor.step(fs.volume(), stop).map(|()| PROBE_INTERVAL)?)
     })
 }

@@ -5,6 +5,7 @@ mod audit;
 mod background;
 mod compact;
 mod context;
+mod controls;
 mod copy;
 mod mover;
 mod parallel;
@@ -15,12 +16,14 @@ mod resize;
 mod runner;
 mod schedule;
 mod scrub;
+mod standby;
 mod throttle;
 
 #[cfg(test)]
 pub use audit::Auditor;
 pub use background::{TaskSettings, start_tasks};
 pub use context::TaskContext;
+pub use controls::task_controls;
 pub use copy::DiskCopy;
 pub use progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
 pub use repair::{RepairScope, Repairer, lazy_wait};

@@ -11,9 +11,23 @@ use crate::stripes::{Flow, RepairOutcome};
 const SAMPLES: usize = 20;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    strum::EnumIter,
+    strum::EnumString,
+    strum::IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
+#[strum(serialize_all = "snake_case", ascii_case_insensitive)]
 pub enum TaskKind {
     Repair,
     Copy,
@@ -22,6 +36,12 @@ pub enum TaskKind {
     Remove,
     Rebalance,
     Reshape,
+}
+
+impl TaskKind {
+    pub fn noun(self) -> &'static str {
+        if self == Self::Remove { "removal" } else { self.into() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Add, AddAssign)]

@@ -38,7 +38,6 @@ const RETRY: Duration = Duration::from_secs(20);
     strum::Display,
     strum::EnumCount,
     strum::EnumIter,
-    clap::ValueEnum,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -73,12 +72,20 @@ pub struct Resizer {
 }
 
 impl Resize {
-    pub fn noun(self) -> &'static str {
+    pub fn kind(self) -> TaskKind {
         match self {
-            Self::Remove => "removal",
-            Self::Reshape => "reshape",
-            Self::Rebalance => "rebalance",
+            Self::Remove => TaskKind::Remove,
+            Self::Reshape => TaskKind::Reshape,
+            Self::Rebalance => TaskKind::Rebalance,
         }
+    }
+
+    pub fn of(kind: TaskKind) -> Option<Self> {
+        Self::iter().find(|task| task.kind() == kind)
+    }
+
+    pub fn noun(self) -> &'static str {
+        self.kind().noun()
     }
 
     fn is_pending(self, volume: &Volume) -> Result<bool> {
@@ -215,20 +222,26 @@ impl Resizer {
         let volume = self.fs.volume();
         if self.repairer.is_repairing() || !volume.is_writable() {
             return Ok(TICK);
-        } else if let Some(pause) = context.throttle.pause() {
-            return Ok(pause);
         }
         let version = volume.devices().roster().version();
         for UnfinishedResize { task, paused } in unfinished_resizes(volume)? {
             let has_just_failed =
                 |(_, at, with): &(_, Instant, u64)| at.elapsed() < RETRY && *with == version;
             let is_left_to_mount = self.commands[task as usize].load(Ordering::SeqCst) == 0;
+            let throttle = &context.throttle.for_task(task.kind());
             if is_left_to_mount
+                && !throttle.is_paused()
                 && paused.is_none()
                 && !self.failures.lock().get(&task).is_some_and(has_just_failed)
             {
-                return self.advance(task, context);
+                return throttle
+                    .pause()
+                    .map_or_else(|| self.advance(task, TaskContext { throttle, ..context }), Ok);
             }
+        }
+        let throttle = &context.throttle.for_task(TaskKind::Rebalance);
+        if let Some(pause) = throttle.pause() {
+            return Ok(pause);
         }
         // Users may have made room for it since.
         let is_fresh = |(at, with): (Instant, u64)| at.elapsed() < RETRY && with == version;
@@ -237,7 +250,12 @@ impl Resizer {
             && !Resize::Rebalance.is_pending(volume)?
         {
             let meter = &self.meters[Resize::Rebalance as usize];
-            let moved = self.mover.lock().step(&self.repairer, Goal::Respread, meter, context);
+            let moved = self.mover.lock().step(
+                &self.repairer,
+                Goal::Respread,
+                meter,
+                TaskContext { throttle, ..context },
+            );
             if let Ok(Some(rest)) = moved {
                 return Ok(rest);
             }

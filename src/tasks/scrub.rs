@@ -62,7 +62,11 @@ impl Scrubber {
                 run
             }
             // A clock that was once far ahead must not put it off for years.
-            Some(state) if unix_time().abs_diff(state.since) >= interval.as_secs() => {
+            Some(state)
+                if [state.since, state.cancelled]
+                    .iter()
+                    .all(|&at| unix_time().abs_diff(at) >= interval.as_secs()) =>
+            {
                 ScrubRun::default()
             }
             Some(_) => return Ok(IDLE),
@@ -84,9 +88,21 @@ impl Scrubber {
         result.map(|()| self.repair(repairs))
     }
 
+    /// Forgets the scrub that has begun, and returns whether there was one.
+    pub fn cancel(&self) -> Result<bool> {
+        let (_running, mut had_begun) = (self.running.lock(), self.meter.get().is_some());
+        self.update(|state| {
+            had_begun |= state.current.take().is_some();
+            state.cancelled = if had_begun { unix_time() } else { state.cancelled };
+        })?;
+        self.meter.clear();
+        Ok(self.fs.volume().commit().map(|()| had_begun)?)
+    }
+
     /// What cannot be repaired does not end a scrub. The status afterwards shows it.
     fn repair(&self, task: TaskContext) {
         if self.fs.volume().is_writable()
+            && !task.throttle.is_paused()
             && let Err(error) = self.repairer.rebuild_lacking(task)
         {
             log::warn!("cannot repair all that the scrub has found: {error}");
@@ -179,7 +195,8 @@ impl Scrubber {
         log::info!("scrubbed {stripes} stripes and the metadata, and found {errors} errors");
         self.meter.clear();
         self.update(|state| {
-            *state = ScrubState { since: unix_time(), last: Some(totals), current: None }
+            *state =
+                ScrubState { since: unix_time(), last: Some(totals), current: None, cancelled: 0 }
         })
     }
 }

@@ -1,11 +1,14 @@
 //! Slows background work down: to the rate that the user has set, and while users are busy.
 //!
-//! A command's limit holds only while the command waits, and then the mount's does. Work is charged
+//! A command's limit holds only while the command waits, and then the mount's does. One from
+//! `coopfs task limit` goes before both. Work is charged
 //! after each step, and waits for that limit between steps, with no lock held.
 
 use std::num::NonZeroU64;
 
 use super::TICK;
+use super::controls::TaskControls;
+use super::progress::TaskKind;
 use super::runner::Stop;
 use crate::fs::Load;
 use crate::prelude::*;
@@ -18,6 +21,18 @@ const MAX_REST: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Limit(pub Option<NonZeroU64>);
 
+impl From<u64> for Limit {
+    fn from(rate: u64) -> Self {
+        Self(NonZeroU64::new(rate))
+    }
+}
+
+impl From<Limit> for u64 {
+    fn from(Limit(rate): Limit) -> Self {
+        rate.map_or(0, NonZeroU64::get)
+    }
+}
+
 /// Says whether a command still waits for its work.
 pub type IsWaiting = Arc<dyn Fn() -> bool + Send + Sync>;
 
@@ -26,24 +41,40 @@ pub type IsWaiting = Arc<dyn Fn() -> bool + Send + Sync>;
 pub struct Throttle {
     background: Arc<RateLimit>,
     command: Option<(Arc<RateLimit>, IsWaiting)>,
+    controls: Arc<TaskControls>,
+    /// Whose controls apply.
+    task: Option<TaskKind>,
 }
 
 #[derive(Default)]
-struct RateLimit {
-    limit: Limit,
+pub(super) struct RateLimit {
+    pub limit: Limit,
     /// When the work done so far will have taken long enough.
     paid: Mutex<Option<Instant>>,
 }
 
 impl RateLimit {
-    fn new(limit: Limit) -> Arc<Self> {
+    pub fn new(limit: Limit) -> Arc<Self> {
         Arc::new(Self { limit, paid: Mutex::default() })
     }
 }
 
 impl Throttle {
-    pub fn new(limit: Limit) -> Self {
-        Self { background: RateLimit::new(limit), command: None }
+    pub fn new(limit: Limit, controls: &Arc<TaskControls>) -> Self {
+        Self {
+            background: RateLimit::new(limit),
+            command: None,
+            controls: controls.clone(),
+            task: None,
+        }
+    }
+
+    pub fn for_task(&self, task: TaskKind) -> Self {
+        Self { task: Some(task), ..self.clone() }
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.task.is_some_and(|task| self.controls.is_paused(task))
     }
 
     pub fn for_command(&self, limit: Limit, is_waiting: &IsWaiting) -> Self {
@@ -54,9 +85,10 @@ impl Throttle {
         self.command.as_ref().is_some_and(|(_, is_waiting)| is_waiting())
     }
 
-    fn rate_limit(&self) -> &RateLimit {
-        let waiting = self.command.as_ref().filter(|_| self.has_command());
-        waiting.map_or(&self.background, |(own, _)| own)
+    fn rate_limit(&self) -> Arc<RateLimit> {
+        let waiting = || Some(self.command.as_ref().filter(|_| self.has_command())?.0.clone());
+        let set = self.task.and_then(|task| self.controls.limit(task));
+        set.or_else(waiting).unwrap_or_else(|| self.background.clone())
     }
 
     /// How many of `most` items a step may take, if it is not to come as one long burst.
@@ -66,13 +98,16 @@ impl Throttle {
     }
 
     pub(super) fn begin_step(&self, load: &Arc<Load>) -> Step {
-        let (load, had_command) = (load.clone(), self.has_command());
+        let (load, rate_limit) = (load.clone(), self.rate_limit());
         let (start, were_busy) = (Cell::new(LoadSample::of(&load)), Cell::new(false));
-        Step { throttle: self.clone(), had_command, load, recent: start.clone(), start, were_busy }
+        Step { throttle: self.clone(), rate_limit, load, recent: start.clone(), start, were_busy }
     }
 
     /// How long to rest before asking again, unless the next step may begin.
     pub fn pause(&self) -> Option<Duration> {
+        if self.is_paused() {
+            return Some(TICK);
+        }
         let paid = (*self.rate_limit().paid.lock())?;
         paid.checked_duration_since(Instant::now()).map(|left| left.min(TICK))
     }
@@ -87,7 +122,7 @@ impl Throttle {
 /// One stretch of background work, and what users have done during it.
 pub struct Step {
     throttle: Throttle,
-    had_command: bool,
+    rate_limit: Arc<RateLimit>,
     load: Arc<Load>,
     start: Cell<LoadSample>,
     /// When [`Self::users_are_busy`] last judged, and what it found.
@@ -121,14 +156,14 @@ impl Step {
         self.start.get().at.elapsed()
     }
 
-    /// Whether a command has come or gone, so that another limit applies now.
+    /// Whether another limit applies now, or a pause.
     pub fn has_limit_changed(&self) -> bool {
-        self.throttle.has_command() != self.had_command
+        self.throttle.is_paused() || !Arc::ptr_eq(&self.throttle.rate_limit(), &self.rate_limit)
     }
 
     /// Counts the step's bytes against the limit that it began under, if that still applies.
     pub fn charge(&self, bytes: u64) {
-        let (rate_limit, started) = (self.throttle.rate_limit(), self.start.get().at);
+        let (rate_limit, started) = (&self.rate_limit, self.start.get().at);
         if let Some(rate) = rate_limit.limit.0.filter(|_| !self.has_limit_changed()) {
             let mut paid = rate_limit.paid.lock();
             let cost = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
@@ -173,7 +208,7 @@ mod tests {
         let flag = is_there.clone();
         let is_waiting: IsWaiting = Arc::new(move || flag.load(Ordering::Relaxed));
         let throttles = [(slow, Limit(None)), (Limit(None), slow)].map(|(mount, command)| {
-            let mount = Throttle::new(mount);
+            let mount = Throttle::new(mount, &Arc::default());
             let command = mount.for_command(command, &is_waiting);
             [&mount, &command].iter().for_each(|it| it.begin_step(&Arc::default()).charge(1 << 30));
             command

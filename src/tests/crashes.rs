@@ -37,7 +37,10 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
     let other = *[params, (n + 1, k, k, h), (n + 1, k + 1, k + 1, h)].choose(rng).unwrap();
     let [first, second] = [(); 2].map(|()| rng.random_range(0..12));
-    match rng.random_range(0..75) {
+    match rng.random_range(0..80) {
+        75..78 => Op::Preallocate { file, offset, len: 3 * len },
+        78 => Op::AppendOnly { file, len },
+        79 => Op::Whiteout { from: file, to },
         60..64 => {
             let (snapshot, to_offset) =
                 (rng.random::<bool>().then_some(first), *[offset, len].choose(rng).unwrap());
@@ -214,6 +217,11 @@ fn snapshot_scenario(rng: &mut StdRng) -> Vec<Op> {
         Op::Append { file: 1, len: 60_000 },
         Op::Append { file: 2, len: len() },
         Op::Unlink { file: 1 },
+        Op::Preallocate { file: 0, offset: 100, len: 50_000 },
+        Op::Preallocate { file: 3, offset: 0, len: 9000 },
+        Op::Whiteout { from: 3, to: 4 },
+        Op::AppendOnly { file: 4, len: 100 },
+        Op::Write { file: 0, offset: 30_000, len: 100 },
         Op::Seal,
         Op::Snapshot,
         Op::Clone { snapshot: None, from: 0, to: 1, offset: 100, to_offset: 7, len: len() },

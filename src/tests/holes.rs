@@ -29,6 +29,7 @@ fn holes_are_where_a_model_has_them() {
     for seed in 0..4 {
         let (fs, mut rng) = (TestPool::new(DEFAULT).open(), StdRng::seed_from_u64(seed));
         let (ino, mut content) = (make(&fs, top("file"), Kind::File).unwrap(), SparseBytes::new());
+        let mut preallocated = BTreeSet::new();
         for _ in 0..150 {
             let unit = *[1, BLOCK].choose(&mut rng).unwrap();
             let most = *[BLOCK, 3 * BLOCK, 10 * BLOCK].choose(&mut rng).unwrap();
@@ -41,20 +42,24 @@ fn holes_are_where_a_model_has_them() {
                 0..3 => {
                     let bytes = random_bytes(rng.random(), end - start);
                     fs.write(ino, range.start, &bytes).unwrap();
+                    preallocated.retain(|at| !(start..end).contains(at));
                     content.splice(start..end, bytes.into_iter().map(Some));
                 }
                 step => {
                     if step == 3 {
                         fs.preallocate(ino, range, size).unwrap();
+                        preallocated.extend((start..end).filter(|&at| content[at].is_none()));
                         seal(&fs);
                     } else {
                         fs.zero(ino, range, size).unwrap();
                         content[start..end].fill(None);
+                        preallocated.retain(|at| !(start..end).contains(at));
                     }
                     content.truncate(if size == SizeMode::Keep { before } else { usize::MAX });
                 }
             }
             check(&fs, ino, &content, &mut rng);
+            assert_eq!(fs.attributes(ino).unwrap().preallocated, preallocated.len() as u64);
         }
     }
 }
@@ -107,4 +112,26 @@ fn a_copy_keeps_holes_and_replaces_what_was_under_them() {
     assert_eq!(fs.copy(FilePosition { offset: 2 * TIB, ..from }, to, 1).unwrap(), 0);
     let far = FilePosition { offset: i64::MAX as u64, ..to };
     assert!(matches!(fs.copy(from, far, 1), Err(FsError::TooLarge)));
+}
+
+#[test]
+fn more_preallocations_than_a_batch_holds_are_made_and_given_up_in_every_way() {
+    let ways: [fn(&Fs, Ino); 4] = [
+        |fs, ino| fs.zero(ino, 0..1 << 20, SizeMode::Keep).unwrap(),
+        |fs, ino| _ = resize(fs, ino, 0).unwrap(),
+        |fs, _| fs.unlink(top("file")).and_then(|()| fs.reclaimer().reclaim(|| false)).unwrap(),
+        |fs, _| _ = fs.snapshots().roll_back(&name("empty"), || false).unwrap(),
+    ];
+    for give_up in ways {
+        let fs = TestPool::new(DEFAULT).open();
+        snapshot(&fs, "empty");
+        let ino = make(&fs, top("file"), Kind::File).unwrap();
+        (0..700).for_each(|number| _ = fs.write(ino, 10 * number, b"ab").unwrap());
+        fs.preallocate(ino, 0..10_000, SizeMode::Keep).unwrap();
+        let total = || fs.volume().get(&keys::preallocated_bytes()).unwrap();
+        assert_eq!(total(), Some(10_000 - 1400));
+        give_up(&fs, ino);
+        fs.volume().commit().unwrap();
+        assert_eq!((total(), wrong_facts(fs.volume(), || false).unwrap()), (Some(0), [].into()));
+    }
 }

@@ -20,7 +20,25 @@ fn files_under(fs: &Fs, root: Ino) -> Result<Files> {
             Arc::new(super::content::read_ino_in_order(fs, find(fs, at(root, &name))?)?),
         ))
     };
-    names_in(fs, root).into_iter().map(read).collect()
+    let is_whiteout = |name: &String| is_whiteout(fs, at(root, name));
+    names_in(fs, root).into_iter().filter(|name| !is_whiteout(name)).map(read).collect()
+}
+
+fn is_whiteout(fs: &Fs, name: Name) -> bool {
+    find(fs, name).and_then(|ino| fs.attributes(ino)).is_ok_and(|it| it.kind == Kind::CharDevice)
+}
+
+/// Takes away the whiteouts and flags, which the model has only for the length of one operation.
+fn clear_leftovers(fs: &Fs) -> Result<()> {
+    for name in names_in(fs, Ino::ROOT) {
+        let ino = find(fs, top(&name))?;
+        if is_whiteout(fs, top(&name)) {
+            fs.unlink(top(&name))?;
+        } else if fs.attributes(ino)?.flags != InodeFlags::default() {
+            fs.set_flags(ino, InodeFlags::default())?;
+        }
+    }
+    Ok(())
 }
 
 /// Files go by number, and snapshots by their place in the list, modulo its length. An operation on one that is not there creates it first.
@@ -49,7 +67,21 @@ pub enum Op {
         offset: usize,
         len: usize,
     },
+    Preallocate {
+        file: u8,
+        offset: usize,
+        len: usize,
+    },
+    /// Appends to it while it is append-only, and sees an overwrite refused.
+    AppendOnly {
+        file: u8,
+        len: usize,
+    },
     Rename {
+        from: u8,
+        to: u8,
+    },
+    Whiteout {
         from: u8,
         to: u8,
     },
@@ -129,6 +161,7 @@ pub struct Model {
     rotational: Vec<Rotational>,
     /// Those that a crash may leave, if a change has not been acknowledged.
     passphrases: Vec<Passphrase>,
+    may_have_leftovers: bool,
 }
 
 impl Model {
@@ -142,6 +175,7 @@ impl Model {
             version,
             rotational,
             passphrases: Vec::new(),
+            may_have_leftovers: false,
         }
     }
 
@@ -187,7 +221,30 @@ impl Model {
     }
 
     pub fn apply(&mut self, fs: &Arc<Fs>, op: Op) -> Result<()> {
+        if self.may_have_leftovers {
+            clear_leftovers(fs)?;
+            self.may_have_leftovers = false;
+        }
         match op {
+            Op::Preallocate { file, offset, len } => {
+                let ino = self.open(fs, file)?;
+                self.expect_content(file, |content| {
+                    content.resize(content.len().max(offset + len), 0)
+                });
+                fs.preallocate(ino, offset as u64..(offset + len) as u64, SizeMode::Extend)?;
+            }
+            Op::AppendOnly { .. } if self.version == FormatVersion::V1 => {}
+            Op::AppendOnly { file, len } => {
+                let (ino, end) = (self.open(fs, file)?, self.len_of(file));
+                self.may_have_leftovers = true;
+                fs.set_flags(ino, InodeFlags { is_append_only: true, is_immutable: false })?;
+                self.expect_content(file, |content| content.resize(end + len + 1, 7));
+                assert_eq!(fs.write(ino, end as u64, &vec![7; len + 1])?, len + 1);
+                match fs.write(ino, end as u64, &[8]).unwrap_err() {
+                    FsError::NotPermitted => {}
+                    error => return Err(error),
+                }
+            }
             Op::Write { file, offset, len } => {
                 let kind = if self.rng.random_ratio(1, 4) {
                     Content::any(&mut self.rng)
@@ -221,11 +278,17 @@ impl Model {
                 });
                 fs.zero(ino, offset as u64..(offset + len) as u64, SizeMode::Keep)?;
             }
-            Op::Rename { from, to } => {
+            Op::Rename { from, to } | Op::Whiteout { from, to } => {
                 self.open(fs, from)?;
                 let (from, to) = (from.to_string(), to.to_string());
                 self.expect(|files| drop(files.remove(&from).map(|f| files.insert(to.clone(), f))));
-                fs.rename(top(&from), top(&to), RenameMode::Replace)?;
+                self.may_have_leftovers = matches!(op, Op::Whiteout { .. });
+                if self.may_have_leftovers {
+                    fs.rename_leaving_whiteout(top(&from), top(&to), RenameMode::Replace, OWNER)?;
+                    assert_eq!(is_whiteout(fs, top(&from)), from != to);
+                } else {
+                    fs.rename(top(&from), top(&to), RenameMode::Replace)?;
+                }
             }
             Op::Unlink { file } => {
                 self.open(fs, file)?;
@@ -594,6 +657,7 @@ pub fn assert_version_1_is_not_misled(pool: &TestPool, context: &str) {
 
 /// Deletes every file and snapshot. Nothing may be left on the disks then but the checkpoint.
 pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
+    clear_leftovers(fs).expect(context);
     names_in(fs, Ino::ROOT).iter().for_each(|name| fs.unlink(top(name)).expect(context));
     fs.snapshots()
         .records()
@@ -601,7 +665,7 @@ pub fn assert_no_leaks(pool: &TestPool, fs: &Fs, context: &str) {
         .iter()
         .for_each(|it| fs.snapshots().delete(&it.label.name).expect(context));
     fs.close().expect(context);
-    let is_saved = |key: &[u8]| b"nrvwxy".contains(&key[0]);
+    let is_saved = |key: &[u8]| b"nprvwxy".contains(&key[0]);
     assert!(!fs.volume().kv().index().all().any(|entry| is_saved(&entry.unwrap().0)), "{context}");
     assert_eq!(fs.snapshots().held_bytes().unwrap(), 0, "{context}");
     let left = stripes(fs);

@@ -67,6 +67,35 @@ fn a_preallocation_fails_if_it_would_not_fit_even_without_deleted_files() {
 }
 
 #[test]
+fn each_block_of_a_preallocation_can_be_written_in_any_order_in_a_pool_that_others_fill() {
+    let (_pool, fs) = small_pool((3, 2, 2, 1), 40);
+    let [kept, other] = ["kept", "other"].map(|name| make(&fs, top(name), Kind::File).unwrap());
+    let (count, block) = (10_000, random_bytes(1, 4096));
+    fs.preallocate(kept, 0..count * 4096, SizeMode::Extend).unwrap();
+    assert!(is_full(fs.preallocate(other, 0..count * 4096, SizeMode::Extend).unwrap_err()));
+    let fill = || {
+        for len in [1 << 20, 16 << 10] {
+            let append =
+                || fs.write(other, fs.attributes(other).unwrap().size, &random_bytes(2, len));
+            assert!(is_full(
+                std::iter::repeat_with(append).take(1000).find_map(Result::err).unwrap()
+            ));
+        }
+    };
+    let mut order = (0..count).collect_vec();
+    order.shuffle(&mut StdRng::seed_from_u64(1));
+    for (done, number) in order.into_iter().enumerate() {
+        (done % 3300 == 0).then(fill);
+        assert_eq!(
+            fs.write(kept, number * 4096, &block).map_err(|error| (done, error.to_string())),
+            Ok(4096)
+        );
+        (done % 100 == 0).then(|| fs.sync().unwrap());
+    }
+    assert_eq!(fs.attributes(kept).unwrap().preallocated, 0);
+}
+
+#[test]
 fn tiny_stripes_are_merged() {
     let (pool, fs) = new_pool(DEFAULT);
     for number in 0..20 {

@@ -88,7 +88,7 @@ pub fn tree(fs: &Fs, root: Ino) -> Tree {
             .collect_vec();
         let links =
             all.iter().filter(|other| other.1 == *ino).map(|other| &other.0).sorted().collect_vec();
-        let inode = Inode { last_cookie: 0, changed: inode.born, ..*inode };
+        let inode = Inode { last_cookie: 0, preallocated: 0, changed: inode.born, ..*inode };
         (
             path.clone(),
             format!("{inode:?} {xattrs:?} {links:?} {:x}", xxhash_rust::xxh3::xxh3_64(&content)),
@@ -107,7 +107,20 @@ pub fn change_at_random(fs: &Fs, rng: &mut StdRng) {
     let [start, len] = [(); 2].map(|()| rng.random_range(1..20_000));
     let forget = |made: Result<(Ino, Inode)>| made.map(|(ino, _)| fs.reclaimer().forget(ino, 1));
     let attribute = *["user.a", "user.ab"].choose(rng).unwrap();
-    let result = match rng.random_range(0..22) {
+    let result = match rng.random_range(0..26) {
+        22 => fs.preallocate(
+            ino,
+            start..start + len,
+            *[SizeMode::Keep, SizeMode::Extend].choose(rng).unwrap(),
+        ),
+        23 => fs.rename_leaving_whiteout(here, there, RenameMode::Replace, OWNER).map(drop),
+        24..26 if ino != Ino::ROOT => fs.set_flags(
+            ino,
+            InodeFlags {
+                is_immutable: rng.random_ratio(1, 4),
+                is_append_only: rng.random_ratio(1, 4),
+            },
+        ),
         0..4 => make(
             fs,
             here,

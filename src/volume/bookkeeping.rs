@@ -48,6 +48,14 @@ pub fn record_faults(txn: &mut Txn, devices: &DeviceSet) -> Result<()> {
     Ok(())
 }
 
+pub fn clear_errors(txn: &mut Txn, slot: Slot) -> Result<()> {
+    if let Some(mut member) = txn.get(&keys::member(slot))? {
+        (member.checksum_errors, member.read_errors) = (0, 0);
+        txn.put(keys::member(slot), &member);
+    }
+    Ok(())
+}
+
 fn count_errors(txn: &mut Txn, slot: Slot, checksum: u64, read: u64) -> Result<()> {
     if let Some(mut member) = txn.get(&keys::member(slot))? {
         member.checksum_errors += checksum;

@@ -23,7 +23,7 @@ mod stripe_table;
 mod upgrade;
 mod verify;
 
-pub use bookkeeping::{record_faults, record_repair};
+pub use bookkeeping::{clear_errors, record_faults, record_repair};
 pub use buffer::{Appended, WriteBuffer, WriteStream};
 pub use checkpoint_policy::{Scope, Urgency};
 pub use checkpointer::Checkpointer;
@@ -191,11 +191,18 @@ impl Volume {
     /// not commit in between, since a commit may wait for that very stripe.
     ///
     /// The pool's codec is used, unless `least` is stronger. The bytes must fit even if they do not shrink.
-    pub fn append(&self, stream: WriteStream, least: Codec, data: &[u8]) -> Result<Appended<'_>> {
+    /// So many of them as are `preallocated` have their space already.
+    pub fn append(
+        &self,
+        stream: WriteStream,
+        least: Codec,
+        data: &[u8],
+        preallocated: u64,
+    ) -> Result<Appended<'_>> {
         loop {
             self.admit_change()?;
             let appending = self.appending.lock();
-            self.space.reserve_for_append(stream, data.len() as u64)?;
+            self.space.reserve_for_append(stream, data.len() as u64, preallocated)?;
             if let Some(appended) =
                 self.buffer.append(stream, self.stripes().writer().codec().max(least), data)
             {
@@ -320,18 +327,24 @@ impl Volume {
             let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
             let cleaned =
                 cleaned.and_then(|()| self.merger.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
-            self.committer.deleter.delete_discarded();
-            // With the stamps' flushes, the disks' filesystems commit the deletions too.
-            self.committer.stamper.restamp_if_behind();
-            self.committer.deleter.forget_deleted(Duration::ZERO);
-            let cleaned = cleaned.and_then(|()| self.commit());
-            self.committer.stamper.restamp_if_behind();
-            match cleaned {
+            let confirmed = self.confirm_deletions();
+            match cleaned.and(confirmed) {
                 Ok(()) => self.space.shrink_reserves(),
                 Err(error) => log::warn!("all is durable, but some cleanup is left to do: {error}"),
             }
         }
         Ok(())
+    }
+
+    /// Leaves no deletion, commit or stamp to be made later.
+    pub fn confirm_deletions(&self) -> Result<()> {
+        self.committer.deleter.delete_discarded();
+        // With the stamps' flushes, the disks' filesystems commit the deletions too.
+        self.committer.stamper.restamp_if_behind();
+        self.committer.deleter.forget_deleted(Duration::ZERO);
+        let committed = self.commit();
+        self.committer.stamper.restamp_if_behind();
+        committed
     }
 
     /// Unlocks the index and the disks, for the next process to have.

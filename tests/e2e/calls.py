@@ -18,7 +18,7 @@ import unittest
 libc = ctypes.CDLL(None, use_errno=True)
 PAGE, MIB, TIB = 4096, 1 << 20, 1 << 40
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
-NOREPLACE, EXCHANGE = 1, 2
+NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 AT_FDCWD, AT_SYMLINK_FOLLOW = -100, 0x400
 USER, FRIEND, TEAM = 4001, 4002, 4003
 OLD = 1_000_000_000_123_456_789
@@ -144,6 +144,14 @@ class Names(Case):
         rename("parent/directory", "parent/new", NOREPLACE)
         self.assertEqual((get("parent/new"), os.listdir("file")), (b"content", []))
         self.assertEqual([os.stat(name).st_nlink for name in (".", "parent")], [4, 2])
+
+    def test_a_whiteout_takes_the_old_name(self):
+        os.close(os.open("old", os.O_CREAT))
+        number = os.stat("old").st_ino
+        rename("old", "new", WHITEOUT | NOREPLACE)
+        left = os.stat("old")
+        self.assertEqual((left.st_mode, left.st_rdev, os.stat("new").st_ino), (stat.S_IFCHR, 0, number))
+        self.fails(errno.EEXIST, rename, "new", "old", WHITEOUT | NOREPLACE)
 
     def test_a_replaced_file_lives_while_it_is_open(self):
         put("file", b"old")
@@ -344,6 +352,59 @@ class Holes(Case):
         os.rename("file", "original")
         run("tar", "--extract", "--file", "archive")
         self.assertTrue(get("file") == get("original"))
+
+
+class Flags(Case):
+    def chattr(self, flag, path):
+        subprocess.run(["chattr", f"+{flag}", path], check=True)
+        self.addCleanup(subprocess.run, ["chattr", f"-{flag}", os.path.abspath(path)], check=True)
+        listed = subprocess.check_output(["lsattr", "-d", path], text=True).split()[0]
+        self.assertIn(flag, listed)
+
+    def refuses_changes(self, path):
+        for call, *arguments in [
+            (os.chmod, path, 0o700),
+            (os.chown, path, USER, -1),
+            (os.utime, path, (1, 1)),
+            (os.rename, path, "moved"),
+            (os.setxattr, path, "user.a", b"b"),
+            (os.rmdir if os.path.isdir(path) else os.unlink, path),
+        ]:
+            self.fails(errno.EPERM, call, *arguments)
+
+    def test_files(self):
+        os.close(os.open("other", os.O_CREAT))
+        for flag in "ia":
+            with open(flag, "w") as file:
+                file.write("kept")
+            self.chattr(flag, flag)
+            self.refuses_changes(flag)
+            self.fails(errno.EPERM, os.link, flag, "linked")
+            self.fails(errno.EPERM, os.rename, "other", flag)
+            self.fails(errno.EPERM, os.truncate, flag, 0)
+            self.fails(errno.EPERM, os.open, flag, os.O_WRONLY)
+            self.fails(errno.EPERM, os.open, flag, os.O_WRONLY | os.O_APPEND | os.O_TRUNC)
+        self.fails(errno.EPERM, os.open, "i", os.O_WRONLY | os.O_APPEND)
+        self.fails(errno.EPERM, os.utime, "i")
+        os.utime("a")
+        with open("a", "a") as file:
+            file.write(" more")
+            self.fails(errno.EPERM, fallocate, file.fileno(), PUNCH_HOLE | KEEP_SIZE, 0, 2)
+        with open("i") as immutable, open("a") as appended:
+            self.assertEqual((immutable.read(), appended.read()), ("kept", "kept more"))
+
+    def test_directories(self):
+        for flag in "ia":
+            os.makedirs(f"{flag}/inner")
+            os.mkdir(f"empty-{flag}")
+            for path in flag, f"empty-{flag}":
+                self.chattr(flag, path)
+            self.refuses_changes(f"empty-{flag}")
+            self.fails(errno.EPERM, os.rmdir, f"{flag}/inner")
+            self.fails(errno.EPERM, os.rename, f"{flag}/inner", "moved")
+            os.mkdir(f"{flag}/inner/deeper")
+        self.fails(errno.EPERM, os.mkdir, "i/new")
+        os.symlink("anywhere", "a/new")
 
 
 class Attributes(Case):

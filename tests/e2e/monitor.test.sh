@@ -11,6 +11,10 @@ on_terminal() { TERM=xterm script --quiet --command "$1" /dev/null; }
 
 exits 0 'gains nothing' coopfs plan --disks 20
 exits 2 'try n=8' coopfs plan --disks 8 -k 8
+exits 2 'plan -n' coopfs plan --disks 14 -k 10 -d 12
+exits 0 'too large' coopfs plan -n 14 -k 10 -d 12 --svg traffic.svg
+grep -q 'cut-set bound' traffic.svg
+same "$(coopfs plan -n 14 -k 10 -d 12 --json | jq -c '[.geometries, (.too_large[] | .shard_symbols, .h_lost.cut_set_bound)]')" '[[],19131876,3.25]'
 plan=$(coopfs plan --disks 8 --json | jq '.geometries[] | select(.default)')
 same "$(jq -c '[.geometry[], .losses_survived, .losses_that_stop_writes, .gains, .h_lost.reed_solomon[]]' <<<"$plan")" \
     '[8,5,6,2,3,3,true,3,5,2.5]'
@@ -32,6 +36,8 @@ address=$(sed -n 's/.*serving metrics on //p' pool/coopfs.log)
 fill 50000001
 has_metric coopfs_tolerance 3
 has_metric coopfs_writable 1
+has_metric 'coopfs_io_bytes_total{pool="'"$WORK"'/pool",operation="write"}' "$(find source -type f -printf '%s\n' | jq --slurp add)"
+metrics | grep '^coopfs_disk_io_seconds_count.*slot="3".*operation="write"} [1-9]' >/dev/null
 has_metric 'code="shared_device"' 1
 has_metric 'code="nearly_full"' 0
 has_metric 'state="healthy"' 1
@@ -65,6 +71,11 @@ exits 0 'disk 0 had errors' coopfs status mnt/
 plain=$(NO_COLOR=1 on_terminal "$COOPFS scrub mnt")
 [[ $plain == *'scrub   [=='* && ! $plain =~ $'\e'\[[0-9]+m ]] || fail "colours in: $plain"
 [[ $(coopfs status pool) != *$'\e'* ]] || fail 'a name steers the terminal'
+# Each metric that the shipped rules name is there.
+same "$(grep -o 'coopfs_[a-z_]*' "$TESTS/../../packaging/alert-rules.yml" | sort -u |
+    comm -23 - <(metrics | grep -o '^coopfs_[a-z_]*' | sort -u))" ''
+exits 0 'nothing to do' coopfs clear mnt 0
+holds 'all(.disks[]; .checksum_errors == 0)'
 holds ".capacity.used_bytes > 50000001 and .capacity.total_bytes > .capacity.used_bytes
     and all(.disks[]; .free_bytes > 0) and .scrub.last.stripes > 0"
 coopfs umount mnt
@@ -76,6 +87,15 @@ coopfs mount pool mnt "${alert[@]}" --log-level error 2>/dev/null
 eventually alerted '.disk.slot == 1 and .disk.state == "offline" and .next.command[1] == "replace"'
 coopfs umount mnt
 test ! -s pool/coopfs.log
+# An alert whose command fails is sent again.
+printf '#!/bin/sh\ntest -e %s/works && cat >>%s/events\n' "$WORK" "$WORK" >flaky
+chmod +x flaky
+rm events
+coopfs mount pool mnt --alert ./flaky 2>/dev/null
+eventually grep -q 'alert command .* failed' pool/coopfs.log
+touch works
+eventually alerted '.disk.slot == 1 and .disk.state == "offline"'
+coopfs umount mnt
 rm -r d3 d4 d5
 exits 5 unavailable coopfs mount pool mnt "${alert[@]}"
 alerted '.event == "pool" and .state == "unavailable" and .writable == false'

@@ -29,6 +29,30 @@ echo "$line ro 0 0" >fstab
 mount --fstab fstab "$WORK/mnt"
 same "$(<mnt/file)" kept
 exits 1 'Read-only file system' touch mnt/file
+mount --fstab fstab -o remount,rw "$WORK/mnt"
+echo more >>mnt/file
+exits 1 'open for writing' sh -c "exec 3>>mnt/file && mount --fstab fstab -o remount,ro '$WORK/mnt'"
+holds '.writable and .upkeep == "automatic"'
+mount -o remount,ro mnt
+exits 1 'Read-only file system' touch mnt/file
+holds '.writable | not'
+kill_daemon
+coopfs mount pool mnt
+same "$(<mnt/file)" $'kept\nmore'
+
+# Access times move only under relatime, and then once after each change.
+accessed() { stat --format %x "$@"; }
+mkdir mnt/directory
+before=$(accessed mnt/{file,directory})
+cat mnt/file >/dev/null && ls mnt/directory
+same "$(accessed mnt/{file,directory})" "$before"
+mount -o remount,relatime mnt
+cat mnt/file >/dev/null && ls mnt/directory
+same "$(grep -cFx "$before" <(accessed mnt/{file,directory}) || true)" 0
+before=$(accessed mnt/{file,directory})
+remount -o relatime
+cat mnt/file >/dev/null && ls mnt/directory
+same "$(accessed mnt/{file,directory})" "$before"
 umount mnt
 echo "$line nofail,bogus 0 0" >fstab
 exits 2 'unknown mount option "bogus"' mount --fstab fstab "$WORK/mnt"
@@ -57,6 +81,14 @@ children=()
 install --directory --owner nobody home home/mnt
 cd home
 as nobody coopfs format 'a,b' d{0..7} >/dev/null 2>&1
+# A refused mount names what it lacks.
+mkdir foreign
+exits 1 'may not write to the mount point' as nobody coopfs mount 'a,b' foreign
+rmdir foreign
+exits 1 'needs the program fusermount3' as nobody env FUSERMOUNT_PATH=/nonexistent coopfs mount 'a,b' mnt
+chmod 600 /usr/local/sbin/fuse
+exits 1 'cannot open /dev/fuse: Permission denied' as nobody coopfs mount 'a,b' mnt
+chmod 666 /usr/local/sbin/fuse
 as nobody coopfs mount 'a,b' mnt
 as nobody cp /bin/sh mnt/
 as nobody sync mnt

@@ -1,9 +1,10 @@
 //! Runs the user's command for each event, one at a time, with the event on its standard input.
+//! An event whose command has failed is tried again, and holds up no later one.
 
 use std::process::Stdio;
 
 use anyhow::{Context, Result, bail, ensure};
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use rustix::fs::MemfdFlags;
 use wait_timeout::ChildExt;
 
@@ -15,6 +16,10 @@ use crate::sys::environment;
 const MAX_QUEUED: usize = 256;
 const RUN_TIMEOUT: Duration = Duration::from_secs(60);
 const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The wait before a retry doubles from the first of these to the second.
+const RETRY_DELAY: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_secs(600);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Debug)]
 pub struct AlertCommand {
@@ -46,7 +51,7 @@ impl AlertCommand {
         let mut child = command.stdin(input).stdout(Stdio::null()).spawn()?;
         let Some(status) = child.wait_timeout(RUN_TIMEOUT)? else {
             child.kill().and_then(|()| child.wait())?;
-            bail!("it was killed after {RUN_TIMEOUT:?}");
+            bail!("it was killed after {} s", RUN_TIMEOUT.as_secs());
         };
         ensure!(status.success(), "{status}");
         Ok(())
@@ -59,20 +64,67 @@ enum AlertMessage {
     Mark(#[expect(dead_code, reason = "dropping it is the answer")] Sender<()>),
 }
 
+/// The events that the command has yet to take.
+struct Outbox {
+    command: AlertCommand,
+    /// Oldest first, with the time of the first attempt.
+    failed: VecDeque<(Box<Event>, Instant)>,
+    delay: Duration,
+}
+
+impl Outbox {
+    fn work(mut self, messages: &Receiver<AlertMessage>) {
+        loop {
+            let message = match self.failed.is_empty() {
+                true => messages.recv().map_err(Into::into),
+                false => messages.recv_timeout(self.delay),
+            };
+            // Before a new event, so that a command which works again hears them in order.
+            self.retry();
+            match message {
+                Ok(AlertMessage::Event(event)) => self.deliver(event),
+                Ok(AlertMessage::Mark(_)) => {}
+                Err(RecvTimeoutError::Timeout) => {
+                    self.delay = (self.delay * 2).min(*RETRY_DELAY.end())
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn attempt(&self, event: &Event) -> bool {
+        let log = |error: &_| {
+            log::error!("the alert command {:?} failed: {error:#}", self.command.program)
+        };
+        self.command.run(event).inspect_err(log).is_ok()
+    }
+
+    fn deliver(&mut self, event: Box<Event>) {
+        if !self.attempt(&event) {
+            self.failed.push_back((event, Instant::now()));
+            self.delay = *RETRY_DELAY.start();
+        }
+    }
+
+    fn retry(&mut self) {
+        while let Some((event, since)) = self.failed.front() {
+            if self.failed.len() > MAX_QUEUED || since.elapsed() > GIVE_UP_AFTER {
+                log::error!("an alert is given up: {}", event.summary.escape_debug());
+            } else if !self.attempt(event) {
+                return;
+            }
+            self.failed.pop_front();
+        }
+    }
+}
+
 pub struct Alerts(Sender<AlertMessage>);
 
 impl Alerts {
     pub fn start(command: AlertCommand) -> io::Result<Self> {
         let (queue, messages) = crossbeam_channel::bounded(MAX_QUEUED);
-        thread::Builder::new().name("alerts".into()).spawn(move || {
-            for message in messages {
-                if let AlertMessage::Event(event) = message
-                    && let Err(error) = command.run(&event)
-                {
-                    log::error!("the alert command {:?} failed: {error:#}", command.program);
-                }
-            }
-        })?;
+        let outbox = Outbox { command, failed: VecDeque::new(), delay: *RETRY_DELAY.start() };
+        thread::Builder::new().name("alerts".into()).spawn(move || outbox.work(&messages))?;
         Ok(Self(queue))
     }
 

@@ -9,8 +9,6 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 
-use super::metrics;
-use crate::admin::status::Status;
 use crate::prelude::*;
 
 const MAX_REQUEST: usize = 8 << 10;
@@ -19,7 +17,7 @@ const MAX_CONNECTIONS: usize = 8;
 /// The longest life of a connection.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-type GetStatus = Arc<dyn Fn() -> Result<Status> + Send + Sync>;
+type Render = Arc<dyn Fn() -> Result<String> + Send + Sync>;
 
 pub struct Exporter {
     listener: TcpListener,
@@ -36,20 +34,20 @@ impl Exporter {
     }
 
     /// Goes on until the process ends.
-    pub fn serve(self, status: GetStatus) -> io::Result<()> {
+    pub fn serve(self, render: Render) -> io::Result<()> {
         let thread = thread::Builder::new().name("metrics".into());
-        thread.spawn(move || self.runtime.block_on(accept(self.listener, status))).map(drop)
+        thread.spawn(move || self.runtime.block_on(accept(self.listener, render))).map(drop)
     }
 }
 
-async fn accept(listener: TcpListener, status: GetStatus) {
+async fn accept(listener: TcpListener, render: Render) {
     loop {
         match listener.accept().await {
             // Each connection holds a clone.
-            Ok((stream, _)) if Arc::strong_count(&status) <= MAX_CONNECTIONS => {
-                let status = status.clone();
+            Ok((stream, _)) if Arc::strong_count(&render) <= MAX_CONNECTIONS => {
+                let render = render.clone();
                 let service = hyper::service::service_fn(move |request| {
-                    std::future::ready(answer(&request, &status))
+                    std::future::ready(answer(&request, &render))
                 });
                 let mut http = http1::Builder::new();
                 http.keep_alive(false).half_close(true).max_buf_size(MAX_REQUEST);
@@ -62,9 +60,9 @@ async fn accept(listener: TcpListener, status: GetStatus) {
     }
 }
 
-fn answer(request: &Request<Incoming>, status: &GetStatus) -> http::Result<Response<String>> {
+fn answer(request: &Request<Incoming>, render: &Render) -> http::Result<Response<String>> {
     let (code, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET, "/metrics") => match status().and_then(|it| Ok(metrics::render(&it)?)) {
+        (&Method::GET, "/metrics") => match render() {
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}\n")),
         },

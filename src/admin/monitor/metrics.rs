@@ -3,7 +3,11 @@
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 use strum::IntoEnumIterator;
 
+use super::io_metrics::families;
 use crate::admin::status::{DiskState, PoolState, Status, WarningCode};
+use crate::devices::DeviceSet;
+use crate::prelude::*;
+use crate::sys::{IoStats, escape_path};
 
 type Sample = (Vec<String>, u64);
 
@@ -39,6 +43,7 @@ impl Metrics<'_> {
         let ready_spares = status.spares.iter().filter(|spare| spare.problem.is_none()).count();
         for (name, help, value) in [
             ("writable", "1 if the pool takes new data", Some(status.writable.into())),
+            ("standby", "1 while the pool leaves its disks alone", Some(status.standby.into())),
             ("tolerance", "How many more disks may fail", Some(status.tolerance as u64)),
             (
                 "domain_tolerance",
@@ -125,8 +130,29 @@ impl Metrics<'_> {
     }
 }
 
-pub fn render(status: &Status) -> Result<String> {
+pub fn of_server(directory: &Path, stats: &IoStats) -> Result<String> {
+    let sources = [(vec![("path", escape_path(directory))], stats.clone())];
+    TextEncoder::new().encode_to_string(&families("server_io", "on the served directory", &sources))
+}
+
+/// `requests` are those of the kernel.
+pub fn of_pool(status: &Status, requests: &IoStats, devices: &DeviceSet) -> Result<String> {
     let metrics = Metrics { registry: Registry::new(), pool: &status.pool };
     metrics.pool(status).and(metrics.disks(status)).and(metrics.repairs(status))?;
-    TextEncoder::new().encode_to_string(&metrics.registry.gather())
+    let pool = || ("pool", status.pool.clone());
+    let disks = devices
+        .slots()
+        .into_iter()
+        .filter(|info| status.disk(info.slot).is_some())
+        .filter_map(|info| {
+            let labels =
+                vec![pool(), ("slot", info.slot.to_string()), ("path", info.device.name().into())];
+            Some((labels, info.device.io_stats()?.clone()))
+        });
+    let all = [
+        metrics.registry.gather(),
+        families("io", "that programs have asked for", &[(vec![pool()], requests.clone())]),
+        families("disk_io", "on the disk", &disks.collect_vec()),
+    ];
+    TextEncoder::new().encode_to_string(&all.concat())
 }

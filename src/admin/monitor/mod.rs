@@ -3,7 +3,8 @@
 mod alerts;
 mod events;
 mod exporter;
-mod metrics;
+mod io_metrics;
+pub mod metrics;
 
 use sd_notify::NotifyState;
 

@@ -6,6 +6,7 @@
 
 mod additions;
 mod inventory;
+mod relocation;
 mod requests;
 mod spares;
 
@@ -22,7 +23,7 @@ use crate::error::PoolError;
 use crate::fs::Fs;
 use crate::prelude::*;
 use crate::stripes::Mirror;
-use crate::tasks::{DiskCopy, Meter, TaskContext, Throttle};
+use crate::tasks::{DiskCopy, Meter, TaskContext, TaskKind, Throttle};
 use crate::volume::{MembershipChange, check_dispensable, commit_to};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -130,6 +131,7 @@ impl Replacer {
     /// Ends early, and well, if the replacement is no longer wanted or a command takes it over.
     fn copy(&self, replacement: &Replacement, task: TaskContext) -> Result<(), PoolError> {
         let (volume, Replacement { slot, by }) = (self.fs.volume(), replacement);
+        let task = TaskContext { throttle: &task.throttle.for_task(TaskKind::Copy), ..task };
         let is_wanted = || self.inventory.file().replacements.contains(replacement);
         let (lock, device) = (self.changing.lock(), self.inventory.device(by)?);
         if !is_wanted() {

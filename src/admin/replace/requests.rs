@@ -3,6 +3,7 @@
 use std::fs;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use bytesize::ByteSize;
 
 use super::Replacer;
 use super::inventory::{held_by, least_held};
@@ -11,10 +12,15 @@ use crate::admin::location::{directories_among, resolve_location};
 use crate::admin::pool_file::Replacement;
 use crate::admin::status::{DiskDirectory, warnings};
 use crate::admin::{Warn, layout};
+use crate::backend::BackingFs;
+use crate::devices::placement::{Disk, Usable};
 use crate::devices::{DiskPlaces, Health, SlotInfo};
 use crate::format::{DiskEntry, Location, Role, Slot};
 use crate::prelude::*;
-use crate::volume::check_dispensable;
+use crate::volume::{check_dispensable, limit_of_blank};
+
+/// A loss of capacity is worth a warning from this part of it on.
+const NOTABLE_PART: u64 = 50;
 
 /// A disk, as a user names it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, derive_more::Display)]
@@ -91,9 +97,8 @@ impl Replacer {
             .try_collect()?;
         let entries = self.make_ready(&sized)?;
         let leaving = wanted.iter().map(|(slot, _)| *slot).collect_vec();
-        self.warnings_for(&entries, &leaving, &volume.devices().places())
-            .into_iter()
-            .for_each(warn);
+        let warnings = self.warnings_for(&entries, &leaving, &DiskPlaces::default());
+        warnings.into_iter().chain(self.capacity_warning(&entries, &leaving)?).for_each(warn);
         self.inventory.update(|file| {
             for (slot, by) in leaving.into_iter().zip(entries) {
                 file.spares.retain(|spare| spare.path != by.path);
@@ -107,6 +112,34 @@ impl Replacer {
         let file = self.inventory.file();
         file.candidates().filter(is_ordered).for_each(|it| self.inventory.approve(it));
         Ok(self.inventory.record(volume)?)
+    }
+
+    /// Says what the pool would hold with the `new` disks in these slots, if that is less than now.
+    fn capacity_warning(&self, new: &[DiskEntry], slots: &[Slot]) -> Result<Option<String>> {
+        let (volume, mut smaller) = (self.fs.volume(), Vec::new());
+        let mut disks = volume.space().load()?.disks;
+        let capacity = |disks: &[Disk]| Usable::of(disks, volume.devices().geometry()).usable_bytes;
+        let before = capacity(&disks);
+        for (entry, slot) in new.iter().zip(slots).filter(|(entry, _)| entry.mount_point.is_some())
+        {
+            let Some(BackingFs { space, .. }) = self.inventory.device(entry)?.filesystem() else {
+                continue;
+            };
+            let limit =
+                limit_of_blank(space.total).saturating_sub(space.total.saturating_sub(space.free));
+            if mem::replace(&mut disks[slot.index()].room.limit, limit) > limit {
+                smaller.push(format!(
+                    "{:?} has {} free",
+                    entry.name(&self.inventory.pool),
+                    ByteSize(space.free)
+                ));
+            }
+        }
+        let [before, after] = [before, capacity(&disks)].map(ByteSize);
+        let text = || {
+            format!("{}, so the pool would shrink from {before} to {after}", smaller.join(" and "))
+        };
+        Ok((after.0 < before.0 - before.0 / NOTABLE_PART).then(text))
     }
 
     /// Simulated disks are left out, since they are known to share the pool's filesystem.

@@ -36,7 +36,8 @@ impl SpareTask {
         let (roster, is_known) =
             (volume.devices().roster(), volume.devices().roster().with_role(Role::Out));
         let has_news = due.iter().any(|slot| !is_known.contains(slot));
-        if !has_news && self.looked.is_some_and(|at| at.elapsed() < LOOK_INTERVAL) {
+        let is_fresh = self.looked.is_some_and(|at| at.elapsed() < LOOK_INTERVAL);
+        if !has_news && (is_fresh || volume.devices().standby().is_on()) {
             return Ok(());
         }
         self.looked = Some(Instant::now());

@@ -5,7 +5,7 @@ use super::{DiskState, DiskStatus, IncomingDisk, PoolState, RepairMode, Status};
 use crate::backend::DiskError;
 use crate::format::Role;
 use crate::prelude::*;
-use crate::tasks::{Resize, UnfinishedResize};
+use crate::tasks::{Resize, TaskKind, UnfinishedResize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Advice {
@@ -68,17 +68,6 @@ impl Advice {
             _ if status.warns_of(WarningCode::Fenced) && status.mount_point.is_some() => {
                 unmount("another mount has the pool now; unmount this one")
             }
-            // An unmount would be refused while changes wait for these disks.
-            _ if !moved.is_empty() && status.mount_point.is_some() && status.problem.is_some() => {
-                watch(&format!(
-                    "{} only moved; mount that at the old path again, so that the last changes can be stored",
-                    named(&moved)
-                ))
-            }
-            _ if !moved.is_empty() && status.mount_point.is_some() => unmount(&format!(
-                "{} only moved; unmount the pool, and `coopfs recover` can record where to",
-                named(&moved)
-            )),
             _ if !moved.is_empty() => {
                 let mut text = format!("{} only moved; record where to", named(&moved));
                 let absent = disks(&|disk| whereabouts(disk).is_none());
@@ -154,6 +143,16 @@ impl Advice {
                 );
                 Some(Self { text, command: command.into() })
             }
+            (state, _)
+                if let Some(task) = status
+                    .paused_tasks()
+                    .find(|&it| state == PoolState::Healthy || it == TaskKind::Repair) =>
+            {
+                let command = ["coopfs", "task", "resume", &status.pool, task.into()]
+                    .map(String::from)
+                    .into();
+                Some(Self { text: format!("let the {} go on", task.noun()), command })
+            }
             (PoolState::Degraded, _) if let Some(seconds) = status.lazy_repair_seconds_left => {
                 let left = humantime::format_duration(Duration::from_secs(seconds));
                 advise(
@@ -190,9 +189,11 @@ impl Advice {
                 advise("a disk holds nothing; spread the data", "rebalance", &[])
             }
             (PoolState::Healthy, _) if !erring.is_empty() => {
-                let text =
-                    format!("{} had errors, all healed; if more come, replace", named(&erring));
-                advise(&text, "replace", &with_new_directories(&erring))
+                let text = format!(
+                    "{} had errors, all healed; replace a disk that keeps having them, or reset the counts",
+                    named(&erring)
+                );
+                advise(&text, "clear", &slots(&erring))
             }
             (PoolState::Healthy, _)
                 if status.warns_of(WarningCode::NearlyFull)

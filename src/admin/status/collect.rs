@@ -11,7 +11,7 @@ use crate::format::{Baselines, Placement, RepairTotals, Role, ScrubState, Stripe
 use crate::fs::{Fs, Result, inconsistencies, paths_in};
 use crate::prelude::*;
 use crate::sys::escape;
-use crate::tasks::{RepairScope, Resize, lazy_wait, unfinished_resizes};
+use crate::tasks::{RepairScope, Resize, lazy_wait, task_controls, unfinished_resizes};
 use crate::volume::{PoolSpace, StripeTable, settings};
 
 const VERSION: u32 = 1;
@@ -82,6 +82,8 @@ impl Status {
             progress: Vec::new(),
             rebuild: None,
             tasks: Vec::new(),
+            task_controls: BTreeMap::new(),
+            standby: devices.standby().is_on(),
             relays: Vec::new(),
             next: None,
         }
@@ -110,7 +112,7 @@ impl Status {
                 (disk.checksum_errors, disk.read_errors) = errors.unwrap_or_default();
                 disk.used_bytes = held.get(disk.slot.index()).copied().unwrap_or(0);
             }
-            if let Some(ScrubState { since, last, current }) = view.get(&keys::scrub_state())? {
+            if let Some(ScrubState { since, last, current, .. }) = view.get(&keys::scrub_state())? {
                 let current = current.map(|run| run.totals);
                 status.scrub = ScrubStatus { current, last, last_ended: last.map(|_| since) };
             }
@@ -156,7 +158,8 @@ impl Status {
         };
         let tolerance = Tolerance::of(volume, placements.iter().map(|(placement, _)| placement));
         (status.tolerance, status.domain_tolerance) = (tolerance.disks, tolerance.domains);
-        status.tasks = unfinished_resizes(volume)?;
+        (status.tasks, status.task_controls) =
+            (unfinished_resizes(volume)?, task_controls(volume)?);
         if status.tasks.iter().all(|it| it.task != Resize::Reshape) {
             status.warnings.extend(warnings::of_geometries(&placements, status.geometry));
         }

@@ -12,10 +12,12 @@ pub use warnings::{DiskDirectory, Warning, WarningCode};
 
 use crate::code::Geometry;
 use crate::devices::Health;
-use crate::format::{Baselines, FormatVersion, Role, ScrubTotals, Slot, Traffic, stored_geometry};
+use crate::format::{
+    Baselines, FormatVersion, Role, ScrubTotals, Slot, TaskControl, Traffic, stored_geometry,
+};
 use crate::prelude::*;
 use crate::stripes::Relay;
-use crate::tasks::{Progress, RepairSummary, UnfinishedResize};
+use crate::tasks::{Progress, RepairSummary, TaskKind, UnfinishedResize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumIter)]
 #[serde(rename_all = "snake_case")]
@@ -97,6 +99,12 @@ pub struct Status {
     /// The removal, reshape and rebalance that have been asked for and have not ended.
     #[serde(default)]
     pub tasks: Vec<UnfinishedResize>,
+    /// What `coopfs task pause` and `limit` have set.
+    #[serde(default)]
+    pub task_controls: BTreeMap<TaskKind, TaskControl>,
+    /// Whether the mount leaves its disks alone, since nobody uses it.
+    #[serde(default)]
+    pub standby: bool,
     /// Servers that could not reach each other when they last tried.
     #[serde(default)]
     pub relays: Vec<Relay>,
@@ -222,8 +230,20 @@ impl Status {
         }
         self.warnings.retain(|warning| warning.code != WarningCode::TaskPaused);
         self.warnings.extend(self.tasks.iter().filter_map(warnings::of_task));
+        for task in self.paused_tasks().collect_vec() {
+            let text = format!("the {} is paused until `coopfs task resume`", task.noun());
+            self.warnings.push(WarningCode::TaskPaused.with_text(text));
+            for progress in self.progress.iter_mut().filter(|it| it.task == task) {
+                (progress.bytes_per_second, progress.seconds_left) = (0, None);
+            }
+        }
         let is_open = self.state != PoolState::Unavailable && self.upkeep != RepairMode::None;
         Self { writable: is_open && self.problem.is_none(), next: Advice::of(&self), ..self }
+    }
+
+    /// Those that a user has paused.
+    pub fn paused_tasks(&self) -> impl Iterator<Item = TaskKind> {
+        self.task_controls.iter().filter(|(_, control)| control.paused).map(|(&task, _)| task)
     }
 
     pub fn disk(&self, slot: Slot) -> Option<&DiskStatus> {

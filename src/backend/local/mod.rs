@@ -31,7 +31,7 @@ use super::{
 };
 use crate::format::{KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
-use crate::sys::uncache;
+use crate::sys::{IoStats, Operation, uncache};
 use writer::Written;
 
 pub struct LocalDisk {
@@ -44,6 +44,7 @@ pub struct LocalDisk {
     /// Starts this process's temporary names, which tells them from those that a crash left.
     temporary_prefix: String,
     temporaries: AtomicU64,
+    stats: IoStats,
 }
 
 struct Claim {
@@ -72,7 +73,13 @@ impl LocalDisk {
             buckets: Mutex::default(),
             temporary_prefix: format!("{}{:08x}-", names::TEMPORARY, rand::random::<u32>()),
             temporaries: AtomicU64::new(0),
+            stats: IoStats::default(),
         }
+    }
+
+    /// Has it count along with others.
+    pub fn counting_in(self, stats: &IoStats) -> Self {
+        Self { stats: stats.clone(), ..self }
     }
 
     pub fn len_of(&self, object: Object) -> Result<usize> {
@@ -116,7 +123,8 @@ impl LocalDisk {
     ) -> Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
         self.check_claim()?;
-        let written = self.reserve.spend(object, len, || steps(self, object, parts))?;
+        let write = || self.reserve.spend(object, len, || steps(self, object, parts));
+        let written = self.stats.measure(Operation::Write, |_| len as usize, write)?;
         if let (Object::Label, Some(claim)) = (object, self.claim.lock().as_mut()) {
             claim.labelled = true;
         }
@@ -135,7 +143,15 @@ impl LocalDisk {
     }
 }
 
-impl Backend for LocalDisk {}
+impl Backend for LocalDisk {
+    fn io_stats(&self) -> Option<&IoStats> {
+        Some(&self.stats)
+    }
+
+    fn directories(&self) -> Vec<&Path> {
+        vec![&self.names.root, &self.names.home]
+    }
+}
 
 impl Claims for LocalDisk {
     fn probe(&self) -> Result<ProbeResult> {
@@ -221,19 +237,25 @@ impl ObjectStore for LocalDisk {
         }
         self.check_home()?;
         let append = || durable::append(self, Object::Segment(segment), offset, bytes);
-        let written = self.reserve.spend(Object::Segment(segment), bytes.len() as u64, append);
+        let append = || self.reserve.spend(Object::Segment(segment), bytes.len() as u64, append);
+        let written = self.stats.measure(Operation::Sync, |_| bytes.len(), append);
         self.check_claim()?;
         still_linked(&written?.file)
     }
 
     fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
-        Ok(transfer::read(&File::open(self.names.path(object))?, ranges)?)
+        let read = || transfer::read(&File::open(self.names.path(object))?, ranges);
+        Ok(self.stats.measure(Operation::Read, Bytes::len, read)?)
     }
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
+        // A probe reads the label and the stamp, which are always cached.
+        let is_counted = !matches!(object, Object::Label | Object::Stamp);
+        let timer = is_counted.then(|| self.stats.begin(Operation::Read));
         let file = File::open(self.names.path(object))?;
         let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limit as u64) as usize);
         file.take(limit as u64).read_to_end(&mut bytes)?;
+        timer.inspect(|timer| timer.add_bytes(bytes.len()));
         Ok(bytes)
     }
 
@@ -243,7 +265,7 @@ impl ObjectStore for LocalDisk {
 
     fn delete(&self, object: Object) -> Result<()> {
         self.check_claim()?;
-        let path = self.names.path(object);
+        let (path, _timer) = (self.names.path(object), self.stats.begin(Operation::Other));
         // Puts off the slow part, freeing the blocks, until the buckets are unlocked.
         let _open = File::open(&path);
         Ok(match object {

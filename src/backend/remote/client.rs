@@ -20,6 +20,7 @@ use crate::backend::{
 };
 use crate::format::{Address, FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
+use crate::sys::{IoStats, Operation};
 
 /// For calls whose failure does no harm.
 const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,6 +43,7 @@ pub struct RemoteDisk {
     space: Mutex<Option<(Instant, DiskSpace)>>,
     /// The server's, as its last probe gave it.
     newest_format: Mutex<FormatVersion>,
+    stats: IoStats,
 }
 
 impl RemoteDisk {
@@ -69,6 +71,7 @@ impl RemoteDisk {
             granted,
             space,
             newest_format,
+            stats: IoStats::default(),
         }
     }
 
@@ -113,7 +116,9 @@ impl RemoteDisk {
     }
 
     fn fetch(&self, call: Call, expected: usize) -> Result<Bytes> {
-        Ok(self.send::<()>(self.with_claim(call), Vec::new(), expected, self.timeout)?.1)
+        let fetch =
+            || Ok(self.send::<()>(self.with_claim(call), Vec::new(), expected, self.timeout)?.1);
+        self.stats.measure(Operation::Read, Bytes::len, fetch)
     }
 
     fn send_best_effort(&self, call: (Option<ClaimId>, Call)) {
@@ -132,9 +137,18 @@ impl RemoteDisk {
 
     fn write(&self, change: WriteOp, payload: Vec<Bytes>) -> Result<()> {
         let claim_id = self.claim_id.lock().ok_or(DiskError::Gone)?;
+        let operation = match change {
+            WriteOp::Put { .. } | WriteOp::Install { .. } | WriteOp::Copy { .. } => {
+                Operation::Write
+            }
+            WriteOp::Append { .. } => Operation::Sync,
+            _ => Operation::Other,
+        };
+        let len = payload.iter().map(Bytes::len).sum();
         let call = Call::Write { number: self.counter.fetch_add(1, Ordering::SeqCst), change };
-        let result =
-            self.send::<Option<DiskSpace>>((Some(claim_id), call), payload, 0, self.timeout);
+        let send =
+            || self.send::<Option<DiskSpace>>((Some(claim_id), call), payload, 0, self.timeout);
+        let result = self.stats.measure(operation, |_| len, send);
         match &result {
             Ok((space, _)) => *self.space.lock() = space.map(|space| (Instant::now(), space)),
             // It may yet land, on top of a later write. A new claim rules that out.
@@ -155,6 +169,10 @@ impl RemoteDisk {
 }
 
 impl Backend for RemoteDisk {
+    fn io_stats(&self) -> Option<&IoStats> {
+        Some(&self.stats)
+    }
+
     fn server(&self) -> Option<&Address> {
         Some(&self.link.address)
     }

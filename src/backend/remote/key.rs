@@ -26,6 +26,8 @@ pub enum KeyError {
     Public(PathBuf),
     #[error("{0:?} is not a whole key file; copy it again, or make one with `coopfs keygen`")]
     Invalid(PathBuf),
+    #[error("the key file {0:?} is saved as UTF-16; save it as UTF-8, or copy it again")]
+    Utf16(PathBuf),
 }
 
 pub struct ClusterKey {
@@ -70,12 +72,19 @@ impl ClusterKey {
             file.metadata()
         });
         let found = read.map_err(|error| KeyError::Io(path.into(), error))?;
+        // Either byte of each character is a zero there.
+        if text.iter().filter(|&&byte| byte == 0).count() > text.len() / 3 && text.contains(&b'-') {
+            return Err(KeyError::Utf16(path.into()));
+        }
         let key = Self::parse(&text).ok_or_else(|| KeyError::Invalid(path.into()))?;
         if found.mode() & 0o004 == 0 { Ok(key) } else { Err(KeyError::Public(path.into())) }
     }
 
     fn parse(text: &[u8]) -> Option<Self> {
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
+        // A key that is pasted from a page or a playbook is often indented.
+        let text =
+            &text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect_vec().join(&b'\n');
         let certificate = CertificateDer::from_pem_slice(text).ok()?;
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut roots = RootCertStore::empty();

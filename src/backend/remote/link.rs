@@ -6,6 +6,8 @@ use std::pin::pin;
 
 use http::uri::PathAndQuery;
 use hyper_util::rt::TokioIo;
+use rustls::AlertDescription;
+use rustls::CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep};
 use tonic::client::Grpc;
@@ -18,7 +20,7 @@ use super::protocol::*;
 use crate::backend::error::{DiskError, Result};
 use crate::format::Address;
 use crate::prelude::*;
-use crate::sys::{RunTime, TICK};
+use crate::sys::{RunTime, TICK, date, in_words, unix_time};
 
 /// The resolver gives each of up to three name servers 5 s.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(16);
@@ -209,9 +211,18 @@ fn cause(error: &(dyn Error + 'static)) -> String {
         std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
     let inner = innermost.downcast_ref::<std::io::Error>().and_then(|error| error.get_ref());
     match inner.and_then(|inner| inner.downcast_ref()).or(innermost.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(
+            Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. },
+        )) => format!(
+            "this machine's clock says {}, when the key is not valid; set the clock",
+            date(unix_time())
+        ),
+        Some(rustls::Error::AlertReceived(AlertDescription::CertificateExpired)) => {
+            "its clock is so far off that it takes the key for invalid; set the clock there".into()
+        }
         Some(rustls::Error::InvalidCertificate(_)) => {
             "it has another key; give all machines the same key file".into()
         }
-        _ => innermost.to_string(),
+        _ => in_words(innermost),
     }
 }

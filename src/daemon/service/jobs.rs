@@ -3,52 +3,86 @@
 use anyhow::{Context, Result, bail};
 
 use super::OpenPool;
-use crate::admin::{CopyLockRequest, Status};
+use crate::admin::{CopyLockRequest, DiskRef, Status};
 use crate::daemon::control::{Job, JobUpdate};
+use crate::fuse::MountMode;
 use crate::prelude::*;
 use crate::stripes::Scheme;
-use crate::tasks::{IsWaiting, Resize, TaskContext};
+use crate::tasks::{IsWaiting, Limit, Resize, Stop, TaskContext, TaskKind};
 use crate::volume::{
-    change_passphrase, change_settings, loses_domain_tolerance, reshaping, upgrade,
+    change_passphrase, change_settings, clear_errors, loses_domain_tolerance, upgrade,
 };
+
+/// The long tasks that a job asks for, and its limit on them.
+fn tasks_of(job: &Job) -> (&'static [TaskKind], Limit) {
+    match *job {
+        Job::Repair { limit, .. } => (&[TaskKind::Repair], limit),
+        Job::Scrub(limit) => (&[TaskKind::Scrub], limit),
+        Job::Replace { limit, .. } => (&[TaskKind::Copy, TaskKind::Repair], limit),
+        Job::Remove { limit, .. } => (&[TaskKind::Remove], limit),
+        Job::Rebalance(limit) => (&[TaskKind::Rebalance], limit),
+        Job::Reshape { limit, .. } => (&[TaskKind::Reshape], limit),
+        _ => (&[], Limit::default()),
+    }
+}
 
 impl OpenPool {
     /// Returns the pool's status afterwards.
     pub fn run(&self, job: Job, waits: &IsWaiting, tell: &dyn Fn(JobUpdate)) -> Result<Status> {
         let (_running, replacer) = (self.jobs.read(), &self.replacer);
+        self.fs.volume().devices().standby().note_use();
         let name = match job {
             Job::Repair { .. } => "repair",
             Job::Scrub(_) => "scrub",
             Job::Upgrade => "upgrade",
-            Job::Set(_) | Job::Passphrase { .. } | Job::Add { .. } | Job::Cancel(_) => "change",
+            Job::Replace { .. } => "replacement",
             Job::Remove { .. } => "removal",
             Job::Rebalance(_) => "rebalance",
             Job::Reshape { .. } => "reshape",
-            _ => "replacement",
+            _ => "change",
         };
-        let result = self.stop.check().map_err(Into::into);
-        let result = result.and_then(|()| self.run_unchecked(job, waits, tell));
+        let (stop, (tasks, limit)) = (self.stop.child(), tasks_of(&job));
+        for &task in tasks.iter().filter(|_| self.may_write()) {
+            self.settings.tasks.controls.give_way(self.fs.volume(), task, limit)?;
+        }
+        self.commands.lock().push((tasks, stop.clone()));
+        let result = stop.check().map_err(Into::into);
+        let result = result.and_then(|()| self.run_unchecked(job, &stop, waits, tell));
+        self.commands.lock().retain(|(_, other)| !other.is_same(&stop));
         if self.stop.is_set() {
             bail!("the {name} was interrupted; running it again goes on from here");
+        } else if stop.is_set() {
+            bail!("the {name} was cancelled");
         }
         result?;
-        if self.settings.may_write {
+        if self.may_write() {
             replacer.update_records()?;
         }
         replacer.inventory.look_at_spares(self.fs.volume())?;
         self.status()
     }
 
-    fn run_unchecked(&self, job: Job, waits: &IsWaiting, tell: &dyn Fn(JobUpdate)) -> Result<()> {
+    fn run_unchecked(
+        &self,
+        job: Job,
+        stop: &Stop,
+        waits: &IsWaiting,
+        tell: &dyn Fn(JobUpdate),
+    ) -> Result<()> {
         let (replacer, settings) = (&self.replacer, &self.settings.tasks);
-        let (stop, report) = (&self.stop, &|progress| tell(JobUpdate::Progress(progress)));
-        let repairs = |limit| settings.repair_throttle.for_command(limit, waits);
+        let report = &|progress| tell(JobUpdate::Progress(progress));
+        let repairs =
+            |limit| settings.repair_throttle.for_command(limit, waits).for_task(TaskKind::Repair);
         let warn = |is_understood: bool, text: String| {
             log::warn!("{text}");
             is_understood.then(|| tell(JobUpdate::Warning(text)));
         };
-        let resize = |task, limit, begin: &dyn Fn() -> crate::fs::Result<()>| {
-            self.resizer.run(task, begin, TaskContext { throttle: &repairs(limit), stop, report })
+        let resize = |task: Resize, limit, begin: &dyn Fn() -> crate::fs::Result<()>| {
+            self.resizer.run(
+                task,
+                begin,
+                TaskContext { throttle: &repairs(limit).for_task(task.kind()), stop, report },
+            )
         };
         match job {
             Job::Repair { scheme, limit } => {
@@ -56,7 +90,8 @@ impl OpenPool {
                 self.repair(scheme, task).context("cannot finish the repair")
             }
             Job::Scrub(limit) => {
-                let throttle = &settings.scrub_throttle.for_command(limit, waits);
+                let throttle =
+                    &settings.scrub_throttle.for_command(limit, waits).for_task(TaskKind::Scrub);
                 let task = TaskContext { throttle, stop, report };
                 let repairs = TaskContext { throttle: &repairs(limit), ..task };
                 self.scrub(task, repairs).context("cannot finish the scrub")
@@ -114,15 +149,37 @@ impl OpenPool {
             Job::Reshape { geometry, limit } => {
                 Ok(resize(Resize::Reshape, limit, &|| self.resizer.begin_reshape(geometry))?)
             }
-            Job::Cancel(task) => {
-                if !self.resizer.cancel(task)? {
-                    warn(true, format!("no {} was under way", task.noun()));
-                } else if task == Resize::Reshape && reshaping(self.fs.volume())?.is_some() {
-                    warn(true, "stripes that have lost parity are getting it back; cancel again to stop that too".into());
-                }
-                Ok(())
+            Job::Control { task, change } => self.control(task, change, &|text| warn(true, text)),
+            Job::Clear(disks) => self.clear(&disks),
+            Job::Relocate { disks, key_file } => {
+                replacer.use_key(key_file.as_deref())?;
+                replacer.relocate(&disks, &|text| warn(true, text))
             }
+            Job::Remount(mode) => self.remount(mode),
         }
+    }
+
+    fn clear(&self, disks: &[DiskRef]) -> Result<()> {
+        let volume = self.fs.volume();
+        let mut slots: Vec<_> =
+            disks.iter().map(|disk| self.replacer.slot_of(disk)).try_collect()?;
+        if slots.is_empty() {
+            slots.extend(volume.devices().slots().iter().map(|info| info.slot));
+        }
+        volume.record_faults()?;
+        volume.write(|txn| slots.iter().try_for_each(|&slot| clear_errors(txn, slot)))?;
+        Ok(volume.sync_own_changes()?)
+    }
+
+    /// A pool that has been writable goes on looking after itself when it turns read-only.
+    fn remount(&self, mode: MountMode) -> Result<()> {
+        let volume = self.fs.volume();
+        if !mode.is_read_only && !self.may_write() {
+            volume.quorum().allow_writes(self.settings.tasks.repair_delay)?;
+            self.begin_writing()?;
+        }
+        self.set_mode(mode);
+        volume.sync_own_changes().context("the last changes could not be made durable")
     }
 
     /// A lost disk that has a replacement waiting is rebuilt there.

@@ -1,5 +1,6 @@
 //! An open pool with its background workers and its control socket.
 
+mod controls;
 mod jobs;
 mod snapshots;
 
@@ -9,19 +10,20 @@ use super::control::{ControlChannel, ControlReply, ControlRequest, ControlServer
 use crate::admin::status::warnings;
 use crate::admin::{
     Failure, Inventory, Monitor, Opened, PoolDir, PoolLock, RepairMode, Replacer, SpareTask,
-    Status, open_pool,
+    Status, metrics, open_pool,
 };
 use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
 use crate::error::PoolError;
 use crate::fs::{Fs, FsError};
-use crate::fuse::KernelChannel;
+use crate::fuse::{KernelChannel, MountMode, SharedMode};
 use crate::journal::Access;
 use crate::kv::is_panic_contained;
 use crate::prelude::*;
-use crate::sys::escape_path;
+use crate::sys::{IoStats, escape_path};
 use crate::tasks::{
-    IsWaiting, Repairer, Resizer, Runner, Scrubber, Stop, TaskContext, TaskSettings, start_tasks,
+    IsWaiting, Repairer, Resizer, Runner, Scrubber, Stop, TaskContext, TaskKind, TaskSettings,
+    start_tasks,
 };
 
 const MAX_WATCHERS: usize = 32;
@@ -33,9 +35,8 @@ const RETRY: Duration = Duration::from_secs(20);
 /// How an open pool looks after itself.
 #[derive(Clone)]
 pub struct MountSettings {
+    /// At the start. A remount can allow it later.
     pub may_write: bool,
-    /// `None` leaves lost disks, spares and unfinished replacements alone.
-    pub repair_delay: Option<Duration>,
     pub spare_delay: Duration,
     pub disk_timeout: Duration,
     pub tasks: TaskSettings,
@@ -46,18 +47,9 @@ impl MountSettings {
     pub(super) fn on_request() -> Self {
         Self {
             may_write: true,
-            repair_delay: None,
             spare_delay: Duration::MAX,
             disk_timeout: DiskSettings::DEFAULT_TIMEOUT,
             tasks: TaskSettings::default(),
-        }
-    }
-
-    fn repair_mode(&self) -> RepairMode {
-        match (self.may_write, self.repair_delay) {
-            (false, _) => RepairMode::None,
-            (true, None) => RepairMode::OnRequest,
-            (true, Some(_)) => RepairMode::Automatic,
         }
     }
 }
@@ -77,6 +69,9 @@ pub struct OpenPool {
     pub stop: Stop,
     /// Connected while the pool is mounted.
     pub kernel: KernelChannel,
+    pub mode: SharedMode,
+    /// Of the kernel's requests.
+    pub stats: IoStats,
     pub(super) repairer: Arc<Repairer>,
     pub(super) scrubber: Arc<Scrubber>,
     pub(super) resizer: Arc<Resizer>,
@@ -85,6 +80,8 @@ pub struct OpenPool {
     pub(super) settings: MountSettings,
     /// Read-locked by each job, so that closing can wait for them.
     pub(super) jobs: RwLock<()>,
+    /// The tasks that each job has asked for, and what cancels it.
+    commands: Mutex<Vec<(&'static [TaskKind], Stop)>>,
     /// Clients that wait for the end of the mount.
     watchers: Mutex<Vec<ControlChannel>>,
 }
@@ -98,8 +95,8 @@ impl Service {
         mount_point: Option<&Path>,
         monitor: &Arc<Monitor>,
     ) -> Result<Self> {
-        let MountSettings { may_write, repair_delay, disk_timeout, .. } = settings;
-        let tasks = settings.tasks.clone();
+        let MountSettings { may_write, disk_timeout, .. } = settings;
+        let (tasks, repair_delay) = (settings.tasks.clone(), settings.tasks.repair_delay);
         let access = if may_write { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
         let disks = DiskSettings { timeout: disk_timeout, may_write };
         let Opened { file, corrections, devices, fs } =
@@ -119,20 +116,12 @@ impl Service {
         });
         let fs = opened.context("cannot open the pool; see `coopfs status`")?;
         abort_on_panic();
-        if may_write {
-            inventory.store_corrections();
-            inventory.record(fs.volume())?;
-        }
-        // A pool that can be written is then writable from the first request on.
-        if let Err(error) = fs.volume().restore_redundancy() {
-            log::warn!("cannot start writing yet: {error}");
-        }
         let repairer = Arc::new(Repairer::new(fs.clone()));
         let scrubber = Arc::new(Scrubber::new(fs.clone(), repairer.clone()));
         let resizer = Arc::new(Resizer::new(fs.clone(), repairer.clone()));
         let replacer = Replacer::new(fs.clone(), inventory, mount_point);
         let (mount_path, mount_point) = (mount_point, mount_point.map(escape_path));
-        let (stop, kernel, jobs, watchers) = Default::default();
+        let (stop, kernel, mode, stats, jobs, commands, watchers) = Default::default();
         let shared = Arc::new(OpenPool {
             fs,
             stop,
@@ -143,9 +132,13 @@ impl Service {
             replacer,
             mount_point,
             settings,
+            mode,
+            stats,
             jobs,
+            commands,
             watchers,
         });
+        may_write.then(|| shared.begin_writing()).transpose()?;
         // This comes before any task can repair what is wrong at the start.
         shared.update_monitor(monitor).unwrap_or_else(|error| log::warn!("no status yet: {error}"));
         let mut runner =
@@ -186,7 +179,39 @@ impl Service {
 }
 
 impl OpenPool {
-    /// Takes a fresh look at the disks first, but waits for none that hangs.
+    fn may_write(&self) -> bool {
+        self.fs.volume().devices().may_write()
+    }
+
+    fn repair_mode(&self) -> RepairMode {
+        match (self.may_write(), self.settings.tasks.repair_delay) {
+            (false, _) => RepairMode::None,
+            (true, None) => RepairMode::OnRequest,
+            (true, Some(_)) => RepairMode::Automatic,
+        }
+    }
+
+    fn begin_writing(&self) -> Result<()> {
+        self.replacer.inventory.store_corrections();
+        self.replacer.inventory.record(self.fs.volume())?;
+        // A pool that can be written is then writable from the first request on.
+        if let Err(error) = self.fs.volume().restore_redundancy() {
+            log::warn!("cannot start writing yet: {error}");
+        }
+        Ok(())
+    }
+
+    pub fn set_mode(&self, mode: MountMode) {
+        self.fs.admission().sync_each_change(mode.is_sync || mode.is_dirsync);
+        self.mode.set(mode);
+    }
+
+    /// It waits for no disk.
+    pub fn metrics(&self) -> Result<String> {
+        Ok(metrics::of_pool(&self.last_known()?, &self.stats, self.fs.volume().devices())?)
+    }
+
+    /// Takes a fresh look at the disks first, but waits for none that hangs, and wakes none that sleeps.
     pub fn status(&self) -> Result<Status> {
         self.fs.volume().devices().probe_all(DiskSettings::SHORT_TIMEOUT);
         let mut status = self.last_known()?;
@@ -197,7 +222,10 @@ impl OpenPool {
     pub fn last_known(&self) -> crate::fs::Result<Status> {
         let mut status = Status::of(&self.fs, self.repairer.is_repairing())?;
         (status.pid, status.mount_point) = (Some(std::process::id()), self.mount_point.clone());
-        status.upkeep = self.settings.repair_mode();
+        status.upkeep = self.repair_mode();
+        if self.may_write() && self.mode.get().is_read_only {
+            status.problem.get_or_insert("it has been remounted read-only".into());
+        }
         self.replacer.inventory.describe(&mut status, self.fs.volume().devices());
         let (repair, rebuild) = self.repairer.progress().unzip();
         for unfinished in &mut status.tasks {
@@ -230,21 +258,24 @@ impl OpenPool {
             }
             _ => TICK,
         };
-        let (shared, is_automatic) =
-            (self.clone(), self.settings.repair_mode() == RepairMode::Automatic);
+        let shared = self.clone();
         let mut spares = SpareTask::new(self.settings.spare_delay);
         runner.add("spares", RETRY, move |_, stop| {
-            Ok(rest_after(spares.step(&shared.replacer, is_automatic), stop))
+            Ok(rest_after(
+                spares.step(&shared.replacer, shared.repair_mode() == RepairMode::Automatic),
+                stop,
+            ))
         })?;
-        if self.settings.may_write {
-            let shared = self.clone();
-            runner.add("recorder", RETRY, move |_, stop| {
-                Ok(rest_after(shared.replacer.update_records(), stop))
-            })?;
-        }
-        if is_automatic {
+        let shared = self.clone();
+        runner.add_writer("recorder", RETRY, move |fs, stop| {
+            match fs.volume().devices().standby().is_on() {
+                true => Ok(TICK),
+                false => Ok(rest_after(shared.replacer.update_records(), stop)),
+            }
+        })?;
+        if self.settings.tasks.repair_delay.is_some() {
             let (shared, throttle) = (self.clone(), self.settings.tasks.repair_throttle.clone());
-            runner.add("replacer", RETRY, move |_, stop| {
+            runner.add_writer("replacer", RETRY, move |_, stop| {
                 Ok(rest_after(shared.replacer.resume(TaskContext::new(&throttle, stop)), stop))
             })?;
         }

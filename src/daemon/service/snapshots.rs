@@ -20,7 +20,7 @@ impl OpenPool {
         let stop = || self.stop.is_set();
         let mut stream = channel.stream(&self.stop);
         self.stop.check()?;
-        if !self.settings.may_write && self.mount_point.is_none() && request.writes() {
+        if !self.may_write() && self.mount_point.is_none() && request.writes() {
             bail!(
                 "process {} is reading the pool; try again when it has ended",
                 std::process::id()

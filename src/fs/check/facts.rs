@@ -45,6 +45,10 @@ pub enum Fact {
     Subdirectories(Ino),
     #[strum(to_string = "the bytes allocated to inode {0}")]
     Allocated(Ino),
+    #[strum(to_string = "the bytes preallocated for inode {0}")]
+    Preallocated(Ino),
+    #[strum(to_string = "the count of preallocated bytes")]
+    PreallocatedBytes,
     #[strum(to_string = "the size of the attributes of inode {0}")]
     Attributes(Ino),
     #[strum(to_string = "whether inode {0} is deleted")]
@@ -112,6 +116,12 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 balance.state(Fact::PlacedBytes(placement), bytes);
             }
             Table::Compressed => balance.state(Fact::CompressionSaving, stored.value()?),
+            Table::PreallocatedBytes => balance.state(Fact::PreallocatedBytes, stored.value()?),
+            Table::Preallocation => {
+                let (ino, len) = (Ino(key.number()?), stored.value()?);
+                balance.confirm(Fact::Preallocated(ino), len);
+                balance.confirm(Fact::PreallocatedBytes, len);
+            }
             Table::InodeCount => balance.state(Fact::Inodes, stored.value()?),
             Table::Dead => balance.state(Fact::DeadBytes, stored.value::<DeadBytes>()?.all),
             Table::Inode => {
@@ -216,6 +226,7 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
             let inode: Inode = stored.value()?;
             (self.inode, self.extents_end) = (Some((ino, inode)), 0);
             self.balance.confirm(Fact::Inodes, 1);
+            self.balance.state(Fact::Preallocated(ino), inode.preallocated);
             self.balance.confirm(Fact::Deleted(ino), (inode.links == 0).into());
         }
         let (balance, key) = (&mut *self.balance, &mut stored.key);

@@ -123,6 +123,9 @@ fn correct(txn: &mut Txn, fact: &Fact, excess: i128) -> Result<bool> {
         Fact::CompressionSaving => {
             StripeEditor::of(txn).add_to(keys::compression_saving(), change)?
         }
+        Fact::PreallocatedBytes => {
+            StripeEditor::of(txn).add_to(keys::preallocated_bytes(), change)?
+        }
         Fact::Inodes => inode::count(txn, change)?,
         _ => return Ok(false),
     }

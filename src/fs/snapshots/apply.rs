@@ -114,7 +114,7 @@ impl<'a> Applier<'a> {
         let stream =
             if offset >= STREAMS_FROM { WriteStream::File(ino) } else { WriteStream::Shared };
         while !bytes.is_empty() {
-            let len = self.0.write_extent(stream, bytes, |txn, location| {
+            let len = self.0.write_extent(stream, bytes, 0, |txn, location| {
                 self.0.admission.check_open()?;
                 let mut file = open(txn, ino, offset..offset.saturating_add(location.len.into()))?;
                 file.write(offset, location).map(|()| file.store())
@@ -158,7 +158,8 @@ fn set_inode(txn: &mut Txn, ino: Ino, sent: Inode, is_new: bool, target: &[u8]) 
     let mut old = txn.inode(ino)?.map(|_| load(txn, ino)).transpose()?;
     if old.is_some_and(|old| old.kind == Kind::File) {
         let mut file = FileEditor::open(txn, ino)?;
-        let is_cut = file.shrink(if is_new { 0 } else { sent.size }, &mut { EXTENTS_PER_TXN })?;
+        let is_cut = file.shrink(if is_new { 0 } else { sent.size }, &mut { EXTENTS_PER_TXN })?
+            && file.release_from(0, &mut { EXTENTS_PER_TXN })?;
         old = Some(file.inode);
         file.store();
         if !is_cut {
@@ -195,7 +196,10 @@ fn set_inode(txn: &mut Txn, ino: Ino, sent: Inode, is_new: bool, target: &[u8]) 
         _ => target.len() as u64,
     };
     let Inode { links, allocated, last_cookie, .. } = kept;
-    txn.put(keys::inode(ino), &Inode { size, links, allocated, last_cookie, ..sent });
+    txn.put(
+        keys::inode(ino),
+        &Inode { size, links, allocated, last_cookie, preallocated: 0, ..sent },
+    );
     xattr::remove_all(txn, ino).map(|_| true)
 }
 

@@ -92,8 +92,8 @@ fn of_inode(comparison: Comparison, ino: Ino) -> Result<Vec<Difference>> {
 fn is_modified(comparison: Comparison, ino: Ino) -> Result<bool> {
     let describe = |files: AsOf| -> Result<_> {
         let inode = files.inode(ino)?.map(
-            |Inode { kind, permissions, owner, size, device, modified, .. }| {
-                (kind, permissions, owner, size, device, modified)
+            |Inode { kind, permissions, owner, size, device, flags, modified, .. }| {
+                (kind, permissions, owner, size, device, flags, modified)
             },
         );
         Ok((inode, xattr::all(files, ino)?, files.get(&keys::symlink_target(ino))?))

@@ -115,6 +115,11 @@ impl Index {
         IndexStore::open_trusted(self.root.as_ref().ok_or("it has no directory")?, self.pool_key())
     }
 
+    /// A change is on its way to the disks, so no task may sleep through it.
+    pub(super) fn note_use(&self) {
+        self.journal.devices().standby().note_use();
+    }
+
     fn pool_key(&self) -> Option<Arc<PoolKey>> {
         self.journal.devices().key().cloned()
     }

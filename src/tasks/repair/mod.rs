@@ -116,7 +116,9 @@ impl Repairer {
         drop(losses);
         match before {
             Losses::Settling => *state = RepairState::Idle,
-            Losses::Recreated if self.background_work()?.is_none() => *state = RepairState::Idle,
+            Losses::Recreated if self.background_work(task)?.is_none() => {
+                *state = RepairState::Idle
+            }
             Losses::Recreated => *state = RepairState::Working(RepairPass::default()),
             Losses::NothingToDo => rest = self.advance(&mut state, delay, task),
         }
@@ -156,7 +158,7 @@ impl Repairer {
         delay: Duration,
         task: TaskContext,
     ) -> Result<Duration> {
-        let patience = self.background_work()?;
+        let patience = self.background_work(task)?;
         let has_work = patience.is_some();
         if let (RepairState::Working(pass), Some(patience)) = (&mut *state, patience) {
             pass.set_patience(patience);
@@ -181,9 +183,9 @@ impl Repairer {
     }
 
     /// `None` if no stripe is to be repaired unasked now.
-    fn background_work(&self) -> Result<Option<Patience>> {
+    fn background_work(&self, task: TaskContext) -> Result<Option<Patience>> {
         let volume = self.fs.volume();
-        if !volume.is_writable() {
+        if !volume.is_writable() || task.throttle.is_paused() {
             return Ok(None);
         }
         let patience = background_patience(volume)?;

@@ -14,7 +14,7 @@ use super::buffer::{BufferedStripe, WriteBuffer, WriteStream};
 use super::stripe_table::{StripeTable, dead_bytes_of};
 use crate::backend::JOURNAL_RESERVE;
 use crate::error::{PoolError, Result};
-use crate::format::{Placement, StripeId, Usage};
+use crate::format::{DeadBytes, Placement, StripeId, Usage, keys};
 use crate::journal::Journal;
 use crate::kv::{KvStore, View};
 use crate::prelude::*;
@@ -27,9 +27,25 @@ pub const PENDING_MEMORY: RangeInclusive<usize> = 1 << 20..=16 << 20;
 /// that snapshot.
 pub const OVERDRAFT: u64 = 2 << 20;
 
+/// A preallocation also sets this part of itself aside for metadata, which is enough for writes of 4 KiB in
+/// any order.
+const PREALLOCATION_METADATA_PART: u64 = 24;
+
+/// What is set aside for these preallocated bytes in all. The overdraft covers the journal and the padding of
+/// the last writes.
+fn claim_of(preallocated: u64) -> u64 {
+    let margin = preallocated / PREALLOCATION_METADATA_PART + OVERDRAFT;
+    if preallocated == 0 { 0 } else { preallocated.saturating_add(margin) }
+}
+
+/// An index that fails here fails the change too.
+fn preallocated(view: &View) -> u64 {
+    view.get(&keys::preallocated_bytes()).ok().flatten().unwrap_or(0)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PoolSpace {
-    /// Files' bytes, and the checkpoint of the metadata, as they are stored.
+    /// Files' bytes and the checkpoint of the metadata, as they are stored, and what is set aside for preallocations.
     pub used: u64,
     pub free: u64,
     /// The part of `free` that writers can have. The rest is dead bytes not worth compacting.
@@ -58,6 +74,8 @@ pub enum Growth {
     Frees,
     /// It would take no space, or free some, but for a snapshot that keeps what it replaces.
     Saves,
+    /// It sets space aside for this many bytes.
+    Preallocates(u64),
 }
 
 pub struct SpaceAccount {
@@ -112,12 +130,13 @@ impl SpaceAccount {
         cache.limits.clone()
     }
 
-    /// The disks' room leaves out what has been promised to the write buffer and to the next checkpoint.
+    /// The disks' room leaves out what has been promised to the write buffer, to preallocations and to the next checkpoint.
     pub fn load(&self) -> Result<PoolLoad> {
         self.kv.read(|view| {
             let (placed, mut rooms) =
                 (StripeTable::of(view).placements()?, self.limits_in(view).rooms.clone());
-            let share = self.per_disk(self.buffer.bytes() + self.journal.live().checkpoint_bytes());
+            let unwritten = self.buffer.bytes() + claim_of(preallocated(view));
+            let share = self.per_disk(unwritten + self.journal.live().checkpoint_bytes());
             let promised =
                 share * self.journal.devices().geometry().n() as u64 / rooms.len().max(1) as u64;
             rooms
@@ -160,11 +179,9 @@ impl SpaceAccount {
                 .stripes()
                 .map(|it| it.record.frames.len.saturating_sub(it.record.len) as u64)
                 .sum::<u64>();
-            // While a disk is away, a copy takes more space than its bytes did.
-            let reclaimable =
-                if self.journal.devices().is_complete() { dead.reclaimable } else { 0 };
+            let reclaimable = self.reclaimable(dead);
             Ok(PoolSpace {
-                used: stored.saturating_sub(dead.all),
+                used: stored.saturating_sub(dead.all) + claim_of(preallocated(view)),
                 free: self.free_bytes(view, dead.all),
                 available: self.free_bytes(view, reclaimable),
                 dead: dead.all,
@@ -173,14 +190,27 @@ impl SpaceAccount {
         })
     }
 
+    /// While a disk is away, a copy takes more space than its bytes did.
+    fn reclaimable(&self, dead: DeadBytes) -> u64 {
+        if self.journal.devices().is_complete() { dead.reclaimable } else { 0 }
+    }
+
+    /// Whether this many more bytes could be preallocated. Their writer would compact if need be.
+    pub fn fits_preallocation(&self, view: &View, bytes: u64) -> Result<bool> {
+        let (before, dead) = (preallocated(view), StripeTable::of(view).dead_bytes()?);
+        let claim = claim_of(before.saturating_add(bytes)) - claim_of(before);
+        Ok(claim <= self.free_bytes(view, self.reclaimable(dead)))
+    }
+
     /// The bytes of data that new stripes can hold once `dead` bytes have been given back. The
-    /// write buffer's stripes and the next checkpoint have a claim on their space.
+    /// write buffer's stripes, the next checkpoint and preallocations have a claim on their space.
     fn free_bytes(&self, view: &View, dead: u64) -> u64 {
         let k = self.journal.devices().geometry().k() as u64;
         let claimed =
             self.buffer.bytes() + self.per_disk(self.journal.live().checkpoint_bytes() * k);
-        let free =
-            self.limits_in(view).for_users * i128::from(k) + i128::from(dead) - i128::from(claimed);
+        let free = self.limits_in(view).for_users * i128::from(k) + i128::from(dead)
+            - i128::from(claimed)
+            - i128::from(claim_of(preallocated(view)));
         let free =
             if self.kv.index().has_space() { free.clamp(0, u64::MAX.into()) as u64 } else { 0 };
         self.journal.stripes().writer().plain_bytes_in(free)
@@ -243,6 +273,7 @@ impl SpaceAccount {
             Growth::Adds => self.writable_bytes_in(view, 0) > 0,
             Growth::Alters => self.journal_headroom(view) > Some(view.pending().memory as u64 / 4),
             Growth::Frees => true,
+            Growth::Preallocates(bytes) => self.fits_preallocation(view, bytes)?,
             Growth::Saves => self.writable_bytes_in(view, OVERDRAFT) > 0,
         };
         if fits { Ok(()) } else { Err(PoolError::Full) }
@@ -250,8 +281,17 @@ impl SpaceAccount {
 
     /// Fails unless `len` more bytes fit in the pool, and has the disks set space aside for them.
     /// A compaction may use what is kept back from users, since it frees more than it takes.
-    pub(super) fn reserve_for_append(&self, stream: WriteStream, len: u64) -> Result<()> {
-        if stream != WriteStream::Compaction && self.writable_bytes() < len {
+    pub(super) fn reserve_for_append(
+        &self,
+        stream: WriteStream,
+        len: u64,
+        covered: u64,
+    ) -> Result<()> {
+        // A write that is preallocated whole may also draw on the margin of all preallocations.
+        let credit =
+            |view: &View| if covered < len { covered } else { claim_of(preallocated(view)) };
+        let fits = || self.kv.read(|view| self.writable_bytes_in(view, credit(view))) >= len;
+        if stream != WriteStream::Compaction && !fits() {
             return Err(PoolError::Full);
         }
         let needed = self.reserves.needed(stream, self.buffer.bytes() + len);
