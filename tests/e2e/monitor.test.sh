@@ -5,7 +5,7 @@ source "$(dirname "$0")/lib.sh"
 
 alerted() { jq --exit-status --slurp "any(.[]; $1)" events >/dev/null 2>&1; }
 metrics() { curl --silent --fail --noproxy '*' "http://$address/metrics"; }
-has_metric() { metrics | grep -F "$1" | grep -q " $2\$"; }
+has_metric() { metrics | grep -F "$1" | grep " $2\$" >/dev/null; }
 # on_terminal COMMAND: what it shows there.
 on_terminal() { TERM=xterm script --quiet --command "$1" /dev/null; }
 

@@ -26,7 +26,7 @@ run_one() {
 
 names=("$@")
 # The longest go first, or they would end alone.
-((${#names[@]})) || mapfile -t names < <(printf '%s\n' {bad_replacements,cluster_fsx,large_file}.test.sh *.test.sh | awk '!seen[$0]++')
+((${#names[@]})) || mapfile -t names < <(printf '%s\n' {bad_replacements,programs,standby,cluster_fsx,large_file}.test.sh *.test.sh | awk '!seen[$0]++')
 running=0 failed=0
 reap() {
     wait -n || failed=$((failed + 1))

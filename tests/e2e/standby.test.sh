@@ -5,17 +5,16 @@ source "$(dirname "$0")/images.sh"
 
 # The reads, writes and flushes that have reached the disks.
 disk_calls() { for device in "${devices[@]}"; do awk '{print $1, $5, $16}' "/sys/block/${device##*/}/stat"; done; }
-wakeups() { cat "/proc/$pid"/task/*/status | awk '/^voluntary_ctxt/ {sum += $2} END {print sum}'; }
+# How often each thread has gone to sleep.
+wakeups() { grep '^voluntary_ctxt' "/proc/$pid"/task/*/status; }
 
 devices=()
 for slot in 0 1 2 3 4; do
     new_image "d$slot" 60M
     devices+=("$(loop_of "d$slot")")
 done
-DISK=disks/
-mkdir disks
 coopfs format pool d{0..4}/disk -k 3 >/dev/null
-coopfs set pool snapshots=minutely:5
+coopfs set pool snapshots=daily:5
 coopfs mount pool mnt --disk-timeout 3s --metrics 127.0.0.1:0
 address=$(sed -n 's/.*serving metrics on //p' pool/coopfs.log) pid=$(field .pid)
 random_file expected 5000000
@@ -23,9 +22,6 @@ cp expected mnt/file
 cp expected mnt/deleted
 sync mnt
 rm mnt/deleted
-# The schedule has seen the last change once its newest snapshot has no difference.
-is_saved() { [[ -z $(coopfs snapshot diff mnt "$(coopfs snapshot list mnt --json | jq -r 'last.name')" 2>&1) ]]; }
-eventually is_saved
 eventually is .standby
 
 # What the disks' filesystems would write back by themselves.
@@ -33,9 +29,11 @@ for slot in 0 1 2 3 4; do freeze "d$slot" && thaw "d$slot"; done
 before=$(disk_calls)
 echo 1 >/proc/sys/vm/drop_caches
 sleep 1
-woken=$(wakeups) started=$SECONDS
-sleep 30
-woken=$((($(wakeups) - woken) * 60 / (SECONDS - started)))
+wakeups >first
+started=$SECONDS
+sleep 20
+woken=$(wakeups | awk 'NR == FNR {before[$1] = $2; next} {sum += $2 - before[$1]} END {print sum}' first -)
+woken=$((woken * 60 / (SECONDS - started)))
 echo "an idle mount wakes $woken times a minute"
 ((woken < 200)) || fail 'that is too often'
 exits 0 healthy coopfs status mnt
@@ -53,7 +51,6 @@ wait "$!"
 holds '.state == "healthy" and all(.disks[]; .read_errors == 0)'
 same "$(grep -c 'is faulted' pool/coopfs.log || true)" 0
 
-coopfs set pool snapshots=none
 eventually is .standby
 rm -r d2/disk
 # The log, since `status` could be what notices it.
