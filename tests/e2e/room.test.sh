@@ -88,7 +88,7 @@ coopfs mount pool mnt 2>/dev/null
 holds ".capacity.available_bytes | . > 150 * $MIB and . < 375 * $MIB"
 finish
 
-# On coopfs itself, as on ZFS, preallocation succeeds and sets nothing aside.
+# On coopfs itself a preallocated range has no extents, as on ZFS.
 mkdir outer
 coopfs format below --disks 2 >/dev/null
 coopfs mount below outer
