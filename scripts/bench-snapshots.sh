@@ -56,17 +56,25 @@ stage_work() {
         [[ $system == base ]] || coopfs snapshot create mnt "$number"
     done
     settle
-    cold "$name: cold read, MiB/s" read_big
-    cold "$name: 4 KiB cold read, IOPS" read_at_random
-    cold "$name: 4 KiB overwrite, IOPS" write_at_random --end_fsync=1
-    settle
-    cold "$name: 4 KiB write + fsync, IOPS" write_at_random --fsync=1
+    work_on_files "$name, files that the last has" old
     mv mnt/big mnt/kept
     settle
     cold "$name: write, MiB/s" write_big
     per_entry "$name: untar" tar --extract --file tree.tar --directory mnt/new
-    per_entry "$name: cold ls -lR" ls -lR mnt/old
-    per_entry "$name: rm -rf of files in the snapshots" rm -rf mnt/old
+    settle
+    work_on_files "$name, newer files" new
+}
+
+# work_on_files NAME DIRECTORY: on that tree and on mnt/big.
+work_on_files() {
+    cold "$1: cold read, MiB/s" read_big
+    cold "$1: 4 KiB cold read, IOPS" read_at_random
+    per_entry "$1: cold ls -lR" ls -lR "mnt/$2"
+    per_entry "$1: rm -rf" rm -rf "mnt/$2"
+    settle
+    cold "$1: 4 KiB write + fsync, IOPS" write_at_random --fsync=1
+    settle
+    cold "$1: 4 KiB overwrite, IOPS" write_at_random --end_fsync=1
 }
 
 per_entry() {

@@ -81,11 +81,18 @@ impl<T> Key<T> {
     pub fn number(mut self, number: u64) -> Self {
         let skipped = number.leading_zeros() as usize / 8;
         self.0.push(8 - skipped as u8);
-        self.bytes(&number.to_be_bytes()[skipped..])
+        // For so few bytes, this is several times as fast as a copy.
+        number.to_be_bytes()[skipped..].iter().for_each(|&digit| self.0.push(digit));
+        self
     }
 
     pub fn stripe(self, id: StripeId) -> Self {
         self.number(id.epoch.0).number(id.counter)
+    }
+
+    pub fn byte(mut self, byte: u8) -> Self {
+        self.0.push(byte);
+        self
     }
 
     pub fn bytes(mut self, bytes: &[u8]) -> Self {

@@ -29,7 +29,7 @@ pub enum InodePart {
 }
 
 fn of<T>(ino: Ino, part: InodePart) -> Key<T> {
-    Key::new(Table::Inode).number(ino.0).bytes(&[part as u8])
+    Key::new(Table::Inode).number(ino.0).byte(part as u8)
 }
 
 pub fn inode(ino: Ino) -> Key<Inode> {
@@ -136,7 +136,7 @@ pub fn back_references(stripe: StripeId) -> Key<()> {
 pub fn back_reference(stripe: StripeId, ExtentKey { saved_for, ino, start }: ExtentKey) -> Key<()> {
     let prefix = saved_for
         .iter()
-        .fold(back_references(stripe), |key, id| key.bytes(&[SAVED_MARK]).number(id.0.into()));
+        .fold(back_references(stripe), |key, id| key.byte(SAVED_MARK).number(id.0.into()));
     prefix.number(ino.0).number(start)
 }
 
@@ -280,7 +280,7 @@ pub type SavedValue = Option<Bytes>;
 /// Followed by the id of each snapshot that `key` has a value saved for. No key goes on from another with
 /// a zero, so these sort as the keys do.
 pub fn saved_values(key: &[u8]) -> Key<SavedValue> {
-    Key::new(Table::Saved).bytes(key).bytes(&[0])
+    Key::new(Table::Saved).bytes(key).byte(0)
 }
 
 pub fn saved(key: &[u8], id: SnapshotId) -> Key<SavedValue> {

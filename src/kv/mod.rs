@@ -10,6 +10,7 @@
 
 mod compare;
 mod index;
+mod pending_key;
 mod txn;
 mod undo;
 mod view;

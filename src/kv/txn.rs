@@ -58,7 +58,7 @@ impl Txn {
     pub(super) fn change(&mut self, key: &[u8], value: Option<&[u8]>) {
         if self.snapshots().newest.is_some_and(|newest| keys::is_within(key, newest))
             && keys::split_inode_key(key).is_some_and(|(_, part, _)| part != InodePart::Extent)
-            && !self.view.own.contains_key(key)
+            && !self.view.is_changed_lately(key)
         {
             self.unsaved.push(key.into());
         }
@@ -82,6 +82,7 @@ impl Txn {
     pub fn set_snapshots(&mut self, state: SnapshotState) {
         self.put(keys::snapshot_state(), &state);
         self.view.snapshots = state;
+        self.view.pending.changes_snapshots = true;
     }
 
     /// Has these slots' shards of the stripe deleted once this transaction is durable, except those that its

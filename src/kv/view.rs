@@ -7,6 +7,7 @@ use itertools::EitherOrBoth;
 use sled::InlineArray;
 
 use super::index::{Entries, Index, KeyRange};
+use super::pending_key::PendingKey;
 use crate::error::Result;
 use crate::format::*;
 use crate::prelude::*;
@@ -19,9 +20,9 @@ static PLACEMENT_CHANGES: AtomicU64 = AtomicU64::new(1);
 
 /// `None` deletes its key.
 type Value = Option<InlineArray>;
-pub(super) type OwnChanges = BTreeMap<KeyBytes, Value>;
+pub(super) type OwnChanges = BTreeMap<PendingKey, Value>;
 /// A clone costs nothing, and a change copies only the nodes that a clone still has.
-pub(super) type SharedChanges = imbl::OrdMap<KeyBytes, Value>;
+pub(super) type SharedChanges = imbl::OrdMap<PendingKey, Value>;
 
 pub struct View {
     index: Arc<Index>,
@@ -46,6 +47,8 @@ pub struct Pending {
     /// Roughly the memory that they take.
     pub memory: usize,
     pub frees_stripes: bool,
+    /// Whether the newest snapshot may have become another since the first of them.
+    pub changes_snapshots: bool,
     /// When the first change was made.
     pub since: Option<Instant>,
     /// The number of the last transaction. The count goes on from one commit to the next.
@@ -65,13 +68,13 @@ pub(super) fn iter_changes(changes: &SharedChanges) -> impl Iterator<Item = Chan
 }
 
 impl Layers {
-    fn get(&self, key: &[u8]) -> Option<&Value> {
+    fn get(&self, key: &PendingKey) -> Option<&Value> {
         self.pending.get(key).or_else(|| self.committing.get(key))
     }
 
     /// Returns the memory of the pending changes that these replace.
     pub fn add(&mut self, changes: OwnChanges) -> usize {
-        let add = |(key, value): (KeyBytes, Value)| {
+        let add = |(key, value): (PendingKey, Value)| {
             let of_key = key.len();
             self.pending.insert(key, value).map_or(0, |before| of_key + memory_of(&[], &before))
         };
@@ -112,22 +115,31 @@ impl View {
         }
         let value = value.map(InlineArray::from);
         self.pending.memory += memory_of(key, &value);
-        let before = self.own.insert(KeyBytes::from_slice(key), value);
+        let before = self.own.insert(key.into(), value);
         self.pending.memory -= before.map_or(0, |before| memory_of(key, &before));
     }
 
     fn changed(&self, key: &[u8]) -> Option<&Value> {
-        self.own.get(key).or_else(|| self.layers.get(key))
+        let key = key.into();
+        self.own.get(&key).or_else(|| self.layers.get(&key))
+    }
+
+    /// Whether the key has been changed since the newest snapshot was taken, as far as memory tells.
+    pub(super) fn is_changed_lately(&self, key: &[u8]) -> bool {
+        let key = key.into();
+        self.own.contains_key(&key)
+            || !self.pending.changes_snapshots
+                && self.layers.pending.contains_key::<PendingKey>(&key)
     }
 
     pub(super) fn get_encoded(&self, key: &[u8]) -> Result<Value> {
-        self.own.get(key).map_or_else(|| self.get_encoded_before(key), |own| Ok(own.clone()))
+        self.changed(key).map_or_else(|| self.index.get_encoded(key), |changed| Ok(changed.clone()))
     }
 
     /// Without a transaction's own changes.
     pub(super) fn get_encoded_before(&self, key: &[u8]) -> Result<Value> {
         self.layers
-            .get(key)
+            .get(&key.into())
             .map_or_else(|| self.index.get_encoded(key), |changed| Ok(changed.clone()))
     }
 
@@ -179,12 +191,12 @@ impl View {
 
     /// It is boxed, or the compiler would make all its layers anew for each caller.
     fn walk(&self, range: KeyRange) -> Box<dyn Entries + '_> {
-        let (bounds, descending) =
-            (Some(range.bounds()).filter(|_| !range.is_empty()), range.descending);
-        let own = directed(bounds.map(|bounds| self.own.range::<[u8], _>(bounds)), descending);
+        let (bounds, descending) = (pending_bounds(&range), range.descending);
+        let own = directed(bounds.clone().map(|bounds| self.own.range(bounds)), descending);
         let [pending, committing] =
             [&self.layers.pending, &self.layers.committing].map(|changes| {
-                directed(bounds.map(|bounds| changes.range::<_, [u8]>(bounds)), descending)
+                let bounds = bounds.clone().filter(|_| !changes.is_empty());
+                directed(bounds.map(|bounds| changes.range(bounds)), descending)
             });
         Box::new(overlay(
             own,
@@ -224,13 +236,22 @@ impl View {
 
     /// A key near the top of the range that a change has put, if one is at hand.
     fn nearest_change(&self, range: &KeyRange) -> Option<KeyBytes> {
-        let bounds = Some(range.bounds()).filter(|_| !range.is_empty())?;
+        let bounds = pending_bounds(range)?;
         let shared = [&self.layers.pending, &self.layers.committing]
-            .map(|changes| changes.range::<_, [u8]>(bounds).next_back());
-        let highest =
-            shared.into_iter().chain([self.own.range::<[u8], _>(bounds).next_back()]).flatten();
-        highest.filter(|(_, value)| value.is_some()).map(|(key, _)| key).max().cloned()
+            .map(|changes| changes.range(bounds.clone()).next_back());
+        let highest = shared.into_iter().chain([self.own.range(bounds).next_back()]).flatten();
+        highest
+            .filter(|(_, value)| value.is_some())
+            .map(|(key, _)| key)
+            .max()
+            .map(|key| KeyBytes::from_slice(key))
     }
+}
+
+/// `None` for an empty range, on which a map would panic.
+fn pending_bounds(range: &KeyRange) -> Option<(Bound<PendingKey>, Bound<PendingKey>)> {
+    let (low, high) = range.bounds();
+    (!range.is_empty()).then(|| (low.map(Into::into), high.map(Into::into)))
 }
 
 fn directed<I: DoubleEndedIterator>(
@@ -244,13 +265,13 @@ fn directed<I: DoubleEndedIterator>(
 
 /// Applies `changes` to `base`. Both run in key order, or both against it.
 fn overlay<'a>(
-    changes: impl Iterator<Item = (&'a KeyBytes, &'a Value)>,
+    changes: impl Iterator<Item = (&'a PendingKey, &'a Value)>,
     base: impl Entries,
     reversed: bool,
 ) -> impl Entries {
     let merged = changes.merge_join_by(base, move |(changed, _), entry| match entry {
-        Ok((key, _)) if reversed => key.cmp(changed),
-        Ok((key, _)) => (*changed).cmp(key),
+        Ok((key, _)) if reversed => key[..].cmp(changed),
+        Ok((key, _)) => changed[..].cmp(key),
         Err(_) => std::cmp::Ordering::Greater,
     });
     merged.filter_map(|either| match either {
@@ -279,6 +300,6 @@ impl Pending {
 
     /// As it is once a commit has taken the changes.
     pub(super) fn emptied(self) -> Self {
-        Self { memory: 0, frees_stripes: false, since: None, ..self }
+        Self { memory: 0, frees_stripes: false, changes_snapshots: false, since: None, ..self }
     }
 }
