@@ -23,7 +23,7 @@ install -D --strip "$COOPFS" usr/bin/coopfs
 # umount(8) looks for its helpers only there.
 mkdir sbin
 ln -s /usr/bin/coopfs sbin/umount.fuse.coopfs
-install -D --mode 644 --target-directory lib/systemd/system "$project"/packaging/*.{service,target}
+install -D --mode 644 --target-directory lib/systemd/system "$project"/packaging/*.service
 "$COOPFS" completions bash | put usr/share/bash-completion/completions/coopfs
 "$COOPFS" completions zsh | put usr/share/zsh/vendor-completions/_coopfs
 "$COOPFS" completions fish | put usr/share/fish/vendor_completions.d/coopfs.fish

@@ -107,6 +107,12 @@ pub struct InodeFlags {
     pub is_append_only: bool,
 }
 
+impl InodeFlags {
+    pub fn is_any(self) -> bool {
+        self.is_immutable || self.is_append_only
+    }
+}
+
 impl Inode {
     pub fn new(kind: Kind, permissions: u16, owner: Owner) -> Self {
         let (now, links) = (Time::now(), if kind == Kind::Directory { 2 } else { 1 });

@@ -156,7 +156,7 @@ impl Fs {
         let growth = if update.size.is_some() { Growth::Frees } else { Growth::Alters };
         loop {
             let (inode, finished) = self.admission.change(growth, |txn| {
-                let (mut inode, mut finished) = (inode::load_changed(txn, ino)?, true);
+                let (mut inode, mut finished) = (inode::load_if_changeable(txn, ino)?, true);
                 if let Some(size) = update.size {
                     let mut file = FileEditor::open(txn, ino)?;
                     // As on ext4, a file that grows keeps what is preallocated past its end.

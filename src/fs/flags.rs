@@ -1,4 +1,6 @@
 //! The flags of `chattr`: immutable and append-only. The kernel enforces neither for FUSE.
+//!
+//! A file's names and attributes are guarded by [`inode::load_if_changeable`], and all else by the checks here.
 
 use super::error::{FsError, Result};
 use super::{Fs, inode};
@@ -17,7 +19,7 @@ pub fn check_add(inode: &Inode) -> Result<()> {
 
 /// Fails unless what it has may be changed or removed.
 pub fn check_change(inode: &Inode) -> Result<()> {
-    permit(inode.flags == InodeFlags::default())
+    permit(!inode.flags.is_any())
 }
 
 /// Fails unless a file's bytes may be changed from `offset` on.
@@ -43,12 +45,9 @@ impl Fs {
         if only_appends { check_add(&inode) } else { check_change(&inode) }
     }
 
-    /// The kernel has checked that the caller may.
     pub fn set_flags(&self, ino: Ino, flags: InodeFlags) -> Result<()> {
         // The first release would drop them without a word.
-        if flags != InodeFlags::default()
-            && self.volume.devices().written_format() == FormatVersion::V1
-        {
+        if flags.is_any() && self.volume.devices().written_format() == FormatVersion::V1 {
             return Err(FsError::Unsupported);
         }
         self.admission.change(Growth::Alters, |txn| {

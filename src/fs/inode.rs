@@ -1,7 +1,7 @@
 //! Loads, counts and marks inodes.
 
 use super::error::{FsError, Result};
-use crate::format::{Ino, Inode, InodeFlags, Kind, Time, Unlinked, keys};
+use crate::format::{Ino, Inode, Kind, Time, Unlinked, keys};
 use crate::kv::{AsOf, Txn, View};
 
 pub fn find(files: AsOf, ino: Ino) -> Result<Inode> {
@@ -22,10 +22,10 @@ pub fn mark_unlinked(txn: &mut Txn, ino: Ino) {
     txn.put(keys::deleted_inode(ino), &Unlinked { after: txn.snapshots().last });
 }
 
-/// For a user's change to its attributes or its names: its time of change is now.
-pub fn load_changed(view: &View, ino: Ino) -> Result<Inode> {
+/// For a user's change to its attributes or its names, which either of `chattr`'s flags forbids. Its time of change is now.
+pub fn load_if_changeable(view: &View, ino: Ino) -> Result<Inode> {
     let inode = load(view, ino)?;
-    if inode.flags != InodeFlags::default() {
+    if inode.flags.is_any() {
         return Err(FsError::NotPermitted);
     }
     Ok(Inode { changed: Time::now(), ..inode })
@@ -51,8 +51,9 @@ pub fn load_directory(view: &View, ino: Ino) -> Result<Inode> {
     }
 }
 
+/// Fails as [`load_if_changeable`] does.
 pub fn mark_changed(txn: &mut Txn, ino: Ino) -> Result<()> {
-    let inode = load_changed(txn, ino)?;
+    let inode = load_if_changeable(txn, ino)?;
     txn.put(keys::inode(ino), &inode);
     Ok(())
 }

@@ -53,7 +53,7 @@ impl Fs {
         inode::check_live(name.directory)?;
         inode::check_live(ino).or(Err(FsError::CrossesSnapshots))?;
         self.admission.change(Growth::Adds, |txn| {
-            let mut inode = inode::load_changed(txn, ino)?;
+            let mut inode = inode::load_if_changeable(txn, ino)?;
             match inode {
                 Inode { kind: Kind::Directory, .. } => return Err(FsError::NotPermitted),
                 Inode { links: MAX_LINKS.., .. } => return Err(FsError::TooManyLinks),
@@ -151,7 +151,7 @@ fn rename(txn: &mut Txn, from: Name, to: Name, mode: RenameMode) -> Result<(Ino,
 /// Removes an entry and its link. An inode with none left is reclaimed once nobody holds it.
 fn remove(txn: &mut Txn, name: Name, entry: NameEntry, expect_directory: bool) -> Result<()> {
     flags::check_remove_from(txn, name.directory)?;
-    let mut inode = inode::load_changed(txn, entry.ino)?;
+    let mut inode = inode::load_if_changeable(txn, entry.ino)?;
     inode.links = match (inode.kind == Kind::Directory, expect_directory) {
         (true, false) => return Err(FsError::IsDirectory),
         (false, true) => return Err(FsError::NotDirectory),

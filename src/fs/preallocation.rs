@@ -7,6 +7,7 @@ use super::error::Result;
 use crate::format::{Ino, Inode, KeySuffix, keys};
 use crate::kv::{Txn, View};
 use crate::prelude::*;
+use crate::volume::StripeEditor;
 
 fn parse(entry: crate::error::Result<(KeySuffix, u64)>) -> Result<Range<u64>> {
     let (mut key, len) = entry?;
@@ -20,18 +21,26 @@ pub fn overlapping(
     range: Range<u64>,
     limit: usize,
 ) -> Result<Vec<Range<u64>>> {
+    reaching_into(view, ino, range)?.take(limit).collect()
+}
+
+fn reaching_into(
+    view: &View,
+    ino: Ino,
+    range: Range<u64>,
+) -> Result<impl Iterator<Item = Result<Range<u64>>>> {
     let (all, at) = (keys::preallocations(ino), |start| keys::preallocation(ino, start));
     let first = view.scan_back(&all, &at(range.start)).next().map(parse).transpose()?;
     let first = first.filter(|it| it.end > range.start);
     let next = first.as_ref().map_or(range.start, |it| it.end);
     let rest = (next < range.end).then(|| view.scan_to(&all, &at(next), &at(range.end)).map(parse));
-    first.map(Ok).into_iter().chain(rest.into_iter().flatten()).take(limit).collect()
+    Ok(first.map(Ok).into_iter().chain(rest.into_iter().flatten()))
 }
 
 /// How many bytes of `range` are preallocated.
 pub fn bytes_in(view: &View, ino: Ino, range: Range<u64>) -> Result<u64> {
-    let found = overlapping(view, ino, range.clone(), usize::MAX)?;
-    Ok(found.iter().map(|it| it.end.min(range.end) - it.start.max(range.start)).sum())
+    let found = reaching_into(view, ino, range.clone())?;
+    found.map_ok(|it| it.end.min(range.end) - it.start.max(range.start)).sum()
 }
 
 /// Changes one file's ranges, and keeps its count and the pool's in step. The caller stores the inode.
@@ -77,6 +86,6 @@ impl Preallocations<'_> {
 
     fn count(&mut self, change: i64) -> Result<()> {
         self.inode.preallocated = self.inode.preallocated.saturating_add_signed(change);
-        Ok(crate::volume::StripeEditor::of(self.txn).add_to(keys::preallocated_bytes(), change)?)
+        Ok(StripeEditor::of(self.txn).add_to(keys::preallocated_bytes(), change)?)
     }
 }

@@ -63,7 +63,7 @@ impl Reclaimer {
             self.volume.update(|txn| catalog::release_some(txn, &mut cursor))?;
         }
         let mut start = Ino(0);
-        // A file with no name cannot be looked up, so one that is not held stays that way.
+        // No name and no handle opens a deleted file that is not held, so it stays that way.
         while let Some(first) = self.volume.read(|view| self.next_unheld(view, start))?
             && may_go_on()
         {

@@ -64,6 +64,26 @@ impl Fs {
         Ok(())
     }
 
+    /// All of `range` must fit beside the bytes that it has now, which a snapshot or a clone may keep.
+    pub fn zero_and_preallocate(&self, ino: Ino, range: Range<u64>, size: SizeMode) -> Result<()> {
+        check_size(range.end)?;
+        if !self.may_reserve() {
+            return self.zero(ino, range, size);
+        }
+        let kept = self.volume.read(|view| {
+            inode::load_file(view, ino)
+                .and_then(|_| preallocation::bytes_in(view, ino, range.clone()))
+        })?;
+        self.admission.check_fits(range.end - range.start - kept)?;
+        self.zero(ino, range.clone(), size)?;
+        self.preallocate(ino, range, size)
+    }
+
+    /// The first release would write to a preallocated range, and keep its space set aside.
+    fn may_reserve(&self) -> bool {
+        self.volume.devices().written_format() > FormatVersion::V1
+    }
+
     /// Sets space aside for the first write to each hole in `range`. Very many extents take several
     /// transactions, so a failure can leave a part.
     pub fn preallocate(&self, ino: Ino, mut range: Range<u64>, size: SizeMode) -> Result<()> {
@@ -74,8 +94,7 @@ impl Fs {
         let filled =
             inode.allocated.min(inode.size.saturating_sub(range.start)) + inode.preallocated;
         self.admission.check_fits((range.end - range.start).saturating_sub(filled))?;
-        // The first release would write there and keep the space set aside.
-        let may_reserve = self.volume.devices().written_format() > FormatVersion::V1;
+        let may_reserve = self.may_reserve();
         while !range.is_empty() {
             range.start = self.admission.change(Growth::Alters, |txn| {
                 let (holes, end) = if may_reserve {

@@ -60,7 +60,7 @@ impl Fs {
         let access = check(name, value)?.filter(|_| name == ACCESS_ACL);
         let value = access.as_ref().is_none_or(Acl::is_extended).then_some(value);
         self.admission.change(if value.is_some() { Growth::Adds } else { Growth::Alters }, |txn| {
-            let mut inode = inode::load_changed(txn, ino)?;
+            let mut inode = inode::load_if_changeable(txn, ino)?;
             match (expect, get(txn.live(), ino, name)?) {
                 (XattrMode::Absent, Some(_)) => return Err(FsError::Exists),
                 (XattrMode::Present, None) => return Err(FsError::NoAttribute),

@@ -146,19 +146,19 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
     }
 }
 
-/// What `fallocate` is to do, in this order.
-pub struct Allocation {
-    pub zeroes: bool,
-    pub reserves: bool,
+pub enum Allocation {
+    Plain,
+    Hole,
+    Zeros,
 }
 
 pub fn allocation(mode: i32) -> Result<(Allocation, SizeMode), FsError> {
     let size =
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { SizeMode::Extend } else { SizeMode::Keep };
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok((Allocation { zeroes: false, reserves: true }, size)),
-        libc::FALLOC_FL_PUNCH_HOLE => Ok((Allocation { zeroes: true, reserves: false }, size)),
-        libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation { zeroes: true, reserves: true }, size)),
+        0 => Ok((Allocation::Plain, size)),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok((Allocation::Hole, size)),
+        libc::FALLOC_FL_ZERO_RANGE => Ok((Allocation::Zeros, size)),
         _ => Err(FsError::Unsupported),
     }
 }

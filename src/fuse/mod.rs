@@ -25,7 +25,7 @@ pub use mode::{MountMode, SharedMode};
 use reply::{Answer, OPENED};
 
 use crate::format::{Ino, Inode, Kind};
-use crate::fs::{BusyGuard, Caller, FilePosition, Fs, NewInode, Result, SetAttributes};
+use crate::fs::{BusyGuard, Caller, FilePosition, Fs, FsError, NewInode, Result, SetAttributes};
 use crate::prelude::*;
 use crate::sys::{IoStats, IoTimer, Operation, process_name};
 
@@ -468,17 +468,14 @@ impl Filesystem for FuseAdapter {
     ) {
         let _active = self.begin(req);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
-        let allocated =
-            convert::allocation(mode).and_then(|(Allocation { zeroes, reserves }, size)| {
-                self.drop_privileges_unless_root(ino, req)?;
-                // Space for the holes comes first, so that a lack of it leaves the bytes as they are.
-                reserves.then(|| self.fs.preallocate(ino, range.clone(), size)).transpose()?;
-                zeroes.then(|| self.fs.zero(ino, range.clone(), size)).transpose()?;
-                (zeroes && reserves)
-                    .then(|| self.fs.preallocate(ino, range, size))
-                    .transpose()
-                    .map(drop)
-            });
+        let allocated = convert::allocation(mode).and_then(|(allocation, size)| {
+            self.drop_privileges_unless_root(ino, req)?;
+            match allocation {
+                Allocation::Plain => self.fs.preallocate(ino, range, size),
+                Allocation::Hole => self.fs.zero(ino, range, size),
+                Allocation::Zeros => self.fs.zero_and_preallocate(ino, range, size),
+            }
+        });
         reply.answer(self.synced(handle, self.changed(INodeNo(ino.0), allocated)));
     }
 
@@ -606,6 +603,13 @@ impl Filesystem for FuseAdapter {
             Err(error) => reply.answer(Err(error)),
             Ok(FlagsCall::Get { bits }) => {
                 reply.answer(fs.attributes(ino).map(|it| flags::encode(it.flags, bits, len)))
+            }
+            // Kernels before 5.13 do not check who asks.
+            Ok(FlagsCall::Set(flags)) if !caller(req).is_root() => {
+                let is_same = |inode: Inode| {
+                    (inode.flags == flags).then(Vec::new).ok_or(FsError::NotPermitted)
+                };
+                reply.answer(fs.attributes(ino).and_then(is_same));
             }
             // Mapped pages could not be written afterwards.
             Ok(FlagsCall::Set(flags)) => self.cache.with_pages(ino, move |write_back| {

@@ -220,7 +220,7 @@ impl Resizer {
     /// One step of the first task that can go on. Returns how long to rest.
     pub fn step(&self, context: TaskContext) -> Result<Duration> {
         let volume = self.fs.volume();
-        if self.repairer.is_repairing() || !volume.is_writable() {
+        if self.repairer.is_repairing(context.throttle) || !volume.is_writable() {
             return Ok(TICK);
         }
         let version = volume.devices().roster().version();

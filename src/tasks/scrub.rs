@@ -53,7 +53,8 @@ impl Scrubber {
             return Ok(pause);
         }
         let (volume, started) = (self.fs.volume(), Instant::now());
-        let is_alone = self.commands.load(Ordering::SeqCst) == 0 && !self.repairer.is_repairing();
+        let is_alone =
+            self.commands.load(Ordering::SeqCst) == 0 && !self.repairer.is_repairing(task.throttle);
         let may_work = is_alone && volume.is_writable();
         let Some(_running) = self.running.try_lock().filter(|_| may_work) else { return Ok(IDLE) };
         let run = match volume.get(&keys::scrub_state())? {
@@ -114,6 +115,7 @@ impl Scrubber {
         self.meter.clear();
         loop {
             let running = self.running.lock();
+            task.stop.check()?;
             let current =
                 self.fs.volume().get(&keys::scrub_state())?.and_then(|state| state.current);
             // With neither, another command has finished it.

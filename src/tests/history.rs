@@ -204,10 +204,10 @@ fn an_old_copy_cannot_vouch_that_the_last_records_never_were() {
     *pool.disks[3].lock() = old;
     pool.unplug(&[0, 1, 2]);
     assert!(matches!(refusal(&mut pool), PoolError::OldCopy(slots) if slots == [Slot(3)]));
-    assert_eq!(
-        names_in(&pool.open_with(DiskSettings::READING).unwrap(), Ino::ROOT),
-        ["early", "late"]
-    );
+    let reader = pool.open_with(DiskSettings::READING).unwrap();
+    assert_eq!(names_in(&reader, Ino::ROOT), ["early", "late"]);
+    assert!(matches!(reader.volume().quorum().allow_writes(None), Err(PoolError::OldCopy(_))));
+    drop(reader);
     pool.unplug(&[1, 2]);
     assert_eq!(names_in(&pool.open(), Ino::ROOT), ["early", "late", "last"]);
 }

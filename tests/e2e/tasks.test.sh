@@ -6,6 +6,13 @@ source "$(dirname "$0")/lib.sh"
 state_is() { [[ $(coopfs task list pool --json | jq -r ".[] | select(.task == \"$1\").state") == "$2" ]]; }
 task() { coopfs task "$1" pool "${@:2}" >/dev/null; }
 
+stands_still() {
+    local filter=".progress[] | select(.task == \"$1\").done" before
+    before=$(field "$filter")
+    sleep 1
+    [[ -n $before && $(field "$filter") == "$before" ]]
+}
+
 # begin TASK COMMAND...: starts it slowly, and returns once it runs.
 begin() {
     coopfs "${@:2}" --limit 100K >/dev/null 2>complaint &
@@ -20,7 +27,7 @@ steer() {
     task limit "$1" 0
     state_is "$1" paused
     holds 'any(.warnings[]; .code == "task_paused")'
-    sleep 2
+    eventually stands_still "$1"
     kill -0 "$command"
     task resume "$1"
     wait "$command"
@@ -53,6 +60,19 @@ coopfs add mnt pool/{more,most} >/dev/null
 steer rebalance rebalance mnt
 steer reshape reshape mnt -n 7
 
+# A copy that is paused does not keep its disk from being rebuilt, and a refused command resumes nothing.
+remount --repair-delay 0.1
+task pause copy
+exits 1 'no disk of the pool' coopfs replace mnt 99 pool/other
+state_is copy paused
+begin copy replace mnt 3 pool/other
+task pause copy
+kill "$command"
+mv pool/disk3 away && touch pool/disk3
+eventually is '.state == "healthy" and .replacements == []'
+task resume copy
+remount --no-repair
+
 # A repair that is cancelled stays paused, also in the next mount.
 lose 0
 cancel repair repair mnt
@@ -60,6 +80,7 @@ remount --repair-delay 0.1 2>/dev/null
 sleep 2
 holds '.state == "degraded" and .next.command[1:3] == ["task", "resume"]'
 coopfs umount mnt
+exits 3 degraded coopfs scrub pool
 task limit repair 1G
 task resume repair
 state_is repair waiting

@@ -149,6 +149,8 @@ impl Replacer {
             if !is_wanted() || self.must_give_way(task.throttle) {
                 return Ok(());
             } else if let Some(pause) = task.throttle.pause() {
+                // A disk that fails during a pause must be rebuilt instead.
+                copy.mirror.check()?;
                 task.stop.rest(pause);
             } else if let Some(progress) = copy.step(task, &self.meter)? {
                 (task.report)(progress);

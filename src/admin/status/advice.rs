@@ -68,6 +68,10 @@ impl Advice {
             _ if status.warns_of(WarningCode::Fenced) && status.mount_point.is_some() => {
                 unmount("another mount has the pool now; unmount this one")
             }
+            (_, RepairMode::None) if !moved.is_empty() => unmount(&format!(
+                "{} only moved; nothing is recorded under -o ro, so unmount the pool first",
+                named(&moved)
+            )),
             _ if !moved.is_empty() => {
                 let mut text = format!("{} only moved; record where to", named(&moved));
                 let absent = disks(&|disk| whereabouts(disk).is_none());

@@ -226,3 +226,19 @@ fn cause(error: &(dyn Error + 'static)) -> String {
         _ => in_words(innermost),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrong_clock_is_not_taken_for_a_wrong_key() {
+        let text = |error: rustls::Error| cause(&io::Error::new(ErrorKind::InvalidData, error));
+        assert!(text(NotValidYet.into()).starts_with("this machine's clock"));
+        assert!(
+            text(rustls::Error::AlertReceived(AlertDescription::CertificateExpired))
+                .starts_with("its clock")
+        );
+        assert!(text(rustls::CertificateError::BadSignature.into()).contains("another key"));
+    }
+}

@@ -41,16 +41,17 @@ impl OpenPool {
             Job::Reshape { .. } => "reshape",
             _ => "change",
         };
-        let (stop, (tasks, limit)) = (self.stop.child(), tasks_of(&job));
-        for &task in tasks.iter().filter(|_| self.may_write()) {
-            self.settings.tasks.controls.give_way(self.fs.volume(), task, limit)?;
-        }
+        let (stop, (tasks, _)) = (self.stop.child(), tasks_of(&job));
         self.commands.lock().push((tasks, stop.clone()));
         let result = stop.check().map_err(Into::into);
         let result = result.and_then(|()| self.run_unchecked(job, &stop, waits, tell));
         self.commands.lock().retain(|(_, other)| !other.is_same(&stop));
         if self.stop.is_set() {
             bail!("the {name} was interrupted; running it again goes on from here");
+        } else if stop.is_set() && tasks.contains(&TaskKind::Copy) {
+            bail!(
+                "the repair was cancelled; the replacement is still wanted, unless `coopfs task cancel` gives up the copy too"
+            );
         } else if stop.is_set() {
             bail!("the {name} was cancelled");
         }
@@ -77,7 +78,14 @@ impl OpenPool {
             log::warn!("{text}");
             is_understood.then(|| tell(JobUpdate::Warning(text)));
         };
+        // A command that is refused leaves pauses and limits as they are.
+        let (tasks, limit) = tasks_of(&job);
+        let accept = || {
+            let mut tasks = tasks.iter().filter(|_| self.may_write());
+            tasks.try_for_each(|&task| settings.controls.give_way(self.fs.volume(), task, limit))
+        };
         let resize = |task: Resize, limit, begin: &dyn Fn() -> crate::fs::Result<()>| {
+            let begin = &|| begin().and_then(|()| Ok(accept()?));
             self.resizer.run(
                 task,
                 begin,
@@ -86,10 +94,12 @@ impl OpenPool {
         };
         match job {
             Job::Repair { scheme, limit } => {
+                accept()?;
                 let task = TaskContext { throttle: &repairs(limit), stop, report };
                 self.repair(scheme, task).context("cannot finish the repair")
             }
             Job::Scrub(limit) => {
+                accept()?;
                 let throttle =
                     &settings.scrub_throttle.for_command(limit, waits).for_task(TaskKind::Scrub);
                 let task = TaskContext { throttle, stop, report };
@@ -101,6 +111,7 @@ impl OpenPool {
                 // Asked for early, or the mount would begin the copies at its own limit.
                 let request = replacer.request_copy_lock();
                 replacer.order(&orders, force, &|text| warn(warns, text))?;
+                accept()?;
                 let task = TaskContext { throttle: &repairs(limit), stop, report };
                 self.replace(request, force, task).and_then(|()| replacer.check_done(&orders))
             }
@@ -195,7 +206,10 @@ impl OpenPool {
         // Nobody else will see to the lost disks of a pool that is not mounted.
         let has_losses =
             self.mount_point.is_none() && !self.fs.volume().devices().lost().is_empty();
-        if has_losses && let Err(error) = self.repairer.repair(Scheme::default(), repairs) {
+        if has_losses
+            && !repairs.throttle.is_paused()
+            && let Err(error) = self.repairer.repair(Scheme::default(), repairs)
+        {
             log::warn!("cannot repair the pool before its scrub: {error}");
         }
         Ok(self.scrubber.scrub(task, repairs)?)

@@ -220,7 +220,8 @@ impl OpenPool {
     }
 
     pub fn last_known(&self) -> crate::fs::Result<Status> {
-        let mut status = Status::of(&self.fs, self.repairer.is_repairing())?;
+        let mut status =
+            Status::of(&self.fs, self.repairer.is_repairing(&self.settings.tasks.repair_throttle))?;
         (status.pid, status.mount_point) = (Some(std::process::id()), self.mount_point.clone());
         status.upkeep = self.repair_mode();
         if self.may_write() && self.mode.get().is_read_only {

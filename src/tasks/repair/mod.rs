@@ -15,6 +15,7 @@ use super::TICK;
 use super::audit::audit_all;
 use super::context::TaskContext;
 use super::progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
+use super::throttle::Throttle;
 use crate::devices::Attachment;
 use crate::devices::placement::Goal;
 use crate::fs::{Fs, Result};
@@ -82,8 +83,9 @@ impl Repairer {
         self.fs.volume()
     }
 
-    pub fn is_repairing(&self) -> bool {
-        self.activity.lock().is_any()
+    /// Any `throttle` of the pool knows whether the repair is paused.
+    pub fn is_repairing(&self, throttle: &Throttle) -> bool {
+        !throttle.for_task(TaskKind::Repair).is_paused() && self.activity.lock().is_any()
     }
 
     fn change_activity(&self, change: impl FnOnce(&mut Activity)) {
