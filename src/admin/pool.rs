@@ -5,7 +5,7 @@ use std::fs::{self, TryLockError};
 use anyhow::{Context, Result, bail};
 
 use super::LOCK;
-use super::mount_point::pool_directory;
+use super::mount_point::{pool_around, pool_directory};
 use super::passphrase::{PassphraseSource, Prompt};
 use super::pool_file::{self, PoolFile};
 use crate::crypto::Passphrase;
@@ -30,6 +30,9 @@ impl PoolDir {
             }
             result => result.with_context(|| format!("cannot open the pool {path:?}"))?,
         };
+        if let Some(pool) = pool_around(&path) {
+            bail!("{path:?} is only inside the pool {pool:?}; name that, or its mount point");
+        }
         credentials::act_for(&path.metadata()?);
         Ok(Self { file: PoolFile::read(&path)?, path, passphrase })
     }

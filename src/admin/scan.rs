@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 
 use super::POOL_FILE;
-use super::mount_point::is_coopfs;
+use super::mount_point::{is_coopfs, pool_around};
 use super::pool_file::PoolFile;
 use crate::backend::{DirectoryInfo, LABEL_NAME};
 use crate::code::Geometry;
@@ -124,6 +124,10 @@ pub fn scan(directories: &[PathBuf]) -> Result<Scan> {
             top.is_dir(),
             "{given:?} is not a directory; mount the disk, and name its mount point"
         );
+        if let Some(pool) = pool_around(&top) {
+            found.take(&pool);
+            continue;
+        }
         found.search(top.ancestors().find(|it| it.join(LABEL_NAME).exists()).unwrap_or(&top));
     }
     let Findings { mut disks, files, problems } = found;

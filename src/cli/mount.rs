@@ -15,7 +15,9 @@ use crate::sys::as_self;
 pub fn run(args: &MountArgs) -> Result<()> {
     if args.options().is_remount {
         let pool = PoolDir::open(&args.pool, PassphraseSource::default())?;
-        return remount_pool(&pool, &args.mountpoint, &args.options());
+        let status = remount_pool(&pool, &args.mountpoint, &args.options())?;
+        (!args.options().is_read_only()).then(|| announce(&status));
+        return Ok(());
     }
     let passphrase = || {
         let pool = PoolDir::open(&args.pool, args.passphrase.source())?;

@@ -105,7 +105,8 @@ pub fn run(command: TaskCommand) -> Result<()> {
             warn_of(text);
         }
     })?;
-    list(status, false)
+    // A task that has been cancelled may not have ended its last step yet.
+    if change == TaskChange::Cancel { Ok(()) } else { list(status, false) }
 }
 
 fn describe(status: &Status, task: TaskKind) -> Listed {
@@ -139,7 +140,7 @@ fn list(status: Status, json: bool) -> Result<()> {
         .collect_vec();
     let row = |listed: &Listed| {
         let limit = match listed.limit_bytes_per_second {
-            None => "default".into(),
+            None => "its own".into(),
             Some(0) => "none".into(),
             Some(rate) => size(rate) + "/s",
         };

@@ -17,7 +17,10 @@ pub struct UsageError(pub String);
 pub fn print(text: impl Display) -> io::Result<bool> {
     match io::stdout().write_all(text.to_string().as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
-        result => result.map(|()| true),
+        Err(error) => {
+            Err(io::Error::new(error.kind(), format!("cannot write to standard output: {error}")))
+        }
+        Ok(()) => Ok(true),
     }
 }
 

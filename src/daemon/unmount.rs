@@ -9,7 +9,7 @@ use super::control::{ControlClient, ControlReply, ControlRequest};
 use super::{busy, mount_table, requests};
 use crate::admin::{PoolLock, Warn, coopfs_at, resolve_mount_point};
 use crate::prelude::*;
-use crate::sys::{Mount, escape_path};
+use crate::sys::{Mount, escape_path, mounts};
 
 /// For the daemon to notice that its last mount has gone.
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -73,6 +73,14 @@ pub fn unmount_pool(mount_point: &Path, scope: Scope) -> Result<()> {
     let is_bound = mount_point.is_some_and(|own| own != escape_path(at));
     if let Some(others) = others.as_ref().filter(|_| scope == Scope::Pool && !is_bound) {
         bail!("the pool is mounted elsewhere too; unmount it there first:\n  {others}");
+    }
+    // An overlay keeps the filesystem in use, but not the mount busy.
+    let is_on_top =
+        |it: &Mount| it.upper_directory.as_ref().is_some_and(|upper| upper.starts_with(at));
+    if let Some(overlay) =
+        mounts::here()?.into_iter().find(is_on_top).filter(|_| scope == Scope::Pool)
+    {
+        bail!("the overlay at {:?} writes to the pool; unmount that first", overlay.target);
     }
     let process = Pid::from_raw(pid.cast_signed());
     let process =

@@ -38,11 +38,11 @@ pub fn check_add_to(view: &View, directory: Ino) -> Result<()> {
 }
 
 impl Fs {
-    /// Fails unless the file may be opened for writing.
-    pub fn check_writable(&self, ino: Ino, only_appends: bool) -> Result<()> {
+    /// Fails unless the file may be opened for writing, and returns its flags.
+    pub fn check_writable(&self, ino: Ino, only_appends: bool) -> Result<InodeFlags> {
         inode::check_live(ino)?;
         let inode = self.attributes(ino)?;
-        if only_appends { check_add(&inode) } else { check_change(&inode) }
+        if only_appends { check_add(&inode) } else { check_change(&inode) }.map(|()| inode.flags)
     }
 
     pub fn set_flags(&self, ino: Ino, flags: InodeFlags) -> Result<()> {

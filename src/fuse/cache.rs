@@ -72,6 +72,11 @@ impl KernelCache {
         }
     }
 
+    /// For pages whose write is being refused, so that readers get the stored bytes again.
+    pub fn drop_pages_later(&self, ino: Ino, range: Range<u64>) {
+        let _ = self.waiting.try_send((ino, Box::new(|write_back| write_back(range))));
+    }
+
     /// For every change whose reply carries no attributes, between the change and the reply. The
     /// kernel forgets them by itself too, but would then take a reply that was already on its way,
     /// and keep the old ones for good. This makes it discard such a reply. It does so unasked only

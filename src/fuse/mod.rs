@@ -24,7 +24,7 @@ use listing::Listings;
 pub use mode::{MountMode, SharedMode};
 use reply::{Answer, OPENED};
 
-use crate::format::{Ino, Inode, Kind};
+use crate::format::{Ino, Inode, InodeFlags, Kind};
 use crate::fs::{BusyGuard, Caller, FilePosition, Fs, FsError, NewInode, Result, SetAttributes};
 use crate::prelude::*;
 use crate::sys::{IoStats, IoTimer, Operation, process_name};
@@ -115,6 +115,9 @@ impl FuseAdapter {
             done +=
                 self.fs.write(ino, offset + done as u64, &data[done..]).inspect_err(|error| {
                     log::error!("mapped pages of inode {} cannot be written: {error}", ino.0);
+                    if matches!(error, FsError::NotPermitted) {
+                        self.cache.drop_pages_later(ino, offset..offset + data.len() as u64);
+                    }
                 })?;
         }
         Ok(done)
@@ -399,14 +402,18 @@ impl Filesystem for FuseAdapter {
         let allowed = if writes {
             self.fs.check_writable(ino, flags.0 & libc::O_APPEND != 0)
         } else {
-            Ok(())
+            Ok(Default::default())
         };
         // A read from the kernel's cache would not be heard of.
         let must_hear = flags.acc_mode() != OpenAccMode::O_WRONLY
             && self.keeps_access_times()
             && self.fs.is_access_due(ino);
         let caching = if must_hear { FopenFlags::empty() } else { OPENED };
-        reply.answer(allowed.map(|()| (self.open_file(ino, flags), caching)));
+        // Without the cache there is no shared mapping, whose stores other readers would see at once.
+        let caching = |it: InodeFlags| {
+            if it.is_append_only { caching | FopenFlags::FOPEN_DIRECT_IO } else { caching }
+        };
+        reply.answer(allowed.map(|protection| (self.open_file(ino, flags), caching(protection))));
     }
 
     fn read(

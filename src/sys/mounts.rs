@@ -25,6 +25,8 @@ pub struct Mount {
     master: Option<u32>,
     pub kind: String,
     pub source: PathBuf,
+    /// Of an overlay, as it was given.
+    pub upper_directory: Option<PathBuf>,
 }
 
 /// The mounts of this namespace. A mount that hides others comes after them.
@@ -123,6 +125,10 @@ fn parse(table: &[u8]) -> Vec<Mount> {
         source: unescape(&info.mount_source.unwrap_or_default()),
         shared: info.opt_fields.iter().find_map(shared),
         master: info.opt_fields.iter().find_map(master),
+        upper_directory: info
+            .super_options
+            .get("upperdir")
+            .and_then(|it| it.as_deref().map(unescape)),
         device: info.majmin,
         kind: info.fs_type,
     };

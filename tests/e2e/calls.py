@@ -390,6 +390,8 @@ class Flags(Case):
         with open("a", "a") as file:
             file.write(" more")
             self.fails(errno.EPERM, fallocate, file.fileno(), PUNCH_HOLE | KEEP_SIZE, 0, 2)
+        with open("a", "a+") as file:
+            self.assertRaises(OSError, mmap.mmap, file.fileno(), 0)
         with open("i") as immutable, open("a") as appended:
             self.assertEqual((immutable.read(), appended.read()), ("kept", "kept more"))
 

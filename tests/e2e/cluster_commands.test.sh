@@ -9,7 +9,13 @@ install --mode 644 key public
 exits 1 'chmod 600' coopfs serve served/x --listen 127.0.0.1:1 --key-file public
 head -c 700 key | install --mode 600 /dev/stdin cut
 exits 1 'not a whole key file' coopfs serve served/x --listen 127.0.0.1:1 --key-file cut
-serve {0..9}
+iconv --to-code UTF-16 key | install --mode 600 /dev/stdin wide
+exits 1 'saved as UTF-16' coopfs serve served/x --listen 127.0.0.1:1 --key-file wide
+sed 's/^/  /; s/$/\r/' key | install --mode 600 /dev/stdin indented
+"$COOPFS" serve "${DISK}0" --listen "127.0.0.1:$(port 0)" --key-file indented --metrics 127.0.0.1:9464 2>server0.log &
+servers[0]=$!
+eventually is_listening 0
+serve {1..9}
 exits 1 'cannot listen' coopfs serve served/x --listen "127.0.0.1:$(port 0)" --key-file key
 mapfile -t at < <(urls {0..10})
 
@@ -29,6 +35,7 @@ coopfs mount pool mnt --repair-delay 0.5
 fill 40000001
 same "$(field '.disks[0].path')" "${at[0]}"
 
+curl --silent --noproxy '*' 127.0.0.1:9464/metrics | grep '^coopfs_server_io_bytes_total.*"write"} [1-9]' >/dev/null
 lose 1 6.local
 eventually is '.state == "healthy" and .repair.cooperative.stripes > 0'
 moved cooperative 7 3

@@ -25,10 +25,21 @@ coopfs snapshot delete mnt old
 remount
 handles stale "${saved[@]}"
 
+# A mapping from before `chattr +i` cannot leave readers with other bytes than the file has.
+python3 - <<'END'
+import mmap, subprocess
+with open("mnt/moved/b/file", "r+") as file:
+    pages = mmap.mmap(file.fileno(), 0)
+subprocess.run(["chattr", "+i", "mnt/moved/b/file"], check=True)
+pages[:4] = b"lost"
+END
+eventually grep -q kept mnt/moved/b/file
+
 mkdir -p lower/directory merged mnt/{upper,work}
 echo old | tee lower/{renamed,changed,directory/deleted} >/dev/null
-overlay() { mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work overlay merged; }
+overlay() { mount -t overlay -o "lowerdir=lower,upperdir=$WORK/mnt/upper,workdir=mnt/work" overlay merged; }
 overlay
+exits 1 'overlay' coopfs umount mnt
 mv merged/renamed merged/to
 echo new >>merged/changed
 rm -r merged/directory

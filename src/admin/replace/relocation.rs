@@ -23,7 +23,7 @@ impl Replacer {
         }
         ensure!(
             count > 0,
-            "the pool is in use: process {} has it, and misses none of these disks",
+            "there is nothing to take back: process {} has the pool open, and misses none of these disks",
             std::process::id()
         );
         // The pool may have been waiting for these disks to have its quorum.
