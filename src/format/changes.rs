@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::prelude::*;
 
 /// Most keys fit inline, so comparing them follows no pointer.
-pub type KeyBytes = SmallVec<[u8; 32]>;
+pub type KeyBytes = SmallVec<[u8; 24]>;
 /// A value of `None` deletes its key.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 

@@ -67,9 +67,10 @@ exits 1 'no disk of the pool' coopfs replace mnt 99 pool/other
 state_is copy paused
 begin copy replace mnt 3 pool/other
 task pause copy
-kill "$command"
+task limit repair 0
 mv pool/disk3 away && touch pool/disk3
 eventually is '.state == "healthy" and .replacements == []'
+wait "$command"
 task resume copy
 remount --no-repair
 
