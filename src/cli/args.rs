@@ -13,7 +13,7 @@ use crate::format::{Codec, DomainName, Setting, SnapshotName};
 use crate::prelude::*;
 use crate::stripes::Scheme;
 use crate::sys::parse_duration;
-use crate::tasks::{Limit, TaskSettings, Throttle};
+use crate::tasks::{Limit, TaskSettings};
 
 /// An erasure-coded filesystem that rebuilds lost disks by cooperative repair
 #[derive(Parser)]
@@ -462,18 +462,16 @@ impl MountArgs {
     }
 
     pub fn settings(&self) -> MountSettings {
-        let controls = Arc::default();
         MountSettings {
             may_write: !self.options().is_read_only(),
             spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
             tasks: TaskSettings {
                 repair_delay: (!self.no_repair).then_some(self.repair_delay),
-                repair_throttle: Throttle::new(self.repair_limit, &controls),
+
                 scrub_interval: Some(self.scrub_interval).filter(|interval| !interval.is_zero()),
-                scrub_throttle: Throttle::new(self.scrub_limit, &controls),
-                controls,
                 takes_snapshots: true,
+                ..TaskSettings::new(self.repair_limit, self.scrub_limit)
             },
         }
     }

@@ -12,7 +12,7 @@ use super::runner::Runner;
 use super::schedule::Scheduler;
 use super::scrub::Scrubber;
 use super::standby::StandbyTask;
-use super::throttle::Throttle;
+use super::throttle::{Limit, Throttle};
 use crate::devices::ProbeDepth;
 use crate::fs::{Fs, FsError};
 
@@ -39,7 +39,7 @@ const RECLAIM_REST_FACTOR: u32 = 7;
 const JOURNAL_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What the user has chosen for background work.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct TaskSettings {
     /// `None` leaves lost disks, spares and unfinished replacements alone.
     pub repair_delay: Option<Duration>,
@@ -52,6 +52,23 @@ pub struct TaskSettings {
     pub scrub_throttle: Throttle,
     /// Whether the `snapshots` setting is followed, which a command that opens the pool does not.
     pub takes_snapshots: bool,
+}
+
+impl TaskSettings {
+    /// With these limits, and no task that runs unasked but upkeep.
+    pub fn new(repair: Limit, scrub: Limit) -> Self {
+        let controls = Arc::default();
+        let [repair_throttle, scrub_throttle] =
+            [repair, scrub].map(|limit| Throttle::new(limit, &controls));
+        Self {
+            repair_delay: None,
+            controls,
+            repair_throttle,
+            scrub_interval: None,
+            scrub_throttle,
+            takes_snapshots: false,
+        }
+    }
 }
 
 pub fn start_tasks(

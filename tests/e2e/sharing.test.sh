@@ -9,7 +9,11 @@ from_guide() {
         sed "s|/srv/photos|$WORK/mnt|; s|192.168.1.0/24|127.0.0.1|"
 }
 listens() { [[ -n $(ss --no-header --listening --tcp "sport = $1") ]]; }
-stop() { kill "${children[@]}" && wait "${children[@]}" || true; children=(); }
+stop() {
+    kill "${children[@]}"
+    wait "${children[@]}" || true
+    children=()
+}
 
 chmod 755 .
 coopfs format pool --disks 8 >/dev/null

@@ -22,8 +22,8 @@ use crate::kv::is_panic_contained;
 use crate::prelude::*;
 use crate::sys::{IoStats, escape_path};
 use crate::tasks::{
-    IsWaiting, Repairer, Resizer, Runner, Scrubber, Stop, TaskContext, TaskKind, TaskSettings,
-    start_tasks,
+    IsWaiting, Limit, Repairer, Resizer, Runner, Scrubber, Stop, TaskContext, TaskKind,
+    TaskSettings, start_tasks,
 };
 
 const MAX_WATCHERS: usize = 32;
@@ -49,7 +49,7 @@ impl MountSettings {
             may_write: true,
             spare_delay: Duration::MAX,
             disk_timeout: DiskSettings::DEFAULT_TIMEOUT,
-            tasks: TaskSettings::default(),
+            tasks: TaskSettings::new(Limit::default(), Limit::default()),
         }
     }
 }
