@@ -7,6 +7,7 @@ mod format;
 mod fstab;
 mod geometry;
 mod mount;
+mod mount_args;
 mod picture;
 mod plan;
 mod progress;

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::args::MountArgs;
 use super::detach;
+use super::mount_args::MountArgs;
 use super::text::warn;
 use crate::admin::{
     DiskState, Failure, PassphraseSource, PoolDir, PoolState, Prompt, RepairMode, Status,

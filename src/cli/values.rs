@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 
 use bytesize::ByteSize;
+use log::LevelFilter;
 
 use crate::admin::{DiskRef, DomainSpec, PassphraseSource, PoolDir, absolute_location};
 use crate::format::Slot;
@@ -46,6 +47,10 @@ impl PassphraseFile {
 pub fn timeout(text: &str) -> Result<Duration, &'static str> {
     let sensible = |timeout: &Duration| (1..=3600).contains(&timeout.as_secs());
     Some(parse_duration(text)?).filter(sensible).ok_or("expected a time from 1s to 1h")
+}
+
+pub fn level(text: &str) -> Result<LevelFilter, &'static str> {
+    text.parse().map_err(|_| "expected off, error, warn, info, debug or trace")
 }
 
 pub fn limit(text: &str) -> Result<Limit, &'static str> {

@@ -59,7 +59,7 @@ pub enum Table {
     Saved = b'v',
     SavedBySnapshot = b'w',
     SavedExtent = b'x',
-    SavedExtentBySnapshot = b'y',
+    SavedStripe = b'y',
     Compressed = b'z',
 }
 

@@ -91,14 +91,14 @@ pub fn extent(key: ExtentKey) -> Key<ExtentRecord> {
         .fold(extents_like(key).number(key.start), |key, id| key.number(id.0.into()))
 }
 
-/// Followed by the inode and the offset of each.
-pub fn saved_extents_by_snapshot(id: SnapshotId) -> Key<()> {
-    Key::new(Table::SavedExtentBySnapshot).number(id.0.into())
+/// Followed by each stripe that has extents which are saved for the snapshot.
+pub fn saved_stripes(id: SnapshotId) -> Key<u64> {
+    Key::new(Table::SavedStripe).number(id.0.into())
 }
 
-/// `None` for a live extent.
-pub fn saved_extent_by_snapshot(key: ExtentKey) -> Option<Key<()>> {
-    Some(saved_extents_by_snapshot(key.saved_for?).number(key.ino.0).number(key.start))
+/// How many it has.
+pub fn saved_stripe(id: SnapshotId, stripe: StripeId) -> Key<u64> {
+    saved_stripes(id).stripe(stripe)
 }
 
 /// Followed by the offset of each range. The value is its length.
@@ -133,10 +133,14 @@ pub fn back_references(stripe: StripeId) -> Key<()> {
     Key::new(Table::BackReference).stripe(stripe)
 }
 
+/// Followed by the inode and the offset of each extent there that is saved for the snapshot.
+pub fn saved_back_references(stripe: StripeId, id: SnapshotId) -> Key<()> {
+    back_references(stripe).byte(SAVED_MARK).number(id.0.into())
+}
+
 pub fn back_reference(stripe: StripeId, ExtentKey { saved_for, ino, start }: ExtentKey) -> Key<()> {
-    let prefix = saved_for
-        .iter()
-        .fold(back_references(stripe), |key, id| key.byte(SAVED_MARK).number(id.0.into()));
+    let prefix =
+        saved_for.map_or_else(|| back_references(stripe), |id| saved_back_references(stripe, id));
     prefix.number(ino.0).number(start)
 }
 

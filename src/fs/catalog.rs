@@ -70,7 +70,7 @@ pub fn end_restoring(txn: &mut Txn) -> Result<()> {
 /// have just been deleted.
 #[derive(Clone, Default, PartialEq)]
 pub struct ReleaseCursor {
-    extent: Option<ExtentKey>,
+    extent: Option<Extent>,
     key: Vec<u8>,
 }
 
@@ -92,17 +92,12 @@ pub fn release_some(txn: &mut Txn, cursor: &mut ReleaseCursor) -> Result<()> {
         return Ok(());
     };
     let start = mem::take(cursor);
-    let extents = extents::saved_from(
-        txn,
-        ExtentKey { saved_for: Some(id), ..start.extent.unwrap_or(ExtentKey::FIRST) },
-        EXTENTS_PER_TXN,
-    )?;
+    let extents = extents::saved_for(txn, id, start.extent, EXTENTS_PER_TXN)?;
     for &extent in &extents {
-        extent.delete(txn);
+        extent.delete(txn)?;
         match previous.map(|it| it.id).filter(|&previous| extent.is_in(previous)) {
-            Some(id) => {
-                Extent { key: ExtentKey { saved_for: Some(id), ..extent.key }, ..extent }.put(txn)
-            }
+            Some(id) => Extent { key: ExtentKey { saved_for: Some(id), ..extent.key }, ..extent }
+                .put(txn)?,
             None => references::release(txn, extent, References::NONE)?,
         }
     }
@@ -110,7 +105,7 @@ pub fn release_some(txn: &mut Txn, cursor: &mut ReleaseCursor) -> Result<()> {
     let released = txn.release_saved(id, previous, &start.key, budget)?;
     if released.len() == budget {
         *cursor = ReleaseCursor {
-            extent: extents.last().map(|it| it.key).or(start.extent),
+            extent: extents.last().copied().or(start.extent),
             key: released.last().unwrap_or(&start.key).clone(),
         };
     } else if start == ReleaseCursor::default() {

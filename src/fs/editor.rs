@@ -74,7 +74,7 @@ impl<'a> FileEditor<'a> {
     }
 
     fn cut(&mut self, extent: Extent, range: Range<u64>) -> Result<()> {
-        let Some(gone) = extent.cut(self.txn, range) else { return Ok(()) };
+        let Some(gone) = extent.cut(self.txn, range)? else { return Ok(()) };
         self.inode.allocated = self.inode.allocated.saturating_sub(gone.len());
         let Some(id) = self.saves_for.filter(|&id| gone.is_in(id)) else {
             return references::release(self.txn, gone, References::NONE);

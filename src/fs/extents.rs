@@ -90,27 +90,37 @@ impl Extent {
     }
 
     /// This and the calls below change keys, and leave the counts of references to the caller.
-    pub fn put(self, txn: &mut Txn) {
+    pub fn put(self, txn: &mut Txn) -> Result<()> {
         self.resize(txn);
         txn.put(keys::back_reference(self.location.stripe, self.key), &());
-        keys::saved_extent_by_snapshot(self.key).into_iter().for_each(|key| txn.put(key, &()));
+        self.count_if_saved(txn, 1)
     }
 
-    pub fn delete(self, txn: &mut Txn) {
+    pub fn delete(self, txn: &mut Txn) -> Result<()> {
         txn.delete(keys::extent(self.key));
         txn.delete(keys::back_reference(self.location.stripe, self.key));
-        keys::saved_extent_by_snapshot(self.key).into_iter().for_each(|key| txn.delete(key));
+        self.count_if_saved(txn, -1)
+    }
+
+    fn count_if_saved(self, txn: &mut Txn, change: i64) -> Result<()> {
+        let Some(id) = self.key.saved_for else { return Ok(()) };
+        let key = keys::saved_stripe(id, self.location.stripe);
+        match txn.get(&key)?.unwrap_or(0).saturating_add_signed(change) {
+            0 => txn.delete(key),
+            count => txn.put(key, &count),
+        }
+        Ok(())
     }
 
     /// Removes the part within `range`, and returns it.
-    pub fn cut(self, txn: &mut Txn, range: Range<u64>) -> Option<Self> {
-        let gone = self.clip(range.clone())?;
+    pub fn cut(self, txn: &mut Txn, range: Range<u64>) -> Result<Option<Self>> {
+        let Some(gone) = self.clip(range.clone()) else { return Ok(None) };
         match self.clip(0..range.start) {
             Some(head) => head.resize(txn),
-            None => self.delete(txn),
+            None => self.delete(txn)?,
         }
-        self.clip(range.end..u64::MAX).into_iter().for_each(|tail| tail.put(txn));
-        Some(gone)
+        self.clip(range.end..u64::MAX).map(|tail| tail.put(txn)).transpose()?;
+        Ok(Some(gone))
     }
 
     /// Puts it in a hole, as a part of the extent `before` it if no snapshot tells the two apart.
@@ -124,7 +134,7 @@ impl Extent {
                     StripeRange { len: before.location.len + self.location.len, ..before.location };
                 Self { location, ..before }.resize(txn);
             }
-            _ => self.put(txn),
+            _ => self.put(txn)?,
         }
         Ok(())
     }
@@ -273,18 +283,33 @@ pub fn in_stripe(
     })
 }
 
-/// Up to `limit` of the extents that are saved for a snapshot, from `first` on.
-pub fn saved_from(view: &View, first: ExtentKey, limit: usize) -> Result<Vec<Extent>> {
-    let Some((id, start)) = first.saved_for.zip(keys::saved_extent_by_snapshot(first)) else {
-        return Ok(Vec::new());
-    };
-    let extent = |(mut key, ()): (KeySuffix, ())| {
-        let key = ExtentKey { ino: Ino(key.number()?), start: key.number()?, ..first };
-        Ok(Extent::get(view, key)?
-            .ok_or(FormatError::Damaged("a snapshot lists an extent that is not there"))?)
-    };
-    view.scan(&keys::saved_extents_by_snapshot(id), &start)
-        .take(limit)
-        .map(|entry| extent(entry?))
-        .collect()
+/// Up to `limit` of the extents that are saved for a snapshot, stripe by stripe, and `after` the one given.
+pub fn saved_for(
+    view: &View,
+    id: SnapshotId,
+    after: Option<Extent>,
+    limit: usize,
+) -> Result<Vec<Extent>> {
+    let (first, mut found) = (after.map(|it| it.location.stripe).unwrap_or_default(), Vec::new());
+    for entry in view.scan(&keys::saved_stripes(id), &keys::saved_stripe(id, first)) {
+        let stripe = entry?.0.stripe()?;
+        let (all, after) =
+            (keys::saved_back_references(stripe, id), after.filter(|_| stripe == first));
+        let start = after.map_or(all.clone(), |it| {
+            keys::back_reference(stripe, ExtentKey { start: it.end(), ..it.key })
+        });
+        for entry in view.scan(&all, &start).take(limit - found.len()) {
+            let (mut key, ()) = entry?;
+            let key =
+                ExtentKey { saved_for: Some(id), ino: Ino(key.number()?), start: key.number()? };
+            found.push(
+                Extent::get(view, key)?
+                    .ok_or(FormatError::Damaged("a back-reference has no extent"))?,
+            );
+        }
+        if found.len() == limit {
+            break;
+        }
+    }
+    Ok(found)
 }

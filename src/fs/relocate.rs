@@ -205,11 +205,8 @@ fn remap(txn: &mut Txn, moves: &[(Extent, StripeRange)]) -> Result<()> {
             2,
             2,
         )?;
-        if let Some(gone) = near
-            .iter()
-            .find(|it| it.range().contains(&new.start()))
-            .and_then(|it| it.cut(txn, new.range()))
-        {
+        let old = near.iter().find(|it| it.range().contains(&new.start()));
+        if let Some(gone) = old.map(|it| it.cut(txn, new.range())).transpose()?.flatten() {
             new.put_after(txn, near.first().and_then(|before| before.clip(0..new.start())))?;
             references::release(txn, gone, References::NONE)?;
         }

@@ -35,6 +35,8 @@ const MERGE_INTERVAL: Duration = Duration::from_secs(1);
 /// By then the disks' filesystems have made a deletion durable by themselves.
 const WRITEBACK_TIME: Duration = Duration::from_secs(60);
 const RECLAIM_REST_FACTOR: u32 = 7;
+/// Files whose bytes pass to a snapshot give no space back, so there is no hurry with them.
+const HELD_REST_FACTOR: u32 = 100;
 /// An idle pool does not touch its journal, so it would not otherwise notice a lost replica.
 const JOURNAL_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -177,7 +179,14 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
         fs.volume().deleter().forget_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
         let step = Throttle::default().begin_step(fs.load());
-        fs.reclaimer().reclaim(|| step.yield_to_users(RECLAIM_REST_FACTOR, stop)).map(|()| TICK)
+        let held = Cell::new(fs.snapshots().held_bytes()?);
+        let rest = || {
+            let now = fs.snapshots().held_bytes().unwrap_or(0);
+            let factor =
+                if now > held.replace(now) { HELD_REST_FACTOR } else { RECLAIM_REST_FACTOR };
+            step.yield_to_users(factor, stop)
+        };
+        fs.reclaimer().reclaim(rest).map(|()| TICK)
     })?;
     runner.add_writer("restore", SHORT_BACKOFF, |fs, stop| {
         let is_due = fs.snapshots().is_restoring() && fs.volume().is_writable();

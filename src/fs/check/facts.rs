@@ -63,8 +63,8 @@ pub enum Fact {
     Snapshot(SnapshotId),
     #[strum(to_string = "whether the key {1:x?} is listed as saved for snapshot {0}")]
     Saved(SnapshotId, Vec<u8>),
-    #[strum(to_string = "whether {0} is listed as saved")]
-    SavedExtent(ExtentKey),
+    #[strum(to_string = "the count of extents in stripe {1} that are saved for snapshot {0}")]
+    SavedExtents(SnapshotId, StripeId),
     #[strum(to_string = "{0}, in a snapshot")]
     InSnapshots(Box<Fact>),
 }
@@ -195,18 +195,14 @@ impl<'a, R: Fn(Ino) -> Result<bool>> FactCounter<'a, R> {
                 let ino = Ino(key.number()?);
                 let (extent, record): (_, ExtentRecord) = (key.extent_of(ino)?, stored.value()?);
                 let id = extent.saved_for.unwrap_or_default();
-                balance.state(Fact::SavedExtent(extent), 1);
+                balance.confirm(Fact::SavedExtents(id, record.location.stripe), 1);
                 balance.state(Fact::Snapshot(id), (!self.snapshots.contains(&id)).into());
                 balance.confirm(Fact::Held(record.location.stripe), record.location.len.into());
                 self.count_extent(extent, record.location);
             }
-            Table::SavedExtentBySnapshot => {
-                let extent = ExtentKey {
-                    saved_for: Some(key.snapshot()?),
-                    ino: Ino(key.number()?),
-                    start: key.number()?,
-                };
-                balance.confirm(Fact::SavedExtent(extent), 1);
+            Table::SavedStripe => {
+                let fact = Fact::SavedExtents(key.snapshot()?, key.stripe()?);
+                balance.state(fact, stored.value()?);
             }
             _ => {}
         }

@@ -1,7 +1,7 @@
 //! Works out what deleting one snapshot would free.
 
 use crate::error::PoolError;
-use crate::format::{ExtentKey, SnapshotId, Usage};
+use crate::format::{SnapshotId, Usage};
 use crate::fs::error::Result;
 use crate::fs::extents::{self, Extent};
 
@@ -19,13 +19,11 @@ pub fn unique_bytes(
 ) -> Result<u64> {
     let is_unique = |it: &Extent| it.key.saved_for == Some(id) && !it.is_in(previous);
     let (mut bytes, mut with_clones) = (0, BTreeSet::new());
-    let mut next = Some(ExtentKey { saved_for: Some(id), ..ExtentKey::FIRST });
-    while let Some(first) = next {
+    let (mut after, mut has_more) = (None, true);
+    while has_more {
         volume.read(|view| -> Result<()> {
-            let page = extents::saved_from(view, first, EXTENTS_PER_PAGE)?;
-            next = page
-                .get(EXTENTS_PER_PAGE - 1)
-                .map(|last| ExtentKey { start: last.end(), ..last.key });
+            let page = extents::saved_for(view, id, after, EXTENTS_PER_PAGE)?;
+            (after, has_more) = (page.last().copied(), page.len() == EXTENTS_PER_PAGE);
             for extent in page.into_iter().filter(is_unique) {
                 let (table, stripe) = (StripeTable::of(view), extent.location.stripe);
                 match table.usage(stripe)? {
