@@ -25,7 +25,8 @@ is_idle() {
     (($(cpu_ticks "$1") - before < 5))
 }
 
-settle() { sync mnt && sleep 6 && PATIENCE=600 eventually is_idle "$(field .pid)"; }
+eventually_idle() { PATIENCE=600 eventually is_idle "$(field .pid)"; }
+settle() { sync mnt && sleep 6 && eventually_idle; }
 
 # The base has ten files, and the other a million.
 stage_size() {
@@ -43,43 +44,59 @@ stage_size() {
     done
 }
 
-# The base has no snapshot, and the other 1000, with a change before each. The last has all files.
-stage_work() {
-    local name='0 or 1000 snapshots' number
-    [[ -e tree.tar ]] || tar --create --file tree.tar --directory /usr/include .
-    mkdir mnt/{old,new}
-    tar --extract --file tree.tar --directory mnt/old
-    write_big >/dev/null
-    for number in {1..1000}; do
-        dd if=/dev/urandom of=mnt/big bs=4k count=1 seek=$((number * 257)) conv=notrunc status=none
-        touch "mnt/old/$number"
-        [[ $system == base ]] || coopfs snapshot create mnt "$number"
-    done
-    settle
-    work_on_files "$name, files that the last has" old
-    mv mnt/big mnt/kept
-    settle
-    cold "$name: write, MiB/s" write_big
-    per_entry "$name: untar" tar --extract --file tree.tar --directory mnt/new
-    settle
-    work_on_files "$name, newer files" new
+# on_both COMMAND...: in each pool's directory. Speed drifts, so they go back to back, and take turns to be first.
+on_both() {
+    for system in "${turn[@]}"; do (cd "$system" && "$@"); done
 }
 
-# work_on_files NAME DIRECTORY: on that tree and on mnt/big.
-work_on_files() {
-    cold "$1: cold read, MiB/s" read_big
-    cold "$1: 4 KiB cold read, IOPS" read_at_random
-    per_entry "$1: cold ls -lR" ls -lR "mnt/$2"
-    per_entry "$1: rm -rf" rm -rf "mnt/$2"
-    settle
-    cold "$1: 4 KiB write + fsync, IOPS" write_at_random --fsync=1
-    settle
-    cold "$1: 4 KiB overwrite, IOPS" write_at_random --end_fsync=1
+# 1000 small changes, and for the other a snapshot after each.
+make_history() {
+    local number
+    coopfs_up
+    for number in {1..1000}; do
+        dd if=/dev/urandom of=mnt/log bs=4k count=1 seek=$((number % 100)) conv=notrunc status=none
+        touch "mnt/$number"
+        snapshot create "$number"
+    done
+}
+snapshot() { [[ $system == base ]] || coopfs snapshot "$1" mnt "$2"; }
+settle_both() { on_both sync mnt && sleep 6 && on_both eventually_idle; }
+
+# The base has no snapshot, and the other 1000. In each round one more has all the files that are then changed.
+stage_work() {
+    local name='0 or 1000 snapshots' round turn=(base other) SECS=3
+    tar --create --file tree.tar --directory /usr/include .
+    mkdir -p {base,other}/mnt
+    on_both make_history
+    for ((round = 0; round < ROUNDS; round++)); do
+        turn=("${turn[1]}" "${turn[0]}")
+        on_both cold "$name: write, MiB/s" write_big
+        on_both per_entry "$name: untar" tar --extract --file ../tree.tar --one-top-level=mnt/tree
+        on_both snapshot create last
+        settle_both
+        on_both cold "$name: cold read, MiB/s" read_big
+        on_both cold "$name: 4 KiB cold read, IOPS" read_at_random
+        on_both per_entry "$name: cold ls -lR" ls -lR mnt/tree
+        on_both at_rest per_entry "$name: rm -rf" rm -rf mnt/tree
+        on_both at_rest cold "$name: 4 KiB write + fsync, IOPS" write_at_random --fsync=1 --offset=896M
+        on_both at_rest overwrite_and_clear "$name: 4 KiB overwrite, IOPS"
+        settle_both
+    done
+    on_both coopfs_down
+}
+
+# What this leaves to be done in the background must not slow the other pool.
+at_rest() { "$@" && sleep 4 && eventually_idle; }
+
+overwrite_and_clear() {
+    cold "$1" write_at_random --end_fsync=1 --size=896M
+    rm mnt/big
+    snapshot delete last
 }
 
 per_entry() {
     local took entries
-    entries=$(tar --list --file tree.tar | wc -l)
+    entries=$(tar --list --file "$WORK/tree.tar" | wc -l)
     chill
     took=$(seconds sh -c '"$@" && sync mnt' - "${@:2}")
     record "$1, entries/s" "$entries / $took"
@@ -110,13 +127,15 @@ stage_clone() {
 (($#)) || set -- size work held clone
 check_stages "$@"
 for stage; do
-    for _ in $([[ $stage == work ]] && seq "$ROUNDS" || echo once); do
-        for system in base other; do
-            echo "$stage: $system" >&2
-            coopfs_up
-            "stage_$stage"
-            coopfs_down
-        done
+    if [[ $stage == work ]]; then
+        stage_work
+        continue
+    fi
+    for system in base other; do
+        echo "$stage: $system" >&2
+        coopfs_up
+        "stage_$stage"
+        coopfs_down
     done
 done
 report other base

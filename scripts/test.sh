@@ -25,6 +25,7 @@ fi
 
 cargo test --locked --profile "$PROFILE"
 build
+for example in decode repair; do cargo run --quiet --locked --profile "$PROFILE" --example "$example"; done
 # Outside suites. Optimising them would take longer than it saves.
 suites=$(dirname "$COOPFS")/../suites
 CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$suites" \
