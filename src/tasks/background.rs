@@ -6,13 +6,14 @@ use super::compact::CompactionTask;
 use super::context::TaskContext;
 use super::controls::TaskControls;
 use super::progress::TaskKind;
+use super::rate::Limit;
 use super::repair::Repairer;
 use super::resize::Resizer;
 use super::runner::Runner;
 use super::schedule::Scheduler;
 use super::scrub::Scrubber;
 use super::standby::StandbyTask;
-use super::throttle::{Limit, Throttle};
+use super::throttle::Throttle;
 use crate::devices::ProbeDepth;
 use crate::fs::{Fs, FsError};
 

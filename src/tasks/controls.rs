@@ -1,7 +1,7 @@
 //! The pauses and limits that `coopfs task` has set. The journal keeps them, so they outlast a mount.
 
 use super::progress::TaskKind;
-use super::throttle::{Limit, RateLimit};
+use super::rate::{Limit, RateLimit};
 use crate::error::{PoolError, Result};
 use crate::format::{TaskControl, keys};
 use crate::prelude::*;

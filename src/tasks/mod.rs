@@ -10,6 +10,7 @@ mod copy;
 mod mover;
 mod parallel;
 mod progress;
+mod rate;
 mod repair;
 mod reshape;
 mod resize;
@@ -26,13 +27,14 @@ pub use context::TaskContext;
 pub use controls::task_controls;
 pub use copy::DiskCopy;
 pub use progress::{Amount, Meter, Progress, RepairSummary, TaskKind};
+pub use rate::Limit;
 pub use repair::{RepairScope, Repairer, lazy_wait};
 pub use resize::{Resize, Resizer, UnfinishedResize, unfinished_resizes};
 pub use runner::{Runner, Stop};
 #[cfg(test)]
 pub use schedule::Scheduler;
 pub use scrub::Scrubber;
-pub use throttle::{IsWaiting, Limit, Throttle};
+pub use throttle::{IsWaiting, Throttle};
 
 use crate::prelude::*;
 

@@ -9,6 +9,7 @@ use std::num::NonZeroU64;
 use super::TICK;
 use super::controls::TaskControls;
 use super::progress::TaskKind;
+use super::rate::{Limit, RateLimit};
 use super::runner::Stop;
 use crate::fs::Load;
 use crate::prelude::*;
@@ -16,22 +17,6 @@ use crate::prelude::*;
 /// Users' load is not judged over a shorter time than this.
 const LEAST_SAMPLE: Duration = Duration::from_millis(100);
 const MAX_REST: Duration = Duration::from_secs(2);
-
-/// Bytes a second, or as many as there can be.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Limit(pub Option<NonZeroU64>);
-
-impl From<u64> for Limit {
-    fn from(rate: u64) -> Self {
-        Self(NonZeroU64::new(rate))
-    }
-}
-
-impl From<Limit> for u64 {
-    fn from(Limit(rate): Limit) -> Self {
-        rate.map_or(0, NonZeroU64::get)
-    }
-}
 
 /// Says whether a command still waits for its work.
 pub type IsWaiting = Arc<dyn Fn() -> bool + Send + Sync>;
@@ -44,19 +29,6 @@ pub struct Throttle {
     controls: Arc<TaskControls>,
     /// Whose controls apply.
     task: Option<TaskKind>,
-}
-
-#[derive(Default)]
-pub(super) struct RateLimit {
-    pub limit: Limit,
-    /// When the work done so far will have taken long enough.
-    paid: Mutex<Option<Instant>>,
-}
-
-impl RateLimit {
-    pub fn new(limit: Limit) -> Arc<Self> {
-        Arc::new(Self { limit, paid: Mutex::default() })
-    }
 }
 
 impl Throttle {
@@ -108,8 +80,7 @@ impl Throttle {
         if self.is_paused() {
             return Some(TICK);
         }
-        let paid = (*self.rate_limit().paid.lock())?;
-        paid.checked_duration_since(Instant::now()).map(|left| left.min(TICK))
+        self.rate_limit().time_owed().map(|left| left.min(TICK))
     }
 
     pub(super) fn wait(&self, stop: &Stop) {
@@ -163,11 +134,8 @@ impl Step {
 
     /// Counts the step's bytes against the limit that it began under, if that still applies.
     pub fn charge(&self, bytes: u64) {
-        let (rate_limit, started) = (&self.rate_limit, self.start.get().at);
-        if let Some(rate) = rate_limit.limit.0.filter(|_| !self.has_limit_changed()) {
-            let mut paid = rate_limit.paid.lock();
-            let cost = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
-            *paid = Some(paid.unwrap_or(started).max(started) + cost);
+        if !self.has_limit_changed() {
+            self.rate_limit.charge(bytes, self.start.get().at);
         }
     }
 
