@@ -42,7 +42,7 @@ rebuilds 0
 
 # Nor does a live mount need it.
 coopfs mount pool mnt
-rm -r pool/index
+eventually rm -rf pool/index 2>/dev/null
 cp -a source mnt/again
 sync mnt
 exits 0 healthy coopfs scrub pool

@@ -50,7 +50,7 @@ exec 3>&-
 test ! -e events
 
 remount "${alert[@]}" --metrics "$address" --repair-delay 1
-rm -r d2 "$odd"
+eventually rm -rf d2 "$odd" 2>/dev/null
 eventually alerted '.event == "pool" and .state == "healthy" and .tolerance == 3'
 alerted '.event == "disk" and .disk.slot == 2 and .disk.state == "lost"'
 alerted '.disk.slot == 7 and .disk.state == "online" and (.disk.path | contains("hacked)\" \\ \n"))'

@@ -52,7 +52,7 @@ holds '.state == "healthy" and all(.disks[]; .read_errors == 0)'
 same "$(grep -c 'is faulted' pool/coopfs.log || true)" 0
 
 eventually is .standby
-rm -r d2/disk
+eventually rm -rf d2/disk 2>/dev/null
 # The log, since `status` could be what notices it.
 eventually grep -q 'disk 2 .* is lost' pool/coopfs.log
 await_healthy

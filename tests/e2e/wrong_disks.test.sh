@@ -32,7 +32,7 @@ cp -a source/later mnt/source/
 manifest source >expected
 rm mnt/doomed
 coopfs umount mnt
-put_old_copy() { mv pool/disk1 current && cp -a old pool/disk1 && rm -r current; }
+put_old_copy() { mv pool/disk1 current && cp -a old pool/disk1 && eventually rm -rf current; }
 put_old_copy
 exits 3 'old copy' coopfs status pool
 holds '.tolerance == 2'
@@ -49,7 +49,7 @@ await_healthy
 eventually is_caught_up
 cp -a old staged
 swap staged pool/disk1
-rm -r staged
+eventually rm -rf staged 2>/dev/null
 await_healthy
 eventually is_caught_up
 same "$(ls mnt)" source
