@@ -9,7 +9,7 @@ source "$(dirname "$0")/lib.sh"
 need_fuse_device
 # The kernel's headers serve as a tree of real small files.
 install_packages gcc libc6-dev linux-libc-dev fuse3 jq bindfs e2fsprogs xfsprogs btrfs-progs \
-    acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2
+    acl attr libacl1-dev git python3 rsync sqlite3 curl iproute2 openssl
 # Installing a server must not start it.
 (($#)) || without_starting_services install_packages nfs-ganesha nfs-ganesha-vfs libnfs-utils samba samba-vfs-modules smbclient
 export PROFILE=${PROFILE:-dev}
@@ -30,5 +30,10 @@ for example in decode repair; do cargo run --quiet --locked --profile "$PROFILE"
 suites=$(dirname "$COOPFS")/../suites
 CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$suites" \
     --target-dir "$suites/build" pjdfstest@0.2.2 fsx@0.3.2
-as_root tests/e2e/run.sh "$COOPFS"
+# The tests that need one of these are skipped without it, unless NO_SKIPS is set.
+without_starting_services install_packages etcd-server etcd-client || echo "cannot install etcd" >&2
+[[ -x $suites/minio/bin/minio ]] ||
+    micromamba create --quiet --yes --prefix "$(realpath "$suites")/minio" --channel conda-forge minio-server >/dev/null ||
+    echo "cannot install MinIO, which takes micromamba" >&2
+as_root env ${NO_SKIPS:+NO_SKIPS=1} tests/e2e/run.sh "$COOPFS"
 scripts/check-install.sh deb

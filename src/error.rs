@@ -122,6 +122,8 @@ pub enum PoolError {
     Interrupted,
     #[error("the pool is open read-only; mount it without -o ro")]
     ReadOnly,
+    #[error("this mount only follows the pool; run that where `coopfs status` says it is written")]
+    Follower,
 }
 
 impl PoolError {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::directories::{check_apart, check_empty, resolve_directory};
 use super::layout::Layout;
-use super::location::{directories_among, resolve_location};
+use super::location::{directories_among, open_bucket, resolve_location};
 use super::pool::PoolLock;
 use super::pool_file::PoolFile;
 use super::replace::DiskRef;
@@ -19,7 +19,7 @@ use crate::devices::placement::Disk;
 use crate::devices::{DeviceSet, DiskPlaces, DiskSettings, detect_domains};
 use crate::error::PoolError;
 use crate::format::{
-    Codec, DiskRecord, DomainName, FormatVersion, Location, Owner, PoolId, Setting, Slot,
+    Codec, DiskEntry, DiskRecord, DomainName, FormatVersion, Location, Owner, PoolId, Setting, Slot,
 };
 use crate::fs::Fs;
 use crate::journal::Access;
@@ -83,7 +83,7 @@ pub fn create_pool(pool: &Path, new: NewPool, warn: Warn) -> Result<(Geometry, V
     let mut file = PoolFile::new(&pool, PoolId(Uuid::new_v4()), geometry);
     check(&pool, &disks)?;
     file.use_key(key_file)?;
-    check_servers(&locations, &file)?;
+    check_remote_disks(&locations, &file)?;
     let placed: Vec<_> = locations.iter().map(|location| place(location, &file)).try_collect()?;
     let records = domains_of(&locations, &placed, &domains, &pool)?;
     let domain =
@@ -177,6 +177,7 @@ fn create(
     let old = old.map(|info| info.device.name().to_owned()).join(", ");
     let needs_version_2 = locations.len() > file.geometry.n()
         || file.encrypted
+        || file.disks.iter().any(DiskEntry::is_bucket)
         || contents.compress > Some(Codec::None);
     ensure!(old.is_empty() || !needs_version_2, PoolError::OldServer(old));
     if !old.is_empty() {
@@ -216,13 +217,16 @@ fn write_root(
 fn erase_disk(location: &Location, file: &PoolFile) {
     match location {
         Location::Directory(root) => erase(root, file.id),
+        Location::Bucket(address) => {
+            drop(open_bucket(address, DiskSettings::DEFAULT_TIMEOUT).map(|it| it.erase(file.id)))
+        }
         Location::Server(address) => {
             drop(file.surveyor().visit(address, file.id).map(|it| it.erase()))
         }
     }
 }
 
-fn check_servers(locations: &[Location], file: &PoolFile) -> Result<()> {
+fn check_remote_disks(locations: &[Location], file: &PoolFile) -> Result<()> {
     if locations.iter().all(|location| location.directory().is_some()) {
         return Ok(());
     }
@@ -232,12 +236,25 @@ fn check_servers(locations: &[Location], file: &PoolFile) -> Result<()> {
         if first.directory == second.directory {
             bail!("{b:?} is given twice, also as {a:?}; each disk needs a directory of its own");
         }
+        if let (Location::Bucket(x), Location::Bucket(y)) = (a, b)
+            && first.device == second.device
+            && x.overlaps(y)
+        {
+            bail!(
+                "one of {a:?} and {b:?} is inside the other; each disk needs a prefix of its own"
+            );
+        }
     }
     let servers = infos.iter().filter(|(location, _)| location.directory().is_none());
     for (server, info) in servers {
         ensure!(info.label.is_none(), "{server:?} {IS_A_DISK}");
         if let Some(name) = &info.occupant {
-            bail!("{server:?} is not empty: it holds {name:?}; serve an empty directory");
+            let advice = if server.server().is_some() {
+                "serve an empty directory"
+            } else {
+                "choose an empty prefix"
+            };
+            bail!("{server:?} is not empty: it holds {name:?}; {advice}");
         }
     }
     Ok(())

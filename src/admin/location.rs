@@ -3,9 +3,9 @@
 use anyhow::{Context, Error, Result};
 
 use super::directories::{self, resolve_directory};
-use crate::backend::{BackingFs, ClusterKey, DirectoryInfo, DiskCapacity, RemoteDisk};
+use crate::backend::{BackingFs, Bucket, ClusterKey, DirectoryInfo, DiskCapacity, RemoteDisk};
 use crate::devices::DiskSettings;
-use crate::format::{Address, DiskEntry, Location, PoolId};
+use crate::format::{Address, BucketAddress, DiskEntry, Location, PoolId};
 use crate::prelude::*;
 use crate::sys::mount_point_of;
 
@@ -29,8 +29,16 @@ pub fn absolute_location(typed: &Path) -> Result<Location> {
 fn parse(typed: &Path, change: impl FnOnce(&Path) -> Result<PathBuf>) -> Result<Location> {
     match Location::try_from(typed.to_owned()).map_err(Error::msg)? {
         Location::Directory(path) => change(&path).map(Location::Directory),
+        Location::Bucket(address) => {
+            let env_file = address.env_file.as_deref().map(directories::absolute).transpose()?;
+            Ok(Location::Bucket(BucketAddress { env_file, ..address }))
+        }
         server => Ok(server),
     }
+}
+
+pub fn open_bucket(address: &BucketAddress, timeout: Duration) -> Result<Arc<Bucket>> {
+    Bucket::open(address, timeout).with_context(|| format!("cannot use {:?}", address.to_string()))
 }
 
 /// Looks at locations that are not disks of a pool yet.
@@ -53,6 +61,9 @@ impl Surveyor<'_> {
         let info = match location {
             Location::Directory(path) => DirectoryInfo::survey(path),
             Location::Server(address) => self.visit(address, NO_POOL)?.survey(),
+            Location::Bucket(address) => {
+                open_bucket(address, DiskSettings::DEFAULT_TIMEOUT)?.survey()
+            }
         };
         info.with_context(|| format!("cannot use {location:?}"))
     }
@@ -62,6 +73,9 @@ impl Surveyor<'_> {
         let found = match location {
             Location::Directory(path) => BackingFs::under(path).map(Some),
             Location::Server(address) => self.visit(address, NO_POOL)?.filesystem(),
+            Location::Bucket(address) => {
+                Ok(Some(open_bucket(address, DiskSettings::DEFAULT_TIMEOUT)?.filesystem()))
+            }
         };
         found.with_context(|| format!("cannot use {location:?}"))
     }

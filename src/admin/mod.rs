@@ -19,15 +19,15 @@ mod scan;
 pub mod status;
 
 pub use create::{Disks, DomainSpec, NewPool, create_pool};
-pub use directories::resolve_directory;
+
 pub use given::find_given_disks;
-pub use location::{absolute_location, resolve_location};
+pub use location::{absolute_location, open_bucket, resolve_location};
 pub use monitor::{AlertCommand, Exporter, Monitor, metrics, notify};
 pub use mount_point::{
     SUBTYPE, coopfs_at, is_coopfs, mounted_pools, pool_around, pool_at, pool_directory,
     resolve_mount_point,
 };
-pub use open::{Opened, open_pool, wait_for_disks};
+pub use open::{Opened, Opening, Predecessor, open_pool, wait_for_disks};
 pub use passphrase::{PassphraseSource, Prompt};
 pub use passphrase::{credential, new_passphrase};
 pub use pool::{PoolDir, PoolLock};
@@ -36,7 +36,10 @@ pub use pool_file::PoolFile;
 pub use recover::recover_pool;
 pub use replace::{CopyLockRequest, DiskRef, Inventory, ReplaceRequest, Replacer, SpareTask};
 pub use scan::{FoundPool, Scan, scan};
-pub use status::{Candidate, DiskState, DiskStatus, PoolState, RepairMode, ScrubStatus, Status};
+pub use status::{
+    Candidate, DiskState, DiskStatus, MountRole, PoolState, RepairMode, ScrubStatus, Status,
+    live_writer,
+};
 
 use crate::error::PoolError;
 use crate::fs::FsError;
@@ -47,6 +50,8 @@ use crate::sys::in_words;
 pub const POOL_FILE: &str = "pool.json";
 pub const LOCK: &str = "lock";
 pub const INDEX: &str = "index";
+/// It has a directory for each mount that only follows, with that mount's lock, index, socket and log.
+const FOLLOWERS: &str = "followers";
 
 /// Tells the user of something that is no failure.
 pub type Warn<'a> = &'a dyn Fn(String);

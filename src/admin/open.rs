@@ -14,10 +14,11 @@ use crate::fs::Fs;
 use crate::journal::Access;
 use crate::kv::IndexOptions;
 use crate::prelude::*;
-use crate::volume::open_volume;
+use crate::volume::{Volume, open_volume};
 
 /// Bounds the search for disks. Each disk that is found may know of later ones.
 const MAX_ROUNDS: usize = 8;
+const OBSERVER_ATTEMPTS: usize = 3;
 
 pub struct Opened {
     /// With the corrections, which are not stored yet.
@@ -33,16 +34,59 @@ pub struct Correction {
     pub recorded: String,
 }
 
-pub fn open_pool(
-    mut file: PoolFile,
-    settings: DiskSettings,
-    access: Access,
-    passphrase: Option<&Passphrase>,
-) -> Result<Opened> {
-    let (pool, mut corrections) = (&file.pool.clone(), Vec::new());
+#[derive(Clone, Copy)]
+pub struct Opening<'a> {
+    /// The directory that has the index.
+    pub home: &'a Path,
+    pub disks: DiskSettings,
+    pub repair_delay: Option<Duration>,
+    pub passphrase: Option<&'a Passphrase>,
+    pub predecessor: Option<Predecessor<'a>>,
+}
+
+/// The pool as this process has it open already. The new opening takes over its key and its index.
+#[derive(Clone, Copy)]
+pub struct Predecessor<'a> {
+    pub volume: &'a Volume,
+    /// Returns once nobody uses it any more.
+    pub pause: &'a dyn Fn(),
+}
+
+impl<'a> Opening<'a> {
+    pub fn new(home: &'a Path, disks: DiskSettings) -> Self {
+        Self { home, disks, repair_delay: None, passphrase: None, predecessor: None }
+    }
+
+    fn open_volume(self, devices: &Arc<DeviceSet>) -> Result<Volume, PoolError> {
+        let Self { home, repair_delay, passphrase, predecessor, .. } = self;
+        let access =
+            if devices.may_write() { Access::ReadWrite { repair_delay } } else { Access::ReadOnly };
+        let old = predecessor.map(|it| it.volume.devices());
+        if let Some((key, wrapped)) = old.and_then(|old| old.key().cloned().zip(old.wrapped_key()))
+        {
+            devices.set_key(key, wrapped);
+        }
+        let hand_over = || {
+            predecessor.inspect(|it| (it.pause)()).and_then(|it| it.volume.kv().index().hand_over())
+        };
+        let directory = home.join(INDEX);
+        let index = IndexOptions { inherit: Some(&hand_over), ..IndexOptions::at(&directory) };
+        let open = || open_volume(devices, index, access, passphrase);
+        // A writer may free records or a checkpoint while an observer is reading them.
+        let is_overtaken = |opened: &Result<_, _>| {
+            devices.is_observer()
+                && matches!(opened, Err(PoolError::JournalGap(_) | PoolError::Unreadable(_)))
+        };
+        (1..OBSERVER_ATTEMPTS)
+            .fold(open(), |opened, _| if is_overtaken(&opened) { open() } else { opened })
+    }
+}
+
+pub fn open_pool(mut file: PoolFile, opening: Opening) -> Result<Opened> {
+    let (pool, settings, mut corrections) = (&file.pool.clone(), opening.disks, Vec::new());
     for round in 1.. {
         let devices = file.open_devices(settings)?;
-        let volume = open_volume(&devices, IndexOptions::at(&pool.join(INDEX)), access, passphrase);
+        let volume = opening.open_volume(&devices);
         let is_swapped = file.encrypted && !devices.is_encrypted();
         let volume = volume
             .and_then(|volume| if is_swapped { Err(PoolError::NotEncrypted) } else { Ok(volume) });
@@ -59,6 +103,11 @@ pub fn open_pool(
         if made.is_empty() {
             file.disks.resize(slots.len(), DiskEntry::default());
             let fs = read.map_err(Into::into).and_then(|(layout, volume)| {
+                // Another machine has been the writer, and this one's file does not know what was chosen there.
+                if opening.predecessor.is_some() {
+                    file.spares =
+                        layout.spares.iter().filter(|spare| !file.lists(spare)).cloned().collect();
+                }
                 layout.publish(&volume, &file);
                 // They were taken for lost before it was known where disks belong.
                 if !devices.lost().is_empty() {

@@ -4,15 +4,17 @@ use std::fs::{self, TryLockError};
 
 use anyhow::{Context, Result, bail};
 
-use super::LOCK;
 use super::mount_point::{pool_around, pool_directory};
 use super::passphrase::{PassphraseSource, Prompt};
 use super::pool_file::{self, PoolFile};
+use super::{FOLLOWERS, LOCK, POOL_FILE};
 use crate::crypto::Passphrase;
+use crate::format::PoolId;
 use crate::prelude::*;
 use crate::sys::credentials;
 
 pub struct PoolDir {
+    /// That of the pool's file, or of one of its followers.
     path: PathBuf,
     file: PoolFile,
     passphrase: PassphraseSource,
@@ -34,7 +36,23 @@ impl PoolDir {
             bail!("{path:?} is only inside the pool {pool:?}; name that, or its mount point");
         }
         credentials::act_for(&path.metadata()?);
-        Ok(Self { file: PoolFile::read(&path)?, path, passphrase })
+        let is_followers =
+            |parent: &&Path| parent.ends_with(FOLLOWERS) && !path.join(POOL_FILE).exists();
+        let pool = path.parent().filter(is_followers).and_then(Path::parent).unwrap_or(&path);
+        Ok(Self { file: PoolFile::read(pool)?, path, passphrase })
+    }
+
+    /// Gives a follower a directory of its own, so that it can run beside the writer.
+    pub fn for_follower_at(self, mount_point: &Path) -> Result<Self> {
+        let name =
+            format!("{:016x}", xxhash_rust::xxh3::xxh3_64(mount_point.as_os_str().as_bytes()));
+        let path = self.file.pool.join(FOLLOWERS).join(name);
+        fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}"))?;
+        Ok(Self { path, ..self })
+    }
+
+    pub fn id(&self) -> PoolId {
+        self.file.id
     }
 
     pub fn is_encrypted(&self) -> bool {
@@ -43,12 +61,12 @@ impl PoolDir {
 
     /// Only a process that opens the pool itself needs it.
     pub fn passphrase(&self, prompt: Prompt) -> Result<Option<&Passphrase>> {
-        self.passphrase.get(&self.path, self.is_encrypted(), prompt)
+        self.passphrase.get(&self.file.pool, self.is_encrypted(), prompt)
     }
 
     /// Whoever had the lock before may have replaced disks.
     pub fn current_file(&self, _: &PoolLock) -> Result<PoolFile> {
-        let mut file = PoolFile::read(&self.path)?;
+        let mut file = PoolFile::read(&self.file.pool)?;
         file.use_key(None).map(|()| file)
     }
 
@@ -57,7 +75,7 @@ impl PoolDir {
     }
 
     pub fn disk_paths(&self) -> impl Iterator<Item = PathBuf> {
-        self.file.entries().filter_map(|disk| disk.directory(&self.path))
+        self.file.entries().filter_map(|disk| disk.directory(&self.file.pool))
     }
 }
 

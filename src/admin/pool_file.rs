@@ -4,9 +4,11 @@ use std::fs;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::location::Surveyor;
+use super::location::{Surveyor, open_bucket};
 use super::{LOCK, POOL_FILE, directories};
-use crate::backend::{Backend, ClusterKey, LABEL_NAME, LocalDisk, RemoteDisk, RequiredPath};
+use crate::backend::{
+    Backend, BucketDisk, ClusterKey, LABEL_NAME, LocalDisk, RemoteDisk, RequiredPath,
+};
 use crate::code::Geometry;
 use crate::devices::{Device, DeviceSet, DiskSettings};
 use crate::format::*;
@@ -85,7 +87,7 @@ impl PoolFile {
             Some(Err(error)) if is_needed => return Err(error.into()),
             loaded => self.key = loaded.and_then(Result::ok).map(Arc::new),
         }
-        if in_use.is_some() && in_use != self.key {
+        if in_use.is_some_and(|old| self.key.as_ref().is_none_or(|new| !old.admits(new))) {
             bail!("the pool's servers have another key; give all machines the same key file");
         }
         Ok(())
@@ -167,6 +169,11 @@ impl PoolFile {
         let mut slots = file.replacements.iter().map(|replacement| replacement.slot.index());
         let are_sound = slots.clone().all(|slot| slot < listed) && slots.all_unique();
         ensure!(are_sound, "each replacement needs a slot of its own, below {listed}");
+        let has_buckets = file.entries().any(DiskEntry::is_bucket);
+        ensure!(
+            !has_buckets || version > FormatVersion::V1,
+            "buckets need format version 2; run `coopfs upgrade` first"
+        );
         let has_key = file.key_file.as_ref().is_some_and(|path| path.is_absolute());
         if !has_key && file.needs_key() {
             bail!("its servers need the whole path of a key_file, as --key-file gives it");
@@ -216,6 +223,14 @@ impl PoolFile {
                 let at = at.unwrap_or("".as_ref()).to_string_lossy().into_owned();
                 let key = self.surveyor().key_for(&address)?;
                 return Ok(Arc::new(RemoteDisk::new(address, key, self.id, at, timeout)));
+            }
+            (Some(Location::Bucket(address)), store) => {
+                let store = store.map(|it| it.to_string_lossy().into_owned());
+                return Ok(Arc::new(BucketDisk::new(
+                    open_bucket(&address, timeout)?,
+                    self.id,
+                    store,
+                )));
             }
             (Some(Location::Directory(path)), Some(at)) => {
                 (path, RequiredPath::MountPoint(self.pool.join(at)))
@@ -268,7 +283,8 @@ mod tests {
             ("\"disks", "\"spares\": [{\"path\": null}], \"disks", "needs its path"),
             ("\"disks", r#""replacements": [{"slot": 2, "by": {"path": "c"}}], "disks"#, "below 2"),
             ("/b/disk", "coopfs://b:7400", "key_file"),
-            ("/b/disk", "s3://b:1", "coopfs://HOST:PORT"),
+            ("/b/disk", "ftp://b:1", "coopfs://HOST:PORT"),
+            ("/b/disk", "s3://b", "coopfs upgrade"),
             ("mount_point", "mountpoint", "unknown field `mountpoint`"),
         ] {
             let error = PoolFile::parse(GOOD.replace(from, to).as_bytes()).unwrap_err().to_string();

@@ -12,7 +12,7 @@ use super::passphrase::{PassphraseSource, Prompt};
 use super::pool::PoolLock;
 use super::pool_file::{PoolFile, Replacement};
 use super::status::{DiskDirectory, warnings};
-use super::{Failure, INDEX, LOCK, Warn, moved};
+use super::{FOLLOWERS, Failure, INDEX, LOCK, Warn, moved};
 use crate::backend::{ClusterKey, DirectoryInfo, LABEL_NAME};
 use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
@@ -141,7 +141,7 @@ fn check_pool(pool: &Path, id: PoolId, disks: &[PathBuf]) -> Result<()> {
         Err(error) if error.is::<FrameError>() => return Err(error),
         Err(_) => check_empty(pool, |entry| {
             let name = entry.file_name().unwrap_or_default().to_string_lossy();
-            let starts = [INDEX, LOCK, "pool.", "control.", "coopfs", "disk"];
+            let starts = [INDEX, LOCK, FOLLOWERS, "pool.", "control.", "coopfs", "disk"];
             starts.iter().any(|start| name.starts_with(start))
                 || disks.iter().any(|disk| disk.starts_with(entry))
                 || entry.join(LABEL_NAME).exists()
@@ -173,13 +173,13 @@ fn remake(
 
     // The index holds every file's name.
     fs::set_permissions(pool, Permissions::from_mode(0o700))?;
-    let devices = file.open_devices(DiskSettings::READING)?;
+    let devices = file.open_devices(DiskSettings::OBSERVING)?;
     let (meter, amount) = (Meter::default(), |bytes| Amount { stripes: 0, bytes });
     let watch = |done, total: u64| {
         report(meter.set(TaskKind::Recover, amount(done), amount(total.saturating_sub(done))));
     };
     let directory = pool.join(INDEX);
-    let index = IndexOptions { directory: Some(&directory), on_rebuild: Some(&watch) };
+    let index = IndexOptions { on_rebuild: Some(&watch), ..IndexOptions::at(&directory) };
     let opened = open_volume(&devices, index, Access::ReadOnly, passphrase);
     let layout = opened
         .and_then(|volume| Layout::read(&volume).inspect(|layout| layout.publish(&volume, &file)));

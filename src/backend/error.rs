@@ -40,7 +40,7 @@ pub enum DiskError {
     Refused(String),
     #[error("its server is too old for the pool's format; update coopfs there, and restart it")]
     OldServer,
-    #[error("it is fenced: a later mount (epoch {}) has taken over; unmount this one", .0.0)]
+    #[error("it is fenced: a later mount (epoch {}) has taken over", .0.0)]
     Fenced(Epoch),
     #[error("messages did not reach it{}", .0.iter().map(|node| format!(" from node {node}")).join(" or"))]
     Undelivered(Vec<usize>),

@@ -1,4 +1,4 @@
-//! Where a disk's bytes go: a local directory, a server, or a faulty disk in memory for tests.
+//! Where a disk's bytes go: a local directory, a server, a bucket, or a faulty disk in memory for tests.
 
 mod directory;
 mod durable;
@@ -7,20 +7,25 @@ mod error;
 mod faulty;
 mod filesystem;
 mod local;
+mod network;
 mod remote;
 mod roles;
+mod s3;
 mod shard;
 mod superblock;
 
 pub use directory::DirectoryInfo;
 pub use error::{DiskError, LockHolder, Result};
 #[cfg(test)]
-pub use faulty::{Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
+pub use faulty::{Costs, FaultPlan, FaultyDisk, FaultyStore, Medium, SkippedFlush};
 pub use filesystem::{BackingFs, Contents};
 pub use local::{LABEL_NAME, LocalDisk, RequiredPath, erase};
+pub use network::{cause, new_runtime};
 pub use remote::*;
 use roles::HelperOutput;
 pub use roles::{Assignment, Exchange, MessageBody, NewcomerState, RepairId, RepairMessage};
+pub use s3::{Bucket, BucketDisk};
+
 #[cfg(any(test, fuzzing))]
 pub use shard::ShardSource;
 pub use shard::{BLOCK, Blocks, ChecksumTable, Shard, whole_blocks};
@@ -35,8 +40,11 @@ pub const JOURNAL_RESERVE: u64 = 2 << 20;
 /// Always preallocated on each disk: the journal's part, and one shard's worth for compacting.
 pub const STANDING_RESERVE: u64 = JOURNAL_RESERVE + (4 << 20);
 
+/// Far above what is ever written: a segment's own limit, plus one largest record.
+pub const MAX_SEGMENT: usize = 256 << 20;
+
 /// What a probe finds at a disk's location.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ProbeResult {
     /// A disk of this pool.
     Labelled {
@@ -81,6 +89,21 @@ pub trait Backend: ObjectStore + Claims + DiskCapacity + RepairRoles + Send + Sy
         None
     }
 
+    /// Whether it is behind a network, where other machines can reach it too.
+    fn is_remote(&self) -> bool {
+        self.server().is_some()
+    }
+
+    /// Whether a claim keeps other processes out. If not, only a later term in the stamp does.
+    fn has_locks(&self) -> bool {
+        true
+    }
+
+    /// Whether any process had a live claim on it at its last probe, if that is known.
+    fn was_claimed(&self) -> Option<bool> {
+        None
+    }
+
     /// What it has been asked to do so far, if it counts that.
     fn io_stats(&self) -> Option<&IoStats> {
         None
@@ -118,6 +141,17 @@ pub trait ObjectStore {
     /// The object, or its first `limit` bytes.
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>>;
 
+    /// What a segment has from `offset` on, which is the start of a record. It may stop after any record.
+    fn read_appended(&self, segment: SegmentId, offset: u64) -> Result<Vec<u8>> {
+        let mut bytes = self.read_up_to(Object::Segment(segment), MAX_SEGMENT)?;
+        Ok(bytes.split_off(bytes.len().min(offset as usize)))
+    }
+
+    /// No fewer bytes than the object has from `offset` on now.
+    fn most_bytes_from(&self, _: Object, _offset: u64) -> Result<usize> {
+        Ok(usize::MAX)
+    }
+
     /// Makes the next read of the object come from the medium, as far as that is possible.
     fn uncache(&self, _: Object) {}
 
@@ -134,6 +168,9 @@ pub trait ObjectStore {
 pub trait Claims {
     /// Looks without writing.
     fn probe(&self) -> Result<ProbeResult>;
+
+    /// Has the next probe look again, in a back end that saves requests by repeating its last answer.
+    fn forget_probe(&self) {}
 
     /// Locks the disk that is there now. Writes fail once another has taken its place. A disk that
     /// other machines can reach refuses, if it has seen a later writer than the caller has.

@@ -7,7 +7,7 @@ use crate::format::{
 };
 
 /// A stamp has a number for each slot.
-const MAX_LEN: usize = 4096 + 10 * MAX_SLOTS;
+pub const MAX_SUPERBLOCK: usize = 4096 + 10 * MAX_SLOTS;
 
 /// Each is `None` if its file is not there.
 pub struct Superblock {
@@ -20,7 +20,7 @@ fn read<T: Framed>(
     disk: &(impl ObjectStore + ?Sized),
     object: Object,
 ) -> (Option<Result<T, FrameError>>, Option<DiskError>) {
-    match disk.read_up_to(object, MAX_LEN) {
+    match disk.read_up_to(object, MAX_SUPERBLOCK) {
         Ok(bytes) => (Some(T::from_frame(&bytes)), None),
         Err(DiskError::Missing) => (None, None),
         Err(error) => (Some(Err(FrameError::Damaged)), Some(error)),
@@ -33,10 +33,17 @@ impl Superblock {
         let (label, label_error) = read(disk, Object::Label);
         let (stamp, stamp_error) = read(disk, Object::Stamp);
         let superblock = Self { label, stamp };
-        match label_error.or(stamp_error) {
-            Some(error) if superblock.label().is_none() => Err(error),
-            _ => Ok(superblock),
-        }
+        let is_unknown =
+            |error: &DiskError| !matches!(error, DiskError::Io(_) | DiskError::Corrupt(_));
+        let error = [label_error, stamp_error]
+            .into_iter()
+            .flatten()
+            .find(|error| is_unknown(error) || superblock.label().is_none());
+        error.map_or(Ok(superblock), Err)
+    }
+
+    pub fn parse(label: Option<&[u8]>, stamp: Option<&[u8]>) -> Self {
+        Self { label: label.map(Label::from_frame), stamp: stamp.map(StampFile::from_frame) }
     }
 
     /// The stamp's copy stands in for a damaged label, but not for a missing one, since a missing

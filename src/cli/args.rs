@@ -274,12 +274,12 @@ compress=lz4|zstd|none  how to compress what is written from now on\n  \
         file: PathBuf,
     },
 
-    /// Serve a directory as a disk, to those who have the key
+    /// Serve a directory or a bucket as a disk, to those who have the key
     #[command(
         after_help = "Example:\n  coopfs serve /srv/disk --listen 0.0.0.0:7400 --key-file cluster.key"
     )]
     Serve {
-        /// An empty directory, or a disk
+        /// An empty directory, s3://BUCKET/PREFIX, or a disk
         #[arg(value_name = "DIR")]
         directory: PathBuf,
         /// Where to take connections

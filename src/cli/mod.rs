@@ -2,6 +2,7 @@
 
 mod args;
 mod detach;
+mod etcd_args;
 mod exit;
 mod format;
 mod fstab;
@@ -45,8 +46,7 @@ use crate::admin::{
 use crate::backend::ClusterKey;
 use crate::code::GeometryError;
 use crate::daemon::{
-    Job, JobUpdate, Scope, is_served, logging, pool_status, run_on_pool, serve_directory,
-    unmount_pool,
+    Job, JobUpdate, Scope, is_served, logging, pool_status, run_on_pool, serve_disk, unmount_pool,
 };
 use crate::format::{DomainName, Setting, Settings, WriteMargin};
 use crate::prelude::*;
@@ -143,7 +143,7 @@ fn dispatch(command: Command) -> Result<Exit> {
             print(format_args!("made {file:?}; copy it to each machine, and keep it private\n"))?;
         }
         Command::Serve { directory, listen, key_file, metrics, .. } => {
-            serve_directory(&directory, &listen, &key_file, metrics.as_deref())?
+            serve_disk(&directory, &listen, &key_file, metrics.as_deref())?
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

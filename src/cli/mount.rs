@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::detach;
 use super::mount_args::MountArgs;
-use super::text::warn;
+use super::text::{UsageError, warn};
 use crate::admin::{
-    DiskState, Failure, PassphraseSource, PoolDir, PoolState, Prompt, RepairMode, Status,
+    DiskState, Failure, MountRole, PassphraseSource, PoolDir, PoolState, Prompt, RepairMode,
+    Status, resolve_mount_point,
 };
 use crate::crypto::Passphrase;
 use crate::daemon::{MountRequest, logging, mount_pool, remount_pool};
@@ -18,6 +19,13 @@ pub fn run(args: &MountArgs) -> Result<()> {
         let status = remount_pool(&pool, &args.mountpoint, &args.options())?;
         (!args.options().is_read_only()).then(|| announce(&status));
         return Ok(());
+    }
+    if args.etcd.is_given() && args.options().is_read_only() {
+        return Err(UsageError(
+            "a mount that may be elected must be writable; for a read-only one, give --follow"
+                .into(),
+        )
+        .into());
     }
     let passphrase = || {
         let pool = PoolDir::open(&args.pool, args.passphrase.source())?;
@@ -38,6 +46,11 @@ pub fn run(args: &MountArgs) -> Result<()> {
 
 fn serve(args: &MountArgs, passphrase: Option<Passphrase>, ready: impl Fn(&Status)) -> Result<()> {
     let pool = PoolDir::open(&args.pool, PassphraseSource::default())?;
+    let pool = if args.follow {
+        pool.for_follower_at(&as_self(|| resolve_mount_point(&args.mountpoint))?)?
+    } else {
+        pool
+    };
     let _logger = logging::to_pool(&pool, args.log_level, args.foreground)?;
     let request = MountRequest {
         mount_point: args.mountpoint.clone(),
@@ -48,6 +61,8 @@ fn serve(args: &MountArgs, passphrase: Option<Passphrase>, ready: impl Fn(&Statu
         metrics: args.metrics.clone(),
         wait: args.wait,
         is_supervised: args.foreground,
+        poll_interval: args.poll_interval,
+        etcd: args.etcd.cluster()?,
     };
     mount_pool(&pool, request, ready).inspect_err(|error| {
         if !args.foreground {
@@ -65,7 +80,9 @@ fn announce(status: &Status) {
         warn(problem);
     }
     status.warnings.iter().for_each(|warning| super::warn_of(warning.text.clone()));
-    if status.disks.iter().any(|disk| disk.state == DiskState::Lost) {
+    if status.role != Some(MountRole::Follower)
+        && status.disks.iter().any(|disk| disk.state == DiskState::Lost)
+    {
         warn(match status.upkeep {
             RepairMode::None => "lost disks are left alone while the pool is mounted with -o ro",
             RepairMode::OnRequest => "lost disks are left alone until you run `coopfs repair`",

@@ -3,9 +3,11 @@
 use clap::Args;
 use log::LevelFilter;
 
+use super::etcd_args::EtcdArgs;
 use super::values::{PassphraseFile, level, limit, timeout};
 use crate::admin::AlertCommand;
 use crate::daemon::{MountOptions, MountSettings};
+use crate::devices::DiskAccess;
 use crate::prelude::*;
 use crate::sys::parse_duration;
 use crate::tasks::{Limit, TaskSettings};
@@ -25,6 +27,14 @@ pub struct MountArgs {
     /// Mount options, separated by commas, such as ro, allow_other, relatime or remount
     #[arg(short = 'o', value_name = "OPTIONS", value_parser = checked_options)]
     options: Vec<String>,
+    /// Show the pool read-only and live, beside the mount that writes it
+    #[arg(long)]
+    pub follow: bool,
+    /// How often a follower looks for new commits
+    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = poll_interval)]
+    pub poll_interval: Duration,
+    #[command(flatten)]
+    pub etcd: EtcdArgs,
     /// How long to wait for disks that are not there yet, as at boot
     #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
     pub wait: Duration,
@@ -63,12 +73,22 @@ pub struct MountArgs {
 impl MountArgs {
     /// Every `-o`, taken together.
     pub fn options(&self) -> MountOptions {
-        self.options.join(",").parse().expect("each was checked as it was parsed")
+        self.options
+            .iter()
+            .map(String::as_str)
+            .chain(self.follow.then_some("ro"))
+            .join(",")
+            .parse()
+            .expect("each was checked as it was parsed")
     }
 
     pub fn settings(&self) -> MountSettings {
         MountSettings {
-            may_write: !self.options().is_read_only(),
+            access: match self.options().is_read_only() {
+                _ if self.follow || self.etcd.is_given() => DiskAccess::Observe,
+                true => DiskAccess::Read,
+                false => DiskAccess::Write,
+            },
             spare_delay: self.spare_delay,
             disk_timeout: self.disk_timeout,
             tasks: TaskSettings {
@@ -80,6 +100,13 @@ impl MountArgs {
             },
         }
     }
+}
+
+fn poll_interval(text: &str) -> Result<Duration, String> {
+    let bounds = Duration::from_millis(50)..=Duration::from_secs(3600);
+    Some(parse_duration(text)?)
+        .filter(|it| bounds.contains(it))
+        .ok_or("it must be between 50ms and 1h".into())
 }
 
 fn checked_options(text: &str) -> Result<String, String> {

@@ -6,8 +6,8 @@ use console::{StyledObject, style};
 
 use super::progress::details;
 use super::text::{command_line, per_byte, size, table};
-use crate::admin::{Candidate, DiskState, PoolState, ScrubStatus, Status};
-use crate::format::{FormatVersion, Role, ScrubTotals};
+use crate::admin::{Candidate, DiskState, MountRole, PoolState, ScrubStatus, Status};
+use crate::format::{FormatVersion, Role, ScrubTotals, Writer};
 use crate::prelude::*;
 use crate::sys::{date, printable};
 use crate::tasks::{RepairSummary, TaskKind};
@@ -105,6 +105,20 @@ impl Summary<'_> {
                 line(f, "mounted", format_args!("at {}, by process {pid}", printable(at)))?;
             }
             _ => line(f, "mounted", "no")?,
+        }
+        match (&status.writer, status.role) {
+            (_, Some(MountRole::Writer)) => line(f, "writer", "this mount")?,
+            (Some(Writer { host, pid }), _) if Some(*pid) != status.pid => {
+                line(f, "writer", format_args!("process {pid} on {}", printable(host)))?;
+            }
+            (None, Some(MountRole::Follower)) => line(f, "writer", "none")?,
+            _ => {}
+        }
+        if status.role == Some(MountRole::Follower) {
+            let lag = status.lag_seconds.map_or("has not caught up yet".into(), |it| {
+                format!("is at most {it:.1} s behind")
+            });
+            line(f, "", format_args!("this mount follows, and {lag}"))?;
         }
         let Some(capacity) = status.capacity else { return Ok(()) };
         let [total, used, free] =

@@ -7,9 +7,12 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::election::Election;
+use super::etcd::EtcdCluster;
 use super::mount_options::MountOptions;
 use super::requests::{self, PoolAccess, lock_or_connect};
-use super::service::{MountSettings, OpenPool, Service};
+use super::roles::Roles;
+use super::service::{CurrentPool, Frontend, MountSettings, Service};
 use super::{busy, mount_table};
 use crate::admin::{
     AlertCommand, Exporter, INDEX, Monitor, PoolDir, PoolLock, SUBTYPE, Status, coopfs_at, pool_at,
@@ -17,9 +20,11 @@ use crate::admin::{
 };
 use crate::code::Code;
 use crate::crypto::Passphrase;
+use crate::devices::DiskAccess;
 use crate::fuse::{self, FuseAdapter};
 use crate::prelude::*;
 use crate::sys::{Mount, as_self, environment, escape_path, mounts};
+use crate::tasks::Stop;
 
 /// After a plain `umount`, the old process takes a moment to notice.
 const HANDOVER: Duration = Duration::from_secs(2);
@@ -39,6 +44,10 @@ pub struct MountRequest {
     pub wait: Duration,
     /// Whether systemd may be waiting for this process.
     pub is_supervised: bool,
+    /// How often it looks for the writer's commits while it follows.
+    pub poll_interval: Duration,
+    /// Where it stands for election as the writer.
+    pub etcd: Option<EtcdCluster>,
 }
 
 enum MountEvent {
@@ -57,7 +66,10 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
         metrics,
         wait,
         is_supervised,
+        poll_interval,
+        etcd,
     } = request;
+    let is_shared = settings.access == DiskAccess::Observe;
     let mount_point = as_self(|| resolve_mount_point(&mount_point))?;
     let lock = take_over(pool, &mount_point)?;
     as_self(|| check_mount_point(pool, &mount_point))?;
@@ -71,33 +83,51 @@ pub fn mount_pool(pool: &PoolDir, request: MountRequest, ready: impl Fn(&Status)
     let started =
         Service::start(pool, lock, settings, passphrase.as_ref(), Some(&mount_point), &monitor);
     drop(passphrase);
-    let service = started.inspect_err(|_| monitor.finish_alerts())?;
-    let (kernel, shared) = (service.shared.kernel.clone(), service.shared.clone());
-    let exported = exporter.map_or(Ok(()), |to| to.serve(Arc::new(move || shared.metrics())));
+    let mut service = started.inspect_err(|_| monitor.finish_alerts())?;
+    let (frontend, current) = (service.frontend.clone(), service.current().clone());
+    current.get().set_mode(options.mode());
+    let measured = current.clone();
+    let exported = exporter
+        .map_or(Ok(()), |to| to.serve(Arc::new(move || measured.with(|open| open.metrics()))));
     let ready = |status: &Status| {
         ready(status);
         monitor.notify(&[NotifyState::Ready, NotifyState::Status(&status.verdict())]);
     };
-    let served = exported
-        .map_err(Into::into)
-        .and_then(|()| serve(pool, &service, &mount_point, options, signals, ready));
+    let mut roles = None;
+    let served = exported.map_err(Into::into).and_then(|()| {
+        let election = etcd.map(|cluster| Election::join(cluster, pool.id())).transpose()?;
+        roles =
+            is_shared.then(|| Roles::begin(&mut service, poll_interval, election)).transpose()?;
+        let stop = Stop::default();
+        thread::scope(|scope| {
+            if let Some(roles) = &mut roles {
+                thread::Builder::new()
+                    .name("roles".into())
+                    .spawn_scoped(scope, || roles.run(&mut service, &stop))?;
+            }
+            let served = serve(pool, (&frontend, &current), &mount_point, options, signals, ready);
+            stop.set();
+            served
+        })
+    });
     monitor.notify(&[NotifyState::Stopping]);
     let closed = service.close();
-    kernel.disconnect();
+    // The next writer finds the disks free.
+    drop(roles);
+    frontend.kernel.disconnect();
     monitor.finish_alerts();
     closed.and(served).inspect(|()| log::info!("unmounted {mount_point:?}"))
 }
 
 fn serve(
     pool: &PoolDir,
-    service: &Service,
+    (frontend, current): (&Frontend, &CurrentPool),
     mount_point: &Path,
     options: MountOptions,
     mut signals: Signals,
     ready: impl FnOnce(&Status),
 ) -> Result<()> {
-    let OpenPool { fs, kernel, mode, stats, .. } = &*service.shared;
-    service.shared.set_mode(options.mode());
+    let Frontend { served, kernel, mode, stats, .. } = frontend;
     let mut config = Config::default();
     config.mount_options = options.fuse_flags();
     config.mount_options.extend([
@@ -107,8 +137,8 @@ fn serve(
         MountOption::DefaultPermissions,
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
-    let status = service.shared.status()?;
-    let adapter = FuseAdapter::new(fs.clone(), kernel, mode.clone(), stats.clone())?;
+    let status = current.with(|open| open.status())?;
+    let adapter = FuseAdapter::new(served.clone(), kernel, mode.clone(), stats.clone())?;
     let mut session = as_self(|| {
         let explain = |error: io::Error| {
             explain_refusal(mount_point, config.acl).map_or(anyhow!(error), Error::msg)

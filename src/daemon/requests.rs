@@ -7,13 +7,14 @@ use signal_hook::iterator::Signals;
 use super::control::{ControlClient, ControlReply, ControlRequest, Job, JobUpdate};
 use super::service::{MountSettings, Service};
 use crate::admin::{
-    Failure, Inventory, Opened, PoolDir, PoolLock, Prompt, Status, open_pool, pool_directory,
+    Failure, Inventory, Opened, Opening, PoolDir, PoolLock, Prompt, Status, open_pool,
+    pool_directory,
 };
 use crate::crypto::Passphrase;
 use crate::devices::DiskSettings;
 use crate::error::PoolError;
 use crate::fs::FsError;
-use crate::journal::Access;
+
 use crate::prelude::*;
 use crate::tasks::IsWaiting;
 
@@ -41,9 +42,11 @@ pub fn pool_status(pool: &PoolDir, prompt: Prompt) -> Result<Status> {
 }
 
 fn status_here(pool: &PoolDir, lock: &PoolLock, passphrase: Option<&Passphrase>) -> Result<Status> {
-    let settings = DiskSettings { timeout: DISK_TIMEOUT, ..DiskSettings::READING };
-    let Opened { file, corrections, devices, fs } =
-        open_pool(pool.current_file(lock)?, settings, Access::ReadOnly, passphrase)?;
+    let settings = DiskSettings { timeout: DISK_TIMEOUT, ..DiskSettings::OBSERVING };
+    let Opened { file, corrections, devices, fs } = open_pool(
+        pool.current_file(lock)?,
+        Opening { passphrase, ..Opening::new(pool.path(), settings) },
+    )?;
     let inventory = Inventory::new(file, corrections, DISK_TIMEOUT);
     let status = match fs {
         Ok(fs) => inventory
@@ -107,12 +110,13 @@ pub fn run_on_pool(pool: &PoolDir, job: Job, report: &dyn Fn(JobUpdate)) -> Resu
     let mut signals = Signals::new([SIGTERM, SIGINT])?;
     let service =
         Service::start(pool, lock, MountSettings::on_request(), passphrase, None, &Arc::default())?;
-    let stop = service.shared.stop.clone();
+    let open = service.current().get();
+    let stop = open.stop.clone();
     std::thread::Builder::new().spawn(move || signals.forever().for_each(|_| stop.set()))?;
     let always: IsWaiting = Arc::new(|| true);
-    let status = service.shared.run(job, &always, report);
+    let status = open.run(job, &always, report);
     service.close()?;
-    Ok(Status { pid: None, ..status? }.with_advice())
+    Ok(Status { pid: None, writer: None, ..status? }.with_advice())
 }
 
 pub(super) fn unexpected<T>(reply: &ControlReply) -> Result<T> {

@@ -7,6 +7,7 @@ use super::control::{ControlClient, ControlReply, ControlRequest, SnapshotReques
 use super::requests::{PoolAccess, lock_or_connect};
 use super::service::{MountSettings, Service};
 use crate::admin::{PoolDir, Prompt};
+use crate::devices::DiskAccess;
 use crate::prelude::*;
 
 /// `on_reply` gets each reply that is no part of a stream, and says whether to go on. A stream goes to
@@ -21,7 +22,8 @@ pub fn ask_about_snapshots(
         PoolAccess::Locked(lock) => lock,
     };
     // A backup of a failing pool must not depend on writing to it.
-    let settings = MountSettings { may_write: request.writes(), ..MountSettings::on_request() };
+    let access = if request.writes() { DiskAccess::Write } else { DiskAccess::Read };
+    let settings = MountSettings { access, ..MountSettings::on_request() };
     let service = Service::start(
         pool,
         lock,

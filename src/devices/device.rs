@@ -19,8 +19,7 @@ pub struct Device {
 
 impl Device {
     pub fn new(name: String, backend: Arc<dyn Backend>, timeout: Duration) -> Arc<Self> {
-        let queue =
-            IoQueue::new(timeout, if backend.server().is_some() { SLOW_SERVER } else { SLOW });
+        let queue = IoQueue::new(timeout, if backend.is_remote() { SLOW_SERVER } else { SLOW });
         Arc::new(Self { name, backend, probing: Mutex::default(), queue, is_watched: false.into() })
     }
 
@@ -31,6 +30,14 @@ impl Device {
 
     pub fn server(&self) -> Option<&Address> {
         self.backend.server()
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.backend.is_remote()
+    }
+
+    pub fn has_locks(&self) -> bool {
+        self.backend.has_locks()
     }
 
     pub fn io_stats(&self) -> Option<&IoStats> {

@@ -1,13 +1,16 @@
 //! Probes the disks, and moves them between states.
 
-use super::DiskSettings;
 use super::device::{Device, Recency};
 use super::history::History;
-use super::slots::{Health, SlotTable, SuperblockState};
+use super::slots::{Health, SlotTable, SuperblockState, TOO_SLOW};
+use super::{DiskAccess, DiskSettings};
 use crate::backend::{self, Backend, DiskError, ProbeResult};
 use crate::code::Geometry;
 use crate::format::{Label, Stamp};
 use crate::prelude::*;
+
+/// Each return of a disk that stays slow holds writes up once more.
+const EXCLUDED_FOR: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum ProbeDepth {
@@ -28,7 +31,7 @@ pub fn check_writes(disk: &dyn Backend) -> backend::Result<()> {
 #[derive(Clone)]
 pub struct HealthChecker {
     timeout: Duration,
-    may_write: Arc<AtomicBool>,
+    access: Arc<Mutex<DiskAccess>>,
     /// The one that the pool was made with.
     geometry: Geometry,
     table: Arc<RwLock<SlotTable>>,
@@ -38,18 +41,18 @@ impl HealthChecker {
     pub fn new(settings: DiskSettings, geometry: Geometry, table: Arc<RwLock<SlotTable>>) -> Self {
         Self {
             timeout: settings.timeout,
-            may_write: Arc::new(settings.may_write.into()),
+            access: Arc::new(settings.access.into()),
             geometry,
             table,
         }
     }
 
-    pub fn may_write(&self) -> bool {
-        self.may_write.load(Ordering::SeqCst)
+    pub fn access(&self) -> DiskAccess {
+        *self.access.lock()
     }
 
-    pub fn allow_writes(&self) {
-        self.may_write.store(true, Ordering::SeqCst);
+    pub fn set_access(&self, access: DiskAccess) {
+        *self.access.lock() = access;
     }
 
     pub fn health_of(&self, device: &Arc<Device>) -> Health {
@@ -165,13 +168,15 @@ impl HealthChecker {
 
         let before = self.health_of(device);
         let was_online = matches!(before, Health::Online(_));
-        let stays_claimed = was_online && same && claimed;
+        let takes_claims = self.access() != DiskAccess::Observe;
+        let stays_claimed = was_online && same && (claimed || !takes_claims);
+
         if !stays_claimed {
             if was_online {
                 self.set_health(device, Health::Offline("the claim on it has lapsed".into()));
             }
             let known_term = self.table.read().history.as_ref().map(History::known_term);
-            device.backend().claim(known_term)?;
+            takes_claims.then(|| device.backend().claim(known_term)).transpose()?;
             let filesystem = device.backend().filesystem().ok().flatten();
             self.table.write().update(device, |info| info.filesystem = filesystem);
         }
@@ -211,12 +216,14 @@ impl HealthChecker {
             let why = format!("its label says {}, and the pool file does not", label.geometry);
             return Err(Health::Offline(why));
         }
+        // The writer is ahead of an observer, who trusts only what has the right checksum anyway.
+        let stamp = stamp.filter(|_| self.access() != DiskAccess::Observe);
         let table = self.table.read();
         let has_diverged =
             |stamp: &&Stamp| table.history.as_ref().is_some_and(|ours| ours.contradicts(stamp));
         if let Some(stamp) = stamp.filter(has_diverged) {
             let epoch = stamp.watermarks.term.epoch;
-            if device.server().is_some() && epoch > table.watermarks().term.epoch {
+            if device.is_remote() && epoch > table.watermarks().term.epoch {
                 return Err(Health::Fenced(epoch));
             }
             let why = "it has a history that the other disks do not; is it from a copy?";
@@ -237,10 +244,23 @@ impl HealthChecker {
         Ok(found.map_or(Ok(()), |found| table.check_blank(device, &found)))
     }
 
+    fn is_excluded(&self, device: &Arc<Device>) -> bool {
+        let table = self.table.read();
+        let since = table
+            .slot_of(device)
+            .map(|slot| &table.slots[slot])
+            .filter(|info| info.is_excluded())
+            .and_then(|info| info.excluded_at);
+        since.is_some_and(|at| at.elapsed() < EXCLUDED_FOR) && table.check_write_quorum().is_ok()
+    }
+
     /// Why the disk does not take a test write, if it does not.
-    fn write_failure(&self, device: &Device) -> backend::Result<Option<String>> {
-        if !self.may_write() || self.table.read().features.read_only != 0 {
+    fn write_failure(&self, device: &Arc<Device>) -> backend::Result<Option<String>> {
+        if self.access() != DiskAccess::Write || self.table.read().features.read_only != 0 {
             return Ok(None);
+        }
+        if self.is_excluded(device) {
+            return Ok(Some(TOO_SLOW.into()));
         }
         match check_writes(device.backend()) {
             Ok(()) => {

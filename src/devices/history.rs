@@ -3,7 +3,7 @@
 //! A stamp says which commit each disk has stored, so a disk that shows an earlier one is an old
 //! copy. A commit that another writer made comes from a copy of the pool that went its own way.
 
-use crate::format::{KnownTerm, Lineage, Stamp, Watermarks};
+use crate::format::{KnownTerm, Lineage, Stamp, Watermarks, Writer};
 
 #[derive(Clone, Default)]
 pub struct History {
@@ -13,6 +13,7 @@ pub struct History {
     pub head: u64,
     /// The term in `watermarks` is ours, and no write quorum has it yet.
     pub is_proposed: bool,
+    pub writer: Option<Writer>,
 }
 
 impl History {

@@ -37,7 +37,17 @@ impl Member {
     }
 
     pub fn is_remote(&self) -> bool {
+        self.device.is_remote()
+    }
+
+    /// Whether its repair roles run elsewhere, beside its data.
+    pub fn is_server(&self) -> bool {
         self.device.server().is_some()
+    }
+
+    /// Whether its repair roles run here, and fetch its data over a network.
+    pub fn is_bucket(&self) -> bool {
+        self.is_remote() && !self.is_server()
     }
 
     /// Whether a reader would do better to decode around it.

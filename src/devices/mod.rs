@@ -38,8 +38,16 @@ use crate::prelude::*;
 pub struct DiskSettings {
     /// How long a disk may take over a call before it is faulted.
     pub timeout: Duration,
-    /// If not, disks get no test writes either.
-    pub may_write: bool,
+    pub access: DiskAccess,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DiskAccess {
+    /// It claims no disk, so a writer may be at work beside it.
+    Observe,
+    /// It keeps writers out, but makes not even a test write.
+    Read,
+    Write,
 }
 
 impl DiskSettings {
@@ -47,8 +55,11 @@ impl DiskSettings {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
     /// How long a look at the disks holds up a caller who can do without an answer.
     pub const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
-    pub const READING: Self = Self { timeout: Self::DEFAULT_TIMEOUT, may_write: false };
-    pub const WRITING: Self = Self { may_write: true, ..Self::READING };
+    pub const OBSERVING: Self =
+        Self { timeout: Self::DEFAULT_TIMEOUT, access: DiskAccess::Observe };
+    pub const WRITING: Self = Self { access: DiskAccess::Write, ..Self::OBSERVING };
+    #[cfg(test)]
+    pub const READING: Self = Self { access: DiskAccess::Read, ..Self::OBSERVING };
 }
 
 /// The voters that a new epoch or a change of voters needs. Any `k` voters include one of them, and so

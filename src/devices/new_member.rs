@@ -86,14 +86,16 @@ impl<'a> NewMember<'a> {
 
     pub fn write_superblock(&mut self) -> Result<()> {
         self.check_slot()?;
-        let (watermarks, voters, key) = {
+        let (watermarks, voters, key, writer) = {
             let table = self.table.read();
-            (table.watermarks(), table.voters_to_stamp(), table.wrapped_key.clone())
+            let writer = table.history.as_ref().and_then(|it| it.writer.clone());
+            (table.watermarks(), table.voters_to_stamp(), table.wrapped_key.clone(), writer)
         };
         let file = StampFile {
             stamp: Stamp { label: self.label, old_copy: false, watermarks },
             voters,
             key,
+            writer,
         };
         (self.space, self.filesystem) = self.call(move |disk| {
             put_superblock(disk, &file, Some(file.stamp.label))?;

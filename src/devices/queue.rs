@@ -95,6 +95,10 @@ impl<T> PendingIo<T> {
         }
     }
 
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
     /// A fast disk answers a small read in about the time that it takes to wake a thread, so this
     /// waits a moment without sleeping.
     pub fn poll(&self) {

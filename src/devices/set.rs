@@ -11,14 +11,14 @@ use super::places::DiskPlaces;
 use super::queue::{PendingIo, Priority};
 use super::roster::Roster;
 use super::slots::{Departure, Health, SlotInfo, SlotTable, SuperblockState};
-use super::{DiskSettings, Standby, majority};
+use super::{DiskAccess, DiskSettings, Standby, majority};
 use crate::backend::{self, Backend, DiskError, DiskSpace, ProbeResult};
 use crate::code::Geometry;
 use crate::crypto::PoolKey;
 use crate::error::{PoolError, Result};
 use crate::format::{
     Epoch, Features, FormatVersion, Identity, Label, Object, PoolId, Rotational, Shortage, Slot,
-    Voters, Watermarks, WrappedKey,
+    Voters, Watermarks, WrappedKey, Writer,
 };
 use crate::prelude::*;
 use crate::sys::DirectoryWatch;
@@ -26,6 +26,9 @@ use crate::sys::DirectoryWatch;
 /// A change in a disk's free space is negligible if it is below both this part of it and this many bytes.
 const NEGLIGIBLE_PART: u64 = 4096;
 const NEGLIGIBLE_BYTES: u64 = 1 << 20;
+
+/// The least that a write waits for a remote disk.
+const WRITE_GRACE: Duration = Duration::from_secs(3);
 
 pub struct DeviceSet {
     pool: PoolId,
@@ -56,6 +59,26 @@ impl<T> MemberIo<'_, T> {
             self.devices.table.write().set_health_of(&self.member.device, faulted);
         }
         result
+    }
+
+    /// For a write that users wait for. A remote disk that is far slower than its peers is taken out of the writing
+    /// for a while, if the pool can do without it. The call may yet land, but not on top of a later one: the disk
+    /// returns only by a new claim, which a server grants once the old one's writes have ended, and in a bucket the
+    /// order does not matter.
+    pub fn wait_for_write(self) -> backend::Result<T> {
+        let (table, member) = (&self.devices.table, self.member);
+        if member.is_remote() {
+            let is_out = || !table.read().writable.contains(member.slot);
+            let grace =
+                || if is_out() { Duration::ZERO } else { WRITE_GRACE.max(member.read_timeout()) };
+            if let Some(result) = self.pending.wait_while(grace) {
+                return result;
+            }
+            if self.pending.elapsed() < self.devices.timeout && table.write().exclude_slow(member) {
+                return Err(DiskError::Timeout);
+            }
+        }
+        self.wait()
     }
 
     /// For a caller who can do without a slow disk, which is not faulted for that.
@@ -131,11 +154,29 @@ impl DeviceSet {
     }
 
     pub fn may_write(&self) -> bool {
-        self.checker.may_write()
+        self.checker.access() == DiskAccess::Write
+    }
+
+    pub fn is_observer(&self) -> bool {
+        self.checker.access() == DiskAccess::Observe
     }
 
     pub fn allow_writes(&self) {
-        self.checker.allow_writes();
+        self.checker.set_access(DiskAccess::Write);
+    }
+
+    /// Leaves the disks to another writer, for good.
+    pub fn only_observe(&self) {
+        self.checker.set_access(DiskAccess::Observe);
+        self.release_all();
+    }
+
+    /// The epoch of a later writer, if a disk has shown one.
+    pub fn fenced_by(&self) -> Option<Epoch> {
+        let epoch = |info: &SlotInfo| {
+            if let Health::Fenced(epoch) = info.health { Some(epoch) } else { None }
+        };
+        self.table.read().slots.iter().filter_map(epoch).max()
     }
 
     pub fn standby(&self) -> &Standby {
@@ -174,10 +215,11 @@ impl DeviceSet {
 
     /// Probes every disk without writing to those that work, and waits at most `timeout`.
     pub fn probe_all(&self, timeout: Duration) {
+        self.slots().iter().for_each(|info| info.device.backend().forget_probe());
         self.probe(ProbeDepth::Read, timeout);
     }
 
-    /// In standby it leaves out the disks that are watched.
+    /// For routine probes. In standby it leaves out the disks that are watched, and a bucket may repeat its last answer.
     pub fn probe(&self, depth: ProbeDepth, timeout: Duration) {
         self.checker
             .probe_all(depth, timeout, |device| !(self.standby.is_on() && device.is_watched()));
@@ -187,8 +229,31 @@ impl DeviceSet {
         self.table.read().readable.iter().any(|member| member.device.backend().may_block())
     }
 
-    pub fn has_servers(&self) -> bool {
+    /// Whether the disks that can tell all say that nobody has them.
+    pub fn is_abandoned(&self) -> bool {
+        let readable = self.readable();
+        let claims = readable
+            .iter()
+            .filter_map(|member| member.device.backend().was_claimed())
+            .collect_vec();
+        self.is_observer() && !claims.is_empty() && !claims.contains(&true)
+    }
+
+    /// Directly, or behind servers.
+    pub fn has_buckets(&self) -> bool {
+        self.readable().iter().any(|member| !member.device.has_locks())
+    }
+
+    pub fn has_remote_disks(&self) -> bool {
         self.readable().iter().any(Member::is_remote)
+    }
+
+    /// Whether calls to most disks take so long that more of them at once could time out.
+    pub fn is_congested(&self) -> bool {
+        let readable = self.readable();
+        let slow =
+            readable.iter().filter(|member| member.device.queue().latency() > self.timeout / 8);
+        2 * slow.count() >= readable.count()
     }
 
     /// The disks that take writes.
@@ -222,7 +287,12 @@ impl DeviceSet {
             .collect()
     }
 
-    /// Whether there is a write quorum once they have been.
+    /// Whether a disk is left out for being slow. It is taken back as soon as the write quorum needs it.
+    pub fn has_excluded(&self) -> bool {
+        self.table.read().slots.iter().any(SlotInfo::is_excluded)
+    }
+
+    /// Whether there is a write quorum once the lost disks have been recreated.
     pub fn has_quorum_with_lost(&self) -> bool {
         let table = self.table.read();
         let is_lost =
@@ -288,9 +358,7 @@ impl DeviceSet {
     /// Fails unless enough voters take writes for a write to count.
     pub fn check_write_quorum(&self) -> Result<()> {
         self.refuse_if_read_only()?;
-        let table = self.table.read();
-        let need = |geometry| table.write_margin.quorum(geometry);
-        Ok(table.voters.check(|slot| table.writable.contains(slot), need)?)
+        Ok(self.table.read().check_write_quorum()?)
     }
 
     /// Whether the member has been in use without a break since it was listed.
@@ -402,8 +470,8 @@ impl DeviceSet {
         self.key.get()
     }
 
-    pub fn set_key(&self, key: PoolKey, wrapped: WrappedKey) {
-        self.key.get_or_init(|| key.into());
+    pub fn set_key(&self, key: Arc<PoolKey>, wrapped: WrappedKey) {
+        self.key.get_or_init(|| key);
         self.set_wrapped_key(wrapped);
     }
 
@@ -441,6 +509,11 @@ impl DeviceSet {
 
     pub fn watermarks(&self) -> Watermarks {
         self.table.read().watermarks()
+    }
+
+    /// As the stamps have it, or will.
+    pub fn writer(&self) -> Option<Writer> {
+        self.table.read().history.as_ref()?.writer.clone()
     }
 
     /// Changes what the disks' stamps should say.

@@ -14,13 +14,14 @@ use super::places::DiskPlaces;
 use crate::backend::{BackingFs, Contents, DiskError, DiskSpace, LockHolder};
 use crate::code::Geometry;
 use crate::format::{
-    DiskRecord, Epoch, Features, FormatVersion, Identity, Label, Role, Rotational, Slot, Voters,
-    Watermarks, WrappedKey, WriteMargin,
+    DiskRecord, Epoch, Features, FormatVersion, Identity, Label, Role, Rotational, Shortage, Slot,
+    Voters, Watermarks, WrappedKey, WriteMargin,
 };
 use crate::prelude::*;
 
 /// The most departures that are kept for the monitor. Later ones are dropped.
 const MAX_DEPARTURES: usize = 256;
+pub const TOO_SLOW: &str = "it is far slower than the other disks";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Health {
@@ -75,6 +76,8 @@ pub struct SlotInfo {
     pub filesystem: Option<BackingFs>,
     /// Of the disk that was last seen there.
     pub recency: Recency,
+    /// When writes last stopped waiting for it.
+    pub excluded_at: Option<Instant>,
     /// The location's number in the list that the pool was opened with.
     listed: usize,
 }
@@ -83,6 +86,10 @@ impl SlotInfo {
     /// `None` while the disk is away, since another filesystem may get its device number.
     pub fn current_space(&self) -> Option<DiskSpace> {
         self.space.filter(|_| matches!(self.health, Health::Online(_) | Health::Lost { .. }))
+    }
+
+    pub fn is_excluded(&self) -> bool {
+        matches!(&self.health, Health::Unwritable(_, why) if why == TOO_SLOW)
     }
 
     /// A disk that is on its way out of the pool is not made again.
@@ -177,6 +184,7 @@ impl SlotTable {
             slot,
             record,
             listed: slot.index(),
+            excluded_at: None,
             filesystem: None,
             recency: Recency::default(),
             device,
@@ -306,6 +314,8 @@ impl SlotTable {
             // It may have been removed, which only the journal can say.
             _ if info.device.name().is_empty() => {}
             (_, Health::Online(_)) => log::debug!("{disk} is online"),
+            // Whoever opens the pool is told, and a candidate tries again and again.
+            (_, Health::InUse(_)) if self.history.is_none() => log::debug!("{disk} is in use"),
             (_, Health::Lost { .. }) => log::warn!("{disk} is lost"),
             (_, Health::Faulted(why)) => log::warn!("{disk} is faulted: {why}"),
             (_, Health::Unwritable(_, why)) => log::warn!("{disk} takes no writes: {why}"),
@@ -323,6 +333,38 @@ impl SlotTable {
         }
         info.health = health;
         self.publish();
+    }
+
+    pub fn check_write_quorum(&self) -> Result<(), Shortage> {
+        self.voters.check(
+            |slot| self.writable.contains(slot),
+            |geometry| self.write_margin.quorum(geometry),
+        )
+    }
+
+    /// Stops writing to a slow member, unless some stripe or the journal could then lack its write quorum. Returns
+    /// whether the member takes no writes now.
+    pub fn exclude_slow(&mut self, member: &Member) -> bool {
+        let slot = member.slot.index();
+        if self.slots[slot].health != Health::Online(member.attachment) {
+            return true;
+        }
+        let (need, stays) = (
+            |geometry| self.write_margin.quorum(geometry),
+            |it| it != member.slot && self.writable.contains(it),
+        );
+        let out = self
+            .slots
+            .iter()
+            .filter(|info| info.record.role == Role::Active && !stays(info.slot))
+            .count();
+        let may = out + need(self.geometry) <= self.geometry.n()
+            && self.voters.check(stays, need).is_ok();
+        if may {
+            self.slots[slot].excluded_at = Some(Instant::now());
+            self.set_health(slot, Health::Unwritable(member.attachment, TOO_SLOW.into()));
+        }
+        may
     }
 
     /// Makes a change that bears on the members.

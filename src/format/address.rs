@@ -38,7 +38,11 @@ impl FromStr for Address {
         let rest = rest.filter(|rest| !rest.contains('@')).map(|rest| rest.trim_end_matches('/'));
         let authority = rest.and_then(|rest| rest.to_ascii_lowercase().parse::<Authority>().ok());
         let is_whole = |found: &Authority| !found.host().is_empty() && found.port_u16() > Some(0);
-        let wrong = || format!("{text:?} is neither a directory nor of the form {SCHEME}HOST:PORT");
+        let wrong = || {
+            format!(
+                "{text:?} is neither a directory nor of the form {SCHEME}HOST:PORT or s3://BUCKET/PREFIX"
+            )
+        };
         authority.filter(is_whole).map(Self).ok_or_else(wrong)
     }
 }

@@ -48,6 +48,18 @@ impl JournalEntry {
         Self::with_frame(record.to_frame(version).into(), record)
     }
 
+    /// The record that this one shows to have been acknowledged, since a writer appends one at a time. A
+    /// writer's first shows nothing.
+    pub fn confirms(&self) -> Option<Lsn> {
+        Some(self.record.previous).filter(|previous| previous.writer == self.lsn.writer)
+    }
+
+    /// Whether it does nothing but that.
+    pub fn is_empty(&self) -> bool {
+        let JournalRecord { root, changes, tails, .. } = &self.record;
+        root.is_none() && changes.iter().next().is_none() && tails.is_empty()
+    }
+
     fn with_frame(frame: Bytes, record: JournalRecord) -> Self {
         let hash = xxhash_rust::xxh3::xxh3_64(&frame).to_le_bytes();
         let number = record.previous.number.saturating_add(1);

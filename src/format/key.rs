@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use super::FormatError;
-use super::changes::KeyBytes;
+use super::changes::{KeyBytes, PackedChanges};
 use super::extent::ExtentKey;
 use super::ids::{Epoch, StripeId};
 use super::inode::Ino;
@@ -14,6 +14,13 @@ use crate::prelude::*;
 const VALUE_VERSION: u8 = 1;
 /// Starts a saved extent's back-reference. No number starts with it, so these follow the live ones.
 pub(super) const SAVED_MARK: u8 = 0xff;
+
+impl PackedChanges {
+    /// Whether it changes a key in any of these.
+    pub fn touches(&self, tables: &[Table]) -> bool {
+        self.iter().any(|(key, _)| tables.iter().any(|&table| key.first() == Some(&(table as u8))))
+    }
+}
 
 /// A key's first byte. All are listed here so that no two layers can take the same one.
 #[derive(Clone, Copy, strum::FromRepr)]

@@ -1,6 +1,7 @@
 //! Where a disk is, as the journal and `pool.json` record it.
 
 use super::address::Address;
+use super::bucket::{BucketAddress, S3_SCHEME};
 use crate::prelude::*;
 use crate::sys::FilesystemId;
 
@@ -9,6 +10,7 @@ use crate::sys::FilesystemId;
 pub enum Location {
     Directory(PathBuf),
     Server(Address),
+    Bucket(BucketAddress),
 }
 
 impl TryFrom<PathBuf> for Location {
@@ -17,6 +19,7 @@ impl TryFrom<PathBuf> for Location {
     /// Other forms with `://` are kept for later back ends.
     fn try_from(typed: PathBuf) -> Result<Self, String> {
         match typed.to_str().filter(|text| text.contains("://")) {
+            Some(text) if text.starts_with(S3_SCHEME) => Ok(Self::Bucket(text.parse()?)),
             Some(text) => text.parse().map(Self::Server),
             None => Ok(Self::Directory(typed)),
         }
@@ -28,6 +31,7 @@ impl From<Location> for PathBuf {
         match location {
             Location::Directory(path) => path,
             Location::Server(address) => address.to_string().into(),
+            Location::Bucket(address) => address.to_string().into(),
         }
     }
 }
@@ -48,7 +52,7 @@ impl fmt::Debug for Location {
 impl Location {
     pub fn server(&self) -> Option<&Address> {
         match self {
-            Self::Directory(_) => None,
+            Self::Directory(_) | Self::Bucket(_) => None,
             Self::Server(address) => Some(address),
         }
     }
@@ -56,7 +60,7 @@ impl Location {
     pub fn directory(&self) -> Option<&Path> {
         match self {
             Self::Directory(path) => Some(path),
-            Self::Server(_) => None,
+            Self::Server(_) | Self::Bucket(_) => None,
         }
     }
 }
@@ -69,7 +73,7 @@ pub struct DiskEntry {
     #[serde(deserialize_with = "Option::deserialize")]
     pub path: Option<Location>,
     /// `None` for a disk inside the pool's directory and on the same filesystem. A server's is
-    /// on its own machine.
+    /// on its own machine, and a bucket's is the name of its store.
     pub mount_point: Option<PathBuf>,
 }
 
@@ -78,13 +82,17 @@ impl DiskEntry {
         self.directory(pool).map(Location::Directory).or_else(|| self.path.clone())
     }
 
-    /// `None` if the disk is at a server, or its place is not known.
+    /// `None` if the disk is behind a network, or its place is not known.
     pub fn directory(&self, pool: &Path) -> Option<PathBuf> {
         Some(pool.join(self.path.as_ref()?.directory()?))
     }
 
     pub fn is_server(&self) -> bool {
         matches!(self.path, Some(Location::Server(_)))
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        matches!(self.path, Some(Location::Bucket(_)))
     }
 
     pub fn is_at(&self, pool: &Path, location: &Location) -> bool {

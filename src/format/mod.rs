@@ -4,6 +4,7 @@
 //! its end, in the way that `extend.rs` gives.
 
 mod address;
+mod bucket;
 mod changes;
 mod checkpoint;
 mod compression;
@@ -30,6 +31,7 @@ mod stripe;
 mod voters;
 
 pub use address::*;
+pub use bucket::*;
 pub use changes::*;
 pub use checkpoint::*;
 pub use compression::*;

@@ -63,6 +63,19 @@ pub struct Stamp {
     pub watermarks: Watermarks,
 }
 
+/// The process that has the pool open for writing. It is a hint, and no fence depends on it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Writer {
+    pub host: String,
+    pub pid: u32,
+}
+
+impl Writer {
+    pub fn this_process() -> Self {
+        Self { host: crate::sys::host_name(), pid: std::process::id() }
+    }
+}
+
 /// A probe's answer has the stamp alone, which therefore cannot gain fields.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StampFile {
@@ -72,6 +85,9 @@ pub struct StampFile {
     pub voters: Option<Voters>,
     #[serde(with = "added")]
     pub key: Option<WrappedKey>,
+    /// `None` once it has closed the pool.
+    #[serde(with = "added")]
+    pub writer: Option<Writer>,
 }
 
 impl Framed for StampFile {

@@ -20,6 +20,7 @@ pub struct Admission {
     compactor: Arc<Compactor>,
     restorer: Arc<Restorer>,
     is_closed: AtomicBool,
+    is_refusing: AtomicBool,
     syncs_each_change: AtomicBool,
     last_refusal: Mutex<Option<Refusal>>,
 }
@@ -42,8 +43,17 @@ impl Admission {
         compactor: Arc<Compactor>,
         restorer: Arc<Restorer>,
     ) -> Self {
-        let (is_closed, syncs_each_change, last_refusal) = Default::default();
-        Self { volume, reclaimer, compactor, restorer, is_closed, syncs_each_change, last_refusal }
+        let (is_closed, is_refusing, syncs_each_change, last_refusal) = Default::default();
+        Self {
+            volume,
+            reclaimer,
+            compactor,
+            restorer,
+            is_closed,
+            is_refusing,
+            syncs_each_change,
+            last_refusal,
+        }
     }
 
     /// Says whether a change to anything but a file's bytes is to be durable when it returns.
@@ -56,11 +66,19 @@ impl Admission {
         self.is_closed.store(true, Ordering::SeqCst);
     }
 
+    /// The same for a mount that goes on as a follower.
+    pub fn refuse_changes(&self) {
+        self.is_refusing.store(true, Ordering::SeqCst);
+    }
+
     pub fn last_refusal(&self) -> Option<Refusal> {
         self.last_refusal.lock().clone()
     }
 
     pub(super) fn check_open(&self) -> Result<()> {
+        if self.is_refusing.load(Ordering::SeqCst) {
+            return Err(PoolError::Follower.into());
+        }
         if self.is_closed.load(Ordering::SeqCst) { Err(FsError::Closed) } else { Ok(()) }
     }
 

@@ -52,6 +52,8 @@ pub enum FsError {
     Restoring,
     #[error(transparent)]
     Snapshot(#[from] SnapshotError),
+    #[error("this mount stopped being the writer before its last changes were committed")]
+    ChangesLost,
     #[error("the filesystem is shutting down")]
     Closed,
     #[error(transparent)]

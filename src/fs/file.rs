@@ -20,17 +20,19 @@ pub const STREAMS_FROM: u64 = 1 << 20;
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.volume.read(|view| browse::attributes(view, ino))
+        self.check_whole(ino, self.volume.read(|view| browse::attributes(view, ino)))
     }
 
     /// Short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
         let locate = |view: &View| {
-            let (files, ino) = browse::resolve(view, ino)?;
-            let end = offset
-                .saturating_add(len.into())
-                .min(inode::check_file(inode::find(files, ino)?)?.size);
-            self.sources(files, ino, offset..end).map(|sources| (offset..end, sources))
+            let (files, stored) = browse::resolve(view, ino)?;
+            let found = match inode::find(files, stored) {
+                Ok(inode @ Inode { links: 1.., .. }) => inode,
+                deleted => self.check_whole(ino, deleted)?,
+            };
+            let end = offset.saturating_add(len.into()).min(inode::check_file(found)?.size);
+            self.sources(files, stored, offset..end).map(|sources| (offset..end, sources))
         };
         let (range, sources) = match self.volume.read(locate) {
             // A stripe has left the write buffer since the view was made. None does during a transaction.

@@ -40,7 +40,7 @@ pub fn check_add_to(view: &View, directory: Ino) -> Result<()> {
 impl Fs {
     /// Fails unless the file may be opened for writing, and returns its flags.
     pub fn check_writable(&self, ino: Ino, only_appends: bool) -> Result<InodeFlags> {
-        inode::check_live(ino)?;
+        inode::check_live(ino).and_then(|()| self.admission.check_open())?;
         let inode = self.attributes(ino)?;
         if only_appends { check_add(&inode) } else { check_change(&inode) }.map(|()| inode.flags)
     }

@@ -14,8 +14,8 @@ pub struct Load {
 }
 
 /// A request that is under way.
-pub struct BusyGuard<'a> {
-    load: &'a Load,
+pub struct BusyGuard {
+    load: Arc<Load>,
     since: u64,
 }
 
@@ -26,8 +26,8 @@ impl Default for Load {
 }
 
 impl Load {
-    pub fn begin(&self) -> BusyGuard<'_> {
-        BusyGuard { load: self, since: self.tick() }
+    pub fn begin(self: &Arc<Self>) -> BusyGuard {
+        BusyGuard { load: self.clone(), since: self.tick() }
     }
 
     /// Since the filesystem was opened. Requests that overlap count once.
@@ -40,7 +40,7 @@ impl Load {
     }
 }
 
-impl Drop for BusyGuard<'_> {
+impl Drop for BusyGuard {
     fn drop(&mut self) {
         let end = self.load.tick() + 1;
         let start = self.load.uncounted.fetch_max(end, Ordering::Relaxed).max(self.since);
@@ -56,7 +56,7 @@ mod tests {
 
     #[test]
     fn requests_that_overlap_count_once_and_idle_time_not_at_all() {
-        let (load, pause) = (Load::default(), Duration::from_millis(50));
+        let (load, pause) = (Arc::new(Load::default()), Duration::from_millis(50));
         sleep(pause);
         let (started, requests) = (Instant::now(), [(); 3].map(|()| load.begin()));
         sleep(pause);

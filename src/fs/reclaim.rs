@@ -35,6 +35,16 @@ impl Reclaimer {
         self.held.lock().contains_key(&ino)
     }
 
+    /// The root too, which the kernel holds without a lookup.
+    pub fn held(&self) -> Vec<Ino> {
+        self.held.lock().keys().copied().chain([Ino::ROOT]).collect()
+    }
+
+    pub(super) fn take_over(&self, other: &Self) {
+        let held = mem::take(&mut *other.held.lock());
+        *self.held.lock() = held;
+    }
+
     pub(super) fn forget_all(&self) {
         self.held.lock().clear();
     }

@@ -32,11 +32,14 @@ pub fn errno(error: FsError) -> Errno {
         FsError::ReadOnly | FsError::Restoring => Errno::EROFS,
         FsError::CrossesSnapshots => Errno::EXDEV,
         FsError::Stale => Errno::ESTALE,
-        FsError::Snapshot(_) => Errno::EIO,
+        FsError::Snapshot(_) | FsError::ChangesLost => Errno::EIO,
         FsError::Closed => Errno::ENOTCONN,
         FsError::Pool(PoolError::Full) => Errno::ENOSPC,
         FsError::Pool(
-            PoolError::ReadOnly | PoolError::NoQuorum { .. } | PoolError::ReadOnlyFeatures(_),
+            PoolError::ReadOnly
+            | PoolError::Follower
+            | PoolError::NoQuorum { .. }
+            | PoolError::ReadOnlyFeatures(_),
         ) => Errno::EROFS,
         FsError::Pool(error) => {
             log::error!("{error}");

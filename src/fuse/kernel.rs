@@ -47,6 +47,14 @@ impl KernelChannel {
         }
     }
 
+    /// Has the kernel look up every name again. Before Linux 6.16 they only expire.
+    pub fn forget_names(&self) {
+        if let Some(Err(error)) = self.0.read_recursive().as_ref().map(|it| it.notifier.inc_epoch())
+        {
+            log::debug!("the kernel keeps its names until they expire: {error}");
+        }
+    }
+
     /// A negative offset leaves all pages alone, and a length of 0 reaches to the end.
     pub(super) fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
         let connection = self.0.read_recursive();

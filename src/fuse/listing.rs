@@ -5,7 +5,10 @@
 use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
 
 use super::convert::{attributes, generation};
+use super::expiry::Expiry;
+use super::handle::Handle;
 use super::reply::ttl_of;
+use super::served::Demotions;
 use crate::format::{Cookie, Ino, Inode};
 use crate::fs::{CONTROL, CONTROL_NAME, Fs, Name, Result};
 use crate::prelude::*;
@@ -26,8 +29,13 @@ pub struct Listings {
 }
 
 impl Listings {
-    pub fn open(&self) -> FileHandle {
-        FileHandle(self.opened.fetch_add(1, Ordering::Relaxed))
+    pub fn open(&self, opened: Demotions) -> FileHandle {
+        Handle {
+            opened,
+            is_synchronous: false,
+            number: self.opened.fetch_add(1, Ordering::Relaxed),
+        }
+        .into()
     }
 
     pub fn release(&self, handle: FileHandle) {
@@ -51,7 +59,7 @@ impl Listings {
 
     pub fn fill(
         &self,
-        fs: &Fs,
+        (fs, expiry): (&Fs, Expiry),
         ino: Ino,
         handle: FileHandle,
         (offset, thread): (u64, u32),
@@ -62,7 +70,7 @@ impl Listings {
         let end = known.unwrap_or(Cookie(directory.last_cookie));
         self.ends.lock().insert(handle, end);
         let mut add = |next, name: &[u8], found: (Ino, Inode)| {
-            let ttl = ttl_of(Name { directory: ino, name });
+            let ttl = ttl_of(Name { directory: ino, name }, expiry);
             !reply.add(
                 INodeNo(found.0.0),
                 next,

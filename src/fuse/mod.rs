@@ -7,24 +7,32 @@ mod adapter;
 mod cache;
 mod convert;
 mod dispatch;
+mod expiry;
 mod flags;
+mod handle;
+mod invalidate;
 mod kernel;
 mod listing;
 mod mode;
 mod reply;
 mod seek;
+mod served;
 
 use fuser::*;
 
 pub use adapter::FuseAdapter;
-use adapter::{PLAIN, origin};
+use adapter::origin;
 use convert::{Allocation, caller, name, new};
 use dispatch::Origin;
 pub use dispatch::THREADS;
+pub use expiry::Expiry;
 use flags::FlagsCall;
+use handle::Handle;
+pub use invalidate::Invalidator;
 pub use kernel::KernelChannel;
 pub use mode::{MountMode, SharedMode};
 use reply::{Answer, OPENED};
+pub use served::Served;
 
 use crate::format::{Ino, Inode, InodeFlags, Kind};
 use crate::fs::{FilePosition, FsError, NewInode, SetAttributes};
@@ -60,38 +68,47 @@ impl Filesystem for FuseAdapter {
         ] {
             let _ = config.add_capabilities(wanted);
         }
+        // A file's pages are then dropped as soon as its new time is seen.
+        if self.mode.expiry() != Expiry::Alone {
+            let _ = config.add_capabilities(InitFlags::FUSE_AUTO_INVAL_DATA);
+        }
         Ok(())
     }
 
     fn lookup(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let ino = Ino(parent.0);
         // The kernel asks for these two only to open a file handle.
         match entry.as_bytes() {
-            b"." => reply.answer(self.fs.lookup_number(ino)),
+            b"." => reply.answer(call.found(call.fs.lookup_number(ino))),
             b".." => {
                 self.listings.note_parent_lookup(ino, req.pid());
-                reply.answer(
-                    self.fs.parent_of(ino).and_then(|parent| self.fs.lookup_number(parent)),
-                );
+                reply.answer(call.found(
+                    call.fs.parent_of(ino).and_then(|parent| call.fs.lookup_number(parent)),
+                ));
             }
-            _ => reply::found(reply, name(parent, entry), self.fs.lookup(name(parent, entry))),
+            _ => reply::found(
+                reply,
+                name(parent, entry),
+                call.expiry,
+                call.fs.lookup(name(parent, entry)),
+            ),
         }
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, count: u64) {
-        let _active = self.begin(req);
-        self.fs.reclaimer().forget(Ino(ino.0), count);
+        let call = self.begin(req);
+        call.fs.reclaimer().forget(Ino(ino.0), count);
     }
 
     fn batch_forget(&self, req: &Request, nodes: &[Forget]) {
-        let _active = self.begin(req);
-        nodes.iter().for_each(|node| self.fs.reclaimer().forget(Ino(node.ino().0), node.nlookup()));
+        let call = self.begin(req);
+        nodes.iter().for_each(|node| call.fs.reclaimer().forget(Ino(node.ino().0), node.nlookup()));
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _active = self.begin(req);
-        reply.answer(self.attributes(ino));
+        let call = self.begin(req);
+        reply.answer(call.attributes(ino));
     }
 
     fn statx(
@@ -103,8 +120,8 @@ impl Filesystem for FuseAdapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let _active = self.begin(req);
-        reply.answer(self.attributes(ino));
+        let call = self.begin(req);
+        reply.answer(call.attributes(ino));
     }
 
     fn setattr(
@@ -126,7 +143,7 @@ impl Filesystem for FuseAdapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let (ino, caller, permissions) = (Ino(ino.0), caller(req), mode.map(convert::mode));
         let is_touch = matches!(
             (atime, mtime, mode, uid, gid),
@@ -137,30 +154,31 @@ impl Filesystem for FuseAdapter {
         // chown(-1, -1) arrives with nothing set, and with no check of who asks.
         let may_chown = |inode: Inode| caller.is_root() || caller.uid == inode.owner.uid;
         let kills = kill_suid_gid
-            || update == SetAttributes::default() && self.fs.attributes(ino).is_ok_and(may_chown);
+            || update == SetAttributes::default() && call.fs.attributes(ino).is_ok_and(may_chown);
         if (kills || size.is_some())
-            && let Err(error) = self.drop_privileges(ino, kills.then_some(caller))
+            && let Err(error) = call.drop_privileges(ino, kills.then_some(caller))
         {
             return reply.answer(Err(error));
         }
         // Pages written later would move the time on. None can be written during a truncation.
         if modified.is_none() || size.is_some() {
-            let updated = self.synced(handle.unwrap_or(PLAIN), self.fs.set_attributes(ino, update));
+            let set = || call.fs.set_attributes(ino, update);
+            let updated = handle.map_or_else(set, |handle| call.through(handle, set));
             let updated = updated.inspect_err(|_| self.cache.drop_attributes(ino));
-            return reply.answer(updated.map(|inode| (ino, inode)));
+            return reply.answer(call.found(updated.map(|inode| (ino, inode))));
         }
-        let fs = self.fs.clone();
+        let (fs, expiry) = (call.fs.clone(), call.expiry);
         self.cache.with_pages(ino, move |write_back| {
             write_back(0..u64::MAX);
             let updated = if is_touch { fs.touch(ino) } else { fs.set_attributes(ino, update) };
-            reply.answer(updated.map(|inode| (ino, inode)));
+            reply.answer(updated.map(|inode| ((ino, inode), expiry)));
         });
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        let _active = self.begin(req);
-        self.note_access(ino);
-        reply.answer(self.fs.read_link(Ino(ino.0)).map(Into::into));
+        let call = self.begin(req);
+        call.note_access(ino);
+        reply.answer(call.fs.read_link(Ino(ino.0)).map(Into::into));
     }
 
     fn mknod(
@@ -174,11 +192,11 @@ impl Filesystem for FuseAdapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let node =
             convert::node_kind(mode).map(|k| NewInode { device, ..new(k, mode, umask, owner) });
-        let made = node.and_then(|node| self.fs.create(name(parent, entry), node));
-        reply.answer(self.changed(parent, made));
+        let made = node.and_then(|node| call.fs.create(name(parent, entry), node));
+        reply.answer(call.found(self.changed(parent, made)));
     }
 
     fn mkdir(
@@ -191,9 +209,11 @@ impl Filesystem for FuseAdapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let directory = new(Kind::Directory, mode, umask, owner);
-        reply.answer(self.changed(parent, self.fs.create(name(parent, entry), directory)));
+        reply.answer(
+            call.found(self.changed(parent, call.fs.create(name(parent, entry), directory))),
+        );
     }
 
     fn symlink(
@@ -205,10 +225,10 @@ impl Filesystem for FuseAdapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let target = target.as_os_str().as_bytes();
         let link = NewInode { target, ..new(Kind::Symlink, 0o777, 0, owner) };
-        reply.answer(self.changed(parent, self.fs.create(name(parent, entry), link)));
+        reply.answer(call.found(self.changed(parent, call.fs.create(name(parent, entry), link))));
     }
 
     fn create(
@@ -223,10 +243,10 @@ impl Filesystem for FuseAdapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let file = new(Kind::File, mode, umask, owner);
-        let made = self.fs.create(name(parent, entry), file);
-        self.reply_created(reply, flags, self.changed(parent, made));
+        let made = call.fs.create(name(parent, entry), file);
+        call.reply_created(reply, flags, self.changed(parent, made));
     }
 
     fn tmpfile(
@@ -240,24 +260,26 @@ impl Filesystem for FuseAdapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let file = new(Kind::File, mode, umask, owner);
-        self.reply_created(reply, flags, self.fs.create_unnamed(Ino(parent.0), file));
+        call.reply_created(reply, flags, call.fs.create_unnamed(Ino(parent.0), file));
     }
 
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
-        let _active = self.begin(req);
-        reply.answer(self.changed(parent, self.fs.link(Ino(ino.0), name(parent, entry))));
+        let call = self.begin(req);
+        reply.answer(
+            call.found(self.changed(parent, call.fs.link(Ino(ino.0), name(parent, entry)))),
+        );
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        let _active = self.begin(req);
-        reply.answer(self.changed(parent, self.fs.unlink(name(parent, entry))));
+        let call = self.begin(req);
+        reply.answer(self.changed(parent, call.fs.unlink(name(parent, entry))));
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
-        let _active = self.begin(req);
-        reply.answer(self.changed(parent, self.fs.remove_directory(name(parent, entry))));
+        let call = self.begin(req);
+        reply.answer(self.changed(parent, call.fs.remove_directory(name(parent, entry))));
     }
 
     fn rename(
@@ -271,13 +293,13 @@ impl Filesystem for FuseAdapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let (from, to) = (name(parent, entry), name(new_parent, new_entry));
         let renamed = convert::rename_mode(flags).and_then(|mode| match whiteout {
             Some(owner) if flags.bits() & libc::RENAME_WHITEOUT != 0 => {
-                self.fs.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
+                call.fs.rename_leaving_whiteout(from, to, mode, convert::owner(owner))
             }
-            _ => self.fs.rename(from, to, mode),
+            _ => call.fs.rename(from, to, mode),
         });
         let renamed = renamed.map(|(moved, other)| {
             other.into_iter().chain([moved]).for_each(|ino| self.cache.drop_attributes(ino));
@@ -286,23 +308,23 @@ impl Filesystem for FuseAdapter {
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let (ino, writes) = (Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
         let allowed = if writes {
-            self.fs.check_writable(ino, flags.0 & libc::O_APPEND != 0)
+            call.fs.check_writable(ino, flags.0 & libc::O_APPEND != 0)
         } else {
             Ok(Default::default())
         };
         // A read from the kernel's cache would not be heard of.
         let must_hear = flags.acc_mode() != OpenAccMode::O_WRONLY
             && self.keeps_access_times()
-            && self.fs.is_access_due(ino);
+            && call.fs.is_access_due(ino);
         let caching = if must_hear { FopenFlags::empty() } else { OPENED };
         // Without the cache there is no shared mapping, whose stores other readers would see at once.
         let caching = |it: InodeFlags| {
             if it.is_append_only { caching | FopenFlags::FOPEN_DIRECT_IO } else { caching }
         };
-        reply.answer(allowed.map(|protection| (self.open_file(ino, flags), caching(protection))));
+        reply.answer(allowed.map(|protection| (call.open_file(ino, flags), caching(protection))));
     }
 
     fn read(
@@ -316,16 +338,15 @@ impl Filesystem for FuseAdapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let active = self.begin_as(
+        let mut call = self.begin_as(
             Operation::Read,
             if size <= MAX_LONE_READ { origin(req) } else { Origin::Batch },
         );
         if flags.0 & libc::O_NOATIME == 0 {
-            self.note_access(ino);
+            call.note_access(ino);
         }
-        reply.answer(
-            self.fs.read(Ino(ino.0), offset, size).inspect(|bytes| active.0.add_bytes(bytes.len())),
-        );
+        let read = call.read(Ino(ino.0), offset, size);
+        reply.answer(read.inspect(|bytes| call.timer.add_bytes(bytes.len())));
     }
 
     fn write(
@@ -336,20 +357,23 @@ impl Filesystem for FuseAdapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let active = self.begin_as(Operation::Write, origin(req));
+        let call = self.begin_as(Operation::Write, origin(req));
         let (ino, kills) = (Ino(ino.0), flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         let written = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            true => self
-                .synced(handle, self.changed(INodeNo(ino.0), self.write_pages(ino, offset, data))),
-            false => self
-                .drop_privileges(ino, kills.then(|| caller(req)))
-                .and_then(|()| self.fs.write(ino, offset, data)),
+            true => call.through(handle, || {
+                self.changed(INodeNo(ino.0), call.write_pages(ino, offset, data))
+            }),
+            false => call
+                .check_writer(Handle::from(handle).opened)
+                .and_then(|()| call.check_append(ino, open_flags, offset))
+                .and_then(|()| call.drop_privileges(ino, kills.then(|| caller(req))))
+                .and_then(|()| call.fs.write(ino, offset, data)),
         };
-        reply.answer(written.inspect(|&len| active.0.add_bytes(len)).map(|len| len as u32));
+        reply.answer(written.inspect(|&len| call.timer.add_bytes(len)).map(|len| len as u32));
     }
 
     fn fallocate(
@@ -362,17 +386,18 @@ impl Filesystem for FuseAdapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let (ino, range) = (Ino(ino.0), offset..offset.saturating_add(len));
-        let allocated = convert::allocation(mode).and_then(|(allocation, size)| {
-            self.drop_privileges_unless_root(ino, req)?;
+        let allocate = || {
+            let (allocation, size) = convert::allocation(mode)?;
+            call.drop_privileges_unless_root(ino, req)?;
             match allocation {
-                Allocation::Plain => self.fs.preallocate(ino, range, size),
-                Allocation::Hole => self.fs.zero(ino, range, size),
-                Allocation::Zeros => self.fs.zero_and_preallocate(ino, range, size),
+                Allocation::Plain => call.fs.preallocate(ino, range, size),
+                Allocation::Hole => call.fs.zero(ino, range, size),
+                Allocation::Zeros => call.fs.zero_and_preallocate(ino, range, size),
             }
-        });
-        reply.answer(self.synced(handle, self.changed(INodeNo(ino.0), allocated)));
+        };
+        reply.answer(call.through(handle, || self.changed(INodeNo(ino.0), allocate())));
     }
 
     fn lseek(
@@ -384,8 +409,8 @@ impl Filesystem for FuseAdapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _active = self.begin(req);
-        let (fs, ino) = (self.fs.clone(), Ino(ino.0));
+        let call = self.begin(req);
+        let (fs, ino) = (call.fs.clone(), Ino(ino.0));
         self.cache.with_pages(ino, move |write_back| {
             reply.answer(seek::seek(&fs, ino, offset, whence, write_back));
         });
@@ -404,13 +429,14 @@ impl Filesystem for FuseAdapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let from = FilePosition { ino: Ino(from.0), offset: from_offset };
         let to = FilePosition { ino: Ino(to.0), offset: to_offset };
-        let dropped = self.drop_privileges_unless_root(to.ino, req);
-        let copied = dropped.and_then(|()| self.fs.copy(from, to, len.min(MAX_COPY)));
-        let copied =
-            self.synced(handle, copied).inspect_err(|_| self.cache.drop_attributes(to.ino));
+        let copy = || {
+            call.drop_privileges_unless_root(to.ino, req)?;
+            call.fs.copy(from, to, len.min(MAX_COPY))
+        };
+        let copied = call.through(handle, copy).inspect_err(|_| self.cache.drop_attributes(to.ino));
         reply.answer(copied.map(|len| len as u32));
     }
 
@@ -424,15 +450,22 @@ impl Filesystem for FuseAdapter {
         _flush: bool,
         reply: ReplyEmpty,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         self.cache.note_release(Ino(ino.0), flags);
-        self.fs.release(Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
+        call.fs.release(Ino(ino.0), flags.acc_mode() != OpenAccMode::O_RDONLY);
         reply.ok();
     }
 
-    fn fsync(&self, req: &Request, _: INodeNo, _: FileHandle, _data_only: bool, reply: ReplyEmpty) {
-        let _active = self.begin_as(Operation::Sync, origin(req));
-        match self.fs.sync() {
+    fn fsync(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _data_only: bool,
+        reply: ReplyEmpty,
+    ) {
+        let call = self.begin_as(Operation::Sync, origin(req));
+        match call.sync(Ino(ino.0), Handle::from(handle).opened) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(convert::sync_errno(error)),
         }
@@ -443,8 +476,8 @@ impl Filesystem for FuseAdapter {
     }
 
     fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _active = self.begin(req);
-        reply.opened(self.listings.open(), FopenFlags::empty());
+        let call = self.begin(req);
+        reply.opened(self.listings.open(call.demotions), FopenFlags::empty());
     }
 
     fn readdirplus(
@@ -455,30 +488,36 @@ impl Filesystem for FuseAdapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _active = self.begin(req);
-        self.note_access(ino);
-        let filled =
-            self.listings.fill(&self.fs, Ino(ino.0), handle, (offset, req.pid()), &mut reply);
+        let call = self.begin(req);
+        call.note_access(ino);
+        let filled = self.listings.fill(
+            (&call.fs, call.expiry),
+            Ino(ino.0),
+            handle,
+            (offset, req.pid()),
+            &mut reply,
+        );
         reply.answer(filled);
     }
 
     fn releasedir(&self, by: &Request, _: INodeNo, h: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        let _active = self.begin(by);
+        let _call = self.begin(by);
         self.listings.release(h);
         reply.ok();
     }
 
     fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         // Given a whole path by root, umount(8) takes the mount's type from this call, gets only
         // "fuse", and so runs no helper. It is then the last that we hear before the unmount.
         if process_name(req.pid()) == "umount"
-            && let Err(error) = self.fs.volume().sync_own_changes()
+            && !call.fs.volume().is_following()
+            && let Err(error) = call.fs.volume().sync_own_changes()
         {
             return reply.answer(Err(error.into()));
         }
         reply.answer(
-            self.fs.space_at(Ino(ino.0)).and_then(|space| Ok((space, self.fs.inode_count()?))),
+            call.fs.space_at(Ino(ino.0)).and_then(|space| Ok((space, call.fs.inode_count()?))),
         );
     }
 
@@ -493,8 +532,8 @@ impl Filesystem for FuseAdapter {
         len: u32,
         reply: ReplyIoctl,
     ) {
-        let _active = self.begin(req);
-        let (fs, kernel, ino) = (self.fs.clone(), self.cache.kernel().clone(), Ino(ino.0));
+        let call = self.begin(req);
+        let (fs, kernel, ino) = (call.fs.clone(), self.cache.kernel().clone(), Ino(ino.0));
         match FlagsCall::parse(command, input) {
             Err(error) => reply.answer(Err(error)),
             Ok(FlagsCall::Get { bits }) => {
@@ -527,25 +566,25 @@ impl Filesystem for FuseAdapter {
         _position: u32,
         reply: ReplyEmpty,
     ) {
-        let _active = self.begin(req);
+        let call = self.begin(req);
         let set = convert::xattr_mode(flags).and_then(|expect| {
-            self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(req))
+            call.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(req))
         });
         reply.answer(self.changed(ino, set));
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _active = self.begin(req);
-        reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, size)));
+        let call = self.begin(req);
+        reply.answer(call.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, size)));
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let _active = self.begin(req);
-        reply.answer(self.fs.xattr_names(Ino(ino.0), caller(req)).map(|names| (names, size)));
+        let call = self.begin(req);
+        reply.answer(call.fs.xattr_names(Ino(ino.0), caller(req)).map(|names| (names, size)));
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _active = self.begin(req);
-        reply.answer(self.changed(ino, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
+        let call = self.begin(req);
+        reply.answer(self.changed(ino, call.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 }

@@ -1,5 +1,6 @@
 //! The mount options that the kernel leaves to the filesystem. A remount changes them.
 
+use super::expiry::Expiry;
 use crate::prelude::*;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -12,14 +13,22 @@ pub struct MountMode {
 }
 
 #[derive(Clone, Default)]
-pub struct SharedMode(Arc<RwLock<MountMode>>);
+pub struct SharedMode(Arc<RwLock<(MountMode, Expiry)>>);
 
 impl SharedMode {
     pub fn get(&self) -> MountMode {
-        *self.0.read()
+        self.0.read().0
     }
 
     pub fn set(&self, mode: MountMode) {
-        *self.0.write() = mode;
+        self.0.write().0 = mode;
+    }
+
+    pub fn expiry(&self) -> Expiry {
+        self.0.read().1
+    }
+
+    pub fn set_expiry(&self, expiry: Expiry) {
+        self.0.write().1 = expiry;
     }
 }

@@ -3,13 +3,14 @@
 use fuser::*;
 
 use super::convert::{attributes, errno, generation};
+use super::expiry::Expiry;
 use crate::format::{Ino, Inode, Kind, Owner};
 use crate::fs::{FsError, MAX_NAME, Name, Result, is_volatile};
 use crate::prelude::*;
 use crate::volume::PoolSpace;
 
-/// Every change comes through the kernel, which is told of the attributes that it makes stale.
-const TTL: Duration = Duration::from_secs(3600);
+/// An inode, and how long the kernel may keep it.
+pub type Found = ((Ino, Inode), Expiry);
 pub const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE;
 const STATFS_BLOCK: u32 = 4096;
 /// Inodes take no fixed space. For `df -i`, one is assumed to take this much.
@@ -41,32 +42,35 @@ answers! {
     ReplyLseek: |reply, offset| u64 => reply.offset(offset.cast_signed());
     ReplyOpen: |reply, (handle, flags)| (FileHandle, FopenFlags) => reply.opened(handle, flags);
     ReplyIoctl: |reply, bytes| Vec<u8> => reply.ioctl(0, &bytes);
-    ReplyAttr: |reply, found| (Ino, Inode) => reply.attr(&TTL, &attributes(found));
-    ReplyStatx: |reply, found| (Ino, Inode) => statx(reply, attributes(found));
-    ReplyEntry: |reply, found| (Ino, Inode) => reply.entry(&TTL, &attributes(found), generation(found));
-    ReplyCreate: |reply, (made, handle)| ((Ino, Inode), FileHandle) =>
-        reply.created(&TTL, &attributes(made), generation(made), handle, OPENED);
+    ReplyAttr: |reply, (found, expiry)| Found => reply.attr(&expiry.time_left(), &attributes(found));
+    ReplyStatx: |reply, (found, expiry)| Found => statx(reply, attributes(found), expiry);
+    ReplyEntry: |reply, (found, expiry)| Found => reply.entry(&expiry.time_left(), &attributes(found), generation(found));
+    ReplyCreate: |reply, ((made, expiry), handle)| (Found, FileHandle) =>
+        reply.created(&expiry.time_left(), &attributes(made), generation(made), handle, OPENED);
     ReplyXattr: |reply, (bytes, buffer_len)| (Vec<u8>, u32) => xattr(reply, &bytes, buffer_len);
     ReplyStatfs: |reply, (space, inodes)| (PoolSpace, u64) => statfs(reply, space, inodes);
 }
 
 /// How long the kernel may remember what a name leads to.
-pub fn ttl_of(Name { directory, name }: Name) -> Duration {
-    if is_volatile(directory, name) { Duration::ZERO } else { TTL }
+pub fn ttl_of(Name { directory, name }: Name, expiry: Expiry) -> Duration {
+    if is_volatile(directory, name) { Duration::ZERO } else { expiry.time_left() }
 }
 
-pub fn found(reply: ReplyEntry, name: Name, found: Result<(Ino, Inode)>) {
+pub fn found(reply: ReplyEntry, name: Name, expiry: Expiry, found: Result<(Ino, Inode)>) {
     let found = match found {
         // Inode 0 lets the kernel remember that the name is not there.
         Err(FsError::NotFound) => (Ino(0), Inode::new(Kind::File, 0, Owner { uid: 0, gid: 0 })),
         Err(error) => return reply.error(errno(error)),
         Ok(found) => found,
     };
-    reply.entry(&ttl_of(name), &attributes(found), generation(found));
+    reply.entry(&ttl_of(name, expiry), &attributes(found), generation(found));
 }
 
-fn statx(reply: ReplyStatx, attributes: FileAttr) {
-    reply.statx(&TTL, &StatxAttr { btime: Some(attributes.crtime), ..attributes.into() });
+fn statx(reply: ReplyStatx, attributes: FileAttr, expiry: Expiry) {
+    reply.statx(
+        &expiry.time_left(),
+        &StatxAttr { btime: Some(attributes.crtime), ..attributes.into() },
+    );
 }
 
 /// With no `buffer_len`, the caller asks how much it needs.

@@ -64,8 +64,8 @@ pub fn unlock(
         (false, None) => return Ok(()),
         // Whoever has the disks could otherwise have us write to a plain pool of theirs.
         (false, Some(_)) => return Err(PoolError::NotEncrypted),
-        (true, None) => return devices.key().map(drop).ok_or(PoolError::Locked),
-        (true, Some(passphrase)) => passphrase,
+        (true, None) if devices.key().is_none() => return Err(PoolError::Locked),
+        (true, passphrase) => passphrase,
     };
     // A change that was acknowledged is on a majority, so it is the newest of any `k`. One that a majority
     // has is good too, so while that many are sound, another cannot lock the pool by making one up.
@@ -81,9 +81,14 @@ pub fn unlock(
         voters.check(|slot| found.iter().any(|it| (it.0, it.2) == (slot, key)), majority).is_ok()
     };
     let agreed = found.iter().map(|(.., key)| *key).unique().find(|key| is_agreed(key));
+    let Some(passphrase) = passphrase else {
+        // Another writer may have changed the passphrase since this process got the key.
+        agreed.or(newest).into_iter().for_each(|wrapped| devices.set_wrapped_key(wrapped.clone()));
+        return Ok(());
+    };
     for wrapped in newest.into_iter().chain(agreed).dedup() {
         if let Some(key) = PoolKey::unwrap(devices.pool(), wrapped, passphrase) {
-            devices.set_key(key, wrapped.clone());
+            devices.set_key(key.into(), wrapped.clone());
             return Ok(());
         }
     }

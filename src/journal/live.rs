@@ -17,6 +17,23 @@ impl LiveJournal {
         self.segments.last().map_or(self.root.base, |segment| segment.last)
     }
 
+    /// Adds the next record, which lies in this segment and is on these disks.
+    pub(super) fn push(
+        &mut self,
+        id: SegmentId,
+        entry: &JournalEntry,
+        replicas: BTreeSet<Attachment>,
+    ) {
+        let before = self.segments.pop_if(|segment| segment.id == id);
+        let (len, is_unreadable) = before.map_or((0, false), |it| (it.len, it.is_unreadable));
+        let len = len + entry.frame.len() as u64;
+        self.segments.push(Segment { id, last: entry.lsn, len, replicas, is_unreadable });
+        if let Some(root) = &entry.record.root {
+            self.segments.retain(|segment| segment.last.number > root.base.number);
+            self.root = Arc::new(root.clone());
+        }
+    }
+
     pub fn journal_bytes(&self) -> u64 {
         self.segments.iter().map(|segment| segment.len).sum()
     }

@@ -3,6 +3,9 @@
 //! Every acknowledged record is on n−k+1 voters, so any k voters have each at least once. The
 //! newest record of the highest epoch is the head, and its ancestors are the history. Any other
 //! record was never acknowledged.
+//!
+//! Beside a writer, the last records may still be on their way. So an observer's history ends at the last one
+//! that is known to have been acknowledged.
 
 use std::cmp::max_by_key;
 
@@ -14,12 +17,17 @@ use crate::code::Geometry;
 use crate::crypto::Passphrase;
 use crate::devices::{Attachment, DeviceSet, History, Member};
 use crate::error::{PoolError, Result};
-use crate::format::{CheckpointRoot, Lsn, SegmentId, Shortage, Slot, Voters, Watermarks};
+use crate::format::{
+    CheckpointRoot, JournalEntry, Lsn, SegmentId, Shortage, Slot, StampFile, Voters, Watermarks,
+    Writer,
+};
 use crate::prelude::*;
 
 /// What the disks at hand say of the pool's history.
 pub struct FoundJournal {
     pub live: LiveJournal,
+    /// The records after its head, if this process only observes.
+    pub unconfirmed: Vec<(SegmentId, JournalEntry)>,
     /// The checkpoint's base, and every record since.
     pub lsns: HashSet<Lsn>,
     /// The members whose journals were read.
@@ -51,7 +59,8 @@ pub fn find_journal(
     let surveyed = devices.call_each(readable.iter(), |disk| {
         Ok((Superblock::read(disk)?.stamp_file().cloned(), disk.list_segments()?))
     });
-    let (mut stamps, mut files, mut walk) = (Vec::new(), Vec::new(), Walk::default());
+    let (mut stamps, mut files) = (Vec::new(), Vec::new());
+    let mut walk = Walk { is_skipping: devices.is_observer(), ..Walk::default() };
     let mut listed = BTreeMap::<SegmentId, Vec<&Member>>::new();
     for (member, result) in surveyed {
         match result {
@@ -95,7 +104,7 @@ pub fn find_journal(
         return Err(PoolError::JournalGap(wanted.number));
     }
 
-    let Walk { root, mut segments, mut history, witnesses, .. } = walk;
+    let Walk { root, mut segments, mut history, witnesses, unconfirmed, .. } = walk;
     segments.reverse();
     let live = LiveJournal { root: Arc::new(root.unwrap_or_default()), segments };
     history.insert(live.root.base);
@@ -112,8 +121,28 @@ pub fn find_journal(
         return Err(PoolError::JournalGap(watermarks.commit_lsn.number));
     }
 
-    let known = History { watermarks, lineage, head: live.head().number, is_proposed: false };
-    Ok(FoundJournal { live, lsns: history, witnesses, history: known, old_copies, voters })
+    let writer = latest_writer(files.iter().map(|(_, file)| file));
+    let known =
+        History { watermarks, lineage, head: live.head().number, is_proposed: false, writer };
+    history.extend(unconfirmed.iter().map(|(_, entry)| entry.lsn));
+    Ok(FoundJournal {
+        live,
+        unconfirmed,
+        lsns: history,
+        witnesses,
+        history: known,
+        old_copies,
+        voters,
+    })
+}
+
+/// Who has the pool open, by the latest of these stamps.
+pub(super) fn latest_writer<'a>(files: impl Iterator<Item = &'a StampFile>) -> Option<Writer> {
+    let recency = |file: &&StampFile| {
+        let Watermarks { term, commit_lsn, .. } = file.stamp.watermarks;
+        (term.epoch, commit_lsn.number, file.writer.is_none())
+    };
+    files.max_by_key(recency)?.writer.clone()
 }
 
 /// The most that the stamps say between them.
@@ -137,6 +166,10 @@ struct Walk {
     segments: Vec<Segment>,
     history: HashSet<Lsn>,
     witnesses: BTreeSet<Attachment>,
+    /// Whether it has yet to come to a record that is known to have been acknowledged.
+    is_skipping: bool,
+    /// Those that it has skipped, newest first.
+    unconfirmed: Vec<(SegmentId, JournalEntry)>,
 }
 
 impl Walk {
@@ -170,17 +203,29 @@ impl Walk {
         let (mut lsns, mut len) = (Vec::new(), 0);
         for entry in records.chain(last) {
             self.wanted = Some(entry.record.previous);
+            let is_confirmed = |(_, next): &(_, JournalEntry)| next.confirms().is_some();
+            self.is_skipping &= entry.lsn.number > commit_lsn.number
+                && !self.unconfirmed.last().is_some_and(is_confirmed);
+            if self.is_skipping {
+                self.unconfirmed.push((id, entry.clone()));
+                continue;
+            }
             self.root = self.root.take().or_else(|| entry.record.root.clone());
             lsns.push(entry.lsn);
             len += entry.frame.len() as u64;
         }
-        if lsns.is_empty() {
-            return Ok(());
-        }
+        let Some(&last) = lsns.first() else { return Ok(()) };
         lsns.reverse();
         let mut replicas = BTreeSet::new();
         for (member, copy, file_len) in held {
-            if copy.starts_with(&lsns) {
+            // A writer may have gone on between the reading of this copy and that of the others.
+            let has_caught_up = || {
+                let again = SegmentCopy::read(devices, member, id, false);
+                again.is_ok_and(|it| {
+                    it.entries.iter().map(|entry| &entry.lsn).take(lsns.len()).eq(&lsns)
+                })
+            };
+            if copy.starts_with(&lsns) || devices.is_observer() && has_caught_up() {
                 replicas.insert(member.attachment);
             } else if file_len >= len && last.number <= commit_lsn.number {
                 // Neither the short copy of a former replica, nor torn by a crash.

@@ -2,6 +2,7 @@
 //! the epoch that a writer needs, and the checkpoint that the records build on.
 
 mod encryption;
+mod follow;
 mod live;
 mod load;
 mod metadata;

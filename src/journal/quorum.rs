@@ -4,7 +4,7 @@
 //! supersedes any that was never acknowledged. From then on it is active.
 
 use super::load::{check_witnesses, find_journal};
-use crate::devices::{Attachment, DeviceSet, majority};
+use crate::devices::{Attachment, DeviceSet, Member, majority};
 use crate::error::{PoolError, Result};
 use crate::format::{Epoch, FormatError, Lsn, Nonce, Slot, StripeId, Term, Voters};
 use crate::prelude::*;
@@ -31,13 +31,14 @@ pub struct Quorum {
     /// The same term, once a majority has stored it.
     confirmed: OnceLock<Term>,
     is_active: AtomicBool,
+    is_superseded: AtomicBool,
     /// How many stripes this writer has begun.
     stripes: AtomicU64,
 }
 
 impl Quorum {
     pub fn new(devices: Arc<DeviceSet>, access: Access, witnesses: BTreeSet<Attachment>) -> Self {
-        let (proposed, confirmed, is_active, stripes) = Default::default();
+        let (proposed, confirmed, is_active, is_superseded, stripes) = Default::default();
         let witnesses = Mutex::new(witnesses);
         Self {
             devices,
@@ -46,6 +47,7 @@ impl Quorum {
             proposed,
             confirmed,
             is_active,
+            is_superseded,
             stripes,
         }
     }
@@ -83,6 +85,11 @@ impl Quorum {
         self.is_active.load(Ordering::SeqCst)
     }
 
+    /// Whether another writer went on after this one had read the journal, so that it can never become active.
+    pub fn is_superseded(&self) -> bool {
+        self.is_superseded.load(Ordering::SeqCst)
+    }
+
     /// Whether a change could be committed now, with no wait.
     pub fn is_writable(&self) -> bool {
         self.is_active() && self.check().is_ok()
@@ -90,7 +97,9 @@ impl Quorum {
 
     /// Fails if nothing at all may be written to the disks.
     pub fn check_access(&self) -> Result<()> {
-        if self.access() == Access::ReadOnly {
+        if self.devices.is_observer() {
+            return Err(PoolError::Follower);
+        } else if self.access() == Access::ReadOnly {
             return Err(PoolError::ReadOnly);
         }
         self.devices.refuse_if_read_only()
@@ -108,7 +117,7 @@ impl Quorum {
         self.devices.available().map(drop)
     }
 
-    /// Like [`Self::check`], but waits if lost disks are about to be recreated.
+    /// Like [`Self::check`], but waits if lost disks are about to be recreated, or slow ones taken back.
     pub fn wait(&self) -> Result<()> {
         let mut waiting_since = None;
         while let Err(error) = self.check() {
@@ -121,10 +130,13 @@ impl Quorum {
         Ok(())
     }
 
-    /// How long it may take for recreated disks to restore the quorum, if they are going to.
+    /// How long it may take for those to restore the quorum, if they are going to.
     fn returns_within(&self) -> Option<Duration> {
-        let Access::ReadWrite { repair_delay: Some(delay) } = self.access() else { return None };
         self.check_may_add_members().ok()?;
+        if self.devices.has_excluded() {
+            return Some(self.devices.timeout());
+        }
+        let Access::ReadWrite { repair_delay: Some(delay) } = self.access() else { return None };
         self.devices.has_quorum_with_lost().then_some(delay.saturating_add(self.devices.timeout()))
     }
 
@@ -151,9 +163,22 @@ impl Quorum {
         let (voters, mut witnesses) = (self.devices.roster().voters(), self.witnesses.lock());
         voters.check(|slot| stored.contains(&slot), majority)?;
         // While `k` witnesses stayed claimed, nobody else could do either.
-        if check_witnesses(&witnesses, &voters, &self.devices).is_err() {
+        let readable = self.devices.readable();
+        let among = |witnesses: &BTreeSet<Attachment>, is_wanted: &dyn Fn(&Member) -> bool| {
+            readable
+                .iter()
+                .filter(|it| witnesses.contains(&it.attachment) && is_wanted(it))
+                .map(|it| it.attachment)
+                .collect()
+        };
+        let is_locked = |member: &Member| member.device.has_locks();
+        if check_witnesses(&among(&witnesses, &is_locked), &voters, &self.devices).is_err() {
             let found = find_journal(&self.devices, None, |_| ())?;
+            // A disk with no locks shuts the last writer out only by its stamp.
+            let is_fenced = |member: &Member| is_locked(member) || stored.contains(&member.slot);
+            check_witnesses(&among(&found.witnesses, &is_fenced), &voters, &self.devices)?;
             if found.live.head() != head || !found.voters.sets().eq(voters.sets()) {
+                self.is_superseded.store(true, Ordering::SeqCst);
                 return Err(PoolError::Superseded);
             }
             *witnesses = found.witnesses;

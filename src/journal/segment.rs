@@ -1,14 +1,11 @@
 //! One file's worth of journal records, and reading it back from whichever disks have it.
 
 use super::encryption::parse_entries;
-use crate::backend::DiskError;
+use crate::backend::{DiskError, MAX_SEGMENT};
 use crate::devices::{Attachment, DeviceSet, Member};
 use crate::error::{PoolError, Result};
 use crate::format::{JournalEntry, Lsn, Object, SegmentId};
 use crate::prelude::*;
-
-/// Far above what is ever written: a segment's own limit, plus one largest record.
-const MAX_FILE: usize = 256 << 20;
 
 #[derive(Clone)]
 pub struct Segment {
@@ -36,7 +33,7 @@ impl SegmentCopy {
             if cold {
                 disk.uncache(Object::Segment(id));
             }
-            let read = || disk.read_up_to(Object::Segment(id), MAX_FILE);
+            let read = || disk.read_up_to(Object::Segment(id), MAX_SEGMENT);
             read().or_else(|_| read())
         });
         let bytes = match read.wait() {

@@ -3,19 +3,22 @@
 //! Only a writer's first commit and a change of voters wait for this, so otherwise a hung disk that is no
 //! replica holds up no other.
 
+use super::live::LiveJournal;
 use super::state::Journal;
 use crate::backend::{self, Backend, DiskError, Superblock, put_superblock};
 use crate::devices::{Attachment, History, Member, check_writes, majority};
 use crate::error::Result;
 use crate::format::{
     Features, Label, Object, SegmentId, Slot, Stamp, StampFile, Term, Voters, Watermarks,
-    WrappedKey,
+    WrappedKey, Writer,
 };
 use crate::prelude::*;
 
 pub struct Stamper {
     journal: Arc<Journal>,
     last_round: Mutex<StampRound>,
+    /// A trim that waits for the end of its grace: when it was asked for, and the journal then.
+    next_trim: Mutex<Option<(Instant, Arc<LiveJournal>)>>,
 }
 
 /// What a round of stamps said, and to which members.
@@ -23,12 +26,13 @@ pub struct Stamper {
 struct StampRound {
     watermarks: Watermarks,
     voters: Option<Voters>,
+    writer: Option<Writer>,
     members: BTreeSet<Attachment>,
 }
 
 impl Stamper {
     pub fn new(journal: Arc<Journal>) -> Self {
-        Self { journal, last_round: Mutex::default() }
+        Self { journal, last_round: Mutex::default(), next_trim: Mutex::default() }
     }
 
     /// Stamps the members with a new writer's term, and returns those that took it.
@@ -71,7 +75,10 @@ impl Stamper {
         for _ in 0..2 {
             let (now, voters) =
                 (self.journal.devices().watermarks(), self.journal.devices().voters_to_stamp());
-            let is_stamped = |round: &StampRound| round.watermarks == now && round.voters == voters;
+            let writer = self.journal.devices().writer();
+            let is_stamped = |round: &StampRound| {
+                round.watermarks == now && round.voters == voters && round.writer == writer
+            };
             if now.commit_lsn != self.journal.live().head() || !is_stamped(&self.last_round.lock())
             {
                 self.restamp(&[]);
@@ -91,16 +98,33 @@ impl Stamper {
         }
     }
 
-    /// Restamps, and then deletes the segments that the stamps no longer need.
+    /// Restamps, and then deletes the segments that the stamps no longer need, now or after their grace.
     pub fn restamp_and_trim(&self) {
+        let live = self.journal.live();
         self.restamp(&[]);
-        if !self.may_stamp() {
-            return;
+        self.next_trim.lock().get_or_insert((Instant::now(), live));
+        self.trim_if_due();
+    }
+
+    pub fn trim_if_due(&self) {
+        let due =
+            || self.next_trim.lock().take_if(|(asked, _)| asked.elapsed() >= self.journal.grace());
+        while let Some((_, live)) = due().filter(|_| self.may_stamp()) {
+            let now = self.journal.live();
+            if now.root.base != live.root.base
+                && now.root.base.number <= self.journal.devices().watermarks().commit_lsn.number
+            {
+                self.next_trim.lock().get_or_insert((Instant::now(), now));
+            }
+            self.trim(live);
         }
-        let (live, writable) = (self.journal.live(), self.journal.devices().writable());
-        let epoch = self.journal.devices().watermarks().term.epoch;
+    }
+
+    fn trim(&self, live: Arc<LiveJournal>) {
+        let (writable, epoch) =
+            (self.journal.devices().writable(), self.journal.devices().watermarks().term.epoch);
         let is_dead = move |id: &SegmentId| {
-            let is_newer = id.epoch == epoch && id.first > live.head().number;
+            let is_newer = *id > SegmentId { epoch, first: live.head().number };
             !is_newer && live.segments.iter().all(|segment| segment.id != *id)
         };
         let results = self.journal.devices().call_each(writable.iter(), move |disk| {
@@ -126,11 +150,13 @@ impl Stamper {
         let (features, voters) =
             (Features::of(devices.features().version()), devices.voters_to_stamp());
         let (key, is_current) = (devices.wrapped_key(), self.journal.quorum().is_active());
+        let writer = devices.writer();
         let news = News {
             features,
             watermarks: watermarks.clone(),
             voters: voters.clone(),
             key,
+            writer: writer.clone(),
             is_current,
         };
         let calls = writable.iter().map(|member| {
@@ -148,7 +174,7 @@ impl Stamper {
         });
         let mut stamped = BTreeSet::new();
         for (member, call) in calls.collect_vec() {
-            match call.wait() {
+            match call.wait_for_write() {
                 Ok((old_copy, damaged)) => {
                     devices.faults().report_other_files(member.slot, damaged);
                     devices.note_stamped(member, old_copy);
@@ -166,7 +192,7 @@ impl Stamper {
         });
         // A disk that failed is either full or about to leave, so it is not asked again at once.
         let members = writable.iter().map(|member| member.attachment).collect();
-        *last_round = StampRound { watermarks, voters, members };
+        *last_round = StampRound { watermarks, voters, writer, members };
         stamped
     }
 }
@@ -178,6 +204,7 @@ struct News {
     watermarks: Watermarks,
     voters: Option<Voters>,
     key: Option<WrappedKey>,
+    writer: Option<Writer>,
     /// Whether the writer is known to be the latest.
     is_current: bool,
 }
@@ -187,7 +214,7 @@ struct News {
 fn write_stamp(
     disk: &dyn Backend,
     member: &Member,
-    News { features, watermarks, voters, key, is_current }: News,
+    News { features, watermarks, voters, key, writer, is_current }: News,
     is_audited: bool,
 ) -> backend::Result<(bool, u64)> {
     let found = Superblock::read(disk)?;
@@ -206,6 +233,7 @@ fn write_stamp(
         stamp,
         voters,
         key: stored.into_iter().chain(key).max_by_key(|key| key.serial),
+        writer,
     };
     put_superblock(disk, &file, (!found.is_labelled(label)).then_some(label))?;
     Ok((file.stamp.old_copy, found.damaged_count()))

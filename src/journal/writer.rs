@@ -115,12 +115,17 @@ impl JournalWriter {
             if chosen.is_empty() {
                 break;
             }
-            let frame = entry.frame.clone();
-            let results = devices.call_each(&chosen, move |disk| {
-                disk.append(id, offset, &frame).map(|()| disk.space().ok())
-            });
-            for (member, result) in results {
-                match result {
+            let append = |member| {
+                let frame = entry.frame.clone();
+                (
+                    member,
+                    devices.submit(member, move |disk| {
+                        disk.append(id, offset, &frame).map(|()| disk.space().ok())
+                    }),
+                )
+            };
+            for (member, call) in chosen.iter().map(append).collect_vec() {
+                match call.wait_for_write() {
                     Ok(space) => {
                         // Writers must hear at once if this has taken from the reserve.
                         self.journal.devices().note_space(member, space);
@@ -137,22 +142,16 @@ impl JournalWriter {
         }
 
         let have = replicas.len();
-        let current = self.live.segments.pop_if(|segment| segment.id == id);
         if have < need {
             // Those that were tried may have some of the record now, and need a fresh copy.
-            self.live
-                .segments
-                .extend(current.map(|s| Segment { replicas: &s.replicas - &tried, ..s }));
+            if let Some(current) = self.live.segments.last_mut().filter(|segment| segment.id == id)
+            {
+                current.replicas.retain(|replica| !tried.contains(replica));
+            }
             return Err(if full { PoolError::Full } else { PoolError::NoQuorum { have, need } });
         }
-        let (len, is_unreadable) =
-            (offset + entry.frame.len() as u64, current.is_some_and(|s| s.is_unreadable));
-        self.live.segments.push(Segment { id, last: entry.lsn, len, replicas, is_unreadable });
+        self.live.push(id, entry, replicas);
         self.appendable = true;
-        if let Some(root) = &entry.record.root {
-            self.live.segments.retain(|segment| segment.last.number > root.base.number);
-            self.live.root = Arc::new(root.clone());
-        }
         Ok(())
     }
 
@@ -208,7 +207,7 @@ impl JournalWriter {
                 let object = Object::Segment(segment.id);
                 let put =
                     self.journal.devices().submit(member, move |disk| disk.put(object, &[&bytes]));
-                put.wait().map_err(|error| PoolError::Disk(member.slot, error))?;
+                put.wait_for_write().map_err(|error| PoolError::Disk(member.slot, error))?;
                 segment.replicas.insert(member.attachment);
             }
         }

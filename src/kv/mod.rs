@@ -36,6 +36,8 @@ pub struct KvStore {
     latest: Mutex<Latest>,
     /// Readers hold the one of their view's phase. Nobody waits to read-lock the current one.
     readers: [RwLock<()>; 2],
+    /// Only records of another process change the keys.
+    is_following: AtomicBool,
 }
 
 #[derive(Default)]
@@ -72,9 +74,9 @@ pub struct BegunCommit<'a> {
 impl KvStore {
     pub fn new(index: Index) -> Result<Self> {
         let snapshots = index.get(&keys::snapshot_state())?.unwrap_or_default();
-        let (latest, (writer, readers)) =
+        let (latest, (writer, readers, is_following)) =
             (Mutex::new(Latest { snapshots, ..Latest::default() }), Default::default());
-        Ok(Self { index: Arc::new(index), writer, latest, readers })
+        Ok(Self { index: Arc::new(index), writer, latest, readers, is_following })
     }
 
     pub fn index(&self) -> &Index {
@@ -127,6 +129,39 @@ impl KvStore {
         self.index.reopen()
     }
 
+    pub fn is_following(&self) -> bool {
+        self.is_following.load(Ordering::SeqCst)
+    }
+
+    /// Refuses all transactions from now on. Drops the changes that have not been committed, and returns them.
+    pub fn begin_following(&self) -> Result<PackedChanges> {
+        let _writer = self.writer.lock();
+        let snapshots = self.index.get(&keys::snapshot_state())?.unwrap_or_default();
+        let mut latest = self.latest.lock();
+        let Layers { pending, committing } = Arc::unwrap_or_clone(mem::take(&mut latest.layers));
+        (latest.pending, latest.snapshots) = (latest.pending.emptied(), snapshots);
+        self.is_following.store(true, Ordering::SeqCst);
+        Ok(PackedChanges::of(iter_changes(&pending.union(committing))))
+    }
+
+    /// Applies another process's record, which the journal has published. Readers see all of it or none.
+    pub fn follow(&self, changes: &PackedChanges, lsn: Lsn) -> Result<()> {
+        let locked = self.lock();
+        let mut view = self.view(&self.latest.lock());
+        changes
+            .iter()
+            .filter(|(key, _)| !key.is_empty())
+            .for_each(|(key, value)| view.change(key, value));
+        let snapshots = view.get(&keys::snapshot_state())?.unwrap_or_default();
+        let (own, pending) = (mem::take(&mut view.own), view.pending);
+        drop(view);
+        let mut latest = self.latest.lock();
+        Arc::make_mut(&mut latest.layers).add(own);
+        (latest.pending, latest.snapshots) = (pending, snapshots);
+        drop(latest);
+        self.finish_commit(&locked.begin_commit().wait_for_readers().changes, lsn)
+    }
+
     /// Moves the changes of a commit to the index, now that the journal has them at `lsn`.
     pub fn finish_commit(&self, changes: &PackedChanges, lsn: Lsn) -> Result<()> {
         self.index.apply(changes, lsn)?;
@@ -158,6 +193,9 @@ impl<'a> LockedKv<'a> {
         // The view goes first, so that the map is changed in place unless a reader has it.
         let (snapshots, (changes, mut pending, effects)) = (txn.snapshots(), txn.into_parts());
         if !changes.is_empty() {
+            if self.store.is_following() {
+                return Err(PoolError::Follower.into());
+            }
             pending.count_txn();
             self.store.index.note_use();
         }

@@ -1,13 +1,14 @@
-//! Checks each call, and makes it on the directory.
+//! Checks each call, and makes it on the disk.
 
 use super::budget::Budget;
 use super::context::{CallContext, Result};
 use super::leases::{ClaimKind, Leases};
+use super::place::ServedPlace;
 use super::repairs::Repairs;
 use crate::backend::*;
 use crate::format::{FormatVersion, Object};
 use crate::prelude::*;
-use crate::sys::{Buffer, IoStats};
+use crate::sys::Buffer;
 
 pub struct CallHandler {
     pub budget: Budget,
@@ -24,7 +25,12 @@ fn reply_with(payload: Bytes) -> Outgoing {
 }
 
 /// A client leaves it to the server to refuse a disk that is too new for the client.
-fn probe_answer(found: ProbeResult, clients: FormatVersion) -> ProbeAnswer {
+fn probe_answer(
+    found: ProbeResult,
+    clients: FormatVersion,
+    is_bucket: bool,
+    is_leased: bool,
+) -> ProbeAnswer {
     let found = match found {
         ProbeResult::Labelled { label, .. } if label.version() > clients => {
             ProbeResult::TooNew(format!(
@@ -34,7 +40,12 @@ fn probe_answer(found: ProbeResult, clients: FormatVersion) -> ProbeAnswer {
         }
         found => found,
     };
-    ProbeAnswer { found, newest_format: FormatVersion::NEWEST }
+    ProbeAnswer {
+        found,
+        newest_format: FormatVersion::NEWEST,
+        is_bucket,
+        is_leased: Some(is_leased),
+    }
 }
 
 /// A request with its payload, if all its sizes are sound.
@@ -61,9 +72,8 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
         Call::Check { shard, .. } | Call::Write { change: WriteOp::Copy { shard, .. }, .. } => {
             (shard.len <= MAX_PAYLOAD).then_some(())
         }
-        Call::Write { change: WriteOp::Append { offset, .. }, .. } => {
-            u32::try_from(*offset).ok().map(drop)
-        }
+        Call::Write { change: WriteOp::Append { offset, .. }, .. }
+        | Call::ReadAppended { offset, .. } => u32::try_from(*offset).ok().map(drop),
         Call::Help { assignment, shard, .. } => fits(assignment, Some(shard), &[]),
         Call::Receive { assignment, message_refs } => fits(assignment, None, message_refs),
         Call::Write {
@@ -75,12 +85,8 @@ pub fn parse_request(message: Bytes) -> Option<(Request, Bytes)> {
 }
 
 impl CallHandler {
-    pub fn new(root: &Path, key: Arc<ClusterKey>) -> Self {
-        Self { budget: Budget::default(), leases: Leases::new(root), repairs: Repairs::new(key) }
-    }
-
-    pub fn io_stats(&self) -> IoStats {
-        self.leases.stats.clone()
+    pub fn new(place: ServedPlace, key: Arc<ClusterKey>) -> Self {
+        Self { budget: Budget::default(), leases: Leases::new(place), repairs: Repairs::new(key) }
     }
 
     pub fn sweep(&self) {
@@ -92,9 +98,15 @@ impl CallHandler {
     pub fn answer(&self, call: Call, payload: Bytes, context: &CallContext) -> Result<Outgoing> {
         let (leases, repairs, disk) = (&self.leases, &self.repairs, &*self.leases.disk(context));
         Ok(match call {
-            Call::Survey => reply(DirectoryInfo::survey(&leases.root)?),
-            Call::Probe { mount_point, newest_format } => {
-                reply(probe_answer(leases.probe(disk, &mount_point)?, newest_format))
+            Call::Survey => reply(leases.place.survey()?),
+            Call::Probe { mount_point, newest_format, is_fresh } => {
+                is_fresh.then(|| disk.forget_probe());
+                reply(probe_answer(
+                    leases.probe(disk, &mount_point)?,
+                    newest_format,
+                    !disk.has_locks(),
+                    leases.is_held(),
+                ))
             }
             Call::Claim(known_term) => reply(leases.claim(context, ClaimKind::Member(known_term))?),
             Call::Prepare { mount_point } => {
@@ -109,9 +121,15 @@ impl CallHandler {
                 reply_with(disk.read(object, &ranges)?)
             }
             Call::ReadUpTo { object, limit } => {
-                let limit = disk.len_of(object)?.min(limit).min(MAX_PAYLOAD);
+                let limit = disk.most_bytes_from(object, 0)?.min(limit).min(MAX_PAYLOAD);
                 context.permit.charge(limit)?;
                 reply_with(disk.read_up_to(object, limit)?.into())
+            }
+            Call::ReadAppended { segment, offset } => {
+                context.permit.charge(
+                    disk.most_bytes_from(Object::Segment(segment), offset)?.min(MAX_SEGMENT),
+                )?;
+                reply_with(disk.read_appended(segment, offset)?.into())
             }
             Call::Uncache(object) => {
                 disk.uncache(object);
@@ -171,10 +189,7 @@ impl CallHandler {
                 disk.install(&assignment, shard.with(checksum), (partial, exchanges))
             }
             WriteOp::Copy { shard, checksum, .. } => shard.with(checksum).install(disk, &payload),
-            WriteOp::Erase => {
-                erase(&self.leases.root, context.pool);
-                Ok(())
-            }
+            WriteOp::Erase => self.leases.place.erase(context.pool),
         })
     }
 }

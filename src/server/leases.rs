@@ -1,21 +1,24 @@
-//! Who may write to the directory: one claim at a time, and none from before the disk's epoch.
+//! Who may write to the disk: one claim at a time, and none from before the disk's epoch.
 //!
 //! Safety does not depend on time. The lease only keeps a working mount from being pushed out.
 
 use super::context::{CallContext, OpenConnection, Result};
+use super::place::ServedPlace;
 use crate::backend::{self, *};
 use crate::format::{Epoch, KnownTerm, PoolId};
 use crate::prelude::*;
-use crate::sys::IoStats;
 
 /// A lease lapses after this much silence. A mount renews it with each probe, also in standby.
-const LEASE_TIME: Duration = Duration::from_secs(10);
+const LEASE_TIME: Duration = Duration::from_secs(7);
 /// A write that is this far behind the latest is refused, since it may have been made already.
 const REMEMBERED_WRITES: usize = 4096;
 
+/// Lets a test show that its check would notice two writers. A release build has no such switch.
+static IS_FENCE_OFF: LazyLock<bool> =
+    LazyLock::new(|| cfg!(debug_assertions) && std::env::var_os("COOPFS_TEST_NO_FENCE").is_some());
+
 pub struct Leases {
-    pub root: PathBuf,
-    pub stats: IoStats,
+    pub place: ServedPlace,
     lease: Mutex<Option<Arc<Lease>>>,
     /// Read-locked by each write, so that none of an old claim lands after a new one is granted.
     writing: RwLock<()>,
@@ -26,7 +29,7 @@ struct Lease {
     claim_id: ClaimId,
     /// The latest that it knew of when it made its claim.
     epoch: Option<Epoch>,
-    disk: Arc<LocalDisk>,
+    disk: Arc<dyn Backend>,
     /// When it was last heard from, and on which connection. `None` once it has let go.
     renewed: Mutex<Option<(Instant, Weak<OpenConnection>)>>,
     outcomes: Mutex<BTreeMap<u64, WriteOutcome>>,
@@ -64,44 +67,35 @@ impl Lease {
 }
 
 impl Leases {
-    pub fn new(root: &Path) -> Self {
-        Self {
-            root: root.to_owned(),
-            stats: IoStats::default(),
-            lease: Mutex::default(),
-            writing: RwLock::default(),
-        }
-    }
-
-    fn unclaimed(&self, pool: PoolId) -> Arc<LocalDisk> {
-        // Each call that depends on the real mount point names it.
-        Arc::new(
-            LocalDisk::new(&self.root, pool, RequiredPath::MountPoint("/".into()))
-                .counting_in(&self.stats),
-        )
+    pub fn new(place: ServedPlace) -> Self {
+        Self { place, lease: Mutex::default(), writing: RwLock::default() }
     }
 
     /// Renews the lease, if this is the claim that holds.
     fn lease(&self, context: &CallContext) -> Option<Arc<Lease>> {
         let holds =
             |it: &Arc<Lease>| (it.pool, Some(it.claim_id)) == (context.pool, context.claim_id);
-        let lease = self.lease.lock().clone().filter(holds)?;
+        let lease = self
+            .lease
+            .lock()
+            .clone()
+            .filter(|it| holds(it) || *IS_FENCE_OFF && context.claim_id.is_some())?;
         *lease.renewed.lock().as_mut()? = (Instant::now(), context.open.clone());
         Some(lease)
     }
 
-    /// The directory as this caller has it, claimed or not.
-    pub fn disk(&self, context: &CallContext) -> Arc<LocalDisk> {
-        self.lease(context).map_or_else(|| self.unclaimed(context.pool), |it| it.disk.clone())
+    pub fn is_held(&self) -> bool {
+        self.lease.lock().clone().is_some_and(|lease| lease.is_active())
     }
 
-    /// Looks only at directories that the served one lies in, whatever `mount_point` says.
-    pub fn probe(&self, disk: &LocalDisk, mount_point: &str) -> Result<ProbeResult> {
+    /// The disk as this caller has it, claimed or not.
+    pub fn disk(&self, context: &CallContext) -> Arc<dyn Backend> {
+        self.lease(context).map_or_else(|| self.place.disk(context.pool), |it| it.disk.clone())
+    }
+
+    pub fn probe(&self, disk: &dyn Backend, mount_point: &str) -> Result<ProbeResult> {
         let found = disk.probe()?;
-        let why_missing = || match self.root.ancestors().find(|it| *it == Path::new(mount_point)) {
-            Some(path) => RequiredPath::MountPoint(path.into()).why_missing(),
-            None => Some(format!("its directory is no longer under {mount_point:?}")),
-        };
+        let why_missing = || self.place.why_missing(mount_point);
         let why_missing = matches!(found, ProbeResult::Blank { .. }).then(why_missing).flatten();
         Ok(why_missing.map_or(found, ProbeResult::Unusable))
     }
@@ -109,12 +103,14 @@ impl Leases {
     pub fn claim(&self, context: &CallContext, kind: ClaimKind) -> Result<()> {
         let (pool, claim_id) = (context.pool, context.claim_id.ok_or(WireError::Gone)?);
         let known_term = if let ClaimKind::Member(term) = kind { term } else { None };
-        let disk = self.unclaimed(pool);
-        let stored = check_fence(&disk, known_term)?;
+        let disk = self.place.disk(pool);
+        let stored = check_fence(&*disk, known_term)?;
         // A mount that has been replaced must not keep disks from its successor.
         let begun = known_term.filter(|ours| !ours.is_proposed).map(|ours| ours.term.epoch);
         let stays = |last: &Lease| {
-            last.is_active() && (stored.is_none() || begun <= stored.max(last.epoch))
+            !*IS_FENCE_OFF
+                && last.is_active()
+                && (stored.is_none() || begun <= stored.max(last.epoch))
         };
         let check_free = || match self.lease.lock().as_deref().map(|last| (last, last.claim_id)) {
             Some((last, id)) if id.client != claim_id.client && stays(last) => {
@@ -134,9 +130,9 @@ impl Leases {
             return Ok(());
         }
         // The last leaseholder may have stamped it since the first look.
-        check_fence(&disk, known_term)?;
+        check_fence(&*disk, known_term)?;
         if let ClaimKind::Blank(at) = kind
-            && !matches!(self.probe(&disk, at)?, ProbeResult::Blank { .. })
+            && !matches!(self.probe(&*disk, at)?, ProbeResult::Blank { .. })
         {
             return Err(WireError::Gone);
         }
@@ -176,11 +172,14 @@ impl Leases {
         &self,
         number: u64,
         context: &CallContext,
-        change: impl FnOnce(&LocalDisk) -> backend::Result<()>,
+        change: impl FnOnce(&dyn Backend) -> backend::Result<()>,
     ) -> Result<()> {
         let _shared =
             self.writing.try_read_until(context.deadline.into_std()).ok_or(WireError::Timeout)?;
         let lease = self.lease(context).ok_or(WireError::Gone)?;
+        if *IS_FENCE_OFF {
+            return Ok(change(&*lease.disk)?);
+        }
         let mut outcomes = lease.outcomes.lock();
         outcomes.entry(number).or_default();
         if outcomes.len() > REMEMBERED_WRITES {
@@ -188,12 +187,12 @@ impl Leases {
         }
         let outcome = outcomes.get(&number).ok_or(WireError::Timeout)?.clone();
         drop(outcomes);
-        outcome.get_or_init(|| Ok(change(&lease.disk)?)).clone()
+        outcome.get_or_init(|| Ok(change(&*lease.disk)?)).clone()
     }
 }
 
 /// The fence is the disk's own stamp, so it outlives the server. Returns its epoch, if it was read.
-fn check_fence(disk: &LocalDisk, known_term: Option<KnownTerm>) -> Result<Option<Epoch>> {
+fn check_fence(disk: &dyn Backend, known_term: Option<KnownTerm>) -> Result<Option<Epoch>> {
     let Some(ours) = known_term else { return Ok(None) };
     match Superblock::read(disk)?.stamp().map(|stamp| stamp.watermarks.term) {
         Some(stored) if ours.yields_to(stored) => Err(WireError::Fenced(stored.epoch)),

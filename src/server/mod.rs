@@ -1,9 +1,10 @@
-//! Serves one directory: takes connections that prove the key, and calls that fit the bounds.
+//! Serves one disk: takes connections that prove the key, and calls that fit the bounds.
 
 mod budget;
 mod calls;
 mod context;
 mod leases;
+mod place;
 mod repairs;
 #[cfg(test)]
 mod tests;
@@ -26,12 +27,12 @@ use tonic::server::Grpc;
 
 pub use calls::{CallHandler, parse_request};
 use context::{CallContext, OpenConnection};
+pub use place::ServedPlace;
 #[cfg(test)]
 pub use tests::sample_requests;
 
 use crate::backend::*;
 use crate::prelude::*;
-use crate::sys::IoStats;
 
 /// Enough for a mount, and a peer in every other slot of the widest pool, twice over.
 const MAX_CONNECTIONS: usize = 512;
@@ -48,26 +49,23 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Server {
     runtime: Option<Runtime>,
     pub address: SocketAddr,
-    pub stats: IoStats,
 }
 
 impl Server {
-    /// `root` is canonical, and need not exist.
-    pub fn start(root: &Path, address: &str, key: Arc<ClusterKey>) -> io::Result<Self> {
+    pub fn start(place: ServedPlace, address: &str, key: Arc<ClusterKey>) -> io::Result<Self> {
         let runtime = new_runtime()?;
         let listener = runtime.block_on(TcpListener::bind(address))?;
         let (address, handler) =
-            (listener.local_addr()?, Arc::new(CallHandler::new(root, key.clone())));
-        let stats = handler.io_stats();
-        runtime.spawn(accept(listener, key.server.clone().into(), handler.clone()));
+            (listener.local_addr()?, Arc::new(CallHandler::new(place, key.clone())));
+        runtime.spawn(accept(listener, key.clone(), handler.clone()));
         runtime.spawn(async move {
             loop {
                 sleep(SWEEP_INTERVAL).await;
-                let handler = handler.clone();
-                let _ = tokio::task::spawn_blocking(move || handler.sweep()).await;
+                let (handler, key) = (handler.clone(), key.clone());
+                let _ = tokio::task::spawn_blocking(move || (handler.sweep(), key.current())).await;
             }
         });
-        Ok(Self { runtime: Some(runtime), address, stats })
+        Ok(Self { runtime: Some(runtime), address })
     }
 }
 
@@ -78,7 +76,7 @@ impl Drop for Server {
     }
 }
 
-async fn accept(listener: TcpListener, tls: TlsAcceptor, handler: Arc<CallHandler>) {
+async fn accept(listener: TcpListener, key: Arc<ClusterKey>, handler: Arc<CallHandler>) {
     let [handshakes, connections] =
         [MAX_HANDSHAKES, MAX_CONNECTIONS].map(|n| Arc::new(Semaphore::new(n)));
     loop {
@@ -87,10 +85,10 @@ async fn accept(listener: TcpListener, tls: TlsAcceptor, handler: Arc<CallHandle
             continue;
         };
         let Ok(handshake) = handshakes.clone().try_acquire_owned() else { continue };
-        let (tls, connections, handler) = (tls.clone(), connections.clone(), handler.clone());
+        let (key, connections, handler) = (key.clone(), connections.clone(), handler.clone());
         tokio::spawn(async move {
             // Anyone can cause these, so they are kept out of the usual log.
-            if let Err(error) = serve_connection(stream, tls, handshake, connections, handler).await
+            if let Err(error) = serve_connection(stream, key, handshake, connections, handler).await
             {
                 log::debug!("the connection from {peer} has ended: {error}");
             }
@@ -100,14 +98,23 @@ async fn accept(listener: TcpListener, tls: TlsAcceptor, handler: Arc<CallHandle
 
 async fn serve_connection(
     stream: TcpStream,
-    tls: TlsAcceptor,
+    key: Arc<ClusterKey>,
     handshake: OwnedSemaphorePermit,
     connections: Arc<Semaphore>,
     handler: Arc<CallHandler>,
 ) -> Result<(), Box<dyn std::error::Error>> {
     stream.set_nodelay(true)?;
-    let stream = timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await??;
+    let keys = key.last_seen();
+    let stream =
+        timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(keys.server.clone()).accept(stream)).await??;
     drop(handshake);
+    let presented = stream
+        .get_ref()
+        .1
+        .peer_certificates()
+        .and_then(<[_]>::first)
+        .ok_or("it has shown no key")?
+        .clone();
     let open = Arc::new(connections.try_acquire_owned()?);
     let service = hyper::service::service_fn(|request| {
         let answer = answer(handler.clone(), Arc::downgrade(&open), request);
@@ -123,7 +130,15 @@ async fn serve_connection(
         .keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .serve_connection(TokioIo::new(stream), service);
-    Ok(connection.await?)
+    let peer_is_trusted = async {
+        while key.last_seen().trusts(&presented) {
+            sleep(SWEEP_INTERVAL).await;
+        }
+    };
+    tokio::select! {
+        ended = connection => Ok(ended?),
+        () = peer_is_trusted => Err("its key has been taken out of the key file".into()),
+    }
 }
 
 /// Refuses by the headers alone, before it takes in any of the message.

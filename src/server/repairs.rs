@@ -43,7 +43,7 @@ impl Repairs {
 
     pub fn help(
         &self,
-        disk: &LocalDisk,
+        disk: &dyn Backend,
         assignment: &Assignment,
         shard: Shard,
         max_gap: usize,
@@ -59,7 +59,7 @@ impl Repairs {
 
     pub fn receive(
         &self,
-        disk: &LocalDisk,
+        disk: &dyn Backend,
         assignment: &Assignment,
         incoming: IncomingMessages,
         context: &CallContext,

@@ -77,12 +77,16 @@ impl Fetcher {
         }
         let whole = 0..source.stripe.record.code.shard_len();
         let cost = whole.len().max(LEAST_PREFETCH_COST);
-        (all.values().map(|(_, cost)| cost).sum::<usize>() + cost <= PREFETCH_BYTES).then(|| {
-            let job = self.ask(source, vec![whole]).detach();
-            let prefetch = Arc::new(Prefetch(Mutex::new(PrefetchState::Awaited(job))));
-            all.insert(id, (Arc::downgrade(&prefetch), cost));
-            prefetch
-        })
+        // Behind a slow link, more would only make the calls time out.
+        let is_congested = source.member.is_remote() && self.devices.is_congested();
+        (!is_congested
+            && all.values().map(|(_, cost)| cost).sum::<usize>() + cost <= PREFETCH_BYTES)
+            .then(|| {
+                let job = self.ask(source, vec![whole]).detach();
+                let prefetch = Arc::new(Prefetch(Mutex::new(PrefetchState::Awaited(job))));
+                all.insert(id, (Arc::downgrade(&prefetch), cost));
+                prefetch
+            })
     }
 
     fn ask<'a>(&'a self, source: ShardAt<'a>, ranges: Ranges) -> MemberIo<'a, Blocks> {

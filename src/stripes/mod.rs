@@ -17,6 +17,7 @@ mod stripe;
 mod traffic;
 mod unpack;
 mod verify;
+mod window;
 
 pub use decode::concat_pieces;
 pub use fetch::Prefetch;

@@ -4,6 +4,7 @@
 use super::mirror::Mirrors;
 use super::pack::Packer;
 use super::stripe::Stripe;
+use super::window::SendWindow;
 use crate::backend::{self, BLOCK, ChecksumTable, DiskError, STANDING_RESERVE};
 use crate::code::{Code, Geometry};
 use crate::crypto::{Cipher, KeyUse};
@@ -99,13 +100,19 @@ fn code_for(geometry: Geometry, len: usize) -> (Code, usize) {
 pub struct StripeWriter {
     devices: Arc<DeviceSet>,
     mirrors: Mirrors,
+    window: SendWindow,
     /// The pool's setting.
     codec: Mutex<Codec>,
 }
 
 impl StripeWriter {
     pub(super) fn new(devices: Arc<DeviceSet>) -> Self {
-        Self { mirrors: Mirrors::new(devices.clone()), devices, codec: Mutex::default() }
+        Self {
+            mirrors: Mirrors::new(devices.clone()),
+            devices,
+            window: SendWindow::default(),
+            codec: Mutex::default(),
+        }
     }
 
     pub fn codec(&self) -> Codec {
@@ -169,7 +176,12 @@ impl StripeWriter {
             }
             slots.retain(|&slot| shortfall == Shortfall::Shard || working.contains(slot));
             let data = data.for_geometry(narrowed(geometry, slots.len()));
-            let shards = self.store_shards((id, checksum), &data, &slots, &working, &mut full)?;
+            let mut store =
+                || self.store_shards((id, checksum), &data, &slots, &working, &mut full);
+            let is_heavy =
+                data.len > stripe_capacity(geometry) / 2 && working.iter().any(Member::is_remote);
+            let shards =
+                if is_heavy { self.window.send(devices.timeout(), store) } else { store() }?;
             let record = StripeRecord {
                 purpose,
                 checksum,
@@ -238,7 +250,7 @@ impl StripeWriter {
 
         let mut shards = Vec::with_capacity(n);
         for (mut shard, call) in writes {
-            match call.map(|(member, call)| (member, call.wait())) {
+            match call.map(|(member, call)| (member, call.wait_for_write())) {
                 Some((member, Ok(space))) => {
                     self.devices.note_space(member, space);
                     shard.holder = member.identity.holder;

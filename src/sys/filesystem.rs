@@ -27,6 +27,10 @@ pub struct FilesystemId {
 }
 
 impl FilesystemId {
+    /// For an object store, by a hash of its name.
+    pub fn of_store(hash: u128) -> Self {
+        Self { kind: u32::from_be_bytes(*b"S3  "), uuid: Some(hash.to_le_bytes()) }
+    }
     pub fn of(directory: &Path) -> io::Result<Self> {
         let file = File::open(directory)?;
         let kind = fstatfs(&file)?.f_type as u32;

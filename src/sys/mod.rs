@@ -10,6 +10,7 @@ mod io_stats;
 pub mod mounts;
 mod process;
 mod text;
+mod text_file;
 mod watch;
 
 pub use buffer::{Buffer, LARGE};
@@ -18,6 +19,7 @@ pub use credentials::as_self;
 pub use filesystem::{FilesystemId, FsStats, MACHINE, device_id, uncache};
 pub use io_stats::{IoStats, IoTimer, Operation};
 pub use mounts::{AllMounts, Mount, SeenMount, is_mount_point, mount_point_of};
-pub use process::{has_secrets, keep_secrets, process_name};
+pub use process::{has_secrets, host_name, keep_secrets, process_name};
 pub use text::{escape, escape_path, in_words, parse_duration, printable};
+pub use text_file::TextFile;
 pub use watch::DirectoryWatch;

@@ -8,6 +8,10 @@ pub fn process_name(pid: u32) -> String {
     String::from_utf8_lossy(&name).trim_end().into()
 }
 
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
 static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
 
 /// Keeps this process's memory out of core dumps, and from other processes of its user.

@@ -128,7 +128,7 @@ impl Audit<'_> {
 
             // Some may have been discarded only just now.
             volume.commit()?;
-            volume.deleter().add(&mut stripes);
+            volume.deleter().add(&mut stripes, Duration::ZERO);
             volume.deleter().delete_discarded();
         }
     }

@@ -31,6 +31,8 @@ const SHORT_BACKOFF: Duration = Duration::from_secs(5);
 const LONG_BACKOFF: Duration = Duration::from_secs(300);
 /// Threads that seal stripes. Each spends most of its time waiting for flushes.
 const SEALERS: usize = 4;
+/// A program that calls `fsync` again sooner than this confirms its own records.
+const CONFIRM_AFTER: Duration = Duration::from_millis(20);
 const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
 const MERGE_INTERVAL: Duration = Duration::from_secs(1);
 /// By then the disks' filesystems have made a deletion durable by themselves.
@@ -130,7 +132,10 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
         Ok(PROBE_INTERVAL)
     })?;
     let mut standby = StandbyTask::new();
-    runner.add("standby", LONG_BACKOFF, move |fs, stop| standby.step(fs.volume(), stop))?;
+    runner.add("standby", LONG_BACKOFF, move |fs, stop| match fs.volume().is_following() {
+        true => Ok(LONG_BACKOFF),
+        false => standby.step(fs.volume(), stop),
+    })?;
     let mut flush_is_due = every(FLUSH_INTERVAL);
     runner.add("index", LONG_BACKOFF, move |fs, _| {
         if flush_is_due() {
@@ -152,7 +157,13 @@ fn add_reader_tasks(runner: &mut Runner) -> io::Result<()> {
 fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
     runner.add_writer("commit", SHORT_BACKOFF, move |fs, _| {
         fs.volume().try_record_faults()?;
-        fs.volume().commit_if_due().and(fs.volume().committer().replicate_journal())?;
+        fs.volume().review_grace();
+        let committed = fs
+            .volume()
+            .committer()
+            .confirm(CONFIRM_AFTER)
+            .and_then(|()| fs.volume().commit_if_due());
+        committed.and(fs.volume().committer().replicate_journal())?;
         Ok(TICK)
     })?;
     let (mut restamp_is_due, mut check_is_due) =
@@ -160,6 +171,7 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
     runner.add_writer("stamp", SHORT_BACKOFF, move |fs, _| {
         let volume = fs.volume();
         volume.stamper().stamp_arrivals();
+        volume.stamper().trim_if_due();
         if restamp_is_due() {
             volume.stamper().restamp_if_behind();
             if volume.is_writable() && volume.is_idle() && !volume.devices().standby().is_on() {

@@ -1,6 +1,6 @@
 //! Works on several stripes at once.
 
-use crate::devices::DeviceSet;
+use crate::devices::{DeviceSet, Member};
 use crate::prelude::*;
 use crate::stripes::stripe_capacity;
 
@@ -35,7 +35,7 @@ impl Concurrency {
         let factor = readable.count().div_ceil(devices.geometry().n()).clamp(1, MAX_WIDTH_FACTOR);
         match readable.iter().filter(|member| member.is_remote()).count() {
             0 => Self::local(devices),
-            servers if servers == readable.count() => remote * factor,
+            _ if readable.iter().all(Member::is_server) => remote * factor,
             _ => remote,
         }
     }

@@ -1,6 +1,7 @@
 //! Puts a pool that nobody uses in standby, and watches over its disks meanwhile.
 
 use super::runner::{STANDBY_TICK, Stop};
+use crate::devices::ProbeDepth;
 use crate::error::PoolError;
 use crate::fs::Result;
 use crate::prelude::*;
@@ -55,7 +56,7 @@ fn stand_by(volume: &Volume, stop: &Stop) -> io::Result<()> {
     let (watch, (ended, notifier)) = (Arc::new(DirectoryWatch::new()?), io::pipe()?);
     let interval = if devices.watch_all(&watch) { STANDBY_TICK } else { PROBE_INTERVAL };
     // This sees what happened before the watches were in place.
-    devices.probe_all(devices.timeout());
+    devices.probe(ProbeDepth::Read, devices.timeout());
     if stop.is_set() || volume.is_writable() && !volume.is_settled() {
         return Ok(());
     }
@@ -66,7 +67,7 @@ fn stand_by(volume: &Volume, stop: &Stop) -> io::Result<()> {
         && !watch.wait(&ended, interval)?
     {
         if standby.is_on() {
-            devices.probe_all(PROBE_INTERVAL);
+            devices.probe(ProbeDepth::Read, PROBE_INTERVAL);
         }
     }
     log::debug!("the standby has ended");

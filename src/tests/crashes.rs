@@ -37,7 +37,8 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
         (rng.random_range(1..scale), rng.random_range(0..=size.min(1_200_000) + 100));
     let other = *[params, (n + 1, k, k, h), (n + 1, k + 1, k + 1, h)].choose(rng).unwrap();
     let [first, second] = [(); 2].map(|()| rng.random_range(0..12));
-    match rng.random_range(0..80) {
+    match rng.random_range(0..86) {
+        80.. => Op::Follow,
         75..78 => Op::Preallocate { file, offset, len: 3 * len },
         78 => Op::AppendOnly { file, len },
         79 => Op::Whiteout { from: file, to },
@@ -88,7 +89,9 @@ fn random_op(model: &mut Model, params @ (n, k, _, h): Params) -> Op {
 fn synced_files_survive_random_crashes_with_disks_and_index_lost() {
     for (seed, params) in runs(0..8, GEOMETRIES.len()) {
         let (first, last) = FORMATS[seed as usize % FORMATS.len()];
-        let mut pool = if first == V2 && seed % 2 == 0 {
+        let mut pool = if seed % 6 == 3 && params.0 < 6 {
+            TestPool::on_buckets(params)
+        } else if first == V2 && seed % 2 == 0 {
             TestPool::encrypted(params)
         } else {
             TestPool::of_version(params, first)
@@ -147,6 +150,7 @@ fn scenario(rng: &mut StdRng) -> Vec<Op> {
     vec![
         Op::Append { file: 0, len: len() },
         Op::Sync,
+        Op::Follow,
         Op::Append { file: 1, len: 2 * len() + 20_000 },
         Op::Append { file: 0, len: len() },
         Op::Sync,
@@ -188,6 +192,7 @@ fn resizing_scenario(rng: &mut StdRng, params @ (n, k, _, h): Params) -> Vec<Op>
         append(2),
         Op::Sync,
         Op::Add,
+        Op::Follow,
         Op::Rebalance,
         append(1),
         Op::Sync,
@@ -235,6 +240,7 @@ fn snapshot_scenario(rng: &mut StdRng) -> Vec<Op> {
         Op::Rollback(0),
         Op::Repair,
         Op::Receive { file: 1 },
+        Op::Follow,
         Op::DeleteSnapshot(1),
         Op::Send(0, 3),
         Op::Close,
@@ -246,6 +252,8 @@ enum Scenario {
     Usual(Formats),
     Resizing,
     Snapshots,
+    /// The usual one, on buckets. The request that a crash interrupts lands later, and one that fails has landed.
+    Buckets,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -268,6 +276,7 @@ fn sweep(
         Scenario::Usual(formats) => {
             (formats, scenario(rng), Model::new(seed).victims(&TestPool::new(params), &[0]))
         }
+        Scenario::Buckets => ((V2, V2), scenario(rng), vec![0]),
         Scenario::Resizing => ((V2, V2), resizing_scenario(rng, params), vec![1]),
         Scenario::Snapshots => ((V2, V2), snapshot_scenario(rng), vec![0]),
     };
@@ -275,10 +284,10 @@ fn sweep(
     let wiped = &wiped[..wiped.len().min(params.3)];
     let run = |point: u64| {
         let context = format!("{params:?}, {kind:?}, seed {seed}, {fault:?} at {point}");
-        let mut pool = if kind == Scenario::Snapshots {
-            TestPool::encrypted(params)
-        } else {
-            TestPool::of_version(params, first)
+        let mut pool = match kind {
+            Scenario::Snapshots => TestPool::encrypted(params),
+            Scenario::Buckets => TestPool::on_buckets(params),
+            _ => TestPool::of_version(params, first),
         };
         let mut model = Model::new(seed << 32 | point);
         model.version = first;
@@ -322,13 +331,23 @@ fn sweep(
         assert_no_leaks(&pool, &fs, &context);
         struck
     };
-    (0..).take_while(|&point| run(point)).count() as u64
+    // Requests are slow and many, so the usual run takes a sample of them.
+    let stride = match (kind, fault) {
+        _ if std::env::var_os("COOPFS_SEEDS").is_some() => 1,
+        (Scenario::Buckets, Fault::Crash) => 7,
+        (Scenario::Buckets, Fault::Failure) => 41,
+        _ => 1,
+    };
+    (0..).step_by(stride).find(|&point| !run(point)).unwrap()
 }
 
 fn sweep_all(fault: Fault) {
     let mut total = 0;
-    let kinds =
-        FORMATS.map(Scenario::Usual).into_iter().chain([Scenario::Resizing, Scenario::Snapshots]);
+    let kinds = FORMATS.map(Scenario::Usual).into_iter().chain([
+        Scenario::Resizing,
+        Scenario::Snapshots,
+        Scenario::Buckets,
+    ]);
     for ((seed, params), kind) in runs(0..1, 2).cartesian_product(kinds) {
         // The usual run has time for the widest geometry only once, and then takes in both formats. An error
         // costs twice as much, since the scenario goes on after it.
@@ -344,7 +363,7 @@ fn sweep_all(fault: Fault) {
         assert!(points > 100, "{params:?} has only {points} points");
         total += points;
         println!(
-            "{fault:?}: seed {seed} on {params:?}, {kind:?}, held at {points} points; {total} so far"
+            "{fault:?}: seed {seed} on {params:?}, {kind:?}, held up to point {points}; {total} so far"
         );
     }
 }

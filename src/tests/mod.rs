@@ -8,6 +8,7 @@ mod consistency;
 mod content;
 mod crashes;
 mod encryption;
+mod followers;
 mod history;
 mod holes;
 mod index;
@@ -44,7 +45,10 @@ use pool::*;
 use trees::*;
 
 use crate::admin::{DiskState, PoolState, Status};
-use crate::backend::{BLOCK, ChecksumTable, Costs, FaultPlan, FaultyDisk, Medium, SkippedFlush};
+use crate::backend::{
+    BLOCK, Backend, BucketDisk, ChecksumTable, Costs, FaultPlan, FaultyDisk, FaultyStore, Medium,
+    SkippedFlush,
+};
 use crate::code::Geometry;
 use crate::crypto::Passphrase;
 use crate::daemon::{ControlReply, ControlRequest, Job};
@@ -52,8 +56,8 @@ use crate::devices::{Device, DeviceSet, DiskSettings, MemberOrigin};
 use crate::error::PoolError;
 use crate::format::*;
 use crate::fs::{
-    Caller, Difference, Fact, FilePosition, Fs, FsError, Name, NewInode, RenameMode, Result,
-    SetAttributes, SizeMode, SnapshotError, StreamReader, XattrMode, paths_in, wrong_facts,
+    Caller, Difference, Fact, FilePosition, Followed, Fs, FsError, Name, NewInode, RenameMode,
+    Result, SetAttributes, SizeMode, SnapshotError, StreamReader, XattrMode, paths_in, wrong_facts,
 };
 use crate::fuzz;
 use crate::journal::Access;

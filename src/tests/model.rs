@@ -24,6 +24,18 @@ fn files_under(fs: &Fs, root: Ino) -> Result<Files> {
     names_in(fs, root).into_iter().filter(|name| !is_whiteout(name)).map(read).collect()
 }
 
+fn state_of(fs: &Fs, context: &str) -> State {
+    let records = fs.snapshots().records().expect(context);
+    let roots = records.iter().map(|it| Ino::ROOT.in_snapshot(it.snapshot.id));
+    let snapshots = roots.map(|root| files_under(fs, root).expect(context)).collect();
+    State { live: files_under(fs, Ino::ROOT).expect(context), snapshots }
+}
+
+fn poll(follower: &Fs) -> Result<()> {
+    follower.volume().devices().probe_all(DiskSettings::DEFAULT_TIMEOUT);
+    follower.follow(Duration::MAX, &mut Followed::default())
+}
+
 fn is_whiteout(fs: &Fs, name: Name) -> bool {
     find(fs, name).and_then(|ino| fs.attributes(ino)).is_ok_and(|it| it.kind == Kind::CharDevice)
 }
@@ -123,7 +135,8 @@ pub enum Op {
     Scrub,
     Repair,
     Close,
-    /// This and those below need [`Model::apply_to`].
+    /// Has a follower catch up, and compares it. This and those below need [`Model::apply_to`].
+    Follow,
     Add,
     /// The disk at this place among those that are active.
     Remove(usize),
@@ -162,6 +175,7 @@ pub struct Model {
     /// Those that a crash may leave, if a change has not been acknowledged.
     passphrases: Vec<Passphrase>,
     may_have_leftovers: bool,
+    follower: Option<Arc<Fs>>,
 }
 
 impl Model {
@@ -176,6 +190,7 @@ impl Model {
             rotational,
             passphrases: Vec::new(),
             may_have_leftovers: false,
+            follower: None,
         }
     }
 
@@ -479,6 +494,7 @@ impl Model {
                 self.passphrases.clear();
                 Ok(())
             }
+            Op::Follow => self.follow(pool, fs),
             Op::Add => add_disk(pool, fs),
             Op::Remove(at) => remove(fs, &[active()[at % active().len()]]),
             Op::Rebalance => {
@@ -508,6 +524,38 @@ impl Model {
         }
     }
 
+    fn follow(&mut self, pool: &TestPool, writer: &Fs) -> Result<()> {
+        let confirm = || writer.volume().committer().confirm(Duration::ZERO);
+        writer.volume().commit().and_then(|()| confirm().or_else(|_| confirm()))?;
+        if pool.plan.has_crashed() || !self.passphrases.is_empty() {
+            return Ok(());
+        }
+        self.expect_synced();
+        // A mount opens the pool anew when disks are added, or the records that it needs have been trimmed.
+        let (asked, head) = (Instant::now(), writer.volume().live_journal().head().number);
+        let has_caught_up = |it: &Arc<Fs>| {
+            let mut is_sound =
+                it.volume().devices().slots().len() == pool.disks.len() && poll(it).is_ok();
+            // It learns of new voters from the stamps, which it reads once a second.
+            let is_behind = || {
+                it.volume().live_journal().head().number + 1 < head
+                    || it.volume().current_as_of() < Some(asked)
+                    || it.volume().devices().available().is_err()
+            };
+            while is_sound && is_behind() {
+                assert!(asked.elapsed() < Duration::from_secs(60), "the follower is stuck");
+                thread::sleep(Duration::from_millis(10));
+                is_sound = poll(it).is_ok();
+            }
+            is_sound
+        };
+        let follower =
+            self.follower.take().filter(has_caught_up).unwrap_or_else(|| pool.follow().unwrap());
+        assert!(state_of(&follower, "the follower") == *self.state(), "the follower differs");
+        self.follower = Some(follower);
+        Ok(())
+    }
+
     /// Gives a command again that has failed, as its user would: for the same disk, and not if it took effect.
     pub fn retry(&mut self, pool: &mut TestPool, fs: &Arc<Fs>, op: Op) -> Result<()> {
         let roster = fs.volume().devices().roster();
@@ -521,14 +569,7 @@ impl Model {
 
     /// Fails unless the pool is in a state that a crash may leave.
     pub fn survivor(&self, fs: &Fs, context: &str) -> State {
-        let roots = fs
-            .snapshots()
-            .records()
-            .expect(context)
-            .into_iter()
-            .map(|it| Ino::ROOT.in_snapshot(it.snapshot.id));
-        let snapshots = roots.map(|root| files_under(fs, root).expect(context)).collect();
-        let found = State { live: files_under(fs, Ino::ROOT).expect(context), snapshots };
+        let found = state_of(fs, context);
         assert!(
             self.states.contains(&found),
             "{context}: a state that never was, or was synced over"
@@ -550,6 +591,14 @@ impl Model {
         victims: &[usize],
         context: &str,
     ) -> Arc<Fs> {
+        // The crash may undo their clearing.
+        self.may_have_leftovers = true;
+        pool.plan.crash();
+        let shown = self
+            .follower
+            .as_ref()
+            .filter(|it| poll(it).is_ok())
+            .map(|it| it.volume().live_journal().head());
         self.crash(pool);
         assert_version_1_is_not_misled(pool, context);
         let mut away = Vec::new();
@@ -564,6 +613,13 @@ impl Model {
         self.passphrases.extend(pool.passphrase.clone());
         let fs = self.open_with_either_passphrase(pool).expect(context);
         self.survivor(&fs, context);
+        let live = fs.volume().live_journal();
+        let is_kept =
+            |lsn: Lsn| lsn.number <= live.head().number && !live.lineage().contradicts(lsn);
+        assert!(
+            shown.is_none_or(is_kept),
+            "{context}: the follower has shown a commit that is lost"
+        );
 
         // It may crash again while it recovers.
         pool.plan.crash_after(self.rng.random_range(0..200));
@@ -571,6 +627,11 @@ impl Model {
         drop(fs);
         self.crash(pool);
         pool.unplug(&[]);
+        if pool.has_buckets {
+            // A request that lands late can make one attempt fail, which a mount then makes again.
+            let _ = repair(&pool.open());
+            pool.disks.iter().for_each(|disk| disk.lock().bucket.land_delayed(u64::MAX));
+        }
         let fs = self.open_with_either_passphrase(pool).expect(context);
         self.passphrases.clear();
         repair(&fs).expect(context);

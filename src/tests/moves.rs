@@ -91,7 +91,10 @@ fn a_deleted_file_is_moved_only_while_it_is_held() {
         pool.bytes_read();
         fs.compactor().compact(&Vec::from_iter(pool.stripes_on(0)), || false).unwrap();
         assert_eq!(pool.bytes_read() >= file.content.len(), is_held);
-        assert!(fs.read(file.ino, 0, u32::MAX).unwrap() == file.content);
+        match fs.read(file.ino, 0, u32::MAX) {
+            Ok(found) => assert!(is_held && found == file.content),
+            Err(error) => assert!(!is_held && matches!(error, FsError::Stale)),
+        }
     }
 }
 

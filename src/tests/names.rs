@@ -78,7 +78,8 @@ fn a_deleted_file_lives_while_it_is_held_and_not_past_a_crash() {
     let fs = pool.open();
     fs.volume().restore_redundancy().unwrap();
     fs.close().unwrap();
-    assert!(matches!(fs.attributes(ino), Err(FsError::NotFound)));
+    assert!(matches!(fs.attributes(ino), Err(FsError::Stale)));
+    assert_eq!(fs.inode_count().unwrap(), 1);
     assert!(pool.stripes_on(0).is_empty());
 }
 

@@ -17,6 +17,7 @@ pub struct TestPool {
     /// With none, the index is in memory, and so is rebuilt at every opening.
     pub index: Option<TempDir>,
     pub passphrase: Option<Passphrase>,
+    pub has_buckets: bool,
 }
 
 impl TestPool {
@@ -25,33 +26,38 @@ impl TestPool {
     }
 
     pub fn of_version(params: Params, version: FormatVersion) -> Self {
-        Self::build(params, version, params.0, params.0, None)
+        Self::blank(params, params.0).formatted(version, params.0)
     }
 
     pub fn encrypted(params: Params) -> Self {
-        Self::build(params, FormatVersion::NEWEST, params.0, params.0, Some(passphrase(0)))
+        Self { passphrase: Some(passphrase(0)), ..Self::blank(params, params.0) }
+            .formatted(FormatVersion::NEWEST, params.0)
+    }
+
+    pub fn on_buckets(params: Params) -> Self {
+        Self { has_buckets: true, ..Self::blank(params, params.0) }
+            .formatted(FormatVersion::NEWEST, params.0)
     }
 
     /// A disk's domain is its slot's number, modulo `domains`.
     pub fn wide(params: Params, disks: usize, domains: usize) -> Self {
-        Self::build(params, FormatVersion::NEWEST, disks, domains, None)
+        Self::blank(params, disks).formatted(FormatVersion::NEWEST, domains)
     }
 
-    fn build(
-        (n, k, d, h): Params,
-        version: FormatVersion,
-        disks: usize,
-        domains: usize,
-        passphrase: Option<Passphrase>,
-    ) -> Self {
-        let pool = Self {
+    fn blank((n, k, d, h): Params, disks: usize) -> Self {
+        Self {
             id: PoolId(uuid::Uuid::new_v4()),
             geometry: Geometry::new(n, k, d, h).unwrap(),
             disks: (0..disks).map(|_| Arc::default()).collect(),
             plan: Arc::default(),
             index: None,
-            passphrase,
-        };
+            passphrase: None,
+            has_buckets: false,
+        }
+    }
+
+    fn formatted(self, version: FormatVersion, domains: usize) -> Self {
+        let (disks, pool) = (self.disks.len(), self);
         label_new_pool(
             &pool.devices(DiskSettings::WRITING).unwrap(),
             version,
@@ -74,17 +80,49 @@ impl TestPool {
     }
 
     pub fn device(&self, medium: &Arc<Mutex<Medium>>) -> Arc<Device> {
-        let disk = FaultyDisk::new(self.id, medium.clone(), self.plan.clone());
-        Device::new("disk".into(), Arc::new(disk), DiskSettings::DEFAULT_TIMEOUT)
+        Device::new(
+            "disk".into(),
+            self.backend(medium, self.plan.clone()),
+            DiskSettings::DEFAULT_TIMEOUT,
+        )
+    }
+
+    fn backend(&self, medium: &Arc<Mutex<Medium>>, plan: Arc<FaultPlan>) -> Arc<dyn Backend> {
+        match self.has_buckets {
+            true => Arc::new(BucketDisk::on(FaultyStore(medium.clone(), plan), self.id)),
+            false => Arc::new(FaultyDisk::new(self.id, medium.clone(), plan)),
+        }
+    }
+
+    /// As `mount --follow` would on another machine, which the planned faults leave alone.
+    pub fn follow(&self) -> Result<Arc<Fs>> {
+        let (id, geometry, index, passphrase) = (self.id, self.geometry, None, None);
+        let other = Self {
+            id,
+            geometry,
+            disks: self.disks.clone(),
+            plan: Arc::default(),
+            index,
+            passphrase,
+            ..*self
+        };
+        let volume = open_volume(
+            &other.devices(DiskSettings::OBSERVING)?,
+            IndexOptions::default(),
+            Access::ReadOnly,
+            self.passphrase.as_ref(),
+        )?;
+        let fs = Fs::open(volume)?;
+        fs.begin_following().map(|_| fs.into())
     }
 
     fn volume(&self, settings: DiskSettings) -> crate::error::Result<Volume> {
-        let access = match settings.may_write {
+        let access = match settings.access == crate::devices::DiskAccess::Write {
             true => Access::ReadWrite { repair_delay: None },
             false => Access::ReadOnly,
         };
         let directory = self.index_path();
-        let index = IndexOptions { directory: directory.as_deref(), on_rebuild: None };
+        let index = IndexOptions { directory: directory.as_deref(), ..IndexOptions::default() };
         open_volume(&self.devices(settings)?, index, access, self.passphrase.as_ref())
     }
 
@@ -135,6 +173,18 @@ impl TestPool {
     }
 
     pub fn stripes_on(&self, disk: usize) -> BTreeSet<StripeId> {
+        if self.has_buckets {
+            let backend = self.backend(&self.disks[disk], Arc::default());
+            let next =
+                |page: &Vec<StripeId>| Some(backend.list_shards(page.last()?.next()).unwrap());
+            return std::iter::successors(
+                Some(backend.list_shards(StripeId::default()).unwrap()),
+                next,
+            )
+            .flatten()
+            .collect();
+        }
+
         let shard = |object: &Object| if let Object::Shard(id) = object { Some(*id) } else { None };
         self.disks[disk].lock().objects.keys().filter_map(shard).collect()
     }

@@ -18,6 +18,8 @@ use crate::prelude::*;
 
 /// A full pool makes one if it would free this much, or a 256th of the checkpoint if that is more.
 const LEAST_GAIN_WHEN_FULL: u64 = 64 << 10;
+/// In a bucket each record is an object, which a mount must list and a checkpoint delete.
+const MAX_RECORDS_IN_BUCKETS: u64 = 4096;
 const IDLE_SEGMENTS: usize = 16;
 /// Each mount begins a segment, and the disks may be full for lack of inodes.
 const IDLE_SEGMENTS_WHEN_FULL: usize = 2;
@@ -84,7 +86,9 @@ impl Checkpointer {
         if journal > (2 * limit).min(headroom.max(*IDLE_JOURNAL_BYTES.start())) {
             return (Urgency::Overdue, scope);
         }
-        if journal > limit || live.has_unreadable_segment() {
+        let records = live.head().number.saturating_sub(live.root.base.number);
+        let has_many_objects = records > MAX_RECORDS_IN_BUCKETS && devices.has_buckets();
+        if journal > limit || has_many_objects || live.has_unreadable_segment() {
             return (Urgency::Due, scope);
         }
         let least_gain = (size / 256).max(LEAST_GAIN_WHEN_FULL);

@@ -13,6 +13,7 @@ use crate::prelude::*;
 
 /// A commit puts up to this much of an open stripe in the journal, and seals one that has more.
 const MAX_TAIL: usize = 512 << 10;
+
 /// A write that fails for lack of disks is tried this often, since each attempt finds some gone.
 const ATTEMPTS: usize = 4;
 
@@ -38,6 +39,8 @@ struct CommitState {
     writer: JournalWriter,
     /// A commit that has failed so far. It is finished before any other is begun.
     unfinished: Option<Commit>,
+    /// When the last record was acknowledged, unless it is empty.
+    unconfirmed: Option<Instant>,
 }
 
 struct Commit {
@@ -49,7 +52,7 @@ struct Commit {
 impl Committer {
     pub fn new(journal: Arc<Journal>, kv: Arc<KvStore>, buffer: Arc<WriteBuffer>) -> Self {
         let writer = JournalWriter::new(journal.clone());
-        let state = Mutex::new(CommitState { writer, unfinished: None });
+        let state = Mutex::new(CommitState { writer, unfinished: None, unconfirmed: None });
         let (stamper, store) = (Stamper::new(journal.clone()), journal.stripes());
         let (sealer, deleter) = (
             Sealer::new(store.clone(), kv.clone(), buffer.clone()),
@@ -73,6 +76,34 @@ impl Committer {
     /// Returns once all that users have changed is durable. Callers that overlap share a commit.
     pub(super) fn commit_user_changes(&self) -> Result<()> {
         self.commit_up_to(self.kv.pending().last_user_txn)
+    }
+
+    pub(super) fn has_committed_user_changes(&self) -> bool {
+        self.is_durable(self.kv.pending().last_user_txn)
+    }
+
+    /// Appends an empty record, which shows followers that the one before it was acknowledged, if no other has
+    /// followed that one for `idle`. A commit that is under way will do that too.
+    pub fn confirm(&self, idle: Duration) -> Result<()> {
+        let Some(mut state) = self.state.try_lock() else { return Ok(()) };
+        if state.unconfirmed.is_none_or(|at| at.elapsed() < idle)
+            || !self.journal.quorum().is_writable()
+        {
+            return Ok(());
+        }
+        if self.journal.devices().watermarks().commit_lsn == state.writer.live().head()
+            && state.unfinished.is_none()
+        {
+            // The stamps show it.
+            state.unconfirmed = None;
+            return Ok(());
+        }
+        if state.unfinished.is_none() {
+            let entry = state.writer.next_entry(None, Default::default(), Vec::new());
+            let last_txn = self.durable_txn.load(Ordering::SeqCst);
+            state.unfinished = Some(Commit { entry, discarded: Vec::new(), last_txn });
+        }
+        self.write_unfinished(&mut state)
     }
 
     /// Returns once every change so far is durable, bookkeeping too.
@@ -250,7 +281,8 @@ impl Committer {
             state.writer.append(&commit.entry)?;
         }
         self.kv.finish_commit(&commit.entry.record.changes, commit.entry.lsn)?;
-        self.deleter.add(&mut commit.discarded);
+        self.deleter.add(&mut commit.discarded, self.journal.grace());
+        state.unconfirmed = (!commit.entry.is_empty()).then(Instant::now);
         self.durable_txn.store(commit.last_txn, Ordering::SeqCst);
         state.unfinished = None;
         *self.failure.lock() = None;

@@ -1,6 +1,7 @@
 //! Reads files' bytes, from the write buffer or from sealed stripes.
 
 use super::buffer::WriteBuffer;
+use super::open_stripes::OpenStripes;
 use super::stripe_table::StripeTable;
 use crate::error::{PoolError, Result};
 use crate::format::{Codec, StripeRange, StripeRecord};
@@ -17,6 +18,8 @@ pub enum DataSource {
 pub struct DataReader {
     buffer: Arc<WriteBuffer>,
     store: Arc<StripeStore>,
+    /// Those of another process, which this one follows.
+    pub(super) followed: OpenStripes,
 }
 
 impl DataSource {
@@ -32,8 +35,8 @@ impl DataSource {
 }
 
 impl DataReader {
-    pub fn new(store: Arc<StripeStore>, buffer: Arc<WriteBuffer>) -> Self {
-        Self { store, buffer }
+    pub fn new(store: Arc<StripeStore>, buffer: Arc<WriteBuffer>, followed: OpenStripes) -> Self {
+        Self { store, buffer, followed }
     }
 
     /// Finds the bytes of an extent. `previous` saves decoding a record again when neighbours share
@@ -48,7 +51,14 @@ impl DataReader {
         let record = match previous {
             Some(DataSource::Sealed { pin, record, .. }) if pin.id == id => record.clone(),
             _ if let Some(bytes) = self.buffer.read(at) => return bytes.map(DataSource::Copied),
-            _ => Arc::new(StripeTable::of(view).get(id)?.ok_or(PoolError::NoRecord(id))?),
+            _ if let Some(record) = StripeTable::of(view).get(id)? => Arc::new(record),
+            _ => {
+                return self
+                    .followed
+                    .read(at)
+                    .map(DataSource::Copied)
+                    .ok_or(PoolError::NoRecord(id));
+            }
         };
         Ok(DataSource::Sealed { pin: self.store.pins().pin(id), record, at })
     }

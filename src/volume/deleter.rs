@@ -15,7 +15,8 @@ pub struct Deleter {
     store: Arc<StripeStore>,
     kv: Arc<KvStore>,
     buffer: Arc<WriteBuffer>,
-    due: Mutex<Vec<StripeId>>,
+    /// Each with the end of its grace.
+    due: Mutex<Vec<(StripeId, Instant)>>,
     /// Held from deciding what to delete until it has been.
     deleting: Mutex<()>,
     /// Oldest first.
@@ -34,9 +35,17 @@ impl Deleter {
         Self { store, kv, buffer, due, deleting, deleted }
     }
 
-    /// Takes stripes that have discarded shards.
-    pub fn add(&self, stripes: &mut Vec<StripeId>) {
-        self.due.lock().append(stripes);
+    /// Takes stripes that have discarded shards, to be deleted once the `grace` has passed.
+    pub fn add(&self, stripes: &mut Vec<StripeId>, grace: Duration) {
+        let end = Instant::now() + grace;
+        self.due.lock().extend(stripes.drain(..).map(|id| (id, end)));
+    }
+
+    /// For a caller who needs the space more than followers need the shards.
+    pub fn delete_without_grace(&self) {
+        let now = Instant::now();
+        self.due.lock().iter_mut().for_each(|(_, end)| *end = now);
+        self.delete_discarded();
     }
 
     /// Pins stripes that are to get shards on other disks. No deletion of theirs is under way then.
@@ -48,7 +57,9 @@ impl Deleter {
     /// Deletes all that it safely can now.
     pub fn delete_discarded(&self) {
         let _deleting = self.deleting.lock();
-        let due = mem::take(&mut *self.due.lock());
+        let now = Instant::now();
+        let due =
+            self.due.lock().extract_if(.., |(_, end)| *end <= now).map(|(id, _)| id).collect_vec();
         if due.is_empty() {
             return;
         }
@@ -61,7 +72,7 @@ impl Deleter {
                 Ok((!is_in_flight).then(|| unwanted(txn, id, &removed)).transpose()?.flatten())
             }) {
                 Ok(Some(slots)) => shards.extend(slots.into_iter().map(|slot| (slot, id))),
-                Ok(None) => self.due.lock().push(id),
+                Ok(None) => self.due.lock().push((id, now)),
                 Err::<_, PoolError>(error) => log::warn!("cannot delete stripe {id} yet: {error}"),
             }
         }

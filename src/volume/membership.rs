@@ -33,7 +33,7 @@ impl<'a> MembershipChange<'a> {
     pub fn begin(volume: &'a Volume) -> Result<Self> {
         volume.quorum().check_access()?;
         // A blank disk has no stamp to fence by, so the others must show that we may still write.
-        if volume.devices().has_servers() {
+        if volume.devices().has_remote_disks() {
             volume.devices().probe_all(volume.devices().timeout());
         }
         Ok(Self { volume, writer: volume.committer.lock_writer() })
@@ -96,7 +96,7 @@ pub fn label_new_pool(
     if let Some(passphrase) = passphrase {
         let key = PoolKey::generate(devices.pool());
         let wrapped = key.wrap(passphrase, 0);
-        devices.set_key(key, wrapped);
+        devices.set_key(key.into(), wrapped);
         devices.add_features(Features::ENCRYPTED);
     }
     devices.add_features(Features::of(version));

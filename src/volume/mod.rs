@@ -11,9 +11,11 @@ mod checkpointer;
 mod committer;
 mod data;
 mod deleter;
+mod follow;
 mod membership;
 mod merger;
 mod open;
+mod open_stripes;
 mod passphrase;
 mod resize;
 mod sealer;
@@ -59,6 +61,10 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(5);
 /// commit would cut its next stripe short, and short stripes cost more to repair.
 const EARLY_COMMIT: Duration = Duration::from_secs(4);
 const SEAL_IDLE_AFTER: Duration = Duration::from_secs(5);
+
+/// How long freed stripes and records are kept for followers, while the pool has this much room to spare.
+const GRACE: Duration = Duration::from_secs(2);
+const LEAST_ROOM_FOR_GRACE: i128 = 256 << 20;
 
 /// An unmount leaves a larger merge of the checkpoint's runs to the next mount.
 const MAX_MERGE_AT_CLOSE: u64 = 16 << 20;
@@ -261,7 +267,13 @@ impl Volume {
 
     /// Commits, and deletes the shards that this has freed.
     pub fn commit_and_delete(&self) -> Result<()> {
-        self.commit().map(|()| self.committer.deleter.delete_discarded())
+        self.commit().map(|()| self.committer.deleter.delete_without_grace())
+    }
+
+    /// Has what is freed from now on outlast the followers' use of it, if there is room for that.
+    pub fn review_grace(&self) {
+        let has_room = self.space.limits().for_users >= LEAST_ROOM_FOR_GRACE;
+        self.journal.set_grace(if has_room { GRACE } else { Duration::ZERO });
     }
 
     /// Commits if changes have waited long enough, if they free space, or if a writer would soon
@@ -295,7 +307,9 @@ impl Volume {
 
     /// The same for a caller who must not wait. It does nothing if too much waits to be committed.
     pub fn try_record_faults(&self) -> Result<()> {
-        let may = !self.devices().faults().is_empty() && !self.space.is_pending_full();
+        let may = !self.devices().faults().is_empty()
+            && !self.space.is_pending_full()
+            && !self.is_following();
         if may { self.kv.update(|txn| record_faults(txn, self.devices())) } else { Ok(()) }
     }
 
@@ -321,12 +335,17 @@ impl Volume {
 
     /// Makes users' changes durable, which is all that can fail, and then cleans up.
     pub fn close(&self) -> Result<()> {
+        if self.is_following() {
+            return Ok(());
+        }
         self.sync_own_changes()?;
         if self.is_writable() {
+            self.journal.set_grace(Duration::ZERO);
             let sealed = self.committer.seal_all();
             let cleaned = sealed.and_then(|()| self.checkpointer.checkpoint_if(Urgency::WhenIdle));
             let cleaned =
                 cleaned.and_then(|()| self.merger.merge_if_due(MAX_MERGE_AT_CLOSE, || false));
+            self.devices().update_history(|history| history.writer = None);
             let confirmed = self.confirm_deletions();
             match cleaned.and(confirmed) {
                 Ok(()) => self.space.shrink_reserves(),
@@ -336,9 +355,18 @@ impl Volume {
         Ok(())
     }
 
+    /// Like [`Self::close`], and leaves the cleaning up to the next writer, who is waiting.
+    pub fn hand_over(&self) -> Result<()> {
+        self.sync_own_changes()?;
+        self.devices().update_history(|history| history.writer = None);
+        self.committer.stamper.restamp_if_behind();
+        Ok(())
+    }
+
     /// Leaves no deletion, commit or stamp to be made later.
     pub fn confirm_deletions(&self) -> Result<()> {
-        self.committer.deleter.delete_discarded();
+        self.committer.deleter.delete_without_grace();
+        self.committer.stamper.trim_if_due();
         // With the stamps' flushes, the disks' filesystems commit the deletions too.
         self.committer.stamper.restamp_if_behind();
         self.committer.deleter.forget_deleted(Duration::ZERO);

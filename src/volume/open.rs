@@ -7,15 +7,14 @@ use super::checkpointer::Checkpointer;
 use super::committer::Committer;
 use super::data::DataReader;
 use super::merger::Merger;
+use super::open_stripes::OpenStripes;
 use super::settings::apply_settings;
 use super::space::SpaceAccount;
-use super::stripe_table::StripeTable;
+
 use crate::crypto::Passphrase;
 use crate::devices::{DeviceSet, SlotInfo};
 use crate::error::{PoolError, Result};
-use crate::format::{
-    FormatError, MAX_SLOTS, MAX_STRIPE_BYTES, Role, RunStripe, Slot, StripeId, Tail, keys,
-};
+use crate::format::{FormatError, MAX_SLOTS, Role, RunStripe, Slot, StripeId, keys};
 use crate::journal::{Access, FoundJournal, Journal, Quorum, check_witnesses, find_journal};
 use crate::kv::{Index, IndexOptions, KvStore, View};
 use crate::prelude::*;
@@ -28,7 +27,7 @@ pub fn open_volume(
     mode: Access,
     passphrase: Option<&Passphrase>,
 ) -> Result<Volume> {
-    let FoundJournal { live, lsns, witnesses, history, old_copies, voters } =
+    let FoundJournal { live, unconfirmed, lsns, witnesses, history, old_copies, voters } =
         find_journal(devices, passphrase, |voters| {
             devices.roster().set_voters(voters.clone());
             devices.roster().set_geometry(voters.seats.geometry);
@@ -37,7 +36,7 @@ pub fn open_volume(
     old_copies.into_iter().for_each(|slot| devices.mark_old_copy(slot));
     let quorum = Quorum::new(devices.clone(), mode, witnesses.clone());
     let store = StripeStore::new(devices.clone());
-    let journal = Journal::new(store.clone(), quorum, live);
+    let journal = Journal::new(store.clone(), quorum, live, unconfirmed);
     let index = Index::open(journal.clone(), index, &lsns).map_err(|error| match error {
         PoolError::Unreadable(id) if lacks_disks(&journal, id) => PoolError::MetadataAway,
         error => error,
@@ -48,7 +47,11 @@ pub fn open_volume(
     check_witnesses(&witnesses, &voters, devices)?;
 
     let buffer = Arc::new(WriteBuffer::new(journal.clone()));
-    kv.read(|view| restore_open_stripes(view, &journal, &buffer))?;
+    let open = kv.read(|view| OpenStripes::read_all(view, &journal))?;
+    if !devices.is_observer() {
+        let codec = kv.read(|view| view.get(&keys::settings()))?.unwrap_or_default().compress;
+        open.take().for_each(|(id, bytes)| buffer.restore(id, codec, &bytes));
+    }
 
     let space = Arc::new(SpaceAccount::new(journal.clone(), kv.clone(), buffer.clone()));
     let committer = Arc::new(Committer::new(journal.clone(), kv.clone(), buffer.clone()));
@@ -56,7 +59,7 @@ pub fn open_volume(
         Checkpointer::new(journal.clone(), kv.clone(), space.clone(), committer.clone());
     let checkpointer = Arc::new(checkpointer);
     let merger = Merger::new(checkpointer.clone());
-    let (data, appending) = (DataReader::new(store, buffer.clone()), Mutex::default());
+    let (data, appending) = (DataReader::new(store, buffer.clone(), open), Mutex::default());
     let volume = Volume {
         journal,
         kv,
@@ -83,7 +86,7 @@ fn lacks_disks(journal: &Journal, id: StripeId) -> bool {
 }
 
 /// Has the device set follow the journal on which slots there are, and who fills them.
-fn restore_roster(view: &View, devices: &DeviceSet) -> Result<()> {
+pub(super) fn restore_roster(view: &View, devices: &DeviceSet) -> Result<()> {
     let (roster, mut records) = (devices.roster(), BTreeMap::new());
     for entry in view.scan(&keys::disks(), &keys::disks()) {
         let (mut key, record) = entry?;
@@ -106,22 +109,5 @@ fn restore_roster(view: &View, devices: &DeviceSet) -> Result<()> {
     }
     roster
         .set_geometry(view.get(&keys::shape())?.map_or(devices.first_geometry(), |it| it.geometry));
-    Ok(())
-}
-
-fn restore_open_stripes(view: &View, journal: &Journal, buffer: &WriteBuffer) -> Result<()> {
-    let (table, mut open) = (StripeTable::of(view), BTreeMap::<StripeId, Vec<u8>>::new());
-    for tail in journal.live().tails(journal.devices()) {
-        let Tail { stripe, offset, bytes } = tail?;
-        if open.contains_key(&stripe) || table.is_in_use(stripe)? && table.get(stripe)?.is_none() {
-            let so_far = open.entry(stripe).or_default();
-            if offset != so_far.len() || offset + bytes.len() > MAX_STRIPE_BYTES {
-                return Err(FormatError::Damaged("the journal lacks part of an open stripe").into());
-            }
-            so_far.extend_from_slice(&bytes);
-        }
-    }
-    let codec = view.get(&keys::settings())?.unwrap_or_default().compress;
-    open.into_iter().for_each(|(id, bytes)| buffer.restore(id, codec, &bytes));
     Ok(())
 }

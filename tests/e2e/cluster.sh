@@ -10,6 +10,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 ip link set lo up
 mkdir served
 DISK=served/disk
+ADDRESS=127.0.0.1
 coopfs keygen key >/dev/null
 
 port() { echo $((7400 + $1)); }
@@ -17,7 +18,7 @@ port() { echo $((7400 + $1)); }
 # urls NUMBER...
 urls() {
     local number
-    for number; do echo "coopfs://127.0.0.1:$(port "$number")"; done
+    for number; do echo "coopfs://$ADDRESS:$(port "$number")"; done
 }
 
 is_listening() { [[ -n $(ss --no-header --listening --tcp "sport = $(port "$1")") ]]; }
@@ -27,11 +28,20 @@ serve() {
     local number
     for number; do
         # shellcheck disable=SC2086  # It is several words, or none.
-        ${LAUNCHER:-} "$COOPFS" serve "$DISK$number" --listen "127.0.0.1:$(port "$number")" \
+        ${LAUNCHER:-} "$COOPFS" serve "$DISK$number" --listen "$ADDRESS:$(port "$number")" \
             --key-file "${KEY:-key}" 2>>"server$number.log" &
         servers[number]=$!
     done
     for number; do eventually is_listening "$number"; done
+}
+
+has_own_network() { [[ $(readlink "/proc/$1/ns/net") != "$(readlink /proc/self/ns/net)" ]]; }
+
+# new_network NUMBER: the process at this place in $servers has a network and a host name of its own.
+new_network() {
+    unshare --net --uts sleep infinity &
+    servers[$1]=$!
+    eventually has_own_network $!
 }
 
 # signal NAME NUMBER...

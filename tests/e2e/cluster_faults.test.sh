@@ -72,7 +72,9 @@ same "$(shards)" "$sound"
 
 # A mount that works cannot be pushed out. One that was cut off can, and never writes again.
 # shellcheck disable=SC2046  # One word for each.
-take_over() { coopfs recover second $(urls {0..7}) --key-file key; }
+coopfs recover second $(urls {0..7}) --key-file key >/dev/null 2>&1
+mkdir mnt2
+take_over() { coopfs mount second mnt2; }
 exits 1 'in use' take_over
 echo first | dd of=mnt/owner conv=fsync status=none
 exec 3>>mnt/owner
@@ -80,8 +82,6 @@ first=$(field .pid)
 children+=("$first")
 kill -STOP "$first"
 eventually take_over >/dev/null 2>&1
-mkdir mnt2
-coopfs mount second mnt2
 echo second | dd of=mnt2/owner conv=fsync status=none
 coopfs umount mnt2
 # The fence is on the disks, so it outlives the servers.

@@ -14,7 +14,7 @@ exits 1 'inside the other' coopfs format pool a b a/inner
 exits 1 'not be inside' coopfs format a/pool a b c
 exits 1 'does not exist' coopfs format pool a b no/such
 exits 1 'give --key-file' coopfs format pool a b coopfs://host:7400
-exits 1 'coopfs://HOST:PORT' coopfs format pool a b s3://bucket
+exits 1 'coopfs://HOST:PORT' coopfs format pool a b ftp://bucket
 exits 2 'k <= d <= n-h; try n=8, k=5, d=6, h=2' coopfs format pool --disks 8 -d 7 --repair-group 2 -k 5
 exits 2 'at most 262144; try n=20, k=17, d=17' coopfs format pool --disks 20 -d 18
 exits 2 Usage coopfs format pool

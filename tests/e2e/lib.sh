@@ -21,7 +21,7 @@ cleanup() {
     local code=$? pid mount_point
     set +e
     cd /
-    ((code == 0)) || tail -n 30 "$WORK/pool/coopfs.log" >&2
+    ((code == 0 || code == 77)) || tail -n "${LOG_LINES:-30}" "$WORK"/{,host/?/}pool/{,followers/*/}coopfs.log >&2 2>/dev/null
     for mount_point in "${frozen[@]}"; do fsfreeze --unfreeze "$mount_point"; done
     for pid in "${servers[@]}"; do kill -CONT "$pid"; done 2>/dev/null
     for pid in "${children[@]}"; do kill -CONT "$pid" && kill "$pid"; done 2>/dev/null
@@ -46,6 +46,17 @@ coopfs() { "$COOPFS" "$@"; }
 fail() {
     echo "FAIL: $*" >&2
     exit 1
+}
+
+# needs PROGRAM...: skips the test without these, unless NO_SKIPS is set.
+needs() {
+    local program
+    for program; do
+        command -v "$program" >/dev/null && continue
+        echo "there is no $program" >&2
+        [[ -v NO_SKIPS ]] && exit 1
+        exit 77
+    done
 }
 
 # same ACTUAL EXPECTED

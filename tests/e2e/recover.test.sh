@@ -11,7 +11,10 @@ coopfs mount pool mnt
 fill 5000001
 pid=$(field .pid)
 exits 1 "process $pid has" coopfs recover pool d{0..7}
-exits 1 "process $pid has its disks" coopfs recover second d{0..7}
+exits 0 "writer:   process $pid on" coopfs recover second d{0..7}
+mkdir mnt2
+exits 1 "process $pid has its disks" coopfs mount second mnt2
+rm -r second
 eventually rm -r pool
 coopfs umount mnt
 has_exited "$pid"

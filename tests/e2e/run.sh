@@ -17,17 +17,19 @@ isolated() {
 run_one() {
     local started=$SECONDS verdict=ok output
     output=$(mktemp)
-    isolated timeout --kill-after 90 600 "./$1.test.sh" </dev/null >"$output" 2>&1 || verdict=FAILED
+    isolated timeout --kill-after 90 600 "./$1.test.sh" </dev/null >"$output" 2>&1 ||
+        if (($? == 77)); then verdict=SKIPPED; else verdict=FAILED; fi
     echo "e2e $1: $verdict in $((SECONDS - started)) s" >>"$output"
     cat "$output"
     rm "$output"
-    [[ $verdict == ok ]]
+    [[ $verdict != SKIPPED ]] || echo "$1" >>"$skipped"
+    [[ $verdict != FAILED ]]
 }
 
 names=("$@")
 # The longest go first, or they would end alone.
-((${#names[@]})) || mapfile -t names < <(printf '%s\n' {bad_replacements,programs,standby,cluster_fsx,large_file}.test.sh *.test.sh | awk '!seen[$0]++')
-running=0 failed=0
+((${#names[@]})) || mapfile -t names < <(printf '%s\n' {cluster_far,history,buckets,bucket_mix,failover,bad_replacements,programs,standby,cluster_fsx,large_file}.test.sh *.test.sh | awk '!seen[$0]++')
+running=0 failed=0 skipped=$(mktemp)
 reap() {
     wait -n || failed=$((failed + 1))
     running=$((running - 1))
@@ -38,5 +40,6 @@ for name in "${names[@]%.test.sh}"; do
     running=$((running + 1))
 done
 while ((running > 0)); do reap; done
-echo "$((${#names[@]} - failed)) passed, $failed failed"
+echo "$((${#names[@]} - failed - $(wc -l <"$skipped"))) passed, $failed failed, skipped: $(xargs <"$skipped" | grep . || echo none)"
+rm "$skipped"
 ((failed == 0))

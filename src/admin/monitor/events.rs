@@ -2,7 +2,7 @@
 //! changed.
 
 use crate::admin::status::{
-    Advice, DiskState, DiskStatus, PoolState, RepairMode, Status, Warning, WarningCode,
+    Advice, DiskState, DiskStatus, MountRole, PoolState, RepairMode, Status, Warning, WarningCode,
 };
 use crate::devices::Departure;
 use crate::format::Slot;
@@ -22,6 +22,8 @@ pub enum EventKind {
     Errors,
     /// The status has a kind of warning that it did not have.
     Warning,
+    /// The mount has become the writer or a follower, or has been fenced.
+    Role,
 }
 
 #[derive(Debug, Serialize)]
@@ -37,6 +39,7 @@ pub struct Event {
     previous_state: PoolState,
     tolerance: usize,
     writable: bool,
+    role: Option<MountRole>,
     warnings: Vec<Warning>,
     disk: Option<DiskChange>,
     next: Option<Advice>,
@@ -55,6 +58,7 @@ pub struct ChangeDetector {
     pool: Option<(PoolState, usize, bool)>,
     warnings: Option<Vec<WarningCode>>,
     disks: BTreeMap<Slot, DiskStatus>,
+    role: Option<MountRole>,
 }
 
 impl ChangeDetector {
@@ -73,6 +77,7 @@ impl ChangeDetector {
             previous_state: before.0,
             tolerance: status.tolerance,
             writable: status.writable,
+            role: status.role,
             warnings: status.warnings.clone(),
             disk,
             next: status.next.clone(),
@@ -97,6 +102,15 @@ impl ChangeDetector {
                 let summary = format!("{disk} is {}{reason}", now.state);
                 events.push(event(EventKind::Disk, summary, change()));
             }
+        }
+        if let (Some(before), Some(role)) = (mem::replace(&mut self.role, status.role), status.role)
+            && before != role
+        {
+            events.push(event(
+                EventKind::Role,
+                format!("the role of this mount is now {role}"),
+                None,
+            ));
         }
         if now != before {
             let problem = status.problem.as_ref().map_or(String::new(), |why| format!("; {why}"));

@@ -4,7 +4,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 use strum::IntoEnumIterator;
 
 use super::io_metrics::families;
-use crate::admin::status::{DiskState, PoolState, Status, WarningCode};
+use crate::admin::status::{DiskState, MountRole, PoolState, Status, WarningCode};
 use crate::devices::DeviceSet;
 use crate::prelude::*;
 use crate::sys::{IoStats, escape_path};
@@ -39,11 +39,24 @@ impl Metrics<'_> {
         let help = "1 for the pool's state, and 0 for the others";
         let states = PoolState::iter().map(|s| (vec![s.to_string()], (s == status.state).into()));
         self.add("state", help, &["state"], states.collect())?;
+        let roles =
+            MountRole::iter().map(|it| (vec![it.to_string()], (Some(it) == status.role).into()));
+        self.add(
+            "role",
+            "1 for the mount's role, and 0 for the others",
+            &["role"],
+            roles.collect(),
+        )?;
         let (capacity, scrub) = (status.capacity, status.scrub);
         let ready_spares = status.spares.iter().filter(|spare| spare.problem.is_none()).count();
         for (name, help, value) in [
             ("writable", "1 if the pool takes new data", Some(status.writable.into())),
             ("standby", "1 while the pool leaves its disks alone", Some(status.standby.into())),
+            (
+                "follower_lag_seconds",
+                "How far a follower may be behind",
+                status.lag_seconds.map(|it| it as u64),
+            ),
             ("tolerance", "How many more disks may fail", Some(status.tolerance as u64)),
             (
                 "domain_tolerance",

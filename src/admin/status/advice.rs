@@ -1,7 +1,7 @@
 //! The next thing for a pool's owner to do.
 
 use super::warnings::{self, WarningCode};
-use super::{DiskState, DiskStatus, IncomingDisk, PoolState, RepairMode, Status};
+use super::{DiskState, DiskStatus, IncomingDisk, MountRole, PoolState, RepairMode, Status};
 use crate::backend::DiskError;
 use crate::format::Role;
 use crate::prelude::*;
@@ -67,6 +67,22 @@ impl Advice {
             ),
             _ if status.warns_of(WarningCode::Fenced) && status.mount_point.is_some() => {
                 unmount("another mount has the pool now; unmount this one")
+            }
+            (PoolState::Degraded | PoolState::Repairing | PoolState::Damaged, _)
+                if let Some(writer) =
+                    status.writer.as_ref().filter(|it| Some(it.pid) != status.pid) =>
+            {
+                advise(
+                    &format!(
+                        "process {} on {} looks after the pool; ask there",
+                        writer.pid, writer.host
+                    ),
+                    "status",
+                    &[],
+                )
+            }
+            (PoolState::Degraded, _) if status.role == Some(MountRole::Follower) => {
+                watch("a follower repairs nothing; wait for a writer, or mount one")
             }
             (_, RepairMode::None) if !moved.is_empty() => unmount(&format!(
                 "{} only moved; nothing is recorded under -o ro, so unmount the pool first",

@@ -7,15 +7,21 @@ use super::{
 };
 use crate::devices::DeviceSet;
 use crate::error::PoolError;
-use crate::format::{Baselines, Placement, RepairTotals, Role, ScrubState, StripeId, keys};
+use crate::format::{Baselines, Placement, RepairTotals, Role, ScrubState, StripeId, Writer, keys};
 use crate::fs::{Fs, Result, inconsistencies, paths_in};
 use crate::prelude::*;
-use crate::sys::escape;
+use crate::sys::{escape, host_name, process_name};
 use crate::tasks::{RepairScope, Resize, lazy_wait, task_controls, unfinished_resizes};
 use crate::volume::{PoolSpace, StripeTable, settings};
 
 const VERSION: u32 = 1;
 const MAX_DAMAGED_FILES: usize = 1000;
+
+/// That one on another machine has ended shows only in its leases at servers.
+pub fn live_writer(devices: &DeviceSet) -> Option<Writer> {
+    let has_ended = |it: &Writer| it.host == host_name() && process_name(it.pid).is_empty();
+    devices.writer().filter(|writer| !has_ended(writer) && !devices.is_abandoned())
+}
 
 impl Status {
     /// All that can be said when the metadata cannot be read.
@@ -56,6 +62,9 @@ impl Status {
             pool: String::new(),
             pid: None,
             mount_point: None,
+            role: None,
+            writer: live_writer(devices),
+            lag_seconds: None,
             problem: problem.map(|why| why + &warnings::only_voters_count(devices)),
             writable: false,
             encrypted: devices.is_encrypted(),
@@ -103,7 +112,8 @@ impl Status {
         volume.try_record_faults()?;
         let relays = volume.stripes().relays().list();
         let settings = settings(volume)?.to_text();
-        let mut status = Self { relays, settings, ..Self::unavailable(devices, None) };
+        let lag_seconds = volume.current_as_of().map(|at| at.elapsed().as_millis() as f64 / 1000.0);
+        let mut status = Self { relays, settings, lag_seconds, ..Self::unavailable(devices, None) };
         let (available, held) = (devices.available(), volume.space().limits().shard_bytes.clone());
         let (placements, repairs) = volume.read(|view| -> Result<_> {
             for disk in &mut status.disks {

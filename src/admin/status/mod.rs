@@ -8,12 +8,14 @@ pub mod warnings;
 use strum::{Display, EnumIter};
 
 pub use advice::Advice;
+pub use collect::live_writer;
 pub use warnings::{DiskDirectory, Warning, WarningCode};
 
 use crate::code::Geometry;
 use crate::devices::Health;
 use crate::format::{
-    Baselines, FormatVersion, Role, ScrubTotals, Slot, TaskControl, Traffic, stored_geometry,
+    Baselines, FormatVersion, Role, ScrubTotals, Slot, TaskControl, Traffic, Writer,
+    stored_geometry,
 };
 use crate::prelude::*;
 use crate::stripes::Relay;
@@ -51,6 +53,15 @@ pub struct Status {
     pub pool: String,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
+    /// `None` unless it is mounted here, to write or to follow.
+    #[serde(default)]
+    pub role: Option<MountRole>,
+    /// The last process that opened it for writing, unless that has closed it or is known to have ended.
+    #[serde(default)]
+    pub writer: Option<Writer>,
+    /// A follower shows all that was acknowledged this long ago.
+    #[serde(default)]
+    pub lag_seconds: Option<f64>,
     /// Why the pool cannot be written, or read, if it cannot.
     pub problem: Option<String>,
     /// Whether it takes new data now, or would if it were mounted.
@@ -114,13 +125,23 @@ pub struct Status {
     pub next: Option<Advice>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumIter)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum MountRole {
+    Writer,
+    Follower,
+    /// It was the writer until another took over.
+    Fenced,
+}
+
 /// What becomes of a lost disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RepairMode {
     Automatic,
     OnRequest,
-    /// The pool is mounted read-only.
+    /// The pool is mounted read-only, or this mount follows.
     None,
 }
 

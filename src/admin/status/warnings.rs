@@ -37,6 +37,9 @@ pub enum WarningCode {
     DiskOut,
     MixedGeometry,
     TaskPaused,
+    Demoted,
+    Lagging,
+    NoElection,
     /// From the daemon of a later release.
     #[serde(other)]
     #[strum(disabled)]

@@ -34,6 +34,8 @@ pub struct Medium {
     /// As reads see them, flushed or not.
     pub objects: BTreeMap<Object, Vec<u8>>,
     pub unplugged: bool,
+    /// What it holds as a bucket, in place of the above.
+    pub bucket: super::bucket::FakeBucket,
     pub read_only: bool,
     /// It takes all other writes, and so stays online.
     pub refuses_shards: bool,

@@ -1,9 +1,14 @@
 //! A disk in memory that fails the Nth call, tears writes, flips bits and forgets what was not
 //! flushed. It takes the same steps to a durable file as a real one.
 
+mod bucket;
 mod medium;
+mod plan;
+mod store;
 
 pub use medium::{Costs, Medium, SkippedFlush};
+pub use plan::FaultPlan;
+pub use store::FaultyStore;
 
 use super::durable::{self, FileOps};
 use super::error::{DiskError, Result};
@@ -15,57 +20,6 @@ use super::{
 };
 use crate::format::{FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
-
-/// One process's time with a pool's disks, and the faults that are in store for it.
-#[derive(Default)]
-pub struct FaultPlan(Mutex<Schedule>);
-
-#[derive(Default)]
-struct Schedule {
-    calls_until_failure: Option<u64>,
-    writes_until_crash: Option<u64>,
-    failed: bool,
-    crashed: bool,
-}
-
-/// Returns whether the count has just run out.
-fn count_down(left: &mut Option<u64>) -> bool {
-    let due = *left == Some(0);
-    *left = left.and_then(|count| count.checked_sub(1));
-    due
-}
-
-impl FaultPlan {
-    /// The step after these many that write does not happen, and neither does any call after it.
-    pub fn crash_after(&self, writes: u64) {
-        self.0.lock().writes_until_crash = Some(writes);
-    }
-
-    /// The call after these many gives an I/O error, once.
-    pub fn fail_after(&self, calls: u64) {
-        self.0.lock().calls_until_failure = Some(calls);
-    }
-
-    pub fn crash(&self) {
-        self.0.lock().crashed = true;
-    }
-
-    pub fn has_crashed(&self) -> bool {
-        self.0.lock().crashed
-    }
-
-    pub fn has_failed(&self) -> bool {
-        self.0.lock().failed
-    }
-
-    fn call(&self, writes: bool) -> Result<()> {
-        let plan = &mut *self.0.lock();
-        plan.crashed |= writes && count_down(&mut plan.writes_until_crash);
-        let fails = count_down(&mut plan.calls_until_failure);
-        plan.failed |= fails;
-        if plan.crashed || fails { Err(io::Error::other("a planned fault").into()) } else { Ok(()) }
-    }
-}
 
 pub struct FaultyDisk {
     pool: PoolId,

@@ -42,6 +42,20 @@ pub fn append(mut file: &File, offset: u64, bytes: &[u8]) -> Result<()> {
     }
 }
 
+/// Up to `limit` bytes from `offset` on, without the mark and the zeros after the last record.
+pub fn read_from(mut file: &File, offset: u64, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if !is_marked(file, offset)? {
+        file.seek(SeekFrom::Start(offset))?;
+        file.take(limit as u64).read_to_end(&mut bytes)?;
+    }
+    let end = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
+    let is_mark = |&at: &usize| bytes[at..].starts_with(&end_mark(offset + at as u64));
+    let mark = (end.saturating_sub(end_mark(0).len())..end).find(is_mark);
+    bytes.truncate(mark.unwrap_or(bytes.len()));
+    Ok(bytes)
+}
+
 fn is_marked(file: &File, offset: u64) -> io::Result<bool> {
     let mark = end_mark(offset);
     let mut found = vec![0; mark.len()];

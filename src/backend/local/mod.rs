@@ -27,7 +27,8 @@ use reserve::Reserve;
 use super::error::{DiskError, Result};
 use super::filesystem::BackingFs;
 use super::{
-    Backend, Claims, DiskCapacity, DiskSpace, ObjectStore, ProbeResult, RepairRoles, durable,
+    Backend, Claims, DiskCapacity, DiskSpace, MAX_SEGMENT, ObjectStore, ProbeResult, RepairRoles,
+    durable,
 };
 use crate::format::{KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
@@ -80,10 +81,6 @@ impl LocalDisk {
     /// Has it count along with others.
     pub fn counting_in(self, stats: &IoStats) -> Self {
         Self { stats: stats.clone(), ..self }
-    }
-
-    pub fn len_of(&self, object: Object) -> Result<usize> {
-        Ok(self.names.path(object).metadata()?.len().try_into().unwrap_or(usize::MAX))
     }
 
     fn lock_home(&self, labelled: bool) -> Result<()> {
@@ -257,6 +254,28 @@ impl ObjectStore for LocalDisk {
         file.take(limit as u64).read_to_end(&mut bytes)?;
         timer.inspect(|timer| timer.add_bytes(bytes.len()));
         Ok(bytes)
+    }
+
+    fn read_appended(&self, segment: SegmentId, offset: u64) -> Result<Vec<u8>> {
+        let read = || {
+            append::read_from(
+                &File::open(self.names.path(Object::Segment(segment)))?,
+                offset,
+                MAX_SEGMENT,
+            )
+        };
+        Ok(self.stats.measure(Operation::Read, Vec::len, read)?)
+    }
+
+    fn most_bytes_from(&self, object: Object, offset: u64) -> Result<usize> {
+        Ok(self
+            .names
+            .path(object)
+            .metadata()?
+            .len()
+            .saturating_sub(offset)
+            .try_into()
+            .unwrap_or(usize::MAX))
     }
 
     fn uncache(&self, object: Object) {

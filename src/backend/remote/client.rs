@@ -1,22 +1,20 @@
 //! The back end that a mount has for a server.
 
-use tokio::runtime::Runtime;
-
 use super::key::ClusterKey;
 use super::link::Link;
-use super::new_runtime;
 use super::protocol::{
     Call, ClaimId, MessageRef, ProbeAnswer, Receipt, Request, ShardRef, WriteOp,
 };
 use crate::backend::directory::DirectoryInfo;
 use crate::backend::error::{DiskError, Result};
 use crate::backend::filesystem::BackingFs;
+use crate::backend::network::block_on;
 use crate::backend::roles::{
     Assignment, Exchange, HelperOutput, MessageBody, NewcomerState, RepairId, RepairMessage,
 };
 use crate::backend::shard::Shard;
 use crate::backend::{
-    Backend, Claims, DiskCapacity, DiskSpace, ObjectStore, ProbeResult, RepairRoles,
+    Backend, Claims, DiskCapacity, DiskSpace, MAX_SEGMENT, ObjectStore, ProbeResult, RepairRoles,
 };
 use crate::format::{Address, FormatVersion, KnownTerm, Object, PoolId, SegmentId, StripeId};
 use crate::prelude::*;
@@ -25,8 +23,6 @@ use crate::sys::{IoStats, Operation};
 /// For calls whose failure does no harm.
 const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(1);
 const SPACE_FRESH_FOR: Duration = Duration::from_millis(20);
-
-static RUNTIME: LazyLock<io::Result<Runtime>> = LazyLock::new(new_runtime);
 
 pub struct RemoteDisk {
     link: Link,
@@ -43,6 +39,9 @@ pub struct RemoteDisk {
     space: Mutex<Option<(Instant, DiskSpace)>>,
     /// The server's, as its last probe gave it.
     newest_format: Mutex<FormatVersion>,
+    serves_bucket: AtomicBool,
+    was_leased: Mutex<Option<bool>>,
+    wants_fresh_probe: AtomicBool,
     stats: IoStats,
 }
 
@@ -71,6 +70,9 @@ impl RemoteDisk {
             granted,
             space,
             newest_format,
+            serves_bucket: false.into(),
+            was_leased: Mutex::default(),
+            wants_fresh_probe: true.into(),
             stats: IoStats::default(),
         }
     }
@@ -101,10 +103,8 @@ impl RemoteDisk {
         expected: usize,
         timeout: Duration,
     ) -> Result<(T, Bytes)> {
-        let runtime =
-            RUNTIME.as_ref().map_err(|error| DiskError::Unreachable(error.to_string()))?;
         let request = Request { pool: self.pool, claim_id, call };
-        runtime.block_on(self.link.call(&request, payload, expected, timeout))
+        block_on(self.link.call(&request, payload, expected, timeout))
     }
 
     fn with_claim(&self, call: Call) -> (Option<ClaimId>, Call) {
@@ -173,6 +173,14 @@ impl Backend for RemoteDisk {
         Some(&self.stats)
     }
 
+    fn was_claimed(&self) -> Option<bool> {
+        *self.was_leased.lock()
+    }
+
+    fn has_locks(&self) -> bool {
+        !self.serves_bucket.load(Ordering::SeqCst)
+    }
+
     fn server(&self) -> Option<&Address> {
         Some(&self.link.address)
     }
@@ -185,14 +193,17 @@ impl Backend for RemoteDisk {
 impl Claims for RemoteDisk {
     fn probe(&self) -> Result<ProbeResult> {
         let (mount_point, newest_format) = (self.mount_point.clone(), FormatVersion::NEWEST);
-        let ProbeAnswer { found, newest_format } =
-            match self.ask(Call::Probe { mount_point, newest_format }) {
+        let is_fresh = self.wants_fresh_probe.swap(false, Ordering::SeqCst);
+        let ProbeAnswer { found, newest_format, is_bucket, is_leased } =
+            match self.ask(Call::Probe { mount_point, newest_format, is_fresh }) {
                 Err(error @ (DiskError::Unreachable(_) | DiskError::Refused(_))) => {
                     return Ok(ProbeResult::Unusable(error.to_string()));
                 }
                 answer => answer?,
             };
         *self.newest_format.lock() = newest_format;
+        self.serves_bucket.store(is_bucket, Ordering::SeqCst);
+        *self.was_leased.lock() = is_leased.filter(|&is_leased| is_leased || !is_bucket);
         Ok(match found {
             // Only the server is behind, so the pool can go on without this disk.
             ProbeResult::TooNew(_) if newest_format < FormatVersion::NEWEST => {
@@ -200,6 +211,10 @@ impl Claims for RemoteDisk {
             }
             found => found,
         })
+    }
+
+    fn forget_probe(&self) {
+        self.wants_fresh_probe.store(true, Ordering::SeqCst);
     }
 
     fn claim(&self, known_term: Option<KnownTerm>) -> Result<()> {
@@ -268,6 +283,10 @@ impl ObjectStore for RemoteDisk {
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
         self.fetch(Call::ReadUpTo { object, limit }, limit).map(Into::into)
+    }
+
+    fn read_appended(&self, segment: SegmentId, offset: u64) -> Result<Vec<u8>> {
+        self.fetch(Call::ReadAppended { segment, offset }, MAX_SEGMENT).map(Into::into)
     }
 
     fn uncache(&self, object: Object) {

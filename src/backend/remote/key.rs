@@ -1,5 +1,7 @@
-//! The cluster's key: one self-signed certificate and its private key. Each end of a connection
-//! presents it, and trusts nothing else.
+//! The cluster's key: one self-signed certificate and its private key. Each end of a connection presents it, and
+//! trusts nothing else.
+//!
+//! While the key is being changed, its file holds several. The first is presented, and all are trusted.
 
 use std::fs;
 
@@ -10,28 +12,35 @@ use rustls::{RootCertStore, ServerConfig};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 
 use crate::prelude::*;
+use crate::sys::{TextFile, in_words};
 
 /// Every server goes by this name, since it is the key that says who belongs.
 const NAME: &str = "coopfs";
-const MAX_BYTES: u64 = 64 << 10;
+const CERTIFICATE_END: &str = "-----END CERTIFICATE-----";
+const REREAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// None of these quotes the file.
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
-    #[error("cannot use the key file {0:?}: {1}")]
+    #[error("cannot use the key file {:?}: {}", .0, in_words(.1))]
     Io(PathBuf, io::Error),
     #[error("{0:?} exists already, and a cluster may depend on it; choose another name")]
     Exists(PathBuf),
-    #[error("anyone can read the key file {0:?}; run `chmod 600` on it")]
-    Public(PathBuf),
     #[error("{0:?} is not a whole key file; copy it again, or make one with `coopfs keygen`")]
     Invalid(PathBuf),
-    #[error("the key file {0:?} is saved as UTF-16; save it as UTF-8, or copy it again")]
-    Utf16(PathBuf),
 }
 
+/// Follows the changes to its file.
 pub struct ClusterKey {
-    certificate: CertificateDer<'static>,
+    path: PathBuf,
+    current: Mutex<Arc<KeySet>>,
+    /// When the file was last read, and whether that failed.
+    last_read: Mutex<(Instant, bool)>,
+}
+
+/// What the file held at one time.
+pub struct KeySet {
+    certificates: Vec<CertificateDer<'static>>,
     pub client: ClientTlsConfig,
     pub server: Arc<ServerConfig>,
 }
@@ -40,12 +49,6 @@ pub struct ClusterKey {
 impl std::fmt::Debug for ClusterKey {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("Key")
-    }
-}
-
-impl PartialEq for ClusterKey {
-    fn eq(&self, other: &Self) -> bool {
-        self.certificate == other.certificate
     }
 }
 
@@ -66,41 +69,77 @@ impl ClusterKey {
     }
 
     pub fn load(path: &Path) -> Result<Self, KeyError> {
-        let mut text = Vec::new();
-        let read = File::open(path).and_then(|file| {
-            (&file).take(MAX_BYTES).read_to_end(&mut text)?;
-            file.metadata()
-        });
-        let found = read.map_err(|error| KeyError::Io(path.into(), error))?;
-        // Either byte of each character is a zero there.
-        if text.iter().filter(|&&byte| byte == 0).count() > text.len() / 3 && text.contains(&b'-') {
-            return Err(KeyError::Utf16(path.into()));
-        }
-        let key = Self::parse(&text).ok_or_else(|| KeyError::Invalid(path.into()))?;
-        if found.mode() & 0o004 == 0 { Ok(key) } else { Err(KeyError::Public(path.into())) }
+        let current = Mutex::new(KeySet::read(path)?.into());
+        let path = std::path::absolute(path).map_err(|error| KeyError::Io(path.into(), error))?;
+        Ok(Self { path, current, last_read: Mutex::new((Instant::now(), false)) })
     }
 
-    fn parse(text: &[u8]) -> Option<Self> {
-        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-        // A key that is pasted from a page or a playbook is often indented.
-        let text =
-            &text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect_vec().join(&b'\n');
-        let certificate = CertificateDer::from_pem_slice(text).ok()?;
+    /// The same `Arc` for as long as the file has the same keys. A file that cannot be used changes nothing.
+    pub fn current(&self) -> Arc<KeySet> {
+        if let Some(mut last) =
+            self.last_read.try_lock().filter(|last| last.0.elapsed() >= REREAD_INTERVAL)
+        {
+            let read = KeySet::read(&self.path);
+            let (_, had_failed) = mem::replace(&mut *last, (Instant::now(), read.is_err()));
+            match read {
+                Ok(keys) if keys.certificates != self.last_seen().certificates => {
+                    log::info!("the key file has changed; keys in it: {}", keys.certificates.len());
+                    *self.current.lock() = keys.into();
+                }
+                Err(error) if !had_failed => {
+                    log::warn!("keeping the keys that were read before: {error}")
+                }
+                _ => {}
+            }
+        }
+        self.last_seen()
+    }
+
+    /// Like [`Self::current`], and never waits for the file.
+    pub fn last_seen(&self) -> Arc<KeySet> {
+        self.current.lock().clone()
+    }
+
+    /// Whether those who trust this one's keys would let in the holder of `other`.
+    pub fn admits(&self, other: &Self) -> bool {
+        self.current().trusts(&other.current().certificates[0])
+    }
+}
+
+impl KeySet {
+    pub fn trusts(&self, certificate: &CertificateDer) -> bool {
+        self.certificates.iter().any(|it| **it == **certificate)
+    }
+    fn read(path: &Path) -> Result<Self, KeyError> {
+        let failed = |error| KeyError::Io(path.into(), error);
+        let file = TextFile::read(path).map_err(failed)?;
+        // Files that lack their last line break may have been joined.
+        let text = file.text.replace("----------", "-----\n-----");
+        let keys = Self::parse(&text).ok_or_else(|| KeyError::Invalid(path.into()))?;
+        file.check_private().map(|()| keys).map_err(failed)
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let certificates: Vec<_> =
+            CertificateDer::pem_slice_iter(text.as_bytes()).try_collect().ok()?;
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut roots = RootCertStore::empty();
-        roots.add(certificate.clone()).ok()?;
+        certificates.iter().try_for_each(|it| roots.add(it.clone())).ok()?;
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])
             .ok()?
             .with_client_cert_verifier(verifier.build().ok()?)
-            .with_single_cert(vec![certificate.clone()], PrivateKeyDer::from_pem_slice(text).ok()?)
+            .with_single_cert(
+                vec![certificates.first()?.clone()],
+                PrivateKeyDer::from_pem_slice(text.as_bytes()).ok()?,
+            )
             .ok()?;
         server.alpn_protocols = vec![b"h2".to_vec()];
         let client = ClientTlsConfig::new()
             .domain_name(NAME)
             .ca_certificate(Certificate::from_pem(text))
-            .identity(Identity::from_pem(text, text));
-        Some(Self { certificate, client, server: server.into() })
+            .identity(Identity::from_pem(text.split_inclusive(CERTIFICATE_END).next()?, text));
+        Some(Self { certificates, client, server: server.into() })
     }
 }

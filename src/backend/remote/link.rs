@@ -2,12 +2,10 @@
 
 use std::error::Error;
 use std::net::SocketAddr;
-use std::pin::pin;
 
 use http::uri::PathAndQuery;
 use hyper_util::rt::TokioIo;
-use rustls::AlertDescription;
-use rustls::CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext};
+
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep};
 use tonic::client::Grpc;
@@ -15,19 +13,20 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
 use super::codec::{Frames, Outgoing, parse_message};
-use super::key::ClusterKey;
+use super::key::{ClusterKey, KeySet};
 use super::protocol::*;
 use crate::backend::error::{DiskError, Result};
+use crate::backend::network::{NO_ANSWER, cause, within};
 use crate::format::Address;
 use crate::prelude::*;
-use crate::sys::{RunTime, TICK, date, in_words, unix_time};
+use crate::sys::RunTime;
 
 /// The resolver gives each of up to three name servers 5 s.
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(16);
 /// For each of a name's addresses, with the handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_ADDRESSES: usize = 4;
-const NO_ANSWER: &str = "it does not answer";
+const OTHER_KEY: &str = "it has another key; give all machines the same key file";
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -43,8 +42,13 @@ pub struct Link {
 /// After a failure, calls fail at once `until` the next attempt.
 enum LinkState {
     Unused,
-    Open(Arc<Channel>),
-    Failed { why: String, backoff: Duration, until: Instant },
+    /// With the keys that it was made under.
+    Open(Arc<Channel>, Arc<KeySet>),
+    Failed {
+        why: String,
+        backoff: Duration,
+        until: Instant,
+    },
 }
 
 impl Link {
@@ -97,7 +101,7 @@ impl Link {
                             if std::mem::take(&mut may_retry) {
                                 continue;
                             }
-                            return Err(DiskError::Unreachable(cause(&status)));
+                            return Err(DiskError::Unreachable(cause(&status, OTHER_KEY)));
                         }
                     },
                 };
@@ -112,18 +116,21 @@ impl Link {
     }
 
     async fn channel(&self) -> Result<Arc<Channel>> {
+        let keys = self.key.current();
         let mut state = self.state.lock().await;
         let backoff = match &*state {
-            LinkState::Open(channel) => return Ok(channel.clone()),
+            LinkState::Open(channel, made_under) if Arc::ptr_eq(made_under, &keys) => {
+                return Ok(channel.clone());
+            }
             LinkState::Failed { why, until, .. } if Instant::now() < *until => {
                 return Err(DiskError::Unreachable(why.clone()));
             }
             LinkState::Failed { backoff, .. } => MAX_BACKOFF.min(*backoff * 2),
-            LinkState::Unused => FIRST_BACKOFF,
+            LinkState::Unused | LinkState::Open(..) => FIRST_BACKOFF,
         };
-        let why = match self.connect().await {
+        let why = match self.connect(&keys).await {
             Ok(channel) => {
-                *state = LinkState::Open(channel.clone());
+                *state = LinkState::Open(channel.clone(), keys);
                 return Ok(channel);
             }
             Err(why) => why,
@@ -132,23 +139,31 @@ impl Link {
         Err(DiskError::Unreachable(why))
     }
 
-    async fn connect(&self) -> Result<Arc<Channel>, String> {
+    async fn connect(&self, keys: &KeySet) -> Result<Arc<Channel>, String> {
         let resolved = within(RESOLVE_TIMEOUT, lookup_host(self.address.host_and_port())).await;
-        let addresses = resolved.ok_or("no name server answers")?.map_err(|error| cause(&error))?;
+        let addresses =
+            resolved.ok_or("no name server answers")?.map_err(|error| cause(&error, OTHER_KEY))?;
         let mut why = String::from("its name has no address");
         for address in addresses.take(MAX_ADDRESSES) {
-            why = match within(CONNECT_TIMEOUT.min(self.ping_timeout), self.connect_to(address))
-                .await
+            why = match within(
+                CONNECT_TIMEOUT.min(self.ping_timeout),
+                self.connect_to(address, keys),
+            )
+            .await
             {
                 Some(Ok(channel)) => return Ok(channel.into()),
-                Some(Err(error)) => cause(&*error),
+                Some(Err(error)) => cause(&*error, OTHER_KEY),
                 None => NO_ANSWER.into(),
             };
         }
         Err(why)
     }
 
-    async fn connect_to(&self, peer: SocketAddr) -> Result<Channel, Box<dyn Error + Send + Sync>> {
+    async fn connect_to(
+        &self,
+        peer: SocketAddr,
+        keys: &KeySet,
+    ) -> Result<Channel, Box<dyn Error + Send + Sync>> {
         let stream = TcpStream::connect(peer).await?;
         stream.set_nodelay(true)?;
         // tonic would connect again by itself, with no deadline. It gets this one stream, so the
@@ -158,7 +173,7 @@ impl Link {
             std::future::ready(stream.take().ok_or(io::Error::from(io::ErrorKind::ConnectionReset)))
         });
         let endpoint = Endpoint::from_shared(self.address.uri())?
-            .tls_config(self.key.client.clone())?
+            .tls_config(keys.client.clone())?
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_SIZE)
@@ -169,20 +184,8 @@ impl Link {
 
     async fn close(&self, broken: &Arc<Channel>) {
         let mut state = self.state.lock().await;
-        if matches!(&*state, LinkState::Open(channel) if Arc::ptr_eq(channel, broken)) {
+        if matches!(&*state, LinkState::Open(channel, _) if Arc::ptr_eq(channel, broken)) {
             *state = LinkState::Unused;
-        }
-    }
-}
-
-/// Time in which this process did not run is not counted.
-async fn within<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
-    let (started, mut work) = (RunTime::now(), pin!(work));
-    loop {
-        let left = limit.saturating_sub(started.elapsed());
-        match tokio::time::timeout(left.min(TICK), &mut work).await {
-            Err(_) if !left.is_zero() => {}
-            result => return result.ok(),
         }
     }
 }
@@ -203,42 +206,4 @@ async fn send(
         Grpc::new(channel.clone()).max_decoding_message_size(MAX_HEAD + expected.min(MAX_PAYLOAD));
     grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
     Ok(grpc.unary(request, PathAndQuery::from_static(METHOD), Frames).await?.into_inner())
-}
-
-/// The innermost error says the most.
-fn cause(error: &(dyn Error + 'static)) -> String {
-    let innermost =
-        std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
-    let inner = innermost.downcast_ref::<std::io::Error>().and_then(|error| error.get_ref());
-    match inner.and_then(|inner| inner.downcast_ref()).or(innermost.downcast_ref()) {
-        Some(rustls::Error::InvalidCertificate(
-            Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. },
-        )) => format!(
-            "this machine's clock says {}, when the key is not valid; set the clock",
-            date(unix_time())
-        ),
-        Some(rustls::Error::AlertReceived(AlertDescription::CertificateExpired)) => {
-            "its clock is so far off that it takes the key for invalid; set the clock there".into()
-        }
-        Some(rustls::Error::InvalidCertificate(_)) => {
-            "it has another key; give all machines the same key file".into()
-        }
-        _ => in_words(innermost),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_wrong_clock_is_not_taken_for_a_wrong_key() {
-        let text = |error: rustls::Error| cause(&io::Error::new(ErrorKind::InvalidData, error));
-        assert!(text(NotValidYet.into()).starts_with("this machine's clock"));
-        assert!(
-            text(rustls::Error::AlertReceived(AlertDescription::CertificateExpired))
-                .starts_with("its clock")
-        );
-        assert!(text(rustls::CertificateError::BadSignature.into()).contains("another key"));
-    }
 }

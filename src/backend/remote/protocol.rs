@@ -57,6 +57,9 @@ pub enum Call {
         mount_point: String,
         #[serde(with = "added")]
         newest_format: FormatVersion,
+        /// The server of a bucket must not repeat an earlier answer.
+        #[serde(with = "added")]
+        is_fresh: bool,
     },
     /// Refused if the disk has seen a later writer than the client has.
     Claim(Option<KnownTerm>),
@@ -104,6 +107,8 @@ pub enum Call {
     Forget(RepairId),
     /// `Option<BackingFs>`. A server of version 1 does not understand it.
     Filesystem,
+    /// The payload.
+    ReadAppended { segment: SegmentId, offset: u64 },
 }
 
 /// The calls of a back end that write. `Erase` undoes a format that failed.
@@ -149,7 +154,7 @@ impl Call {
             {
                 2
             }
-            Self::Write { change: WriteOp::Copy { .. }, .. } => 2,
+            Self::Write { change: WriteOp::Copy { .. }, .. } | Self::ReadAppended { .. } => 2,
             _ => 1,
         }
     }
@@ -161,6 +166,12 @@ pub struct ProbeAnswer {
     /// The server's.
     #[serde(with = "added")]
     pub newest_format: FormatVersion,
+    /// Others may reach its disk without it, so its lease keeps nobody out.
+    #[serde(with = "added")]
+    pub is_bucket: bool,
+    /// Whether any client's lease is live.
+    #[serde(with = "added")]
+    pub is_leased: Option<bool>,
 }
 
 /// A [`Shard`] without its kind of checksum, which follows at the end of the call.
@@ -239,10 +250,13 @@ impl From<DiskError> for WireError {
             DiskError::Io(error) => Self::Io(error.to_string()),
             DiskError::Fenced(epoch) => Self::Fenced(epoch),
             DiskError::Undelivered(nodes) => Self::Undelivered(nodes),
-            error @ (DiskError::Repair(_)
-            | DiskError::Unreachable(_)
-            | DiskError::Refused(_)
-            | DiskError::OldServer) => Self::Refused(error.to_string()),
+            DiskError::Unreachable(why) => {
+                Self::Refused(format!("its store cannot be reached: {why}"))
+            }
+            DiskError::Refused(why) => Self::Refused(why),
+            error @ (DiskError::Repair(_) | DiskError::OldServer) => {
+                Self::Refused(error.to_string())
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::OpenPool;
+use super::open_pool::OpenPool;
 use crate::admin::DiskRef;
 use crate::daemon::control::TaskChange;
 use crate::format::TaskControl;

@@ -1,10 +1,11 @@
 //! Work that a command waits for.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
-use super::OpenPool;
+use super::open_pool::OpenPool;
 use crate::admin::{CopyLockRequest, DiskRef, Status};
 use crate::daemon::control::{Job, JobUpdate};
+use crate::error::PoolError;
 use crate::fuse::MountMode;
 use crate::prelude::*;
 use crate::stripes::Scheme;
@@ -30,6 +31,7 @@ impl OpenPool {
     /// Returns the pool's status afterwards.
     pub fn run(&self, job: Job, waits: &IsWaiting, tell: &dyn Fn(JobUpdate)) -> Result<Status> {
         let (_running, replacer) = (self.jobs.read(), &self.replacer);
+        ensure!(!self.fs.volume().is_following(), PoolError::Follower);
         self.fs.volume().devices().standby().note_use();
         let name = match job {
             Job::Repair { .. } => "repair",
@@ -205,7 +207,7 @@ impl OpenPool {
         self.fs.volume().devices().probe_all(self.settings.disk_timeout);
         // Nobody else will see to the lost disks of a pool that is not mounted.
         let has_losses =
-            self.mount_point.is_none() && !self.fs.volume().devices().lost().is_empty();
+            self.frontend.mount_point.is_none() && !self.fs.volume().devices().lost().is_empty();
         if has_losses
             && !repairs.throttle.is_paused()
             && let Err(error) = self.repairer.repair(Scheme::default(), repairs)

@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::OpenPool;
+use super::open_pool::OpenPool;
 use crate::daemon::control::{ControlChannel, ControlReply, SnapshotRequest};
+use crate::error::PoolError;
 use crate::format::MAX_STREAM_DATA;
 use crate::prelude::*;
 
@@ -19,8 +20,9 @@ impl OpenPool {
         let (_running, snapshots) = (self.jobs.read(), self.fs.snapshots());
         let stop = || self.stop.is_set();
         let mut stream = channel.stream(&self.stop);
+        ensure!(!self.fs.volume().is_following() || !request.writes(), PoolError::Follower);
         self.stop.check()?;
-        if !self.may_write() && self.mount_point.is_none() && request.writes() {
+        if !self.may_write() && self.frontend.mount_point.is_none() && request.writes() {
             bail!(
                 "process {} is reading the pool; try again when it has ended",
                 std::process::id()
@@ -50,8 +52,8 @@ impl OpenPool {
                     )
                 };
                 ensure!(
-                    self.mount_point.is_none(),
-                    mounted(self.mount_point.clone().unwrap_or_default())
+                    self.frontend.mount_point.is_none(),
+                    mounted(self.frontend.mount_point.clone().unwrap_or_default())
                 );
                 ControlReply::Done(Some(snapshots.roll_back(&name, stop)?))
             }
@@ -76,8 +78,9 @@ impl OpenPool {
             }
             SnapshotRequest::Receive => {
                 stream.reply(&ControlReply::Ready)?;
-                let received = snapshots
-                    .receive(BufReader::new(stream), stop, |stale| self.kernel.forget(stale));
+                let received = snapshots.receive(BufReader::new(stream), stop, |stale| {
+                    self.frontend.kernel.forget(stale)
+                });
                 let name = received.context("cannot receive")?;
                 // An encrypted pool's log holds nothing that a user has named.
                 log::info!("received a snapshot");

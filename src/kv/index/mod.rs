@@ -66,13 +66,17 @@ pub struct IndexOptions<'a> {
     /// `None` keeps it in memory.
     pub directory: Option<&'a Path>,
     pub on_rebuild: OnRebuild<'a>,
+    /// Gives the store of an earlier index. That saves opening sled, which takes the longer the more it holds.
+    pub inherit: Option<&'a dyn Fn() -> Option<HandedOver>>,
 }
 
 impl<'a> IndexOptions<'a> {
     pub fn at(directory: &'a Path) -> Self {
-        Self { directory: Some(directory), on_rebuild: None }
+        Self { directory: Some(directory), ..Self::default() }
     }
 }
+
+pub struct HandedOver(IndexStore);
 
 /// Puts all keys into an empty store.
 type Fill<'a> = &'a dyn Fn(&mut IndexStore) -> Result<()>;
@@ -95,12 +99,14 @@ impl Index {
             (RwLock::new((IndexStore::Closed, 0)), <_>::default());
         let inodes = quick_cache::sync::Cache::new(CACHED_INODES);
         let index = Self { journal, root, current, writing, is_full, paging, inodes };
-        let live = index.journal.live();
-        let reused = index.open_trusted().and_then(|store| {
+        let inherited =
+            options.inherit.and_then(|inherit| inherit()).map(|HandedOver(store)| store);
+        let reused = inherited.map_or_else(|| index.open_trusted(), Ok).and_then(|store| {
             let applied = store.applied().map_err(|error| error.to_string())?;
             let applied = applied.filter(|lsn| lsns.contains(lsn));
             let applied = applied.ok_or("it is from another point in history")?;
-            let replayed = store.replay(index.journal.devices(), &live, applied);
+            index.journal.extend_to(applied);
+            let replayed = store.replay(index.journal.devices(), &index.journal.live(), applied);
             replayed.map(|()| store).map_err(|error| error.to_string())
         });
         match reused {
@@ -109,6 +115,19 @@ impl Index {
         }
         index.check_space();
         Ok(index)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.current().0, IndexStore::Closed)
+    }
+
+    /// Closes the index, and leaves its store open.
+    pub fn hand_over(&self) -> Option<HandedOver> {
+        let mut attempts = self.writing.lock();
+        attempts.closed = true;
+        Some(self.swap(IndexStore::Closed))
+            .filter(|store| !matches!(store, IndexStore::Closed))
+            .map(HandedOver)
     }
 
     fn open_trusted(&self) -> Result<IndexStore, String> {

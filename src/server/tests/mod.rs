@@ -48,7 +48,8 @@ impl Served {
     fn new() -> Self {
         let scratch = TempDir::new().unwrap();
         let (root, key) = (scratch.path().join("disk"), new_key(&scratch.path().join("key")));
-        let server = Server::start(&root, "127.0.0.1:0", key.clone()).unwrap();
+        let server =
+            Server::start(ServedPlace::directory(&root), "127.0.0.1:0", key.clone()).unwrap();
         let served = Self { scratch, root, key, pool: PoolId(Uuid::new_v4()), server };
         let (disk, label) = (served.client(), label(served.pool));
         let watermarks = Watermarks { term: term(5, 1), ..Watermarks::default() };
@@ -59,6 +60,7 @@ impl Served {
                 stamp: Stamp { label, old_copy: false, watermarks },
                 key: None,
                 voters: None,
+                writer: None,
             }
             .to_frame(label.version())],
         )
@@ -209,7 +211,7 @@ fn a_call_is_refused_by_its_version_or_its_length() {
         request.metadata_mut().insert(TIMEOUT_HEADER, 100_000.into());
         new_runtime().unwrap().block_on(async {
             let endpoint = Endpoint::from_shared(served.address().uri()).unwrap();
-            let endpoint = endpoint.tls_config(served.key.client.clone()).unwrap();
+            let endpoint = endpoint.tls_config(served.key.current().client.clone()).unwrap();
             let mut grpc = Grpc::new(endpoint.connect().await.unwrap());
             grpc.ready().await.unwrap();
             let answer = grpc.unary(request, PathAndQuery::from_static(METHOD), Frames).await;
@@ -231,7 +233,7 @@ fn a_mount_of_version_1_is_told_to_update_once_the_disk_has_been_upgraded() {
     let served = Served::new();
     let probe = |newest_format| {
         let link = Link::new(served.address(), served.key.clone(), DEADLINE);
-        let call = Call::Probe { mount_point: "/".into(), newest_format };
+        let call = Call::Probe { mount_point: "/".into(), newest_format, is_fresh: false };
         let request = Request { pool: served.pool, claim_id: None, call };
         new_runtime()
             .unwrap()
@@ -252,6 +254,7 @@ fn a_mount_of_version_1_is_told_to_update_once_the_disk_has_been_upgraded() {
             stamp: Stamp { label, old_copy: false, watermarks: Watermarks::default() },
             key: None,
             voters: None,
+            writer: None,
         },
         None,
     )

@@ -44,7 +44,7 @@ fn calls() -> Vec<Call> {
     ];
     let others = [
         Call::Survey,
-        Call::Probe { mount_point: "/m".into(), newest_format: FormatVersion::V1 },
+        Call::Probe { mount_point: "/m".into(), newest_format: FormatVersion::V1, is_fresh: false },
         Call::Claim(Some(KnownTerm { term: term(3, 9), is_proposed: true })),
         Call::Prepare { mount_point: "/m".into() },
         Call::Release,

@@ -18,7 +18,7 @@ impl<'a> StripeRepair<'a> {
     pub(super) fn attempt(&mut self, assignment: &Assignment, plan: &RepairPlan) -> bool {
         let nodes = plan.helpers().iter().chain(plan.newcomers());
         let servers: Vec<_> =
-            nodes.filter_map(|&node| self.member(node)).filter(|m| m.is_remote()).collect();
+            nodes.filter_map(|&node| self.member(node)).filter(|m| m.is_server()).collect();
         let is_done = self.run_roles(assignment, plan);
         let repair_id = assignment.repair_id;
         for server in servers {
@@ -112,7 +112,7 @@ impl<'a> StripeRepair<'a> {
                 let Some(member) = self.lacking.get(&inbox.node).copied() else { continue };
                 if self.relay(repair_id, member, &mut inbox) {
                     let Delivery { node, messages, .. } = inbox;
-                    let kept = if member.is_remote() { messages.clone() } else { Vec::new() };
+                    let kept = if member.is_server() { messages.clone() } else { Vec::new() };
                     let call = store.devices().submit_as(
                         Priority::Background,
                         member,
@@ -149,7 +149,7 @@ impl<'a> StripeRepair<'a> {
             if message.len == 0 {
                 message.content = MessageBody::Here(Bytes::new());
             } else if has_failed
-                || !receiver.is_remote()
+                || !receiver.is_server()
                 || store.relays().is_needed(self.pair(message))
             {
                 let Some(sender) = self.member(message.from) else { return false };
@@ -163,7 +163,7 @@ impl<'a> StripeRepair<'a> {
         for (message, has_failed, call) in calls {
             match call.wait() {
                 Ok(bytes) => {
-                    if receiver.is_remote() {
+                    if receiver.is_server() {
                         let (pair, len) = (self.pair(message), bytes.len() as u64);
                         store.relays().note_carried(pair, len, has_failed);
                     }

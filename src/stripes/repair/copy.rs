@@ -56,7 +56,7 @@ impl StripeRepair<'_> {
     ) -> backend::Result<bool> {
         let (relays, pair, shard) =
             (self.store.relays(), (source.slot, target.slot), self.stripe.shard(node));
-        let Some(address) = source.device.server().filter(|_| target.is_remote()).cloned() else {
+        let Some(address) = source.device.server().filter(|_| target.is_server()).cloned() else {
             return Ok(false);
         };
         let is_tried = !relays.is_needed(pair);

@@ -174,9 +174,10 @@ impl<'a> StripeRepair<'a> {
             repair_id: RepairId(rand::random()),
             geometry: code.geometry(),
             symbol_size: code.symbol_size(),
-            // A narrow stripe is plain Reed-Solomon, and must not pass for cooperative in the
-            // counters.
+            // A helper reads about its whole shard, so from buckets the fewest helpers fetch the least. A narrow
+            // stripe is plain Reed-Solomon, and must not pass for cooperative in the counters.
             decode: scheme != Scheme::Cooperative
+                || self.good.values().any(|member| member.is_bucket())
                 || code.geometry() != self.store.devices().geometry()
                     && code.geometry().d() == code.geometry().k(),
             node: lost[0],

@@ -86,7 +86,7 @@ impl RepairPass {
         let scheme = self.scheme;
         let timed =
             |job: &Job| (Instant::now(), job.id, repair_and_record(volume, job, scheme, counters));
-        let (width, is_remote) = (self.concurrency.current(devices), devices.has_servers());
+        let (width, is_remote) = (self.concurrency.current(devices), devices.has_remote_disks());
         let count = in_parallel(&jobs.iter().collect_vec(), width, timed, |(began, id, result)| {
             results.push((id, result));
             if is_remote {
@@ -125,7 +125,7 @@ impl RepairPass {
     }
 
     fn step_len(&self, volume: &Volume, throttle: &Throttle, is_urgent: bool) -> usize {
-        let count = match volume.devices().has_servers() {
+        let count = match volume.devices().has_remote_disks() {
             true if is_urgent || self.undisturbed != Some(false) => LINKED_STRIPES_PER_STEP,
             false if is_urgent || self.undisturbed == Some(true) => STRIPES_PER_STEP,
             _ => BUSY_STRIPES_PER_STEP,
