@@ -39,9 +39,10 @@ make_buckets() {
     done
 }
 
-# empty_bucket STORE NUMBER
-empty_bucket() {
-    eventually request "$1" DELETE "disk$2" --header 'x-minio-force-delete: true'
+# empty_bucket STORE NUMBER: a write that is under way can make either step fail.
+empty_bucket() { eventually remake_bucket "$@"; }
+remake_bucket() {
+    request "$1" DELETE "disk$2" --header 'x-minio-force-delete: true' || true
     request "$1" PUT "disk$2"
 }
 
