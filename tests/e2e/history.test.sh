@@ -97,9 +97,9 @@ is_caught() {
     await_progress
     old=$writer
     cut "$old" 2379 add && await_progress "$old" && cut "$old" 2379 del
-    eventually is_on "$old" '.role == "follower"'
-    await_progress
     stop_clients
+    # With a fence, the host that acknowledged last would have every record.
+    writer=$(awk 'END {print $1}' acknowledged)
     ! python3 "$TESTS/history.py" check "$name" "host/$writer/mnt" >verdict && grep 'is lost\|fork' verdict
 }
 eventually is_caught
