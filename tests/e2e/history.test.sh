@@ -1,6 +1,7 @@
 #!/bin/bash
 # Kills, pauses and partitions three mounts, the servers and etcd while clients append records, and checks the
 # history. SEED and ROUNDS choose the faults.
+# shellcheck disable=SC2317  # Its faults are called by name.
 # shellcheck source=tests/e2e/etcd.sh
 source "$(dirname "$0")/etcd.sh"
 RANDOM=${SEED:-1}
@@ -68,6 +69,19 @@ beside_another_fault() {
     esac
 }
 
+# Without the fence, a writer that has lost only etcd goes on beside its successor.
+if [[ -v COOPFS_TEST_NO_FENCE ]]; then
+    start_clients unfenced
+    await_progress
+    cut "$writer" 2379 add
+    await_progress "$writer"
+    stop_clients
+    # With a fence, the host that acknowledged last would have every record.
+    python3 "$TESTS/history.py" check unfenced "host/$(awk 'END {print $1}' acknowledged)/mnt" >verdict || true
+    grep 'is lost\|fork' verdict
+    exit
+fi
+
 start_clients fenced
 faults=(kill_mount pause_mount cut_from_all cut_from_etcd cut_from_servers cut_from_some_servers)
 for ((round = 0; round < ${ROUNDS:-4}; round++)); do
@@ -87,19 +101,10 @@ eventually is_sound
 python3 "$TESTS/history.py" check fenced "host/$writer/mnt"
 for host in 1 2 3 4; do eventually cmp --silent host/{"$host","$writer"}/mnt/fenced; done
 
-# The check can fail: without the fence, a writer that has lost only etcd goes on beside its successor.
+# The check can fail. Two writers may also wreck their pool before both have had a record acknowledged, so each
+# attempt has a cluster of its own.
 [[ $COOPFS == */debug/* ]] || exit 0
-for number in {0..7}; do kill_server "$number"; done
-LAUNCHER='env COOPFS_TEST_NO_FENCE=1' serve {0..7}
-is_caught() {
-    local old name=unfenced$((++round))
-    start_clients "$name"
-    await_progress
-    old=$writer
-    cut "$old" 2379 add && await_progress "$old" && cut "$old" 2379 del
-    stop_clients
-    # With a fence, the host that acknowledged last would have every record.
-    writer=$(awk 'END {print $1}' acknowledged)
-    ! python3 "$TESTS/history.py" check "$name" "host/$writer/mnt" >verdict && grep 'is lost\|fork' verdict
-}
-eventually is_caught
+for _ in 1 2 3 4; do
+    if env --unset IN_NETWORK COOPFS_TEST_NO_FENCE=1 PATIENCE=30 LOG_LINES=0 "$TESTS/history.test.sh"; then exit 0; fi
+done
+fail 'the check has not noticed two writers'
