@@ -78,6 +78,8 @@ if [[ -v COOPFS_TEST_NO_FENCE ]]; then
     stop_clients
     # With a fence, the host that acknowledged last would have every record.
     python3 "$TESTS/history.py" check unfenced "host/$(awk 'END {print $1}' acknowledged)/mnt" >verdict || true
+    # They could not commit, and an unmount would wait for that.
+    kill -KILL "${daemons[@]}" 2>/dev/null || true
     grep 'is lost\|fork' verdict
     exit
 fi
