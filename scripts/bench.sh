@@ -1,10 +1,12 @@
 #!/bin/bash
-# bench.sh [STAGE...]: measures coopfs, zfs-fuse raidz3 if it is installed, and the bare filesystem
-# of $TMPDIR, in turns, and prints medians and ratios. Needs root and 8 GiB of room.
-# The stages are speed, rebuild, degraded and space. ROUNDS, SECS, ENTRIES, TREE and SYSTEMS can be
-# set in the environment.
+# bench.sh [STAGE...]: measures coopfs, the kernel's btrfs raid6 and a FUSE filesystem that stores nothing, in
+# turns, and prints medians and ratios. Needs root and 8 GiB of room in $TMPDIR.
+# The stages are speed, noxattr, parallel, latency, rebuild, degraded and space. ROUNDS, SECS, ENTRIES, TREE and
+# SYSTEMS can be set in the environment; the system `host` is the bare filesystem.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
+install_packages btrfs-progs git
+[[ -v COOPFS ]] || cargo build --release --locked --example floor
 # shellcheck source=scripts/bench/lib.sh
 source scripts/bench/lib.sh
 # shellcheck source=scripts/bench/systems.sh
@@ -12,9 +14,9 @@ source "$BENCH/systems.sh"
 # shellcheck source=scripts/bench/stages.sh
 source "$BENCH/stages.sh"
 
-(($#)) || set -- speed rebuild degraded space
+(($#)) || set -- speed noxattr parallel latency rebuild degraded space
 check_stages "$@"
-read -ra systems <<<"${SYSTEMS:-coopfs $(command -v zfs-fuse >/dev/null && echo zfs) host}"
+read -ra systems <<<"${SYSTEMS:-coopfs btrfs floor}"
 
 pack_tree
 for ((round = 1; round <= ${ROUNDS:-3}; round++)); do
@@ -22,7 +24,7 @@ for ((round = 1; round <= ${ROUNDS:-3}; round++)); do
         for system in "${systems[@]}"; do
             applies "$stage" || continue
             echo "round $round: $stage on $system" >&2
-            "${system}_up"
+            if [[ $stage == noxattr ]]; then "${system}_up" noxattr; else "${system}_up"; fi
             "stage_$stage"
             "${system}_down"
         done

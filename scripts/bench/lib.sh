@@ -48,11 +48,14 @@ seconds() {
     jq --null-input "$EPOCHREALTIME - $started"
 }
 
-# job FILTER OPTION...: a figure from one thread of fio on mnt/big, with buffered I/O.
-job() {
-    fio --name=bench --filename=mnt/big --ioengine=psync --fallocate=none --refill_buffers \
-        --randrepeat=0 --output-format=json "${@:2}" | jq --exit-status ".jobs[0] | $1"
+# fio_figure FILTER OPTION...: a figure of fio's first job, with buffered I/O.
+fio_figure() {
+    fio --ioengine=psync --fallocate=none --refill_buffers --randrepeat=0 --output-format=json "${@:2}" |
+        jq --exit-status ".jobs[0] | $1"
 }
+
+# job FILTER OPTION...: the same for one thread on mnt/big.
+job() { fio_figure "$1" --name=bench --filename=mnt/big "${@:2}"; }
 
 # The first two give MiB/s, the others operations a second.
 write_big() { job '.write.bw / 1024' --rw=write --bs=1M --size="${1:-1G}" --create_on_open=1 --end_fsync=1; }
@@ -66,6 +69,26 @@ cold() {
     chill
     value=$("${@:2}")
     record "$1" "$value"
+}
+
+# Of the whole machine, since a kernel's filesystem works in threads of its own.
+cpu_seconds() { awk -v hz="$(getconf CLK_TCK)" '$1 == "cpu" {printf "%.2f", ($2 + $3 + $4 + $7 + $8) / hz}' /proc/stat; }
+
+# warm_row NAME COMMAND...: records what the command prints, and the CPU seconds that it takes.
+warm_row() {
+    local before after value
+    before=$(cpu_seconds)
+    value=$("${@:2}")
+    after=$(cpu_seconds)
+    record "$1" "$value"
+    record "${1%,*}: CPU, s" "$after - $before"
+}
+
+# The same from cold caches, but for the benchmark's own files.
+row() {
+    chill
+    cat "$(command -v fio)" "$(command -v jq)" "$WORK/tree.tar" >/dev/null
+    warm_row "$@"
 }
 
 record_memory() { record "$1" "$(from_proc status VmHWM) / 1024"; }

@@ -5,7 +5,8 @@
 # applies STAGE
 applies() {
     case $1 in
-    rebuild) [[ $system != host ]] ;;
+    rebuild) [[ $system == @(coopfs|btrfs) ]] ;;
+    space) [[ $system != floor ]] ;;
     degraded) [[ $system == coopfs ]] ;;
     esac
 }
@@ -23,23 +24,57 @@ remove_tree() { rm -rf mnt/tree && flush_all; }
 # per_entry COMMAND...: the tree's entries a second.
 per_entry() {
     local took
-    cat tree.tar >/dev/null
     took=$(seconds "$@")
     echo "$(wc -l <names) / $took"
 }
 
+# The repository lies outside, so that all systems can have it. An index that is no newer than its files makes git read them.
+in_tree() { git --git-dir "$WORK/git" --work-tree mnt/tree "$@"; }
+track_tree() { rm -rf git && in_tree init --quiet && sleep 1 && in_tree add --all --info-only 2>/dev/null; }
+ten_statuses() { for _ in {1..10}; do in_tree status --short; done; }
+statuses() { echo "10 / $(seconds ten_statuses)"; }
+
 stage_speed() {
-    cold 'write 1 GiB + fsync, MiB/s' write_big
-    cold 'cold sequential read, MiB/s' read_big
+    row 'write 1 GiB + fsync, MiB/s' write_big
+    row 'cold sequential read, MiB/s' read_big
     [[ $system != coopfs ]] || record_memory 'peak memory of those two, MiB'
-    cold '4 KiB cold random read, IOPS' read_at_random
-    cold '4 KiB random overwrite, IOPS' write_at_random --end_fsync=1
-    cold '4 KiB write + fsync, IOPS' write_at_random --fsync=1
+    row '4 KiB cold random read, IOPS' read_at_random
+    row '4 KiB random overwrite, IOPS' write_at_random --end_fsync=1
+    row '4 KiB write + fsync, IOPS' write_at_random --fsync=1
     rm mnt/big
     mkdir mnt/tree
-    cold 'untar, entries/s' per_entry untar
-    cold 'cold ls -lR, entries/s' per_entry ls -lR mnt/tree
-    cold 'rm -rf, entries/s' per_entry remove_tree
+    row 'untar, entries/s' per_entry untar
+    row 'cold ls -lR, entries/s' per_entry ls -lR mnt/tree
+    track_tree
+    in_tree status --short >/dev/null
+    warm_row 'git status, runs/s' statuses
+    row 'rm -rf, entries/s' per_entry remove_tree
+}
+
+stage_noxattr() {
+    mkdir mnt/tree
+    row 'noxattr: untar, entries/s' per_entry untar
+    row 'noxattr: cold ls -lR, entries/s' per_entry ls -lR mnt/tree
+}
+
+# four_jobs FILTER OPTION...: the same 1 GiB as one job has, in four files.
+four_jobs() { fio_figure "$1" --name=part --directory=mnt --numjobs=4 --group_reporting --size=256M "${@:2}"; }
+
+stage_parallel() {
+    row 'four writers + fsync, MiB/s' four_jobs '.write.bw / 1024' --rw=write --bs=1M --create_on_open=1 --end_fsync=1
+    row 'four cold readers, MiB/s' four_jobs '.read.bw / 1024' --rw=read --bs=1M
+    row 'four 4 KiB cold random readers, IOPS' four_jobs .read.iops --rw=randread --bs=4k --runtime="${SECS:-5}"
+}
+
+# fsync_p99 OPTION...: of a log that gets 4 KiB each millisecond, beside the jobs that the options add.
+fsync_p99() {
+    fio_figure '.sync.lat_ns.percentile["99.000000"] / 1000' --directory=mnt --runtime="${SECS:-5}" --time_based \
+        --name=log --rw=write --bs=4k --size=16M --fsync=1 --thinktime=1ms "$@"
+}
+
+stage_latency() {
+    row "fsync's 99th percentile, µs" fsync_p99
+    row "the same beside 100 MiB/s, µs" fsync_p99 --name=stream --rw=write --bs=1M --size=900M --rate=100m --create_on_open=1
 }
 
 # disk_reads COMMAND...: the bytes that the daemon reads from block devices meanwhile.
@@ -109,7 +144,7 @@ settled() {
     flush_all
     until now=$("${system}_stored" 2>/dev/null) && [[ $now == "$before" ]]; do
         before=$now
-        [[ $system == host ]] || sleep 12
+        [[ $system != coopfs ]] || sleep 12
     done
     echo "$now"
 }
