@@ -30,7 +30,7 @@ per_entry() {
 
 # The repository lies outside, so that all systems can have it. An index that is no newer than its files makes git read them.
 in_tree() { git --git-dir "$WORK/git" --work-tree mnt/tree "$@"; }
-track_tree() { rm -rf git && in_tree init --quiet && sleep 1 && in_tree add --all --info-only 2>/dev/null; }
+track_tree() { rm -rf git && in_tree init --quiet && sleep 1 && in_tree add --all; }
 ten_statuses() { for _ in {1..10}; do in_tree status --short; done; }
 statuses() { echo "10 / $(seconds ten_statuses)"; }
 
