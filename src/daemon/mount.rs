@@ -138,7 +138,8 @@ fn serve(
     ]);
     (config.acl, config.n_threads) = (options.users, Some(fuse::THREADS));
     let status = current.with(|open| open.status())?;
-    let adapter = FuseAdapter::new(served.clone(), kernel, mode.clone(), stats.clone())?;
+    let adapter =
+        FuseAdapter::new(served.clone(), kernel, mode.clone(), options.xattrs, stats.clone())?;
     let mut session = as_self(|| {
         let explain = |error: io::Error| {
             explain_refusal(mount_point, config.acl).map_or(anyhow!(error), Error::msg)

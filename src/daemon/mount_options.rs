@@ -5,10 +5,10 @@ use std::str::FromStr;
 use fuser::{MountOption, SessionACL};
 use rustix::mount::MountFlags;
 
-use crate::fuse::MountMode;
+use crate::fuse::{MountMode, Xattrs};
 
 const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, \
-                     sync, async, dirsync, noatime, relatime, remount, defaults, noauto, nofail, _netdev, user";
+                     sync, async, dirsync, noatime, relatime, noxattr, remount, defaults, noauto, nofail, _netdev, user";
 /// Every mount is like this, or keeps fewer access times than any of these would.
 const WITHOUT_EFFECT: &str = "defaults default_permissions nodiratime atime diratime \
                               strictatime lazytime nolazytime acl user_xattr";
@@ -22,6 +22,7 @@ pub struct MountOptions {
     is_relatime: bool,
     pub is_remount: bool,
     pub(super) users: SessionACL,
+    pub(super) xattrs: Xattrs,
 }
 
 impl MountOptions {
@@ -90,6 +91,10 @@ impl FromStr for MountOptions {
                 }
                 "relatime" | "norelatime" | "noatime" => {
                     options.is_relatime = name == "relatime";
+                    continue;
+                }
+                "xattr" | "noxattr" => {
+                    options.xattrs = if name == "xattr" { Xattrs::Shown } else { Xattrs::Hidden };
                     continue;
                 }
                 "remount" => {

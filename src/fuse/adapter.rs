@@ -12,7 +12,7 @@ use super::expiry::Expiry;
 use super::handle::Handle;
 use super::kernel::KernelChannel;
 use super::listing::Listings;
-use super::mode::{MountMode, SharedMode};
+use super::mode::{MountMode, SharedMode, Xattrs};
 use super::reply::{Answer, Found};
 use super::served::{Current, Served};
 use crate::format::{Ino, Inode};
@@ -22,6 +22,7 @@ use crate::sys::{IoStats, IoTimer, Operation};
 
 pub struct FuseAdapter {
     pub(super) mode: SharedMode,
+    pub(super) xattrs: Xattrs,
     stats: IoStats,
     pub(super) served: Arc<Served>,
     pub(super) cache: KernelCache,
@@ -53,10 +54,11 @@ impl FuseAdapter {
         served: Arc<Served>,
         kernel: &KernelChannel,
         mode: SharedMode,
+        xattrs: Xattrs,
         stats: IoStats,
     ) -> io::Result<Self> {
         let (cache, dispatcher) = (KernelCache::new(kernel)?, Dispatcher::new(kernel));
-        Ok(Self { mode, stats, served, cache, dispatcher, listings: Default::default() })
+        Ok(Self { mode, xattrs, stats, served, cache, dispatcher, listings: Default::default() })
     }
 
     pub(super) fn begin(&self, req: &Request) -> Call<'_> {
@@ -76,7 +78,7 @@ impl FuseAdapter {
         }
     }
 
-    pub(super) fn keeps_access_times(&self) -> bool {
+    fn keeps_access_times(&self) -> bool {
         matches!(self.mode.get(), MountMode { is_relatime: true, is_read_only: false, .. })
     }
 
@@ -85,6 +87,17 @@ impl FuseAdapter {
     pub(super) fn changed<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
         self.cache.drop_attributes(Ino(ino));
         result
+    }
+
+    /// The same for a change to a directory's entries.
+    pub(super) fn relisted<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
+        self.cache.drop_directory(Ino(ino));
+        result
+    }
+
+    /// The kernel stops asking for extended attributes once it has been told that there are none.
+    pub(super) fn check_xattrs(&self) -> Result<()> {
+        if self.xattrs == Xattrs::Shown { Ok(()) } else { Err(FsError::NotImplemented) }
     }
 }
 
@@ -106,6 +119,11 @@ impl Call<'_> {
         if self.adapter.keeps_access_times() && self.fs.note_access(Ino(ino)) {
             self.adapter.cache.drop_attributes(Ino(ino));
         }
+    }
+
+    /// Whether a read would move the access time. One from the kernel's cache would not be heard of.
+    pub fn must_hear_of_reads(&self, ino: Ino) -> bool {
+        self.adapter.keeps_access_times() && self.fs.is_access_due(ino)
     }
 
     pub fn attributes(&self, INodeNo(ino): INodeNo) -> Result<Found> {

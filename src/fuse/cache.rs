@@ -84,4 +84,9 @@ impl KernelCache {
     pub fn drop_attributes(&self, ino: Ino) {
         self.kernel.invalidate(ino, -1, 0);
     }
+
+    /// The same for a directory, whose listing goes too.
+    pub fn drop_directory(&self, ino: Ino) {
+        self.kernel.invalidate(ino, 0, 0);
+    }
 }

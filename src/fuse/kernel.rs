@@ -34,6 +34,7 @@ impl KernelChannel {
         match stale {
             Invalidation::Inode(ino) => self.invalidate(ino, 0, 0),
             Invalidation::Entry { directory, name } => {
+                self.invalidate(directory, 0, 0);
                 let connection = self.0.read_recursive();
                 let forget = |it: &Connection| {
                     it.notifier.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name))

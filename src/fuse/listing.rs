@@ -2,12 +2,12 @@
 //!
 //! Entries come with their attributes, which cost far less here than in a lookup each.
 
-use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
+use fuser::{FileHandle, FopenFlags, INodeNo, ReplyDirectoryPlus};
 
 use super::convert::{attributes, generation};
 use super::expiry::Expiry;
 use super::handle::Handle;
-use super::reply::ttl_of;
+use super::reply::{OPENED, ttl_of};
 use super::served::Demotions;
 use crate::format::{Cookie, Ino, Inode};
 use crate::fs::{CONTROL, CONTROL_NAME, Fs, Name, Result};
@@ -26,20 +26,32 @@ pub struct Listings {
     /// adds or renames an entry for each that it reads would never finish.
     ends: Mutex<HashMap<FileHandle, Cookie>>,
     seekers: Mutex<VecDeque<u32>>,
+    /// The one handle of each directory that uses the kernel's copy of its listing. A second, with an
+    /// earlier end, could mark that copy as whole when it lacks the newest entries.
+    caching: Mutex<HashMap<Ino, FileHandle>>,
 }
 
 impl Listings {
     pub fn open(&self, opened: Demotions) -> FileHandle {
-        Handle {
-            opened,
-            is_synchronous: false,
-            number: self.opened.fetch_add(1, Ordering::Relaxed),
-        }
-        .into()
+        let number = self.opened.fetch_add(1, Ordering::Relaxed);
+        Handle { opened, is_synchronous: false, number }.into()
     }
 
-    pub fn release(&self, handle: FileHandle) {
+    /// The flags that let a new handle use the kernel's copy of the listing, if it may.
+    pub fn offer_cache(&self, ino: Ino, handle: FileHandle, thread: u32) -> FopenFlags {
+        // Snapshots come and go without the kernel's knowledge.
+        let may_cache = ino.snapshot().is_none()
+            && !self.seekers.lock().contains(&thread)
+            && *self.caching.lock().entry(ino).or_insert(handle) == handle;
+        if may_cache { FopenFlags::FOPEN_CACHE_DIR | OPENED } else { FopenFlags::empty() }
+    }
+
+    pub fn release(&self, ino: Ino, handle: FileHandle) {
         self.ends.lock().remove(&handle);
+        let mut caching = self.caching.lock();
+        if caching.get(&ino) == Some(&handle) {
+            caching.remove(&ino);
+        }
     }
 
     /// To open a directory by its handle, the kernel asks for the parent of each one above it, and then seeks

@@ -30,7 +30,7 @@ use flags::FlagsCall;
 use handle::Handle;
 pub use invalidate::Invalidator;
 pub use kernel::KernelChannel;
-pub use mode::{MountMode, SharedMode};
+pub use mode::{MountMode, SharedMode, Xattrs};
 use reply::{Answer, OPENED};
 pub use served::Served;
 
@@ -62,7 +62,12 @@ impl Filesystem for FuseAdapter {
                 InitFlags::FUSE_CACHE_SYMLINKS
             },
             InitFlags::FUSE_PARALLEL_DIROPS,
-            InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK,
+            InitFlags::FUSE_DONT_MASK,
+            if self.xattrs == Xattrs::Shown {
+                InitFlags::FUSE_POSIX_ACL
+            } else {
+                InitFlags::empty()
+            },
             // Without it, the kernel asks for a file's capabilities before every write.
             InitFlags::FUSE_HANDLE_KILLPRIV_V2,
         ] {
@@ -196,7 +201,7 @@ impl Filesystem for FuseAdapter {
         let node =
             convert::node_kind(mode).map(|k| NewInode { device, ..new(k, mode, umask, owner) });
         let made = node.and_then(|node| call.fs.create(name(parent, entry), node));
-        reply.answer(call.found(self.changed(parent, made)));
+        reply.answer(call.found(self.relisted(parent, made)));
     }
 
     fn mkdir(
@@ -212,7 +217,7 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let directory = new(Kind::Directory, mode, umask, owner);
         reply.answer(
-            call.found(self.changed(parent, call.fs.create(name(parent, entry), directory))),
+            call.found(self.relisted(parent, call.fs.create(name(parent, entry), directory))),
         );
     }
 
@@ -228,7 +233,7 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let target = target.as_os_str().as_bytes();
         let link = NewInode { target, ..new(Kind::Symlink, 0o777, 0, owner) };
-        reply.answer(call.found(self.changed(parent, call.fs.create(name(parent, entry), link))));
+        reply.answer(call.found(self.relisted(parent, call.fs.create(name(parent, entry), link))));
     }
 
     fn create(
@@ -246,7 +251,7 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let file = new(Kind::File, mode, umask, owner);
         let made = call.fs.create(name(parent, entry), file);
-        call.reply_created(reply, flags, self.changed(parent, made));
+        call.reply_created(reply, flags, self.relisted(parent, made));
     }
 
     fn tmpfile(
@@ -268,18 +273,18 @@ impl Filesystem for FuseAdapter {
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
         let call = self.begin(req);
         reply.answer(
-            call.found(self.changed(parent, call.fs.link(Ino(ino.0), name(parent, entry)))),
+            call.found(self.relisted(parent, call.fs.link(Ino(ino.0), name(parent, entry)))),
         );
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let call = self.begin(req);
-        reply.answer(self.changed(parent, call.fs.unlink(name(parent, entry))));
+        reply.answer(self.relisted(parent, call.fs.unlink(name(parent, entry))));
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let call = self.begin(req);
-        reply.answer(self.changed(parent, call.fs.remove_directory(name(parent, entry))));
+        reply.answer(self.relisted(parent, call.fs.remove_directory(name(parent, entry))));
     }
 
     fn rename(
@@ -302,9 +307,15 @@ impl Filesystem for FuseAdapter {
             _ => call.fs.rename(from, to, mode),
         });
         let renamed = renamed.map(|(moved, other)| {
-            other.into_iter().chain([moved]).for_each(|ino| self.cache.drop_attributes(ino));
+            for ino in other.into_iter().chain([moved]) {
+                // A directory lists its parent.
+                match call.fs.attributes(ino) {
+                    Ok(Inode { kind: Kind::Directory, .. }) => self.cache.drop_directory(ino),
+                    _ => self.cache.drop_attributes(ino),
+                }
+            }
         });
-        reply.answer(self.changed(parent, self.changed(new_parent, renamed)));
+        reply.answer(self.relisted(parent, self.relisted(new_parent, renamed)));
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
@@ -315,10 +326,7 @@ impl Filesystem for FuseAdapter {
         } else {
             Ok(Default::default())
         };
-        // A read from the kernel's cache would not be heard of.
-        let must_hear = flags.acc_mode() != OpenAccMode::O_WRONLY
-            && self.keeps_access_times()
-            && call.fs.is_access_due(ino);
+        let must_hear = flags.acc_mode() != OpenAccMode::O_WRONLY && call.must_hear_of_reads(ino);
         let caching = if must_hear { FopenFlags::empty() } else { OPENED };
         // Without the cache there is no shared mapping, whose stores other readers would see at once.
         let caching = |it: InodeFlags| {
@@ -475,9 +483,15 @@ impl Filesystem for FuseAdapter {
         self.fsync(by, ino, handle, false, reply);
     }
 
-    fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let call = self.begin(req);
-        reply.opened(self.listings.open(call.demotions), FopenFlags::empty());
+        let (ino, handle) = (Ino(ino.0), self.listings.open(call.demotions));
+        // A cached listing never expires, so it is only for a pool that no other mount changes.
+        let caching = match call.expiry == Expiry::Alone && !call.must_hear_of_reads(ino) {
+            true => self.listings.offer_cache(ino, handle, req.pid()),
+            false => FopenFlags::empty(),
+        };
+        reply.opened(handle, caching);
     }
 
     fn readdirplus(
@@ -500,9 +514,16 @@ impl Filesystem for FuseAdapter {
         reply.answer(filled);
     }
 
-    fn releasedir(&self, by: &Request, _: INodeNo, h: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        let _call = self.begin(by);
-        self.listings.release(h);
+    fn releasedir(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        let _call = self.begin(req);
+        self.listings.release(Ino(ino.0), handle);
         reply.ok();
     }
 
@@ -567,7 +588,7 @@ impl Filesystem for FuseAdapter {
         reply: ReplyEmpty,
     ) {
         let call = self.begin(req);
-        let set = convert::xattr_mode(flags).and_then(|expect| {
+        let set = self.check_xattrs().and(convert::xattr_mode(flags)).and_then(|expect| {
             call.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, expect, caller(req))
         });
         reply.answer(self.changed(ino, set));
@@ -575,16 +596,19 @@ impl Filesystem for FuseAdapter {
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let call = self.begin(req);
-        reply.answer(call.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, size)));
+        let value = self.check_xattrs().and_then(|()| call.fs.xattr(Ino(ino.0), name.as_bytes()));
+        reply.answer(value.map(|value| (value, size)));
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let call = self.begin(req);
-        reply.answer(call.fs.xattr_names(Ino(ino.0), caller(req)).map(|names| (names, size)));
+        let names = self.check_xattrs().and_then(|()| call.fs.xattr_names(Ino(ino.0), caller(req)));
+        reply.answer(names.map(|names| (names, size)));
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let call = self.begin(req);
-        reply.answer(self.changed(ino, call.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
+        let remove = |()| call.fs.remove_xattr(Ino(ino.0), name.as_bytes());
+        reply.answer(self.changed(ino, self.check_xattrs().and_then(remove)));
     }
 }

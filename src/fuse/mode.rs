@@ -1,4 +1,4 @@
-//! The mount options that the kernel leaves to the filesystem. A remount changes them.
+//! The mount options that the kernel leaves to the filesystem. A remount changes a [`MountMode`].
 
 use super::expiry::Expiry;
 use crate::prelude::*;
@@ -10,6 +10,15 @@ pub struct MountMode {
     pub is_sync: bool,
     pub is_dirsync: bool,
     pub is_relatime: bool,
+}
+
+/// Whether a mount has extended attributes, and with them ACLs. The kernel learns that only once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Xattrs {
+    #[default]
+    Shown,
+    /// Those that are stored stay.
+    Hidden,
 }
 
 #[derive(Clone, Default)]
