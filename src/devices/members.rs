@@ -36,6 +36,11 @@ impl Member {
         self.device.is_slow()
     }
 
+    /// Whether a call, with its time in the queue, has lately taken longer than this.
+    pub fn has_taken(&self, time: Duration) -> bool {
+        self.device.queue().latency() > time
+    }
+
     pub fn is_remote(&self) -> bool {
         self.device.is_remote()
     }

@@ -18,8 +18,11 @@ const STARTS_AFTER: u64 = 2 << 20;
 const MAX_WINDOW: u64 = 32 << 20;
 const ALL_WINDOWS: u64 = 64 << 20;
 const STEP: u64 = 4 << 20;
+/// A file with this many extents in one step is read ahead by half a window at a time, so that more pieces of
+/// each shard go in one call.
+const MANY_EXTENTS: usize = 128;
 const MAX_STREAMS: usize = 16;
-const MAX_EXTENTS: usize = 4096;
+const MAX_EXTENTS: usize = 8192;
 const IDLE: Duration = Duration::from_secs(10);
 
 /// The one that was used longest ago is first.
@@ -34,6 +37,7 @@ struct ReadStream {
     next: u64,
     /// Readahead has been started up to here.
     planned: u64,
+    is_fragmented: bool,
     /// Shards, with the offset in the file up to which they are needed.
     held: VecDeque<(u64, Vec<Arc<Prefetch>>)>,
 }
@@ -46,7 +50,15 @@ impl Readahead {
         let follows = |s: &ReadStream| s.ino == ino && s.next.abs_diff(read.start) <= SLACK;
         let mut stream = match streams.iter().rposition(follows) {
             Some(at) => ReadStream { used, ..streams.remove(at) },
-            None => ReadStream { ino, used, run: 0, next: 0, planned: 0, held: VecDeque::new() },
+            None => ReadStream {
+                ino,
+                used,
+                run: 0,
+                next: 0,
+                planned: 0,
+                is_fragmented: false,
+                held: VecDeque::new(),
+            },
         };
         stream.run += read.end - read.start;
         stream.next = stream.next.max(read.end);
@@ -55,7 +67,8 @@ impl Readahead {
         let others = streams.iter().filter(|other| other.run >= STARTS_AFTER).count() as u64;
         let window = (2 * stream.run).min(MAX_WINDOW).min(ALL_WINDOWS / (others + 1));
         let range = stream.planned.max(stream.next)..stream.next.saturating_add(window);
-        let is_due = stream.run >= STARTS_AFTER && range.end.saturating_sub(range.start) >= STEP;
+        let step = if stream.is_fragmented { STEP.max(window / 2) } else { STEP };
+        let is_due = stream.run >= STARTS_AFTER && range.end.saturating_sub(range.start) >= step;
         if is_due {
             stream.planned = range.end;
         }
@@ -68,9 +81,10 @@ impl Readahead {
         is_due.then_some(range)
     }
 
-    fn hold(&self, ino: Ino, end: u64, shards: Vec<Arc<Prefetch>>) {
+    fn hold(&self, ino: Ino, end: u64, extents: usize, shards: Vec<Arc<Prefetch>>) {
         let mut streams = self.0.lock();
         if let Some(stream) = streams.iter_mut().rfind(|s| s.ino == ino && s.planned >= end) {
+            stream.is_fragmented = extents >= MANY_EXTENTS;
             stream.held.push_back((end, shards));
         }
     }
@@ -88,7 +102,12 @@ impl Readahead {
             extents::overlapping(files, ino, window.clone(), MAX_EXTENTS)
         })?;
         let locations = extents.iter().filter_map(|e| Some(e.clip(window.clone())?.location));
-        self.hold(ino, window.end, volume.data().prefetch(volume.kv(), locations.collect())?);
+        self.hold(
+            ino,
+            window.end,
+            extents.len(),
+            volume.data().prefetch(volume.kv(), locations.collect())?,
+        );
         Ok(())
     }
 }

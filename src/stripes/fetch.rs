@@ -3,23 +3,27 @@
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+use super::prefetch::{Prefetch, Prefetches};
 use super::stripe::Stripe;
-use crate::backend::{self, Blocks, ChecksumTable, DiskError};
-use crate::devices::{DeviceSet, Member, MemberIo, PendingIo};
-use crate::format::StripeId;
+use crate::backend::{self, Blocks, ChecksumTable, DiskError, Shard, ShardSource, whole_blocks};
+use crate::devices::{DeviceSet, Member, MemberIo};
+use crate::format::{Object, StripeId};
 use crate::prelude::*;
 
 /// A shard whose table is here takes one seek to read from.
 const TABLE_CACHE_BYTES: u64 = 32 << 20;
-const PREFETCH_BYTES: usize = 96 << 20;
-/// A shorter shard counts as this much, which bounds the calls that wait at the disks.
-const LEAST_PREFETCH_COST: usize = 1 << 20;
+/// A longer read is better made beside others, on a thread of the disk.
+const MAX_NONBLOCKING: usize = 128 << 10;
+/// Short pieces are read ahead only from a disk whose calls take no longer than this. Each may cost a seek, and
+/// other readers wait behind them.
+const MAX_LATENCY_FOR_PIECES: Duration = Duration::from_millis(250);
+
+type Tables = Cache<ShardId, ChecksumTable, ByLength>;
 
 pub struct Fetcher {
     devices: Arc<DeviceSet>,
-    tables: Arc<Cache<ShardId, ChecksumTable, ByLength>>,
-    /// With the bytes that each counts as.
-    prefetch: Mutex<HashMap<ShardId, (Weak<Prefetch>, usize)>>,
+    tables: Arc<Tables>,
+    prefetches: Prefetches<ShardId>,
 }
 
 #[derive(Clone)]
@@ -30,15 +34,6 @@ impl<K, V: AsRef<[u8]>> Weighter<K, V> for ByLength {
         const ENTRY_OVERHEAD: u64 = 128;
         value.as_ref().len() as u64 + ENTRY_OVERHEAD
     }
-}
-
-/// A whole shard, read ahead of its use. Reads find it for as long as someone holds it.
-pub struct Prefetch(Mutex<PrefetchState>);
-
-enum PrefetchState {
-    Awaited(PendingIo<Blocks>),
-    Arrived(Blocks),
-    Failed,
 }
 
 pub struct Fetch<'a> {
@@ -55,50 +50,46 @@ enum FetchMode<'a> {
 impl Fetcher {
     pub fn new(devices: Arc<DeviceSet>) -> Self {
         let tables = Arc::new(Cache::with_weighter(4096, TABLE_CACHE_BYTES, ByLength));
-        Self { devices, tables, prefetch: Mutex::default() }
+        Self { devices, tables, prefetches: Prefetches::default() }
     }
 
     pub fn start_fetch<'a>(&'a self, source: ShardAt<'a>, ranges: Ranges) -> Fetch<'a> {
-        let id = source.id();
-        let prefetch = self.prefetch.lock().get(&id).and_then(|(prefetch, _)| prefetch.upgrade());
-        let mode = match prefetch {
+        let mode = match self.prefetches.find(source.id(), &ranges) {
             Some(prefetch) => FetchMode::Prefetch(prefetch, ranges),
             None => FetchMode::Call(self.ask(source, ranges)),
         };
         Fetch { fetcher: self, source, mode }
     }
 
-    /// `None` if too much has been read ahead already.
-    pub fn start_prefetch(&self, source: ShardAt) -> Option<Arc<Prefetch>> {
-        let (id, mut all) = (source.id(), self.prefetch.lock());
-        all.retain(|_, (prefetch, _)| prefetch.strong_count() > 0);
-        if let Some(prefetch) = all.get(&id).and_then(|(prefetch, _)| prefetch.upgrade()) {
-            return Some(prefetch);
+    /// Saves a caller who needs nothing else the wait for the disk's thread. Whatever goes wrong here is
+    /// left for [`Self::start_fetch`] to meet again, and to report.
+    pub fn fetch_nonblocking(&self, source: ShardAt, ranges: &[Range<usize>]) -> Option<Blocks> {
+        if source.member.is_slow() || self.prefetches.find(source.id(), ranges).is_some() {
+            return None;
         }
-        let whole = 0..source.stripe.record.code.shard_len();
-        let cost = whole.len().max(LEAST_PREFETCH_COST);
+        self.devices.standby().note_use();
+        read_blocks(&Nonblocking(source.member), &self.tables, source.shard(), ranges).ok()
+    }
+
+    /// `None` if too much has been read ahead already.
+    pub fn start_prefetch(
+        &self,
+        source: ShardAt,
+        ranges: &[Range<usize>],
+    ) -> Option<Arc<Prefetch>> {
         // Behind a slow link, more would only make the calls time out.
         let is_congested = source.member.is_remote() && self.devices.is_congested();
-        (!is_congested
-            && all.values().map(|(_, cost)| cost).sum::<usize>() + cost <= PREFETCH_BYTES)
-            .then(|| {
-                let job = self.ask(source, vec![whole]).detach();
-                let prefetch = Arc::new(Prefetch(Mutex::new(PrefetchState::Awaited(job))));
-                all.insert(id, (Arc::downgrade(&prefetch), cost));
-                prefetch
-            })
+        let blocks = whole_blocks(ranges, source.stripe.record.code.shard_len());
+        self.prefetches.find_or_start(source.id(), blocks, |blocks| {
+            let is_in_pieces = blocks.iter().all(|run| run.len() <= MAX_NONBLOCKING);
+            let is_too_busy = is_in_pieces && source.member.has_taken(MAX_LATENCY_FOR_PIECES);
+            (!is_congested && !is_too_busy).then(|| self.ask(source, blocks).detach())
+        })
     }
 
     fn ask<'a>(&'a self, source: ShardAt<'a>, ranges: Ranges) -> MemberIo<'a, Blocks> {
-        let (tables, id, shard) =
-            (self.tables.clone(), source.id(), source.stripe.shard(source.node));
-        self.devices.submit(source.member, move |disk| {
-            let table = match tables.get(&id) {
-                Some(table) => table,
-                None => shard.read_table(disk).inspect(|t| tables.insert(id, t.clone()))?,
-            };
-            shard.read(disk, &table, &ranges)
-        })
+        let (tables, shard) = (self.tables.clone(), source.shard());
+        self.devices.submit(source.member, move |disk| read_blocks(disk, &tables, shard, &ranges))
     }
 }
 
@@ -118,21 +109,32 @@ impl Fetch<'_> {
     }
 }
 
-impl Prefetch {
-    /// `None` if its disk is slow.
-    fn wait(&self, member: &Member) -> Option<Result<Blocks, ()>> {
-        let mut arrival = self.0.lock();
-        if let PrefetchState::Awaited(job) = &*arrival {
-            *arrival = job
-                .wait_while(|| member.read_timeout())?
-                .map_or(PrefetchState::Failed, PrefetchState::Arrived);
-        }
-        Some(if let PrefetchState::Arrived(blocks) = &*arrival {
-            Ok(blocks.clone())
-        } else {
-            Err(())
-        })
+/// A disk that fails any read which it cannot answer without blocking.
+struct Nonblocking<'a>(&'a Member);
+
+impl ShardSource for Nonblocking<'_> {
+    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> backend::Result<Bytes> {
+        let read = match ranges {
+            [range] if range.len() <= MAX_NONBLOCKING => {
+                self.0.device.read_nonblocking(Object::Shard(stripe), range.clone())
+            }
+            _ => None,
+        };
+        read.ok_or(DiskError::Timeout)
     }
+}
+
+fn read_blocks(
+    disk: &(impl ShardSource + ?Sized),
+    tables: &Tables,
+    (id, shard): (ShardId, Shard),
+    ranges: &[Range<usize>],
+) -> backend::Result<Blocks> {
+    let table = match tables.get(&id) {
+        Some(table) => table,
+        None => shard.read_table(disk).inspect(|table| tables.insert(id, table.clone()))?,
+    };
+    shard.read(disk, &table, ranges)
 }
 
 /// What caches know a shard by. Its checksums will not do: in version 1, any two blocks that end in their own
@@ -154,6 +156,10 @@ pub struct ShardAt<'a> {
 impl ShardAt<'_> {
     fn id(self) -> ShardId {
         ShardId { stripe: self.stripe.id, node: self.node }
+    }
+
+    fn shard(self) -> (ShardId, Shard) {
+        (self.id(), self.stripe.shard(self.node))
     }
 }
 

@@ -9,6 +9,7 @@ mod fetch;
 mod mirror;
 mod pack;
 mod pins;
+mod prefetch;
 mod read;
 mod relays;
 mod repair;
@@ -20,9 +21,9 @@ mod verify;
 mod window;
 
 pub use decode::concat_pieces;
-pub use fetch::Prefetch;
 pub use mirror::{FrozenMirrors, Mirror};
 pub use pins::{Pin, Pins};
+pub use prefetch::Prefetch;
 
 pub use pack::{Packer, unpack};
 pub use read::StripeRead;

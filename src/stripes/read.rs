@@ -1,7 +1,8 @@
 //! Reads many runs of stored bytes from all their disks at once, now or ahead of their use.
 
 use super::decode::{ShardDecoder, split_range};
-use super::fetch::{Prefetch, Ranges, ShardAt, ShardId};
+use super::fetch::{Ranges, ShardAt, ShardId};
+use super::prefetch::Prefetch;
 use super::stripe::Stripe;
 use crate::devices::DeviceSet;
 use crate::error::{PoolError, Result};
@@ -9,7 +10,7 @@ use crate::prelude::*;
 
 /// Calls that one read may have waiting at the disks.
 const WAVE: usize = 16;
-/// A shard is read ahead if at least this part of it is wanted.
+/// A shard is read ahead whole if at least this part of it is wanted.
 const WORTHWHILE_PART: usize = 4;
 
 /// Some of a stripe's data, or for [`StripeReader`] of the bytes that it stores.
@@ -62,11 +63,23 @@ impl StripeReader {
             return Ok(Vec::new());
         }
         let (readable, mut fetched) = (self.devices.available()?, HashMap::new());
-        let start = |(id @ ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges))| {
-            let source = ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? };
-            Some((id, self.decoder.fetcher().start_fetch(source, ranges)))
+        let locate = |(id @ ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges))| {
+            Some((
+                id,
+                ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? },
+                ranges,
+            ))
         };
-        for wave in &needs(runs).into_iter().filter_map(start).chunks(WAVE) {
+        let (fetcher, mut wanted): (_, Vec<(_, _, Ranges)>) =
+            (self.decoder.fetcher(), needs(runs).into_iter().filter_map(locate).collect());
+        if let [(id, source, ranges)] = &wanted[..]
+            && let Some(blocks) = fetcher.fetch_nonblocking(*source, ranges)
+        {
+            fetched.insert(*id, blocks);
+            wanted.clear();
+        }
+        let start = |(id, source, ranges)| (id, fetcher.start_fetch(source, ranges));
+        for wave in &wanted.into_iter().map(start).chunks(WAVE) {
             for (key, fetch) in wave.collect_vec() {
                 fetched.extend(fetch.wait(false).map(|blocks| (key, blocks)));
             }
@@ -88,23 +101,27 @@ impl StripeReader {
         runs.iter().map(assemble).collect()
     }
 
-    /// Starts to fetch the shards that hold much of `runs`, or that it takes to decode those.
+    /// Starts to fetch `runs`. A shard that holds much of them is fetched whole, or else those that decode it are.
     pub fn prefetch(&self, runs: &[StripeRead]) -> Vec<Arc<Prefetch>> {
-        let (readable, mut started) = (self.devices.readable(), Vec::new());
+        let (readable, fetcher, mut started) =
+            (self.devices.readable(), self.decoder.fetcher(), Vec::new());
         for (ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges)) in needs(runs) {
             let (code, wanted) = (record.code, ranges.iter().map(Range::len).sum::<usize>());
-            if wanted < code.shard_len() / WORTHWHILE_PART {
-                continue;
-            }
             let source = |node| {
                 Some(ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? })
             };
+            if wanted < code.shard_len() / WORTHWHILE_PART {
+                started.extend(source(node).and_then(|it| fetcher.start_prefetch(it, &ranges)));
+                continue;
+            }
             let sources = match source(node) {
                 Some(source) => vec![source],
                 None => (0..code.geometry().n()).filter_map(source).collect(),
             };
             let sources = sources.into_iter().take(code.geometry().k());
-            started.extend(sources.filter_map(|it| self.decoder.fetcher().start_prefetch(it)));
+            started.extend(
+                sources.filter_map(|it| fetcher.start_prefetch(it, &[0..code.shard_len()])),
+            );
         }
         started
     }

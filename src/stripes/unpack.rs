@@ -4,7 +4,8 @@ use quick_cache::sync::Cache;
 
 use super::codec::decompress;
 use super::decode::concat_pieces;
-use super::fetch::{ByLength, Prefetch};
+use super::fetch::ByLength;
+use super::prefetch::Prefetch;
 use super::read::{StripeRead, StripeReader};
 use super::stripe::Stripe;
 use crate::crypto::KeyUse;
@@ -145,7 +146,7 @@ impl Unpacker {
         Some(plain?.slice(start..start + packed.len()))
     }
 
-    /// Starts to fetch the shards that hold much of `runs`.
+    /// Starts to fetch what is stored of `runs`.
     pub fn prefetch(&self, runs: &[StripeRead]) -> Vec<Arc<Prefetch>> {
         let stored = runs.iter().flat_map(|StripeRead { stripe, range }| {
             stripe

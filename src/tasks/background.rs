@@ -19,7 +19,7 @@ use crate::fs::{Fs, FsError};
 
 use crate::prelude::*;
 use crate::sys::{Buffer, unix_time};
-use crate::volume::{Urgency, verify_journal};
+use crate::volume::{PENDING_MEMORY, Urgency, verify_journal};
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// The interval of work that costs a flush each time.
@@ -33,6 +33,8 @@ const LONG_BACKOFF: Duration = Duration::from_secs(300);
 const SEALERS: usize = 4;
 /// A program that calls `fsync` again sooner than this confirms its own records.
 const CONFIRM_AFTER: Duration = Duration::from_millis(20);
+/// A busy writer fills the pending changes within a [`TICK`], and would have to commit them itself.
+const BUSY_COMMIT_TICK: Duration = Duration::from_millis(25);
 const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
 const MERGE_INTERVAL: Duration = Duration::from_secs(1);
 /// By then the disks' filesystems have made a deletion durable by themselves.
@@ -164,7 +166,8 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
             .confirm(CONFIRM_AFTER)
             .and_then(|()| fs.volume().commit_if_due());
         committed.and(fs.volume().committer().replicate_journal())?;
-        Ok(TICK)
+        let is_filling = fs.volume().kv().pending().memory > *PENDING_MEMORY.start();
+        Ok(if is_filling { BUSY_COMMIT_TICK } else { TICK })
     })?;
     let (mut restamp_is_due, mut check_is_due) =
         (every(FLUSH_INTERVAL), every(JOURNAL_CHECK_INTERVAL));

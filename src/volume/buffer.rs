@@ -5,12 +5,15 @@
 
 use parking_lot::{Condvar, Mutex};
 
+use super::pace::Pace;
 use crate::error::{PoolError, Result};
-use crate::format::{Codec, FrameTable, Ino, StripeId, StripeRange, Tail};
+use crate::format::{Codec, FrameTable, Ino, StripeId, StripeRange, StripeRecord, Tail};
 use crate::journal::Journal;
 use crate::prelude::*;
 use crate::stripes::{Packer, PaddedStripe, Shortfall, stripe_capacity, unpack};
 
+/// A commit puts up to this much of an open stripe in the journal, and seals one that has more.
+pub const MAX_TAIL: usize = 512 << 10;
 const MEMORY_BUDGET: usize = 96 << 20;
 const MAX_STRIPES: usize = 8;
 /// Stripes that no single file may take: the shared one, and two that are being sealed.
@@ -43,6 +46,7 @@ struct BufferState {
     stripes: BTreeMap<StripeId, Unsealed>,
     /// Set while a commit waits for seals, which beside a busy writer it could do for ever.
     is_paused: bool,
+    pace: Pace,
 }
 
 struct Unsealed {
@@ -53,6 +57,10 @@ struct Unsealed {
     has_copies: bool,
     /// Appends that no extent refers to yet. The stripe is not sealed while there are any.
     unmapped: usize,
+    /// Its only append is being stored before any extent refers to it, so commits pass it over.
+    is_withheld: bool,
+    /// The shards that it got then.
+    stored: Option<StripeRecord>,
 }
 
 enum StripeBody {
@@ -68,17 +76,32 @@ pub struct BufferedStripe {
     pub packed_len: u64,
 }
 
+/// What is left to do for a closed stripe.
+pub enum Seal {
+    Store(PaddedStripe, Shortfall),
+    Record(StripeRecord),
+}
+
 /// Bytes that have been appended. It is held until an extent refers to them, or never will.
 pub struct Appended<'a> {
     buffer: &'a WriteBuffer,
     pub range: StripeRange,
     /// Whether these bytes have filled their stripe.
     pub is_last: bool,
+    /// Their stripe, if the caller must store it and call [`WriteBuffer::end_withholding`] before it maps them.
+    pub(super) withheld: Option<PaddedStripe>,
 }
 
 impl Unsealed {
     fn new(body: StripeBody) -> Self {
-        Self { body, journaled: 0, has_copies: false, unmapped: 0 }
+        Self {
+            body,
+            journaled: 0,
+            has_copies: false,
+            unmapped: 0,
+            is_withheld: false,
+            stored: None,
+        }
     }
 
     fn packed(&self) -> (&FrameTable, &[u8]) {
@@ -111,7 +134,7 @@ impl Unsealed {
     /// Whether it has more than `max_tail` bytes that the journal lacks. `None` allows no tail at
     /// all.
     fn outgrows(&self, max_tail: Option<usize>) -> bool {
-        max_tail.is_none_or(|max| self.len() - self.journaled > max)
+        !self.is_withheld && max_tail.is_none_or(|max| self.len() - self.journaled > max)
     }
 }
 
@@ -189,19 +212,35 @@ impl WriteBuffer {
             return None;
         }
         let id = self.open_stripe(&mut state, stream)?;
-        let stripe = state.stripes.get_mut(&id)?;
+        let BufferState { stripes, pace, .. } = &mut *state;
+        let stripe = stripes.get_mut(&id)?;
         let StripeBody::Open { packer, written, .. } = &mut stripe.body else { return None };
         let (offset, len) = (packer.table().len, packer.append(codec, data));
         let is_last = packer.room() == 0;
         *written = Instant::now();
         stripe.has_copies |= stream == WriteStream::Compaction;
         stripe.unmapped += 1;
-        if is_last {
+        let is_large = len > MAX_TAIL && matches!(stream, WriteStream::File(_));
+        stripe.is_withheld = is_large && pace.note_large_write() && offset == 0;
+        if is_last || stripe.is_withheld {
             stripe.close();
         }
+        let withheld = match &stripe.body {
+            StripeBody::Closed { data, .. } if stripe.is_withheld => Some(data.clone()),
+            _ => None,
+        };
         self.count(&state);
         let range = StripeRange { stripe: id, offset: offset as u32, len: len as u32 };
-        Some(Appended { buffer: self, range, is_last })
+        Some(Appended { buffer: self, range, is_last, withheld })
+    }
+
+    /// Lets commits see the stripe. With no record, it is sealed as any other is.
+    pub fn end_withholding(&self, id: StripeId, stored: Option<StripeRecord>) {
+        let mut state = self.state.lock();
+        state.pace.note_end_of_write();
+        if let Some(stripe) = state.stripes.get_mut(&id) {
+            (stripe.is_withheld, stripe.stored) = (false, stored);
+        }
     }
 
     fn open_stripe(&self, state: &mut BufferState, wanted: WriteStream) -> Option<StripeId> {
@@ -251,7 +290,7 @@ impl WriteBuffer {
     /// more than `max_tail` of them, it closes that stripe and pauses appends instead. The caller
     /// then seals it, asks again, and in the end calls [`Self::resume`].
     pub fn take_tails(&self, max_tail: Option<usize>) -> Option<Vec<Tail>> {
-        let BufferState { stripes, is_paused } = &mut *self.state.lock();
+        let BufferState { stripes, is_paused, pace } = &mut *self.state.lock();
         let too_long = stripes.values_mut().filter(|stripe| stripe.outgrows(max_tail));
         if too_long.map(|stripe| stripe.close()).count() > 0 {
             *is_paused = true;
@@ -268,7 +307,10 @@ impl WriteBuffer {
                 bytes: stripe.read(offset..len).expect("it has just been packed"),
             })
         };
-        Some(stripes.iter_mut().filter_map(tail).collect())
+        pace.note_commit();
+        Some(
+            stripes.iter_mut().filter(|(_, stripe)| !stripe.is_withheld).filter_map(tail).collect(),
+        )
     }
 
     pub fn resume(&self) {
@@ -278,14 +320,21 @@ impl WriteBuffer {
     }
 
     /// A closed stripe that nobody else is sealing. The caller ends with [`Self::end_seal`].
-    pub fn begin_seal(&self) -> Option<(StripeId, PaddedStripe, Shortfall)> {
+    pub fn begin_seal(&self) -> Option<(StripeId, Seal)> {
         let mut state = self.state.lock();
         let (&id, stripe) = state.stripes.iter_mut().find(|(_, stripe)| stripe.can_be_sealed())?;
         // Bytes that the journal or an older stripe holds must not become less safe.
         let is_stored = stripe.journaled > 0 || stripe.has_copies;
         let StripeBody::Closed { data, is_sealing } = &mut stripe.body else { return None };
         *is_sealing = true;
-        Some((id, data.clone(), if is_stored { Shortfall::Width } else { Shortfall::Shard }))
+        let shortfall = if is_stored { Shortfall::Width } else { Shortfall::Shard };
+        Some((
+            id,
+            stripe
+                .stored
+                .clone()
+                .map_or_else(|| Seal::Store(data.clone(), shortfall), Seal::Record),
+        ))
     }
 
     /// Drops a stripe that has been sealed and recorded, or keeps it for another attempt.

@@ -2,7 +2,7 @@
 //! only then the index.
 
 use super::bookkeeping::record_members;
-use super::buffer::WriteBuffer;
+use super::buffer::{MAX_TAIL, WriteBuffer};
 use super::deleter::Deleter;
 use super::sealer::Sealer;
 use crate::error::{PoolError, Result};
@@ -10,9 +10,6 @@ use crate::format::{JournalEntry, StripeId, Tail};
 use crate::journal::{Journal, JournalWriter, LiveJournal, Stamper, change_voters};
 use crate::kv::{Batch, BegunCommit, Effects, KvStore};
 use crate::prelude::*;
-
-/// A commit puts up to this much of an open stripe in the journal, and seals one that has more.
-const MAX_TAIL: usize = 512 << 10;
 
 /// A write that fails for lack of disks is tried this often, since each attempt finds some gone.
 const ATTEMPTS: usize = 4;

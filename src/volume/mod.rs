@@ -16,6 +16,7 @@ mod membership;
 mod merger;
 mod open;
 mod open_stripes;
+mod pace;
 mod passphrase;
 mod resize;
 mod sealer;
@@ -209,12 +210,13 @@ impl Volume {
             self.admit_change()?;
             let appending = self.appending.lock();
             self.space.reserve_for_append(stream, data.len() as u64, preallocated)?;
-            if let Some(appended) =
-                self.buffer.append(stream, self.stripes().writer().codec().max(least), data)
-            {
+            let appended =
+                self.buffer.append(stream, self.stripes().writer().codec().max(least), data);
+            drop(appending);
+            if let Some(mut appended) = appended {
+                self.committer.sealer.store_withheld(&mut appended);
                 return Ok(appended);
             }
-            drop(appending);
             if !self.committer.with_retries(|| self.committer.sealer.seal_next())? {
                 self.buffer.wait_to_append(stream);
             }
