@@ -73,6 +73,8 @@ fsync_p99() {
 }
 
 stage_latency() {
+    # ext4 is slow to make files for some seconds after many were deleted.
+    sync && sleep 6
     row "fsync's 99th percentile, µs" fsync_p99
     row "the same beside 100 MiB/s, µs" fsync_p99 --name=stream --rw=write --bs=1M --size=900M --rate=100m --create_on_open=1
 }

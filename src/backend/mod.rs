@@ -26,7 +26,9 @@ use roles::HelperOutput;
 pub use roles::{Assignment, Exchange, MessageBody, NewcomerState, RepairId, RepairMessage};
 pub use s3::{Bucket, BucketDisk};
 
-pub use shard::{BLOCK, Blocks, ChecksumTable, Shard, ShardSource, whole_blocks};
+#[cfg(any(test, fuzzing))]
+pub use shard::ShardSource;
+pub use shard::{BLOCK, Blocks, ChecksumTable, Shard, whole_blocks};
 pub use superblock::{Superblock, put_superblock};
 
 use crate::format::{Address, FormatVersion, KnownTerm, Label, Object, SegmentId, Stamp, StripeId};
@@ -135,12 +137,6 @@ pub trait ObjectStore {
 
     /// The bytes of `ranges`, end to end.
     fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes>;
-
-    /// The same bytes, if they come within a moment to a thread that never sleeps for them. So it needs no
-    /// deadline. `None` says nothing of the disk.
-    fn read_nonblocking(&self, _: Object, _: Range<usize>) -> Option<Bytes> {
-        None
-    }
 
     /// The object, or its first `limit` bytes.
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>>;

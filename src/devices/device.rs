@@ -3,7 +3,7 @@
 use super::queue::{IoQueue, PendingIo, Priority};
 use crate::backend::{self, Backend, BackingFs, DiskError, LocalDisk, ProbeResult};
 use crate::error::{PoolError, Result};
-use crate::format::{Address, Epoch, FormatVersion, Label, Object, PoolId, Stamp};
+use crate::format::{Address, Epoch, FormatVersion, Label, PoolId, Stamp};
 use crate::prelude::*;
 use crate::sys::{DirectoryWatch, IoStats};
 
@@ -82,11 +82,6 @@ impl Device {
     ) -> PendingIo<T> {
         let disk = self.backend.clone();
         self.queue.submit(self.backend.may_block(), priority, move || call(&*disk))
-    }
-
-    /// A short read on the caller's thread, if the disk can do that without blocking.
-    pub fn read_nonblocking(&self, object: Object, range: Range<usize>) -> Option<Bytes> {
-        self.backend.read_nonblocking(object, range).inspect(|_| self.queue.note_user())
     }
 
     /// For calls that are already on one of the disk's threads, or that do no I/O.

@@ -36,9 +36,9 @@ impl Member {
         self.device.is_slow()
     }
 
-    /// Whether a call, with its time in the queue, has lately taken longer than this.
-    pub fn has_taken(&self, time: Duration) -> bool {
-        self.device.queue().latency() > time
+    /// How long its calls take, at worst, now and lately.
+    pub fn latency(&self) -> Duration {
+        self.device.queue().latency()
     }
 
     pub fn is_remote(&self) -> bool {
@@ -57,7 +57,7 @@ impl Member {
 
     /// Whether a reader would do better to decode around it.
     pub fn is_lagging(&self) -> bool {
-        let latency = self.device.queue().latency();
+        let latency = self.latency();
         latency >= self.device.queue().min_read_timeout() && latency >= self.read_timeout()
     }
 

@@ -252,11 +252,6 @@ impl IoQueue {
         state.note(started.elapsed());
     }
 
-    /// For a user's call that has not gone through the queue.
-    pub fn note_user(&self) {
-        self.state.lock().last_user = Some(Instant::now());
-    }
-
     pub fn min_read_timeout(&self) -> Duration {
         self.min_read_timeout
     }

@@ -5,24 +5,21 @@ use quick_cache::sync::Cache;
 
 use super::prefetch::{Prefetch, Prefetches};
 use super::stripe::Stripe;
-use crate::backend::{self, Blocks, ChecksumTable, DiskError, Shard, ShardSource, whole_blocks};
+use crate::backend::{self, Blocks, ChecksumTable, DiskError, whole_blocks};
 use crate::devices::{DeviceSet, Member, MemberIo};
-use crate::format::{Object, StripeId};
+use crate::format::StripeId;
 use crate::prelude::*;
 
 /// A shard whose table is here takes one seek to read from.
 const TABLE_CACHE_BYTES: u64 = 32 << 20;
-/// A longer read is better made beside others, on a thread of the disk.
-const MAX_NONBLOCKING: usize = 128 << 10;
-/// Short pieces are read ahead only from a disk whose calls take no longer than this. Each may cost a seek, and
-/// other readers wait behind them.
+/// Runs of up to this length are read ahead only while their disk answers within [`MAX_LATENCY_FOR_PIECES`]. Each may
+/// cost a seek, and other readers wait behind them.
+const MAX_PIECE: usize = 128 << 10;
 const MAX_LATENCY_FOR_PIECES: Duration = Duration::from_millis(250);
-
-type Tables = Cache<ShardId, ChecksumTable, ByLength>;
 
 pub struct Fetcher {
     devices: Arc<DeviceSet>,
-    tables: Arc<Tables>,
+    tables: Arc<Cache<ShardId, ChecksumTable, ByLength>>,
     prefetches: Prefetches<ShardId>,
 }
 
@@ -61,35 +58,32 @@ impl Fetcher {
         Fetch { fetcher: self, source, mode }
     }
 
-    /// Saves a caller who needs nothing else the wait for the disk's thread. Whatever goes wrong here is
-    /// left for [`Self::start_fetch`] to meet again, and to report.
-    pub fn fetch_nonblocking(&self, source: ShardAt, ranges: &[Range<usize>]) -> Option<Blocks> {
-        if source.member.is_slow() || self.prefetches.find(source.id(), ranges).is_some() {
-            return None;
-        }
-        self.devices.standby().note_use();
-        read_blocks(&Nonblocking(source.member), &self.tables, source.shard(), ranges).ok()
-    }
-
-    /// `None` if too much has been read ahead already.
+    /// `None` if too much has been read ahead already, or the disk is too busy for it.
     pub fn start_prefetch(
         &self,
         source: ShardAt,
         ranges: &[Range<usize>],
     ) -> Option<Arc<Prefetch>> {
-        // Behind a slow link, more would only make the calls time out.
-        let is_congested = source.member.is_remote() && self.devices.is_congested();
         let blocks = whole_blocks(ranges, source.stripe.record.code.shard_len());
+        let is_in_pieces = blocks.iter().all(|run| run.len() <= MAX_PIECE);
+        // Behind a slow link, more would only make the calls time out.
+        let is_too_busy = source.member.is_remote() && self.devices.is_congested()
+            || is_in_pieces && source.member.latency() > MAX_LATENCY_FOR_PIECES;
         self.prefetches.find_or_start(source.id(), blocks, |blocks| {
-            let is_in_pieces = blocks.iter().all(|run| run.len() <= MAX_NONBLOCKING);
-            let is_too_busy = is_in_pieces && source.member.has_taken(MAX_LATENCY_FOR_PIECES);
-            (!is_congested && !is_too_busy).then(|| self.ask(source, blocks).detach())
+            (!is_too_busy).then(|| self.ask(source, blocks).detach())
         })
     }
 
     fn ask<'a>(&'a self, source: ShardAt<'a>, ranges: Ranges) -> MemberIo<'a, Blocks> {
-        let (tables, shard) = (self.tables.clone(), source.shard());
-        self.devices.submit(source.member, move |disk| read_blocks(disk, &tables, shard, &ranges))
+        let (tables, id, shard) =
+            (self.tables.clone(), source.id(), source.stripe.shard(source.node));
+        self.devices.submit(source.member, move |disk| {
+            let table = match tables.get(&id) {
+                Some(table) => table,
+                None => shard.read_table(disk).inspect(|t| tables.insert(id, t.clone()))?,
+            };
+            shard.read(disk, &table, &ranges)
+        })
     }
 }
 
@@ -107,34 +101,6 @@ impl Fetch<'_> {
         };
         if waits { call.wait() } else { call.wait_briefly() }
     }
-}
-
-/// A disk that fails any read which it cannot answer without blocking.
-struct Nonblocking<'a>(&'a Member);
-
-impl ShardSource for Nonblocking<'_> {
-    fn read_shard(&self, stripe: StripeId, ranges: &[Range<usize>]) -> backend::Result<Bytes> {
-        let read = match ranges {
-            [range] if range.len() <= MAX_NONBLOCKING => {
-                self.0.device.read_nonblocking(Object::Shard(stripe), range.clone())
-            }
-            _ => None,
-        };
-        read.ok_or(DiskError::Timeout)
-    }
-}
-
-fn read_blocks(
-    disk: &(impl ShardSource + ?Sized),
-    tables: &Tables,
-    (id, shard): (ShardId, Shard),
-    ranges: &[Range<usize>],
-) -> backend::Result<Blocks> {
-    let table = match tables.get(&id) {
-        Some(table) => table,
-        None => shard.read_table(disk).inspect(|table| tables.insert(id, table.clone()))?,
-    };
-    shard.read(disk, &table, ranges)
 }
 
 /// What caches know a shard by. Its checksums will not do: in version 1, any two blocks that end in their own
@@ -156,10 +122,6 @@ pub struct ShardAt<'a> {
 impl ShardAt<'_> {
     fn id(self) -> ShardId {
         ShardId { stripe: self.stripe.id, node: self.node }
-    }
-
-    fn shard(self) -> (ShardId, Shard) {
-        (self.id(), self.stripe.shard(self.node))
     }
 }
 

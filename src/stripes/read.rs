@@ -63,23 +63,11 @@ impl StripeReader {
             return Ok(Vec::new());
         }
         let (readable, mut fetched) = (self.devices.available()?, HashMap::new());
-        let locate = |(id @ ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges))| {
-            Some((
-                id,
-                ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? },
-                ranges,
-            ))
+        let start = |(id @ ShardId { node, .. }, (stripe @ Stripe { record, .. }, ranges))| {
+            let source = ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? };
+            Some((id, self.decoder.fetcher().start_fetch(source, ranges)))
         };
-        let (fetcher, mut wanted): (_, Vec<(_, _, Ranges)>) =
-            (self.decoder.fetcher(), needs(runs).into_iter().filter_map(locate).collect());
-        if let [(id, source, ranges)] = &wanted[..]
-            && let Some(blocks) = fetcher.fetch_nonblocking(*source, ranges)
-        {
-            fetched.insert(*id, blocks);
-            wanted.clear();
-        }
-        let start = |(id, source, ranges)| (id, fetcher.start_fetch(source, ranges));
-        for wave in &wanted.into_iter().map(start).chunks(WAVE) {
+        for wave in &needs(runs).into_iter().filter_map(start).chunks(WAVE) {
             for (key, fetch) in wave.collect_vec() {
                 fetched.extend(fetch.wait(false).map(|blocks| (key, blocks)));
             }
@@ -114,13 +102,14 @@ impl StripeReader {
                 started.extend(source(node).and_then(|it| fetcher.start_prefetch(it, &ranges)));
                 continue;
             }
+            let whole = 0..code.shard_len();
             let sources = match source(node) {
                 Some(source) => vec![source],
                 None => (0..code.geometry().n()).filter_map(source).collect(),
             };
             let sources = sources.into_iter().take(code.geometry().k());
             started.extend(
-                sources.filter_map(|it| fetcher.start_prefetch(it, &[0..code.shard_len()])),
+                sources.filter_map(|it| fetcher.start_prefetch(it, std::slice::from_ref(&whole))),
             );
         }
         started

@@ -48,11 +48,7 @@ impl Default for IoStats {
 
 impl IoStats {
     pub fn begin(&self, operation: Operation) -> IoTimer<'_> {
-        self.begin_at(operation, Instant::now())
-    }
-
-    pub fn begin_at(&self, operation: Operation, started: Instant) -> IoTimer<'_> {
-        IoTimer { stats: &self.0[operation as usize], started }
+        IoTimer { stats: &self.0[operation as usize], started: Instant::now() }
     }
 
     /// Times `call`, and counts the bytes that it has moved if it succeeds.

@@ -7,7 +7,6 @@ mod append;
 mod buckets;
 mod files;
 mod names;
-mod nonblocking;
 mod probe;
 mod required;
 mod reserve;
@@ -56,7 +55,6 @@ struct Claim {
     /// False between `prepare` and the label.
     labelled: bool,
     adopted: bool,
-    has_nonblocking_reads: bool,
 }
 
 impl LocalDisk {
@@ -96,9 +94,7 @@ impl LocalDisk {
         let inode = (found.dev(), found.ino());
         self.reserve.open()?;
         *self.buckets.lock() = Buckets::default();
-        let has_nonblocking_reads = nonblocking::is_supported(&home);
-        *self.claim.lock() =
-            Some(Claim { _home: home, inode, labelled, adopted: false, has_nonblocking_reads });
+        *self.claim.lock() = Some(Claim { _home: home, inode, labelled, adopted: false });
         Ok(())
     }
 
@@ -247,14 +243,6 @@ impl ObjectStore for LocalDisk {
     fn read(&self, object: Object, ranges: &[Range<usize>]) -> Result<Bytes> {
         let read = || transfer::read(&File::open(self.names.path(object))?, ranges);
         Ok(self.stats.measure(Operation::Read, Bytes::len, read)?)
-    }
-
-    fn read_nonblocking(&self, object: Object, range: Range<usize>) -> Option<Bytes> {
-        self.claim.lock().as_ref().filter(|claim| claim.has_nonblocking_reads)?;
-        let started = Instant::now();
-        let bytes = nonblocking::read(&self.names.path(object), range)?;
-        self.stats.begin_at(Operation::Read, started).add_bytes(bytes.len());
-        Some(bytes)
     }
 
     fn read_up_to(&self, object: Object, limit: usize) -> Result<Vec<u8>> {
