@@ -16,6 +16,7 @@ mod lookups;
 mod model;
 mod moves;
 mod names;
+mod pacing;
 mod parsers;
 mod placement;
 mod pool;

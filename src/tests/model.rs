@@ -65,6 +65,10 @@ pub enum Op {
         file: u8,
         len: usize,
     },
+    /// Large appends with a commit before each, so that the last is stored before it is visible.
+    AppendPaced {
+        file: u8,
+    },
     Read {
         file: u8,
         offset: usize,
@@ -275,6 +279,13 @@ impl Model {
             }
             Op::Append { file, len } => {
                 self.apply(fs, Op::Write { file, offset: self.len_of(file), len })?;
+            }
+            Op::AppendPaced { file } => {
+                self.apply(fs, Op::Truncate { file, size: 1 << 20 })?;
+                for _ in 0..2 {
+                    self.apply(fs, Op::Sync)?;
+                    self.apply(fs, Op::Append { file, len: 525_000 })?;
+                }
             }
             Op::Read { file, offset, len } => {
                 let found = fs.read(self.open(fs, file)?, offset as u64, len as u32)?;

@@ -69,3 +69,27 @@ fn what_was_read_ahead_does_not_hide_later_changes() {
     assert!(!pool.stripes_on(0).contains(&stripes[1]));
     stream(&fs, ino, 8 * MIB..bytes.len(), &bytes);
 }
+
+#[test]
+fn scattered_overwrites_are_read_ahead_too() {
+    for (codec, piece) in [(Codec::None, BLOCK), (Codec::None, 3000), (Codec::Lz4, BLOCK)] {
+        let (pool, fs, ino, mut bytes) = three_stripes();
+        compress(&fs, codec);
+        let rng = &mut StdRng::seed_from_u64(3);
+        for round in 0..8 {
+            for _ in 0..300 {
+                let offset = rng.random_range(0..bytes.len() / BLOCK) * BLOCK;
+                bytes[offset..][..piece].fill(rng.random());
+                fs.write(ino, offset as u64, &bytes[offset..][..piece]).unwrap();
+            }
+            write_sealed(&fs, &round.to_string(), b"ends the stripe");
+        }
+        stream(&fs, ino, 0..4 * MIB, &bytes);
+        // Only what has been read ahead can be had while the shards are backwards.
+        let reverse_shards = || (0..8).for_each(|disk| pool.damage(disk, |shard| shard.reverse()));
+        reverse_shards();
+        stream(&fs, ino, 4 * MIB..6 * MIB, &bytes);
+        reverse_shards();
+        stream(&fs, ino, 6 * MIB..bytes.len(), &bytes);
+    }
+}

@@ -38,6 +38,18 @@ def rename(old, new, flags):
     checked(libc.renameat2(AT_FDCWD, old.encode(), AT_FDCWD, new.encode(), flags))
 
 
+def next_entries(fd, room):
+    """Names and inode numbers, as one getdents gives them."""
+    buffer, found, at = ctypes.create_string_buffer(room), {}, 0
+    length = libc.getdents64(fd, buffer, room)
+    checked(length)
+    while at < length:
+        ino, _, size = struct.unpack_from("<QqH", buffer, at)
+        found[buffer.raw[at + 19 : at + size].split(b"\0")[0]] = ino
+        at += size
+    return found
+
+
 @contextlib.contextmanager
 def mapped(fd, length):
     """Unlike Python's own, this mapping keeps no copy of the descriptor."""
@@ -214,6 +226,35 @@ class Names(Case):
         self.assertEqual(os.listdir(fd), [])
         put("file")
         self.assertEqual(os.listdir(fd), ["file"])
+
+    def test_a_listing_that_ends_late_hides_nothing_from_later_ones(self):
+        names = {f"entry {number}" for number in range(600)}
+        for name in names:
+            put(name)
+        for read_by_second in (1, 100, 400):
+            first = self.open(".", os.O_RDONLY)
+            next_entries(first, 1024)
+            names.add(f"new {read_by_second}")
+            put(f"new {read_by_second}")
+            with os.scandir() as second:
+                for _ in range(read_by_second):
+                    next(second)
+                while next_entries(first, 1024):
+                    pass
+            self.assertEqual(set(os.listdir()), names)
+            os.lseek(first, 0, os.SEEK_SET)
+            self.assertEqual(set(os.listdir(first)), names)
+            os.dup2(0, first)
+
+    def test_a_moved_directory_lists_its_new_parent(self):
+        os.makedirs("old/moved")
+        os.mkdir("new")
+        for parent, other in [("old", "new"), ("new", "old")]:
+            fd = os.open(f"{parent}/moved", os.O_RDONLY)
+            self.assertEqual(next_entries(fd, 1024)[b".."], os.stat(parent).st_ino)
+            self.assertEqual(next_entries(fd, 1024), {})
+            os.close(fd)
+            os.rename(f"{parent}/moved", f"{other}/moved")
 
 
 class Writes(Case):
