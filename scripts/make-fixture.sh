@@ -1,8 +1,8 @@
 #!/bin/bash
 # make-fixture.sh NAME [BINARY]: stores a small pool in tests/fixtures/NAME.tar.gz, as this build or
-# BINARY writes it. A NAME that ends in -killed or -degraded leaves the pool in that state. Every
-# later release must open the fixtures of a released format, so those are never made again.
-# Needs root.
+# BINARY writes it. A NAME that ends in -killed or -degraded leaves the pool in that state, and
+# one that ends in -features turns every feature on. Every later release must open the fixtures of a
+# released format, so those are never made again. Needs root.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 
@@ -12,7 +12,13 @@ if (($# > 1)); then COOPFS=$2; else build; fi
 # shellcheck source=tests/e2e/lib.sh
 source tests/e2e/lib.sh
 
-coopfs format pool --disks 8 >/dev/null
+if [[ $1 == *-features ]]; then
+    # shellcheck source=tests/e2e/features.sh
+    source "$TESTS/features.sh"
+    format_with_features
+else
+    coopfs format pool --disks 8 >/dev/null
+fi
 coopfs mount pool mnt
 mkdir -p mnt/source/deep/er
 (
@@ -47,11 +53,17 @@ coopfs scrub pool >/dev/null
 extra=()
 case $1 in
 *-degraded)
-    # Two disks miss a file and a checkpoint, and one of them never comes back.
+    # Two disks miss a file and a deletion, and one of them never comes back.
+    random_file mnt/short-lived 30K
+    remount
     for slot in 0 1; do mv "pool/disk$slot" "away$slot" && touch "pool/disk$slot"; done
     seq 5000 >mnt/source/while-away
-    unmount_with_checkpoint
-    coopfs mount pool mnt --no-repair
+    rm mnt/short-lived
+    remount --no-repair
+    ;;
+*-features)
+    use_features
+    extra=(credentials notes streams)
     ;;
 *-killed)
     # The index is left as it was at the kill, behind the journal.
@@ -67,6 +79,7 @@ echo gone >&3
 rm mnt/deleted
 sync mnt
 manifest mnt/source >expected
+[[ $1 != *-features ]] || describe_features >notes/features
 kill_daemon
 exec 3>&-
 

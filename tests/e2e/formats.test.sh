@@ -14,6 +14,7 @@ unpack() {
 versions() { for slot in {0..7}; do od -An -tu1 -j4 -N1 "pool/disk$slot/coopfs-label"; done | tr -d ' \n'; }
 
 for fixture in "$fixtures"/*.tar.gz; do
+    [[ $fixture != *-features.* ]] || continue
     unpack "$fixture"
     if [[ $fixture == *-degraded.* ]]; then
         exits 3 degraded coopfs status pool
