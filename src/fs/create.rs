@@ -16,6 +16,8 @@ pub struct NewInode<'a> {
     pub kind: Kind,
     pub permissions: u16,
     pub umask: u16,
+    /// Whether its directory's default ACL takes the place of `umask`.
+    pub inherits_acl: bool,
     pub owner: Owner,
     pub device: u32,
     /// For a symlink.
@@ -24,7 +26,7 @@ pub struct NewInode<'a> {
 
 impl NewInode<'_> {
     pub fn of(kind: Kind, permissions: u16, owner: Owner) -> Self {
-        Self { kind, permissions, umask: 0, owner, device: 0, target: &[] }
+        Self { kind, permissions, umask: 0, inherits_acl: true, owner, device: 0, target: &[] }
     }
 }
 
@@ -64,7 +66,8 @@ impl Fs {
                 inode.size = new.target.len() as u64;
                 txn.put(keys::symlink_target(ino), &new.target.to_vec());
             } else {
-                xattr::inherit(txn, directory, ino, &mut inode, new.umask)?;
+                let from = new.inherits_acl.then_some(directory);
+                xattr::inherit(txn, from, ino, &mut inode, new.umask)?;
             }
             match name {
                 Some(name) => Name { directory, name }.add(txn, ino, new.kind, None)?,

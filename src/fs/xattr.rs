@@ -176,9 +176,15 @@ pub fn remove_all(txn: &mut Txn, ino: Ino) -> Result<usize> {
     Ok(names.len())
 }
 
-/// Limits a new inode's permissions by its directory's default ACL, or by `umask` if there is none.
-pub fn inherit(txn: &mut Txn, from: Ino, ino: Ino, inode: &mut Inode, umask: u16) -> Result<()> {
-    let Some(default) = get(txn.live(), from, DEFAULT_ACL)? else {
+/// Limits a new inode's permissions by the default ACL of the directory `from`, or by `umask` if there is none.
+pub fn inherit(
+    txn: &mut Txn,
+    from: Option<Ino>,
+    ino: Ino,
+    inode: &mut Inode,
+    umask: u16,
+) -> Result<()> {
+    let Some(default) = from.map_or(Ok(None), |from| get(txn.live(), from, DEFAULT_ACL))? else {
         inode.permissions &= !(umask & RIGHTS);
         return Ok(());
     };

@@ -2,11 +2,11 @@
 
 use std::ops::Deref;
 
-use fuser::{FileHandle, INodeNo, OpenFlags, ReplyCreate, Request};
+use fuser::{FileHandle, INodeNo, OpenFlags, Owner, ReplyCreate, Request};
 use parking_lot::RwLockReadGuard;
 
 use super::cache::KernelCache;
-use super::convert::caller;
+use super::convert::{caller, mode, owner};
 use super::dispatch::{ActiveRequest, Dispatcher, Origin};
 use super::expiry::Expiry;
 use super::handle::Handle;
@@ -15,8 +15,8 @@ use super::listing::Listings;
 use super::mode::{MountMode, SharedMode, Xattrs};
 use super::reply::{Answer, Found};
 use super::served::{Current, Served};
-use crate::format::{Ino, Inode};
-use crate::fs::{BusyGuard, Caller, FsError, Result};
+use crate::format::{Ino, Inode, Kind};
+use crate::fs::{BusyGuard, Caller, FsError, NewInode, Result};
 use crate::prelude::*;
 use crate::sys::{IoStats, IoTimer, Operation};
 
@@ -93,6 +93,22 @@ impl FuseAdapter {
     pub(super) fn relisted<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
         self.cache.drop_directory(Ino(ino));
         result
+    }
+
+    pub(super) fn new_inode(
+        &self,
+        kind: Kind,
+        permissions: u32,
+        umask: u32,
+        by: Owner,
+    ) -> NewInode<'static> {
+        // Nobody could see or remove an ACL that was inherited.
+        let inherits_acl = self.xattrs == Xattrs::Shown;
+        NewInode {
+            umask: mode(umask),
+            inherits_acl,
+            ..NewInode::of(kind, mode(permissions), owner(by))
+        }
     }
 
     /// The kernel stops asking for extended attributes once it has been told that there are none.

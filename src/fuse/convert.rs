@@ -4,7 +4,7 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, RenameFlags, Request
 
 use crate::error::PoolError;
 use crate::format::{Ino, Inode, Kind, Owner, Time};
-use crate::fs::{Caller, FsError, Name, NewInode, RenameMode, SizeMode, XattrMode};
+use crate::fs::{Caller, FsError, Name, RenameMode, SizeMode, XattrMode};
 use crate::prelude::*;
 
 /// Programs size their buffers by this, and each request has a fixed cost.
@@ -116,10 +116,6 @@ pub fn mode(mode: u32) -> u16 {
 
 pub fn name(parent: INodeNo, name: &OsStr) -> Name<'_> {
     Name { directory: Ino(parent.0), name: name.as_bytes() }
-}
-
-pub fn new(kind: Kind, permissions: u32, umask: u32, owner: fuser::Owner) -> NewInode<'static> {
-    NewInode { umask: mode(umask), ..NewInode::of(kind, mode(permissions), self::owner(owner)) }
 }
 
 pub fn owner(fuser::Owner { uid, gid, .. }: fuser::Owner) -> Owner {

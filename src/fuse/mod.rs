@@ -22,7 +22,7 @@ use fuser::*;
 
 pub use adapter::FuseAdapter;
 use adapter::origin;
-use convert::{Allocation, caller, name, new};
+use convert::{Allocation, caller, name};
 use dispatch::Origin;
 pub use dispatch::THREADS;
 pub use expiry::Expiry;
@@ -198,8 +198,8 @@ impl Filesystem for FuseAdapter {
         reply: ReplyEntry,
     ) {
         let call = self.begin(req);
-        let node =
-            convert::node_kind(mode).map(|k| NewInode { device, ..new(k, mode, umask, owner) });
+        let node = convert::node_kind(mode)
+            .map(|k| NewInode { device, ..self.new_inode(k, mode, umask, owner) });
         let made = node.and_then(|node| call.fs.create(name(parent, entry), node));
         reply.answer(call.found(self.relisted(parent, made)));
     }
@@ -215,7 +215,7 @@ impl Filesystem for FuseAdapter {
         reply: ReplyEntry,
     ) {
         let call = self.begin(req);
-        let directory = new(Kind::Directory, mode, umask, owner);
+        let directory = self.new_inode(Kind::Directory, mode, umask, owner);
         reply.answer(
             call.found(self.relisted(parent, call.fs.create(name(parent, entry), directory))),
         );
@@ -232,7 +232,7 @@ impl Filesystem for FuseAdapter {
     ) {
         let call = self.begin(req);
         let target = target.as_os_str().as_bytes();
-        let link = NewInode { target, ..new(Kind::Symlink, 0o777, 0, owner) };
+        let link = NewInode { target, ..self.new_inode(Kind::Symlink, 0o777, 0, owner) };
         reply.answer(call.found(self.relisted(parent, call.fs.create(name(parent, entry), link))));
     }
 
@@ -249,7 +249,7 @@ impl Filesystem for FuseAdapter {
         reply: ReplyCreate,
     ) {
         let call = self.begin(req);
-        let file = new(Kind::File, mode, umask, owner);
+        let file = self.new_inode(Kind::File, mode, umask, owner);
         let made = call.fs.create(name(parent, entry), file);
         call.reply_created(reply, flags, self.relisted(parent, made));
     }
@@ -266,7 +266,7 @@ impl Filesystem for FuseAdapter {
         reply: ReplyCreate,
     ) {
         let call = self.begin(req);
-        let file = new(Kind::File, mode, umask, owner);
+        let file = self.new_inode(Kind::File, mode, umask, owner);
         call.reply_created(reply, flags, call.fs.create_unnamed(Ino(parent.0), file));
     }
 

@@ -5,10 +5,10 @@ source "$(dirname "$0")/lib.sh"
 
 coopfs format pool --disks 8 >/dev/null
 coopfs mount pool mnt
-mkdir -p mnt/source/{big,shared}
+mkdir -p mnt/source/big mnt/shared
 touch mnt/source/big/{1..2000}
 setfattr --name user.colour --value red mnt/source/big/1
-setfacl --modify u:56:rwx,d:u:56:r mnt/source/shared
+setfacl --modify u:56:rwx,d:u:56:r,d:o::rwx mnt/shared mnt/source/big
 manifest mnt/source >expected
 coopfs umount mnt
 
@@ -36,13 +36,14 @@ exits 1 'not supported' getfattr --name user.colour mnt/source/big/1
 exits 1 'not supported' setfattr --name user.colour --value blue mnt/source/big/1
 exits 1 'not supported' setfattr --remove user.colour mnt/source/big/1
 exits 1 'not supported' setfacl --modify u:57:r mnt/source/big/2
-(umask 027 && touch mnt/masked)
-same "$(stat --format %a mnt/masked)" 640
+(umask 027 && touch mnt/masked mnt/shared/masked)
+same "$(stat --format %a mnt/masked mnt/shared/masked)" $'640\n640'
 cp -a mnt/source/big mnt/copy
 coopfs mount pool mnt -o remount,ro
 exits 1 'not supported' getfattr --name user.colour mnt/source/big/1
 remount
 verify
+same "$(getfacl --skip-base mnt/shared/masked)" ''
 
 # A receive changes directories without the kernel.
 coopfs format backup --disks 8 >/dev/null
@@ -52,7 +53,7 @@ coopfs snapshot create mnt first
 coopfs send mnt first | coopfs receive other
 names() { (cd "$1" && find . | sort); }
 same "$(names other)" "$(names mnt)"
-mv mnt/source/big/{7,seven} && mv mnt/copy mnt/source/shared/ && rm mnt/masked
+mv mnt/source/big/{7,seven} && mv mnt/copy mnt/shared/ && rm mnt/masked
 coopfs snapshot create mnt second
 coopfs send mnt second --since first | coopfs receive other
 same "$(names other)" "$(names mnt)"
