@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use coopfs::code::{Code, Message};
+use coopfs::code::Code;
 use itertools::Itertools;
 use memmap2::MmapMut;
 use rand::prelude::*;
 
 use crate::isal::Isal;
-use crate::timing::{Contender, Timer, timed};
+use crate::repair::Repair;
+use crate::timing::{Contender, Timer, pages, timed};
 
 /// Small reads averaged in one round.
 const READS: u32 = 64;
@@ -78,39 +79,15 @@ impl<'a> Cases<'a> {
     /// Every role of one repair, each summed over the nodes that play it.
     fn repair(&self, lost: &[usize]) {
         let plan = self.code.plan_repair(lost, &self.survivors(lost)).unwrap();
-        let helpers = plan.helpers().iter().map(|&node| {
-            let helper = plan.helper(node).unwrap();
-            let read = helper.reads().into_iter().map(|range| &self.shard(node)[range]);
-            (helper, read.collect_vec().concat())
-        });
-        let helpers = helpers.collect_vec();
-        let take_mail = |node, mail: &mut Vec<Message>| {
-            mail.extract_if(.., |message| message.to == node).collect_vec()
-        };
-        let mut ours = |check: bool| {
-            let [mut send, mut download, mut exchange] = [Duration::ZERO; 3];
-            let (mut downloads, mut exchanges, mut partials) = (vec![], vec![], vec![]);
-            for (helper, read) in &helpers {
-                downloads.extend(timed(&mut send, || helper.send(read).unwrap()));
-            }
-            for &node in lost {
-                let (role, mail) = (plan.newcomer(node).unwrap(), take_mail(node, &mut downloads));
-                let (partial, sent) = timed(&mut download, || role.download(&mail).unwrap());
-                partials.push(partial);
-                exchanges.extend(sent);
-            }
-            let shards = lost.iter().zip(partials).map(|(&node, partial)| {
-                let mail = take_mail(node, &mut exchanges);
-                timed(&mut exchange, || partial.exchange(&mail).unwrap())
-            });
-            let shards = shards.collect_vec();
-            assert!(!check || shards.concat() == self.shards(lost), "wrong repair");
-            vec![send + download + exchange, send, download, exchange]
-        };
+        let repair = Repair::new(&plan, |node| self.shard(node));
         let name = format!("repair {} ({:?})", lost.len(), plan.method()).to_lowercase();
         let phases = [&name, "  all helpers send", "  all newcomers download", "  and exchange"];
         let phases = &phases[..if lost.len() == 1 { 3 } else { 4 }];
-        self.compare(phases, &mut ours, self.isal_decode(lost));
+        let expected = self.shards(lost);
+        let mut reusing = |check: bool| repair.in_reused_buffers(check.then_some(&expected));
+        self.compare(phases, &mut reusing, self.isal_decode(lost));
+        let mut allocating = |check: bool| repair.in_new_buffers(check.then_some(&expected));
+        self.compare(&["  in new buffers"], &mut allocating, self.isal_decode(lost));
     }
 
     /// A degraded read of up to one block from one symbol.
@@ -169,11 +146,6 @@ impl<'a> Cases<'a> {
     fn shards(&self, nodes: &[usize]) -> Vec<u8> {
         nodes.iter().map(|&node| self.shard(node)).collect_vec().concat()
     }
-}
-
-/// Zeros that are aligned, as the filesystem's stripes are.
-fn pages(len: usize) -> MmapMut {
-    MmapMut::map_anon(len).unwrap()
 }
 
 /// A contender that must fill a buffer, the same one each time, with `expected`.

@@ -5,6 +5,7 @@
 mod cases;
 #[expect(unsafe_code, reason = "calls a C library")]
 mod isal;
+mod repair;
 mod timing;
 
 use anyhow::{Context, Result, ensure};

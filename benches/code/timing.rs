@@ -3,6 +3,8 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use memmap2::MmapMut;
+
 const ROUNDS: usize = 19;
 /// More than the last-level cache that one core usually has.
 const EVICTION_BYTES: usize = 64 << 20;
@@ -25,6 +27,11 @@ pub struct Timer {
     unrelated: Vec<u8>,
 }
 
+/// Zeros that are aligned, as the filesystem's stripes are.
+pub fn pages(len: usize) -> MmapMut {
+    MmapMut::map_anon(len).unwrap()
+}
+
 /// Runs `work`, and adds the time that it took to `total`.
 pub fn timed<T>(total: &mut Duration, work: impl FnOnce() -> T) -> T {
     let start = Instant::now();
@@ -35,8 +42,8 @@ pub fn timed<T>(total: &mut Duration, work: impl FnOnce() -> T) -> T {
 
 impl Timer {
     pub fn new() -> Self {
-        // Freeing a block this large makes glibc keep later ones. Otherwise the repair roles,
-        // which return new buffers, would be timed with page faults and ISA-L without.
+        // Freeing a block this large makes glibc keep later ones. Otherwise the roles that
+        // return new buffers would be timed with page faults and ISA-L without.
         drop(black_box(Vec::<u8>::with_capacity(31 << 20)));
         Self { unrelated: vec![1; EVICTION_BYTES] }
     }

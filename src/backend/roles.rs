@@ -5,9 +5,10 @@
 use super::ObjectStore;
 use super::error::{DiskError, Result};
 use super::shard::{Shard, join_ranges};
-use crate::code::{Code, Geometry, Message, PartialShard, RepairPlan};
+use crate::code::{Code, CodeError, Geometry, Newcomer, RepairPlan};
 use crate::format::{Address, stored_geometry};
 use crate::prelude::*;
+use crate::sys::Buffer;
 
 /// Names one attempt at one stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -48,9 +49,9 @@ pub struct HelperOutput {
     pub bytes_read: u32,
 }
 
-/// What a newcomer has after its downloads. It is empty if the disk keeps that.
+/// What a newcomer has after its downloads: its node, its role and part of its shard. It is empty if the disk keeps that.
 #[derive(Default)]
-pub struct NewcomerState(Option<PartialShard>);
+pub struct NewcomerState(Option<(usize, Newcomer, Buffer)>);
 
 /// A newcomer between its two phases, with the messages that it sends or that it has been sent.
 pub type Exchange = (NewcomerState, Vec<RepairMessage>);
@@ -72,16 +73,18 @@ impl Assignment {
     }
 }
 
-fn pack(messages: Vec<Message>) -> Vec<RepairMessage> {
-    messages.into_iter().map(|it| RepairMessage::here(it.from, it.to, it.payload.into())).collect()
+fn pack(from: usize, outbox: Vec<(usize, Buffer)>) -> Vec<RepairMessage> {
+    outbox.into_iter().map(|(to, payload)| RepairMessage::here(from, to, payload.into())).collect()
 }
 
-fn unpack(messages: Vec<RepairMessage>) -> Result<Vec<Message>> {
-    let message = |RepairMessage { from, to, content, .. }| match content {
-        MessageBody::Here(bytes) => Ok(Message { from, to, payload: bytes.into() }),
-        MessageBody::At(_) => Err(DiskError::Undelivered(vec![from])),
-    };
-    messages.into_iter().map(message).collect()
+/// The payloads for node `to`, by sender.
+fn unpack(to: usize, messages: &[RepairMessage]) -> Result<Vec<(usize, &[u8])>> {
+    let payloads = messages.iter().map(|message| match &message.content {
+        _ if message.to != to => Err(CodeError::Messages(to).into()),
+        MessageBody::Here(bytes) => Ok((message.from, &bytes[..])),
+        MessageBody::At(_) => Err(DiskError::Undelivered(vec![message.from])),
+    });
+    payloads.collect()
 }
 
 pub fn help(
@@ -96,23 +99,32 @@ pub fn help(
     let blocks = shard.read(disk, &shard.read_table(disk)?, &joined)?;
     let bytes_read = blocks.all().len();
     let needed: usize = reads.iter().map(|range| range.len()).sum();
-    let messages = if needed == bytes_read && reads.is_sorted_by(|a, b| a.end <= b.start) {
-        helper.send(blocks.all())?
+    let read = if needed == bytes_read && reads.is_sorted_by(|a, b| a.end <= b.start) {
+        blocks.into_all()
     } else {
-        let pieces: Vec<_> = reads.into_iter().map(|range| blocks.get(range)).collect();
-        helper.send(&pieces.concat())?
+        let mut read = Buffer::with_capacity(needed);
+        reads.into_iter().for_each(|range| read.extend_from_slice(&blocks.get(range)));
+        read.into()
     };
-    Ok(HelperOutput { messages: pack(messages), bytes_read: bytes_read as u32 })
+    let messages = match helper.forwards_to() {
+        Some(to) => vec![RepairMessage::here(assignment.node, to, read)],
+        None => pack(assignment.node, helper.send_in(&read, Buffer::to_overwrite)?),
+    };
+    Ok(HelperOutput { messages, bytes_read: bytes_read as u32 })
 }
 
 pub fn receive(assignment: &Assignment, downloads: Vec<RepairMessage>) -> Result<Exchange> {
-    let newcomer = assignment.plan()?.newcomer(assignment.node)?;
-    let (partial, exchanges) = newcomer.download(&unpack(downloads)?)?;
-    Ok((NewcomerState(Some(partial)), pack(exchanges)))
+    let node = assignment.node;
+    let newcomer = assignment.plan()?.newcomer(node)?;
+    let (shard, exchanges) =
+        newcomer.download_in(&unpack(node, &downloads)?, Buffer::to_overwrite)?;
+    Ok((NewcomerState(Some((node, newcomer, shard))), pack(node, exchanges)))
 }
 
 pub fn install(disk: &(impl ObjectStore + ?Sized), shard: Shard, exchange: Exchange) -> Result<()> {
     let (NewcomerState(partial), exchanges) = exchange;
-    let partial = partial.ok_or(DiskError::Refused("it no longer has its downloads".into()))?;
-    shard.install(disk, &partial.exchange(&unpack(exchanges)?)?)
+    let (node, newcomer, mut payload) =
+        partial.ok_or(DiskError::Refused("it no longer has its downloads".into()))?;
+    newcomer.exchange_in(&unpack(node, &exchanges)?, &mut payload)?;
+    shard.install(disk, &payload)
 }

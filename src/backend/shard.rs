@@ -90,6 +90,10 @@ impl Blocks {
     pub fn all(&self) -> &[u8] {
         &self.bytes
     }
+
+    pub fn into_all(self) -> Bytes {
+        self.bytes
+    }
 }
 
 /// The blocks that `ranges` touch in a shard of `len` bytes, in order and each once.

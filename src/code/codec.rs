@@ -6,6 +6,10 @@ use super::geometry::Geometry;
 use super::kernel::Kernel;
 use super::operator::Operator;
 
+/// Bytes of each buffer that are worked on together: enough for the CPU to fetch ahead, and few
+/// enough to stay in its cache for the next pass.
+pub(super) const TILE: usize = 32 << 10;
+
 /// The code for one geometry and symbol size. Cheap to make and to copy.
 #[derive(Clone, Copy, Debug)]
 pub struct Code {
@@ -47,6 +51,13 @@ impl Code {
     /// The name of the kernel that codes use on this CPU, such as `avx2` or `scalar`.
     pub fn kernel_name() -> &'static str {
         Kernel::detect().name()
+    }
+
+    /// The symbols in a tile: a power of the radix, so that a tile is whole in its low digits.
+    pub(super) fn tile_symbols(&self) -> usize {
+        let (most, radix) = (TILE / self.symbol_size, self.geometry.radix());
+        let most = most.clamp(1, self.geometry.instance_symbols());
+        radix.pow(most.checked_ilog(radix).unwrap_or(0))
     }
 
     pub(super) fn operator(&self, node: usize) -> Operator {

@@ -3,7 +3,7 @@
 use super::codec::Code;
 use super::error::{Result, check_len};
 use super::field::Gf;
-use super::solve::{Known, Positions, solve};
+use super::solve::{Known, solve};
 
 impl Code {
     /// Computes the `n−k` parity shards of the `k` data shards. Each buffer holds its shards
@@ -32,8 +32,6 @@ impl Code {
         known.iter().try_for_each(|(_, bytes)| check_len(bytes.len(), len))?;
         wanted.iter().try_for_each(|(_, bytes)| check_len(bytes.len(), len))?;
 
-        let sources: Vec<&[u8]> = known.iter().map(|(_, bytes)| *bytes).collect();
-        let known = (&known_nodes[..], &sources[..]);
         let mut targets: Vec<&mut [u8]> = wanted.iter_mut().map(|(_, t)| &mut **t).collect();
         match unknown[..] {
             _ if targets.is_empty() => {}
@@ -51,21 +49,20 @@ impl Code {
 
     fn solve_generally(
         &self,
-        (known, sources): (&[usize], &[&[u8]]),
+        known: &[(usize, &[u8])],
         unknown: &[usize],
         targets: &mut [&mut [u8]],
     ) {
-        for start in (0..sources[0].len()).step_by(self.instance_len()) {
+        for start in (0..known[0].1.len()).step_by(self.instance_len()) {
             let known: Vec<Known> = known
                 .iter()
-                .zip(sources)
-                .map(|(&node, bytes)| Known {
+                .map(|&(node, bytes)| Known {
                     operator: self.operator(node),
                     weight: Gf::ONE,
-                    bytes: &bytes[start..],
+                    bytes: &bytes[start..][..self.instance_len()],
                 })
                 .collect();
-            solve(self, Positions::All, &known, &self.operators(unknown), |which, at, bytes| {
+            solve(self, &known, &self.operators(unknown), |which, at, bytes| {
                 if let Some(target) = targets.get_mut(which) {
                     target[start + at..][..bytes.len()].copy_from_slice(bytes);
                 }

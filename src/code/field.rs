@@ -37,6 +37,8 @@ pub struct Gf(pub u8);
 impl Gf {
     pub const ZERO: Self = Self(0);
     pub const ONE: Self = Self(1);
+    /// γ⁸: what a doubling adds where it shifts a bit out.
+    pub const OVERFLOW: Self = Self(POLYNOMIAL as u8);
 
     pub fn generator_to(power: usize) -> Self {
         Self(EXP[power % ORDER])

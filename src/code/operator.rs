@@ -13,6 +13,7 @@ pub fn constant(node: usize) -> Gf {
 #[derive(Clone, Copy, Debug)]
 pub struct Operator {
     node: usize,
+    constant: Gf,
     radix: usize,
     /// The weight of this node's digit in a position.
     stride: usize,
@@ -21,12 +22,21 @@ pub struct Operator {
 impl Operator {
     /// The operator on whole instances.
     pub fn new(node: usize, radix: usize) -> Self {
-        Self { node, radix, stride: radix.pow(node as u32) }
+        Self { node, constant: constant(node), radix, stride: radix.pow(node as u32) }
     }
 
     /// The same operator on a group, whose positions keep this node's digit at `place`.
     pub fn at_place(self, place: usize) -> Self {
         Self { stride: self.radix.pow(place as u32), ..self }
+    }
+
+    /// The same operator on the positions where the digit of `other` is zero, taken in order.
+    pub fn without(self, other: Self) -> Self {
+        if self.stride > other.stride {
+            Self { stride: self.stride / self.radix, ..self }
+        } else {
+            self
+        }
     }
 
     pub fn stride(self) -> usize {
@@ -35,7 +45,7 @@ impl Operator {
 
     /// cᵢ, which is also Xᵢ to the power of the radix.
     pub fn constant(self) -> Gf {
-        constant(self.node)
+        self.constant
     }
 
     pub fn digit(self, position: usize) -> usize {
@@ -43,8 +53,15 @@ impl Operator {
     }
 
     /// `position` with this node's digit raised by `steps`, wrapping around.
+    #[inline]
     pub fn raise(self, position: usize, steps: usize) -> usize {
         self.power(steps, position).1
+    }
+
+    /// The inverse of [`Self::raise`], for fewer steps than the radix.
+    #[inline]
+    pub fn lower(self, position: usize, steps: usize) -> usize {
+        if steps == 0 { position } else { self.raise(position, self.radix - steps) }
     }
 
     /// `(factor, source)` such that `(Xᵢ^exponent v)[position] = factor · v[source]`.
@@ -73,11 +90,6 @@ impl Operator {
             let (second, source) = other.power(exponent, between);
             (scale * first * second, source)
         })
-    }
-
-    /// The rank of `position` among those where this node's digit is zero.
-    pub fn rank_among_zeros(self, position: usize) -> usize {
-        position / (self.stride * self.radix) * self.stride + position % self.stride
     }
 }
 

@@ -17,34 +17,10 @@ pub struct Known<'a> {
     pub bytes: &'a [u8],
 }
 
-/// Which positions of an instance a buffer holds, in rising order.
-#[derive(Clone, Copy)]
-pub enum Positions {
-    All,
-    ZeroDigit(Operator),
-}
-
-impl Positions {
-    pub fn contains(self, position: usize) -> bool {
-        match self {
-            Self::All => true,
-            Self::ZeroDigit(operator) => operator.digit(position) == 0,
-        }
-    }
-
-    pub fn rank(self, position: usize) -> usize {
-        match self {
-            Self::All => position,
-            Self::ZeroDigit(operator) => operator.rank_among_zeros(position),
-        }
-    }
-}
-
-/// Solves one instance. `emit(which, offset, bytes)` gets each piece of `unknown[which]`, with
+/// Solves one instance, or what `known` holds of it. `emit(which, offset, bytes)` gets each piece of `unknown[which]`, with
 /// its offset in a buffer laid out like the known ones.
 pub fn solve(
     code: &Code,
-    positions: Positions,
     known: &[Known],
     unknown: &[Operator],
     mut emit: impl FnMut(usize, usize, &[u8]),
@@ -55,12 +31,12 @@ pub fn solve(
     let symbol = code.symbol_size();
     let group = Group::new(unknown);
     let mut rows = Rows::new(code.kernel, unknown.len());
-    let starts = (0..code.geometry().instance_symbols())
-        .filter(|&at| positions.contains(at) && unknown.iter().all(|x| x.digit(at) == 0));
+    let starts =
+        (0..known[0].bytes.len() / symbol).filter(|&at| unknown.iter().all(|x| x.digit(at) == 0));
     for start in starts {
         for column in (0..symbol).step_by(TILE) {
             let width = TILE.min(symbol - column);
-            let offset_of = |position| positions.rank(position) * symbol + column;
+            let offset_of = |position| position * symbol + column;
             rows.resize(group.offsets.len(), width);
             for (member, offset) in group.offsets.iter().enumerate() {
                 for (exponent, row) in rows.rows.iter_mut().enumerate() {

@@ -8,7 +8,7 @@ use serde_json::{Value, from_value};
 
 use super::field::Gf;
 use super::kernel::Kernel;
-use super::{Code, Geometry, Message};
+use super::{Code, Geometry, Message, RepairPlan};
 
 const WIDTH: usize = 256 + 64 + 5;
 
@@ -53,14 +53,42 @@ fn repair(code: Code, shards: &[&[u8]], lost: &[usize], helpers: &[usize]) -> [V
     for (&node, partial) in lost.iter().zip(partials) {
         assert!(partial.exchange(&mail_for(node, &exchanges)).unwrap() == shards[node]);
     }
+    check_in_used_buffers(&plan, shards, [&downloads, &exchanges]);
     [downloads, exchanges]
+}
+
+/// A buffer that is used again holds another file's bytes. None may stay in a message or a shard.
+fn check_in_used_buffers(
+    plan: &RepairPlan,
+    shards: &[&[u8]],
+    [downloads, exchanges]: [&[Message]; 2],
+) {
+    fn inbox(node: usize, mail: &[Message]) -> Vec<(usize, &[u8])> {
+        mail.iter().filter(|it| it.to == node).map(|it| (it.from, &it.payload[..])).collect()
+    }
+    let used = |len| vec![0xEE; len];
+    let outbox = |node, mail: &[Message]| {
+        mail.iter().filter(|it| it.from == node).map(|it| (it.to, it.payload.clone())).collect_vec()
+    };
+    for &node in plan.helpers() {
+        let helper = plan.helper(node).unwrap();
+        let read = helper.reads().into_iter().map(|range| &shards[node][range]).collect_vec();
+        assert!(helper.send_in(&read.concat(), used).unwrap() == outbox(node, downloads));
+    }
+    for &node in plan.newcomers() {
+        let newcomer = plan.newcomer(node).unwrap();
+        let (mut shard, sent) = newcomer.download_in(&inbox(node, downloads), used).unwrap();
+        assert!(sent == outbox(node, exchanges));
+        newcomer.exchange_in(&inbox(node, exchanges), &mut shard).unwrap();
+        assert!(shard == shards[node]);
+    }
 }
 
 #[test]
 fn every_kernel_matches_the_vectors() {
     let vectors: Vec<Value> =
         serde_json::from_str(include_str!("../../tests/code/vectors.json")).unwrap();
-    for (kernel, vector) in iproduct!([Kernel::Scalar, Kernel::detect()], &vectors) {
+    for (kernel, vector) in iproduct!(Kernel::supported(), &vectors) {
         let [n, k, d, h] = ["n", "k", "d", "h"].map(|key| from_value(vector[key].clone()).unwrap());
         println!("{kernel:?} on {:?}", (n, k, d, h));
         let mut code = Code::new(Geometry::new(n, k, d, h).unwrap(), WIDTH).unwrap();

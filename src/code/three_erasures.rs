@@ -1,5 +1,5 @@
 //! Solves for three unknown nodes at radix 2, as encoding does by default, in three passes over a
-//! group.
+//! few tiles.
 //!
 //! Checks 0 and 2 move no position. They give each of the first two nodes as a *base*, from the
 //! known nodes, plus a share of the third. Check 1 then says that M·third is some *rest*, where M
@@ -8,84 +8,92 @@
 use itertools::Itertools;
 
 use super::Code;
-use super::direct::{Pair, share};
+use super::direct::{TwoNodes, share};
 use super::field::Gf;
-use super::kernel::{CACHE_LINE, TILE, aligned};
+use super::kernel::{AddSwapped, Third, aligned};
 use super::operator::{Group, Operator};
 
-/// Memory is fast only in runs of about this length.
+/// Memory is fast only in runs of about this length, and a sum of them stays in the first cache.
 const PAGE: usize = 4096;
 
 impl Code {
     pub(super) fn solve_three_erasures(
         &self,
-        (known, sources): (&[usize], &[&[u8]]),
+        known: &[(usize, &[u8])],
         unknown: [usize; 3],
         [first, second, third]: [&mut [u8]; 3],
     ) {
         let (symbol, pair) = (self.symbol_size(), [unknown[0], unknown[1]]);
-        let (bases, operators) = (Pair::new(self, known, pair), self.operators(&unknown));
-        let (group, moving) = (Group::new(&operators), self.operators(&[known, &pair].concat()));
+        let (nodes, sources): (Vec<usize>, Vec<&[u8]>) = known.iter().copied().unzip();
+        let (bases, moving) = (TwoNodes::new(self, &nodes, pair), [&nodes[..], &pair].concat());
+        let (operators, moving) =
+            (unknown.map(|node| self.operator(node)), self.operators(&moving));
         let shares =
             [share(unknown[2], pair[0], &pair), share(unknown[2], pair[1], &pair), Gf::ONE];
         let squares = shares.iter().zip(&operators).map(|(&s, x)| s * s * x.constant());
         let scale = squares.fold(Gf::ZERO, |sum, square| sum + square).inverse();
 
-        // Neighbouring groups are solved as one, as far as the unknown digits stay the same.
-        let span = operators.iter().map(|x| x.stride()).fold(self.symbols_in(TILE), usize::min);
-        let (width, run) = (span * symbol, span.min(self.symbols_in(PAGE)));
-        // A pitch of whole pages would have all members compete for the same cache sets.
-        let (pitch, mut scratch) = (width + 3 * CACHE_LINE, Vec::new());
-        let rests = aligned(&mut scratch, group.offsets.len() * pitch);
-        let starts = (0..third.len() / symbol).step_by(span);
-        for start in starts.filter(|&at| operators.iter().all(|x| x.digit(at) == 0)) {
-            let position = |member: usize| start + group.offsets[member];
-            let tile = |member| position(member) * symbol..position(member) * symbol + width;
-            // A rest needs no base across the third digit. Each pass begins where the last one
-            // ended, since that is still in the cache.
-            for half in [0..4, 4..8] {
-                for member in half.clone() {
-                    let known = sources.iter().map(|source| &source[tile(member)]).collect_vec();
-                    bases.solve(&known, [&mut first[tile(member)], &mut second[tile(member)]]);
+        // The tiles that differ only in unknown digits are solved together. Their rests lie end to end.
+        let tile = self.tile_symbols();
+        let outer = operators.into_iter().filter(|x| x.stride() >= tile).collect_vec();
+        let (offsets, mut places) = (Group::new(&outer).offsets, tile.ilog2() as usize..);
+        let inverse = [0, 1, 2].map(|which| {
+            let x = operators[which];
+            let place = if x.stride() < tile { None } else { places.next() };
+            let x = place.map_or(x, |place| x.at_place(place));
+            (x, [scale * shares[which] * x.constant(), scale * shares[which]])
+        });
+        let (len, mut scratch) = (tile * symbol, Vec::new());
+        let rests = aligned(&mut scratch, offsets.len() * len);
+        // A rest needs no base across the third digit.
+        let together = offsets.len() / if operators[2].stride() >= tile { 2 } else { 1 };
+        let third_run = operators.iter().map(|x| x.stride()).fold(tile, usize::min);
+
+        let starts = (0..third.len() / symbol).step_by(tile);
+        for start in starts.filter(|&at| outer.iter().all(|x| at & x.stride() == 0)) {
+            let bytes_of = |offset| (start + offset) * symbol..(start + offset) * symbol + len;
+            // Each pass begins where the last one ended, since that is still in the cache.
+            for (offsets, rests) in offsets.chunks(together).zip(rests.chunks_mut(together * len)) {
+                for bytes in offsets.iter().map(bytes_of) {
+                    let known = |index: usize| &sources[index][bytes.start..];
+                    bases.solve(known, [&mut first[bytes.clone()], &mut second[bytes.clone()]]);
                 }
                 let nodes = sources.iter().copied().chain([&*first, &*second]);
                 let nodes = moving.iter().copied().zip(nodes).collect_vec();
-                for member in half.rev() {
-                    let runs = rests[member * pitch..][..width].chunks_mut(run * symbol);
-                    for (at, rest) in (position(member)..).step_by(run).zip(runs) {
-                        self.moving_check(&nodes, at, rest);
-                    }
+                for (offset, target) in offsets.iter().zip(rests.chunks_mut(len)).rev() {
+                    self.moving_check(&nodes, start + offset, target);
                 }
             }
-            for member in (0..8).rev() {
-                let terms = [0, 1, 2].map(|which| {
-                    let (factor, source) = group.operators[which].power(1, member);
-                    (scale * shares[which] * factor, &rests[source * pitch..][..width])
+            for (member, bytes) in offsets.iter().map(bytes_of).enumerate().rev() {
+                let runs = (0..tile).step_by(third_run).map(|within| {
+                    let position = member * tile + within;
+                    let term = |(x, factors): (Operator, [Gf; 2])| {
+                        let digit = usize::from(position & x.stride() != 0);
+                        (factors[digit], &rests[(position ^ x.stride()) * symbol..])
+                    };
+                    (within * symbol, [term(inverse[0]), term(inverse[1]), term(inverse[2])])
                 });
-                let nodes = [&mut *first, &mut *second, &mut *third];
-                self.kernel.third(nodes.map(|node| &mut node[tile(member)]), terms, shares[0]);
+                let nodes =
+                    [&mut *first, &mut *second, &mut *third].map(|it| &mut it[bytes.start..]);
+                self.kernel.run(Third { nodes, len: third_run * symbol, share: shares[0], runs });
             }
         }
     }
 
-    /// The most that fit, as a power of two.
-    fn symbols_in(&self, bytes: usize) -> usize {
-        1 << (bytes / self.symbol_size()).max(1).ilog2()
-    }
-
-    /// Σ Xⱼ fⱼ over `nodes`, for an aligned run of symbols from `position` on.
-    fn moving_check(&self, nodes: &[(Operator, &[u8])], position: usize, target: &mut [u8]) {
-        let (symbol, len) = (self.symbol_size(), target.len());
-        let moves_within = |(operator, _): &&(Operator, _)| operator.stride() * symbol < len;
-        let whole_runs =
-            nodes.iter().filter(|node| !moves_within(node)).map(|(operator, bytes)| {
-                let (factor, source) = operator.power(1, position);
-                (factor, &bytes[source * symbol..][..len])
+    /// Σ Xⱼ fⱼ over `nodes`, for the tile at `start`.
+    fn moving_check(&self, nodes: &[(Operator, &[u8])], start: usize, tile: &mut [u8]) {
+        let symbol = self.symbol_size();
+        let run = self.tile_symbols().min(1 << (PAGE / symbol).max(1).ilog2());
+        for (position, target) in (start..).step_by(run).zip(tile.chunks_mut(run * symbol)) {
+            let whole_runs = nodes.iter().filter(|(x, _)| x.stride() >= run).map(|(x, bytes)| {
+                let (factor, source) = x.power(1, position);
+                (factor, &bytes[source * symbol..])
             });
-        self.kernel.combine(target, whole_runs);
-        for (operator, bytes) in nodes.iter().filter(moves_within) {
-            let (source, run) = (&bytes[position * symbol..][..len], operator.stride() * symbol);
-            self.kernel.add_swapped(target, source, run, operator.constant());
+            self.kernel.combine(target, whole_runs);
+            for (x, bytes) in nodes.iter().filter(|(x, _)| x.stride() < run) {
+                let (source, run) = (&bytes[position * symbol..], x.stride() * symbol);
+                self.kernel.run(AddSwapped { target, source, run, factor: x.constant() });
+            }
         }
     }
 }

@@ -5,7 +5,12 @@ source "$(dirname "$0")/lib.sh"
 
 exits 0 'n=8, k=5, d=6, h=2' coopfs format pool --disks 8
 coopfs mount pool mnt
-if grep -qw avx2 /proc/cpuinfo; then kernel=avx2; else kernel=scalar; fi
+has() { grep -qw "$1" /proc/cpuinfo; }
+kernel=scalar
+if has asimd; then kernel=neon; fi
+if has avx2; then kernel=avx2; fi
+if has avx2 && has gfni; then kernel=gfni-avx2; fi
+if has avx512bw && has gfni; then kernel=gfni-avx512; fi
 grep -q "with the $kernel kernel" pool/coopfs.log
 fill 123456789
 remount

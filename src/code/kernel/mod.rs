@@ -1,162 +1,134 @@
-//! The bulk operation of the code, `target = Σ factor · source`, and some fused forms of it.
+//! Bulk arithmetic. It is written once, over [`lanes::Lanes`], and compiled for each kind of CPU.
 
-#[cfg(target_arch = "x86_64")]
+#[expect(unsafe_code, reason = "vector loads and stores")]
+mod lanes;
+#[cfg(test)]
+#[expect(unsafe_code, reason = "promises that its vector is plain bytes")]
+mod model;
+#[cfg(target_arch = "aarch64")]
 #[expect(unsafe_code, reason = "SIMD intrinsics")]
-mod avx2;
-mod scalar;
+mod neon;
+mod pair;
+#[expect(unsafe_code, reason = "promises that its vector is plain bytes")]
+mod portable;
+mod self_test;
+mod sums;
+mod swapped;
+mod tables;
 #[cfg(test)]
 mod tests;
+#[cfg(target_arch = "x86_64")]
+#[expect(unsafe_code, reason = "SIMD intrinsics")]
+mod x86;
+
+use std::iter::once;
+use std::sync::LazyLock;
+
+use lanes::{CACHE_LINE, Job};
+pub use pair::{Pair, PairFactors};
+pub use sums::{Sums, Term, Third};
+pub use swapped::AddSwapped;
 
 use super::field::Gf;
 
-pub type Term<'a> = (Gf, &'a [u8]);
-
-/// Terms of each kind, plain and weighted, that are summed in one pass over the target.
-const BATCH: usize = 8;
-/// Bytes of each buffer that are worked on together: enough for the CPU to fetch ahead, and few
-/// enough to stay in its cache for the next pass.
-pub const TILE: usize = 32 << 10;
-pub const CACHE_LINE: usize = 64;
-
-/// Per factor, its products with each low nibble and with each high nibble.
-static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut entry = 0;
-    while entry < 256 * 16 {
-        let (factor, nibble) = (entry / 16, entry % 16);
-        table[factor][0][nibble] = Gf(factor as u8).times(Gf(nibble as u8)).0;
-        table[factor][1][nibble] = Gf(factor as u8).times(Gf((nibble << 4) as u8)).0;
-        entry += 1;
-    }
-    table
-};
-
 #[derive(Clone, Copy, Debug)]
 pub enum Kernel {
-    Scalar,
+    Portable,
     #[cfg(target_arch = "x86_64")]
-    Avx2(avx2::Avx2),
+    Avx2(x86::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    GfniAvx2(x86::GfniAvx2),
+    #[cfg(target_arch = "x86_64")]
+    GfniAvx512(x86::GfniAvx512),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
+    #[cfg(test)]
+    Model(model::Model),
 }
 
 impl Kernel {
-    /// The fastest kernel that this CPU runs.
+    /// The fastest kernel that this CPU runs correctly.
     pub fn detect() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(avx2) = avx2::Avx2::detect() {
-            return Self::Avx2(avx2);
-        }
-        Self::Scalar
+        static BEST: LazyLock<Kernel> = LazyLock::new(|| first_sound(Kernel::supported()));
+        *BEST
+    }
+
+    /// The kernels whose instructions this CPU has, the fastest first.
+    pub fn supported() -> impl Iterator<Item = Self> {
+        let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            x86::GfniAvx512::detect().map(Self::GfniAvx512),
+            #[cfg(target_arch = "x86_64")]
+            x86::GfniAvx2::detect().map(Self::GfniAvx2),
+            #[cfg(target_arch = "x86_64")]
+            x86::Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Self::Neon),
+            Some(Self::Portable),
+        ];
+        kernels.into_iter().flatten()
     }
 
     pub fn name(self) -> &'static str {
         match self {
-            Self::Scalar => "scalar",
+            Self::Portable => "scalar",
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Self::GfniAvx2(_) => "gfni-avx2",
+            #[cfg(target_arch = "x86_64")]
+            Self::GfniAvx512(_) => "gfni-avx512",
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => "neon",
+            #[cfg(test)]
+            Self::Model(_) => "model",
         }
     }
 
-    /// Overwrites `target` with the sum of `terms`, whose sources are all as long as it.
+    pub fn run(self, job: impl Job) {
+        match self {
+            Self::Portable => job.run(portable::Portable),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(lanes) => lanes.run(job),
+            #[cfg(target_arch = "x86_64")]
+            Self::GfniAvx2(lanes) => lanes.run(job),
+            #[cfg(target_arch = "x86_64")]
+            Self::GfniAvx512(lanes) => lanes.run(job),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(lanes) => lanes.run(job),
+            #[cfg(test)]
+            Self::Model(lanes) => job.run(lanes),
+        }
+    }
+
+    /// Overwrites `target` with the sum of `terms`.
     pub fn combine<'a>(self, target: &mut [u8], terms: impl IntoIterator<Item = Term<'a>>) {
-        let (mut plain, mut weighted) = ([&[][..]; BATCH], [(Gf::ZERO, &[][..]); BATCH]);
-        let (mut plains, mut weighteds, mut accumulate) = (0, 0, false);
-        for term in terms {
-            assert_eq!(term.1.len(), target.len());
-            if plains.max(weighteds) == BATCH {
-                self.sum(target, &plain[..plains], &weighted[..weighteds], accumulate);
-                (plains, weighteds, accumulate) = (0, 0, true);
-            }
-            match term {
-                (Gf::ONE, source) => (plain[plains], plains) = (source, plains + 1),
-                _ => (weighted[weighteds], weighteds) = (term, weighteds + 1),
-            }
-        }
-        self.sum(target, &plain[..plains], &weighted[..weighteds], accumulate);
+        let (len, runs) = (target.len(), once((0, terms.into_iter())));
+        self.run(Sums { target, len, scale: Gf::ONE, runs });
     }
+}
 
-    /// Adds the sum of `terms`, which is `len` bytes long, to the end of `bytes`.
-    pub fn append<'a, I>(self, bytes: &mut Vec<u8>, len: usize, terms: I)
-    where
-        I: Iterator<Item = Term<'a>> + Clone,
-    {
-        // Zeroing all of it first would be one more pass over memory.
-        for start in (0..len).step_by(TILE) {
-            let (end, width) = (bytes.len(), TILE.min(len - start));
-            bytes.resize(end + width, 0);
-            let tiles = terms.clone().map(|(factor, source)| (factor, &source[start..][..width]));
-            self.combine(&mut bytes[end..], tiles);
+/// The first candidate that computes what the portable kernel does.
+fn first_sound(mut candidates: impl Iterator<Item = Kernel>) -> Kernel {
+    let expected = self_test::results(Kernel::Portable);
+    let is_sound = |&kernel: &Kernel| {
+        let agrees = self_test::results(kernel) == expected;
+        if !agrees {
+            log::warn!(
+                "the {} kernel gives wrong results on this CPU, and is not used",
+                kernel.name()
+            );
         }
-    }
-
-    /// Overwrites `second` with the sum of the k `sources` by their `factors`, and `first` with
-    /// that plus their plain sum. A `scale` promises that factor j is `scale`·(2ᵏ + 2ʲ).
-    pub fn pair(
-        self,
-        [first, second]: [&mut [u8]; 2],
-        sources: &[&[u8]],
-        factors: &[Gf],
-        scale: Option<Gf>,
-    ) {
-        let done = match self {
-            Self::Scalar => 0,
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(avx2) => avx2.pair([first, second], sources, factors, scale),
-        };
-        if done < first.len() {
-            let tails = sources.iter().map(|source| &source[done..]);
-            self.combine(&mut second[done..], factors.iter().copied().zip(tails.clone()));
-            let plain = tails.chain([&second[done..]]).map(|tail| (Gf::ONE, tail));
-            self.combine(&mut first[done..], plain);
-        }
-    }
-
-    /// Overwrites `third` with the sum of `terms`. Adds `share` times that to `first`, and
-    /// `share`+1 times that to `second`.
-    pub fn third(self, [first, second, third]: [&mut [u8]; 3], terms: [Term; 3], share: Gf) {
-        let done = match self {
-            Self::Scalar => 0,
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(avx2) => avx2.third([first, second, third], terms, share),
-        };
-        if done < third.len() {
-            let third = &mut third[done..];
-            self.combine(third, terms.map(|(factor, source)| (factor, &source[done..])));
-            self.sum(&mut first[done..], &[], &[(share, third)], true);
-            self.sum(&mut second[done..], &[], &[(share + Gf::ONE, third)], true);
-        }
-    }
-
-    /// Adds `source` to `target` with each two runs of `run` bytes swapped, and the one that then
-    /// comes first times `factor`. That is a node's operator at radix 2.
-    pub fn add_swapped(self, target: &mut [u8], source: &[u8], run: usize, factor: Gf) {
-        let done = match self {
-            Self::Scalar => 0,
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(avx2) => avx2.add_swapped(target, source, run, factor),
-        };
-        for (target, source) in
-            target[done..].chunks_mut(2 * run).zip(source[done..].chunks(2 * run))
-        {
-            self.sum(&mut target[..run], &[], &[(factor, &source[run..])], true);
-            self.sum(&mut target[run..], &[&source[..run]], &[], true);
-        }
-    }
-
-    fn sum(self, target: &mut [u8], plain: &[&[u8]], weighted: &[Term], accumulate: bool) {
-        let done = match self {
-            Self::Scalar => 0,
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(avx2) => avx2.sum(target, plain, weighted, accumulate),
-        };
-        if done < target.len() {
-            scalar::sum_from(done, target, plain, weighted, accumulate);
-        }
-    }
+        agrees
+    };
+    candidates.find(is_sound).unwrap_or(Kernel::Portable)
 }
 
 /// Room for `len` bytes in `buffer`, in which no vector straddles two cache lines.
 pub fn aligned(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    buffer.resize(len + CACHE_LINE, 0);
+    if buffer.len() < len + CACHE_LINE {
+        *buffer = vec![0; len + CACHE_LINE];
+    }
     let skipped = buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
     &mut buffer[skipped..][..len]
 }

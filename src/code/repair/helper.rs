@@ -1,14 +1,15 @@
 //! The helper's role: read some of its shard once, and send each newcomer a message.
 
-use std::ops::Range;
+use std::ops::{DerefMut, Range};
 
 use itertools::Itertools;
 
 use super::plan::{Part, RepairPlan};
-use super::{Message, take};
+use super::{Message, Outgoing, messages, take, take_mut, zeros};
 use crate::code::error::Result;
 use crate::code::error::{CodeError, check_len};
 use crate::code::field::Gf;
+use crate::code::kernel::Sums;
 
 /// A surviving node's part in a repair.
 #[derive(Debug)]
@@ -35,30 +36,53 @@ impl Helper {
     }
 
     /// Makes one message for each newcomer. `read` is the bytes of [`Self::reads`], end to end.
-    pub fn send(&self, mut read: &[u8]) -> Result<Vec<Message>> {
-        check_len(read.len(), self.reads().iter().map(Range::len).sum())?;
-        let plan = &self.plan;
-        let message = |&to: &usize| {
-            let len = plan.parts.iter().map(|&part| plan.download_len(part, self.node, to)).sum();
-            Message { from: self.node, to, payload: Vec::with_capacity(len) }
+    pub fn send(&self, read: &[u8]) -> Result<Vec<Message>> {
+        let outbox = match self.forwards_to() {
+            Some(to) => check_len(read.len(), self.read_len()).map(|()| vec![(to, read.to_vec())]),
+            None => self.send_in(read, zeros),
         };
-        let mut messages: Vec<Message> = plan.newcomers().iter().map(message).collect();
+        Ok(messages(self.node, outbox?))
+    }
+
+    /// The only newcomer, if there is just one. Its message is then what was read, as it is.
+    #[doc(hidden)]
+    pub fn forwards_to(&self) -> Option<usize> {
+        self.plan.newcomers().iter().copied().exactly_one().ok()
+    }
+
+    /// [`Self::send`], into what `buffer` gives for each length.
+    #[doc(hidden)]
+    pub fn send_in<B: DerefMut<Target = [u8]>>(
+        &self,
+        mut read: &[u8],
+        buffer: impl Fn(usize) -> B,
+    ) -> Result<Vec<Outgoing<B>>> {
+        check_len(read.len(), self.read_len())?;
+        let plan = &self.plan;
+        let len_to =
+            |to| plan.parts.iter().map(|&part| plan.download_len(part, self.node, to)).sum();
+        let mut outbox = plan.newcomers().iter().map(|&to| (to, buffer(len_to(to)))).collect_vec();
+        let mut unfilled = outbox.iter_mut().map(|(to, bytes)| (*to, &mut bytes[..])).collect_vec();
         for &part in &plan.parts {
-            let shared = match part {
-                Part::Cooperative { instances } => {
-                    Some(take(&mut read, instances * plan.code.instance_len()))
-                }
-                Part::Single { .. } | Part::Decode { .. } => None,
-            };
-            for Message { to, payload, .. } in &mut messages {
-                let len = plan.download_len(part, self.node, *to);
-                match shared {
-                    Some(instances) => self.sum_for(*to, instances, payload),
-                    None => payload.extend_from_slice(take(&mut read, len)),
-                }
+            let targets = unfilled
+                .iter_mut()
+                .map(|(to, bytes)| take_mut(bytes, plan.download_len(part, self.node, *to)));
+            if let Part::Cooperative { instances } = part {
+                self.sum(take(&mut read, instances * plan.code.instance_len()), targets.collect());
+            } else {
+                targets.for_each(|target| target.copy_from_slice(take(&mut read, target.len())));
             }
         }
-        Ok(messages)
+        Ok(outbox)
+    }
+
+    fn read_len(&self) -> usize {
+        let plan = &self.plan;
+        let len_of = |&part| match part {
+            Part::Cooperative { instances } => instances * plan.code.instance_len(),
+            _ => plan.newcomers().iter().map(|&to| plan.download_len(part, self.node, to)).sum(),
+        };
+        plan.parts.iter().map(len_of).sum()
     }
 
     fn reads_for(&self, part: Part) -> Vec<Range<usize>> {
@@ -83,20 +107,27 @@ impl Helper {
         }
     }
 
-    /// The paper's sum: the newcomer's instances, each shifted one step further along its digit.
-    fn sum_for(&self, newcomer: usize, instances: &[u8], sum: &mut Vec<u8>) {
-        let code = &self.plan.code;
-        let operator = code.operator(newcomer);
-        let owned = self.plan.owned_instances(newcomer);
-        // Positions that differ only in lower digits are neighbours and shift together.
-        let run = operator.stride() * code.symbol_size();
-        for number in 0..code.instance_len() / run {
-            let terms = owned.iter().enumerate().map(|(shift, instance)| {
-                let source = operator.raise(number * operator.stride(), shift);
-                let start = instance * code.instance_len() + source * code.symbol_size();
-                (Gf::ONE, &instances[start..][..run])
-            });
-            code.kernel.append(sum, run, terms);
+    /// The paper's sum for each newcomer: its instances, each shifted one step further along its
+    /// digit. They take turns, so that the instances that all have are fetched from memory once.
+    fn sum(&self, instances: &[u8], mut sums: Vec<&mut [u8]>) {
+        let (plan, code) = (&self.plan, &self.plan.code);
+        let (symbol, tile) = (code.symbol_size(), code.tile_symbols());
+        let newcomers = plan.newcomers().iter();
+        let newcomers =
+            newcomers.map(|&to| (code.operator(to), plan.owned_instances(to))).collect_vec();
+        for start in (0..code.geometry().instance_symbols()).step_by(tile) {
+            for ((operator, owned), target) in newcomers.iter().zip(&mut sums) {
+                // Positions that differ only in lower digits are neighbours and shift together.
+                let run = operator.stride().min(tile);
+                let runs = (start..start + tile).step_by(run).map(|position| {
+                    let terms = owned.iter().enumerate().map(move |(shift, instance)| {
+                        let source = operator.raise(position, shift) * symbol;
+                        (Gf::ONE, &instances[instance * code.instance_len() + source..])
+                    });
+                    (position * symbol, terms)
+                });
+                code.kernel.run(Sums { target, len: run * symbol, scale: Gf::ONE, runs });
+            }
         }
     }
 }

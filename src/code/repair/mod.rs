@@ -1,4 +1,7 @@
 //! Repair as two roles, helper and newcomer, that share a plan and exchange only messages.
+//!
+//! Each step also has a form that fills the caller's buffers, whatever they held. The filesystem
+//! uses those. They are not part of the stable API, and are public only for the benchmark.
 
 mod helper;
 mod newcomer;
@@ -20,16 +23,23 @@ pub struct Message {
     pub payload: Vec<u8>,
 }
 
-/// Grows `payload` by `len` bytes and returns them.
-fn grow(payload: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    let start = payload.len();
-    payload.resize(start + len, 0);
-    &mut payload[start..]
+/// The payload of a message, in a buffer of the caller's, with the node that receives it.
+pub type Outgoing<B> = (usize, B);
+
+fn messages(from: usize, outbox: Vec<Outgoing<Vec<u8>>>) -> Vec<Message> {
+    outbox.into_iter().map(|(to, payload)| Message { from, to, payload }).collect()
+}
+
+fn zeros(len: usize) -> Vec<u8> {
+    vec![0; len]
 }
 
 /// Splits `len` bytes off the front of `bytes`.
 fn take<'a>(bytes: &mut &'a [u8], len: usize) -> &'a [u8] {
-    let (front, rest) = bytes.split_at(len);
-    *bytes = rest;
-    front
+    bytes.split_off(..len).expect("its length was checked against the plan")
+}
+
+/// The same, for a buffer that is being filled.
+fn take_mut<'a>(bytes: &mut &'a mut [u8], len: usize) -> &'a mut [u8] {
+    bytes.split_off_mut(..len).expect("the plan gave its length")
 }
