@@ -53,7 +53,9 @@ make_network() {
         inside "$switch" ip link add "port$number" type veth peer name eth0 netns "${hosts[number]}"
         inside "$switch" ip link set "port$number" master switch up
         inside "${hosts[number]}" ip address add "10.0.0.$((10 + number))/24" dev eth0
-        inside "${hosts[number]}" ip link set eth0 up
+        # tbf would cut what exceeds its burst into single packets, and that would take most of the CPU.
+        # A real network card does it for free. The counts still have each packet's headers.
+        inside "${hosts[number]}" ip link set eth0 gso_max_size 60000 up
     done
 }
 
