@@ -7,9 +7,9 @@ use crate::code::field::Gf;
 #[derive(Clone, Copy, Debug)]
 pub struct Portable;
 
-// SAFETY: the vector is 16 plain bytes.
+// SAFETY: the vector is 8 plain bytes.
 unsafe impl Lanes for Portable {
-    type Vector = [u8; 16];
+    type Vector = u64;
     type Factor = &'static [u8; 256];
 
     #[inline(always)]
@@ -17,19 +17,19 @@ unsafe impl Lanes for Portable {
         &PRODUCTS[usize::from(factor.0)]
     }
 
-    // A copy for each use would be far more code, and no faster.
-    #[inline(never)]
-    fn times(self, vector: [u8; 16], products: Self::Factor) -> [u8; 16] {
-        vector.map(|byte| products[usize::from(byte)])
+    #[inline(always)]
+    fn times(self, vector: u64, products: Self::Factor) -> u64 {
+        u64::from_ne_bytes(vector.to_ne_bytes().map(|byte| products[usize::from(byte)]))
     }
 
     #[inline(always)]
-    fn doubled(self, vector: [u8; 16]) -> [u8; 16] {
-        vector.map(|byte| (byte << 1) ^ if byte < 0x80 { 0 } else { Gf::OVERFLOW.0 })
+    fn doubled(self, vector: u64) -> u64 {
+        let top_bits = vector & u64::from_ne_bytes([0x80; 8]);
+        ((vector ^ top_bits) << 1) ^ ((top_bits >> 7) * u64::from(Gf::OVERFLOW.0))
     }
 
     #[inline(always)]
-    fn plus(self, left: [u8; 16], right: [u8; 16]) -> [u8; 16] {
-        (u128::from_ne_bytes(left) ^ u128::from_ne_bytes(right)).to_ne_bytes()
+    fn plus(self, left: u64, right: u64) -> u64 {
+        left ^ right
     }
 }
