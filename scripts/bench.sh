@@ -2,7 +2,8 @@
 # bench.sh [STAGE...]: measures coopfs, the kernel's btrfs raid6 and a FUSE filesystem that stores nothing, in
 # turns, and prints medians and ratios. Needs root and 8 GiB of room in $TMPDIR.
 # The stages are speed, noxattr, parallel, latency, rebuild, degraded and space. ROUNDS, SECS, ENTRIES, TREE and
-# SYSTEMS can be set in the environment; the system `host` is the bare filesystem.
+# SYSTEMS can be set in the environment; the system `host` is the bare filesystem. COOPFS can name a binary that is
+# built already, which then needs examples/floor beside it.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
 install_packages btrfs-progs git

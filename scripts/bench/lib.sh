@@ -85,7 +85,7 @@ warm_row() {
 }
 
 # The same from cold caches, but for the benchmark's own files.
-row() {
+cold_row() {
     chill
     cat "$(command -v fio)" "$(command -v jq)" "$WORK/tree.tar" >/dev/null
     warm_row "$@"

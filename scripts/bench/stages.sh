@@ -35,35 +35,35 @@ ten_statuses() { for _ in {1..10}; do in_tree status --short; done; }
 statuses() { echo "10 / $(seconds ten_statuses)"; }
 
 stage_speed() {
-    row 'write 1 GiB + fsync, MiB/s' write_big
-    row 'cold sequential read, MiB/s' read_big
+    cold_row 'write 1 GiB + fsync, MiB/s' write_big
+    cold_row 'cold sequential read, MiB/s' read_big
     [[ $system != coopfs ]] || record_memory 'peak memory of those two, MiB'
-    row '4 KiB cold random read, IOPS' read_at_random
-    row '4 KiB random overwrite, IOPS' write_at_random --end_fsync=1
-    row '4 KiB write + fsync, IOPS' write_at_random --fsync=1
+    cold_row '4 KiB cold random read, IOPS' read_at_random
+    cold_row '4 KiB random overwrite, IOPS' write_at_random --end_fsync=1
+    cold_row '4 KiB write + fsync, IOPS' write_at_random --fsync=1
     rm mnt/big
     mkdir mnt/tree
-    row 'untar, entries/s' per_entry untar
-    row 'cold ls -lR, entries/s' per_entry ls -lR mnt/tree
+    cold_row 'untar, entries/s' per_entry untar
+    cold_row 'cold ls -lR, entries/s' per_entry ls -lR mnt/tree
     track_tree
     in_tree status --short >/dev/null
     warm_row 'git status, runs/s' statuses
-    row 'rm -rf, entries/s' per_entry remove_tree
+    cold_row 'rm -rf, entries/s' per_entry remove_tree
 }
 
 stage_noxattr() {
     mkdir mnt/tree
-    row 'noxattr: untar, entries/s' per_entry untar
-    row 'noxattr: cold ls -lR, entries/s' per_entry ls -lR mnt/tree
+    cold_row 'noxattr: untar, entries/s' per_entry untar
+    cold_row 'noxattr: cold ls -lR, entries/s' per_entry ls -lR mnt/tree
 }
 
 # four_jobs FILTER OPTION...: the same 1 GiB as one job has, in four files.
 four_jobs() { fio_figure "$1" --name=part --directory=mnt --numjobs=4 --group_reporting --size=256M "${@:2}"; }
 
 stage_parallel() {
-    row 'four writers + fsync, MiB/s' four_jobs '.write.bw / 1024' --rw=write --bs=1M --create_on_open=1 --end_fsync=1
-    row 'four cold readers, MiB/s' four_jobs '.read.bw / 1024' --rw=read --bs=1M
-    row 'four 4 KiB cold random readers, IOPS' four_jobs .read.iops --rw=randread --bs=4k --runtime="${SECS:-5}"
+    cold_row 'four writers + fsync, MiB/s' four_jobs '.write.bw / 1024' --rw=write --bs=1M --create_on_open=1 --end_fsync=1
+    cold_row 'four cold readers, MiB/s' four_jobs '.read.bw / 1024' --rw=read --bs=1M
+    cold_row 'four 4 KiB cold random readers, IOPS' four_jobs .read.iops --rw=randread --bs=4k --runtime="${SECS:-5}"
 }
 
 # fsync_p99 OPTION...: of a log that gets 4 KiB each millisecond, beside the jobs that the options add.
@@ -75,8 +75,8 @@ fsync_p99() {
 stage_latency() {
     # ext4 is slow to make files for some seconds after many were deleted.
     sync && sleep 6
-    row "fsync's 99th percentile, µs" fsync_p99
-    row "the same beside 100 MiB/s, µs" fsync_p99 --name=stream --rw=write --bs=1M --size=900M --rate=100m --create_on_open=1
+    cold_row "fsync's 99th percentile, µs" fsync_p99
+    cold_row "the same beside 100 MiB/s, µs" fsync_p99 --name=stream --rw=write --bs=1M --size=900M --rate=100m --create_on_open=1
 }
 
 # disk_reads COMMAND...: the bytes that the daemon reads from block devices meanwhile.

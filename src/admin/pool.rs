@@ -45,7 +45,7 @@ impl PoolDir {
     /// Gives a follower a directory of its own, so that it can run beside the writer.
     pub fn for_follower_at(self, mount_point: &Path) -> Result<Self> {
         let name =
-            format!("{:016x}", xxhash_rust::xxh3::xxh3_64(mount_point.as_os_str().as_bytes()));
+            format!("{:016x}", twox_hash::XxHash3_64::oneshot(mount_point.as_os_str().as_bytes()));
         let path = self.file.pool.join(FOLLOWERS).join(name);
         fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}"))?;
         Ok(Self { path, ..self })

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use super::error::Result;
 use super::local::superblock_at;
@@ -40,7 +40,7 @@ impl DirectoryInfo {
 
         let place = [&found.ino().to_le_bytes(), rest.as_os_str().as_bytes()].concat();
         Ok(Self {
-            directory: xxh3_64_with_seed(&place, device_id(found.dev())),
+            directory: XxHash3_64::oneshot_with_seed(device_id(found.dev()), &place),
             device: device_id(FsStats::of(nearest)?.number),
             mount_point: mount_point_of(nearest)?.to_string_lossy().into(),
             occupant: occupant.map(|name| name.to_string_lossy().into()),

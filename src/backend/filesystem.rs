@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::DiskSpace;
 use super::error::Result;
@@ -56,7 +56,8 @@ impl BackingFs {
         };
         let beneath = mount.iter().flat_map(devices::of).collect_vec();
         let is_rotational = beneath.iter().any(|device| devices::is_rotational(device));
-        let beneath = beneath.iter().map(|device| xxh3_64(device.as_os_str().as_bytes()));
+        let beneath =
+            beneath.iter().map(|device| XxHash3_64::oneshot(device.as_os_str().as_bytes()));
         let FsStats { number, total, free, .. } = capacity;
         Ok(Self {
             id: FilesystemId::of(&nearest)?,

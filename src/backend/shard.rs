@@ -7,7 +7,7 @@ use super::ObjectStore;
 use super::error::{DiskError, Result};
 use crate::format::{BlockChecksum, Object, StripeId, TableSum};
 use crate::prelude::*;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 pub const BLOCK: usize = 4096;
 
@@ -22,9 +22,10 @@ fn sum_len(checksum: BlockChecksum) -> usize {
 fn block_sum(checksum: BlockChecksum, number: usize, block: &[u8]) -> [u8; 8] {
     let sum = match checksum {
         BlockChecksum::Crc32 => crc32fast::hash(block).into(),
-        BlockChecksum::Xxh3 { seed } => {
-            xxh3_64_with_seed(block, u64::from_le_bytes(seed).wrapping_add(number as u64))
-        }
+        BlockChecksum::Xxh3 { seed } => XxHash3_64::oneshot_with_seed(
+            u64::from_le_bytes(seed).wrapping_add(number as u64),
+            block,
+        ),
     };
     sum.to_le_bytes()
 }
@@ -42,7 +43,7 @@ impl ChecksumTable {
     }
 
     pub fn sum(&self) -> TableSum {
-        TableSum(xxh3_64(&self.0).to_le_bytes())
+        TableSum(XxHash3_64::oneshot(&self.0).to_le_bytes())
     }
 }
 

@@ -8,10 +8,10 @@ use rustix::mount::MountFlags;
 use crate::fuse::{MountMode, Xattrs};
 
 const KNOWN: &str = "ro, rw, allow_other, allow_root, suid, nosuid, dev, nodev, exec, noexec, \
-                     sync, async, dirsync, noatime, relatime, noxattr, remount, defaults, noauto, nofail, _netdev, user";
+                     sync, async, dirsync, noatime, relatime, xattr, noxattr, remount, defaults, noauto, nofail, _netdev, user";
 /// Every mount is like this, or keeps fewer access times than any of these would.
 const WITHOUT_EFFECT: &str = "defaults default_permissions nodiratime atime diratime \
-                              strictatime lazytime nolazytime acl user_xattr";
+                              strictatime lazytime nolazytime";
 /// These are for mount(8) and systemd, which pass some of them on.
 const FOR_FSTAB: &str =
     "auto noauto nofail _netdev user nouser users owner group comment user_id group_id";
@@ -93,8 +93,8 @@ impl FromStr for MountOptions {
                     options.is_relatime = name == "relatime";
                     continue;
                 }
-                "xattr" | "noxattr" => {
-                    options.xattrs = if name == "xattr" { Xattrs::Shown } else { Xattrs::Hidden };
+                "noxattr" | "xattr" | "user_xattr" | "acl" => {
+                    options.xattrs = if name == "noxattr" { Xattrs::Hidden } else { Xattrs::Shown };
                     continue;
                 }
                 "remount" => {
@@ -135,6 +135,11 @@ mod tests {
         assert_eq!(read_only(KNOWN), Ok(false));
         assert_eq!(read_only("rw,noatime,ro,"), Ok(true));
         assert_eq!(read_only("ro,relatime,x-systemd.requires=a.mount,user=ann"), Ok(true));
+        let xattrs = |text: &str| text.parse::<MountOptions>().unwrap().xattrs;
+        assert_eq!(
+            ["acl,noxattr", "noxattr,user_xattr"].map(xattrs),
+            [Xattrs::Hidden, Xattrs::Shown]
+        );
         assert!(read_only("ro,bogus").unwrap_err().contains("\"bogus\""));
     }
 }

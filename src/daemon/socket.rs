@@ -35,7 +35,7 @@ pub fn listen(pool: &File) -> io::Result<UnixListener> {
 /// A second name for a mount's socket, for `umount` to use when the pool's directory is gone.
 pub fn mount_address(pool: &Path, mount_point: &Path) -> io::Result<SocketAddr> {
     let paths = [pool, mount_point].map(|path| path.as_os_str().as_bytes()).join(&0);
-    SocketAddr::from_abstract_name(format!("coopfs-{:x}", xxhash_rust::xxh3::xxh3_64(&paths)))
+    SocketAddr::from_abstract_name(format!("coopfs-{:x}", twox_hash::XxHash3_64::oneshot(&paths)))
 }
 
 pub fn remove(pool: &File) {

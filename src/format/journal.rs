@@ -61,7 +61,7 @@ impl JournalEntry {
     }
 
     fn with_frame(frame: Bytes, record: JournalRecord) -> Self {
-        let hash = xxhash_rust::xxh3::xxh3_64(&frame).to_le_bytes();
+        let hash = twox_hash::XxHash3_64::oneshot(&frame).to_le_bytes();
         let number = record.previous.number.saturating_add(1);
         let lsn = Lsn { number, writer: record.term.nonce, hash };
         Self { lsn, record, frame }

@@ -8,7 +8,7 @@ use super::ids::{Generation, PoolId, Slot, StripeId};
 use super::label::stored_geometry;
 use crate::code::{Code, Geometry};
 use crate::prelude::*;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 /// No stripe that we write holds more, so a record that claims to is damaged.
 pub const MAX_STRIPE_BYTES: usize = 256 << 20;
@@ -134,13 +134,13 @@ impl BlockChecksum {
             return Self::Crc32;
         }
         let place = [&pool.0.as_bytes()[..], &id.epoch.0.to_le_bytes(), &id.counter.to_le_bytes()];
-        Self::Xxh3 { seed: xxh3_64(&place.concat()).to_le_bytes() }
+        Self::Xxh3 { seed: XxHash3_64::oneshot(&place.concat()).to_le_bytes() }
     }
 
     /// One shard's, from its stripe's.
     pub fn of_node(self, node: usize) -> Self {
         let Self::Xxh3 { seed } = self else { return self };
-        Self::Xxh3 { seed: xxh3_64_with_seed(&seed, node as u64).to_le_bytes() }
+        Self::Xxh3 { seed: XxHash3_64::oneshot_with_seed(node as u64, &seed).to_le_bytes() }
     }
 }
 

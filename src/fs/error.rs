@@ -30,8 +30,8 @@ pub enum FsError {
     Invalid,
     #[error("not supported")]
     Unsupported,
-    #[error("this mount has no such call")]
-    NotImplemented,
+    #[error("this mount hides extended attributes")]
+    XattrsHidden,
     #[error("no such ioctl")]
     UnknownIoctl,
     #[error("the offset is at or past the end")]

@@ -38,7 +38,7 @@ struct ReadStream {
     /// Readahead has been started up to here.
     planned: u64,
     is_fragmented: bool,
-    /// Shards, with the offset in the file up to which they are needed.
+    /// Each step's reads, with the offset in the file up to which they are needed.
     held: VecDeque<(u64, Vec<Arc<Prefetch>>)>,
 }
 
@@ -81,11 +81,11 @@ impl Readahead {
         is_due.then_some(range)
     }
 
-    fn hold(&self, ino: Ino, end: u64, extents: usize, shards: Vec<Arc<Prefetch>>) {
+    fn hold(&self, ino: Ino, end: u64, extents: usize, prefetches: Vec<Arc<Prefetch>>) {
         let mut streams = self.0.lock();
         if let Some(stream) = streams.iter_mut().rfind(|s| s.ino == ino && s.planned >= end) {
             stream.is_fragmented = extents >= MANY_EXTENTS;
-            stream.held.push_back((end, shards));
+            stream.held.push_back((end, prefetches));
         }
     }
 

@@ -90,7 +90,7 @@ impl FuseAdapter {
     }
 
     /// The same for a change to a directory's entries.
-    pub(super) fn relisted<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
+    pub(super) fn entries_changed<T>(&self, INodeNo(ino): INodeNo, result: Result<T>) -> Result<T> {
         self.cache.drop_directory(Ino(ino));
         result
     }
@@ -111,9 +111,9 @@ impl FuseAdapter {
         }
     }
 
-    /// The kernel stops asking for extended attributes once it has been told that there are none.
+    /// Once the kernel has had ENOSYS, it stops asking and gives programs EOPNOTSUPP by itself.
     pub(super) fn check_xattrs(&self) -> Result<()> {
-        if self.xattrs == Xattrs::Shown { Ok(()) } else { Err(FsError::NotImplemented) }
+        if self.xattrs == Xattrs::Shown { Ok(()) } else { Err(FsError::XattrsHidden) }
     }
 }
 

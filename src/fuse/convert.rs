@@ -23,7 +23,7 @@ pub fn errno(error: FsError) -> Errno {
         FsError::NotPermitted => Errno::EPERM,
         FsError::Invalid => Errno::EINVAL,
         FsError::Unsupported => Errno::EOPNOTSUPP,
-        FsError::NotImplemented => Errno::ENOSYS,
+        FsError::XattrsHidden => Errno::ENOSYS,
         FsError::UnknownIoctl => Errno::ENOTTY,
         FsError::PastEnd => Errno::ENXIO,
         FsError::NoAttribute => Errno::ENODATA,

@@ -38,12 +38,17 @@ impl Listings {
     }
 
     /// The flags that let a new handle use the kernel's copy of the listing, if it may.
-    pub fn offer_cache(&self, ino: Ino, handle: FileHandle, thread: u32) -> FopenFlags {
+    pub fn offer_cache(&self, fs: &Fs, ino: Ino, handle: FileHandle, thread: u32) -> FopenFlags {
         // Snapshots come and go without the kernel's knowledge.
         let may_cache = ino.snapshot().is_none()
             && !self.seekers.lock().contains(&thread)
             && *self.caching.lock().entry(ino).or_insert(handle) == handle;
-        if may_cache { FopenFlags::FOPEN_CACHE_DIR | OPENED } else { FopenFlags::empty() }
+        let Some(Ok(directory)) = may_cache.then(|| fs.attributes(ino)) else {
+            return FopenFlags::empty();
+        };
+        // A listing that begins in the cache is first heard of in its middle.
+        self.ends.lock().insert(handle, Cookie(directory.last_cookie));
+        FopenFlags::FOPEN_CACHE_DIR | OPENED
     }
 
     pub fn release(&self, ino: Ino, handle: FileHandle) {

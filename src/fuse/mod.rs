@@ -201,7 +201,7 @@ impl Filesystem for FuseAdapter {
         let node = convert::node_kind(mode)
             .map(|k| NewInode { device, ..self.new_inode(k, mode, umask, owner) });
         let made = node.and_then(|node| call.fs.create(name(parent, entry), node));
-        reply.answer(call.found(self.relisted(parent, made)));
+        reply.answer(call.found(self.entries_changed(parent, made)));
     }
 
     fn mkdir(
@@ -217,7 +217,9 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let directory = self.new_inode(Kind::Directory, mode, umask, owner);
         reply.answer(
-            call.found(self.relisted(parent, call.fs.create(name(parent, entry), directory))),
+            call.found(
+                self.entries_changed(parent, call.fs.create(name(parent, entry), directory)),
+            ),
         );
     }
 
@@ -233,7 +235,9 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let target = target.as_os_str().as_bytes();
         let link = NewInode { target, ..self.new_inode(Kind::Symlink, 0o777, 0, owner) };
-        reply.answer(call.found(self.relisted(parent, call.fs.create(name(parent, entry), link))));
+        reply.answer(
+            call.found(self.entries_changed(parent, call.fs.create(name(parent, entry), link))),
+        );
     }
 
     fn create(
@@ -251,7 +255,7 @@ impl Filesystem for FuseAdapter {
         let call = self.begin(req);
         let file = self.new_inode(Kind::File, mode, umask, owner);
         let made = call.fs.create(name(parent, entry), file);
-        call.reply_created(reply, flags, self.relisted(parent, made));
+        call.reply_created(reply, flags, self.entries_changed(parent, made));
     }
 
     fn tmpfile(
@@ -273,18 +277,18 @@ impl Filesystem for FuseAdapter {
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, entry: &OsStr, reply: ReplyEntry) {
         let call = self.begin(req);
         reply.answer(
-            call.found(self.relisted(parent, call.fs.link(Ino(ino.0), name(parent, entry)))),
+            call.found(self.entries_changed(parent, call.fs.link(Ino(ino.0), name(parent, entry)))),
         );
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let call = self.begin(req);
-        reply.answer(self.relisted(parent, call.fs.unlink(name(parent, entry))));
+        reply.answer(self.entries_changed(parent, call.fs.unlink(name(parent, entry))));
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, entry: &OsStr, reply: ReplyEmpty) {
         let call = self.begin(req);
-        reply.answer(self.relisted(parent, call.fs.remove_directory(name(parent, entry))));
+        reply.answer(self.entries_changed(parent, call.fs.remove_directory(name(parent, entry))));
     }
 
     fn rename(
@@ -315,7 +319,7 @@ impl Filesystem for FuseAdapter {
                 }
             }
         });
-        reply.answer(self.relisted(parent, self.relisted(new_parent, renamed)));
+        reply.answer(self.entries_changed(parent, self.entries_changed(new_parent, renamed)));
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _kill: bool, reply: ReplyOpen) {
@@ -488,7 +492,7 @@ impl Filesystem for FuseAdapter {
         let (ino, handle) = (Ino(ino.0), self.listings.open(call.demotions));
         // A cached listing never expires, so it is only for a pool that no other mount changes.
         let caching = match call.expiry == Expiry::Alone && !call.must_hear_of_reads(ino) {
-            true => self.listings.offer_cache(ino, handle, req.pid()),
+            true => self.listings.offer_cache(&call.fs, ino, handle, req.pid()),
             false => FopenFlags::empty(),
         };
         reply.opened(handle, caching);

@@ -12,7 +12,7 @@ use crate::prelude::*;
 
 /// A shard whose table is here takes one seek to read from.
 const TABLE_CACHE_BYTES: u64 = 32 << 20;
-/// Runs of up to this length are read ahead only while their disk answers within [`MAX_LATENCY_FOR_PIECES`]. Each may
+/// Runs of up to this mean length are read ahead only while their disk answers within [`MAX_LATENCY_FOR_PIECES`]. Each may
 /// cost a seek, and other readers wait behind them.
 const MAX_PIECE: usize = 128 << 10;
 const MAX_LATENCY_FOR_PIECES: Duration = Duration::from_millis(250);
@@ -65,7 +65,7 @@ impl Fetcher {
         ranges: &[Range<usize>],
     ) -> Option<Arc<Prefetch>> {
         let blocks = whole_blocks(ranges, source.stripe.record.code.shard_len());
-        let is_in_pieces = blocks.iter().all(|run| run.len() <= MAX_PIECE);
+        let is_in_pieces = blocks.iter().map(Range::len).sum::<usize>() <= blocks.len() * MAX_PIECE;
         // Behind a slow link, more would only make the calls time out.
         let is_too_busy = source.member.is_remote() && self.devices.is_congested()
             || is_in_pieces && source.member.latency() > MAX_LATENCY_FOR_PIECES;

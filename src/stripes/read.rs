@@ -89,7 +89,8 @@ impl StripeReader {
         runs.iter().map(assemble).collect()
     }
 
-    /// Starts to fetch `runs`. A shard that holds much of them is fetched whole, or else those that decode it are.
+    /// Starts to fetch `runs`. A shard that holds much of them is fetched whole; if its disk is slow or away, the
+    /// shards that decode it are.
     pub fn prefetch(&self, runs: &[StripeRead]) -> Vec<Arc<Prefetch>> {
         let (readable, fetcher, mut started) =
             (self.devices.readable(), self.decoder.fetcher(), Vec::new());
@@ -99,7 +100,14 @@ impl StripeReader {
                 Some(ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? })
             };
             if wanted < code.shard_len() / WORTHWHILE_PART {
-                started.extend(source(node).and_then(|it| fetcher.start_prefetch(it, &ranges)));
+                // A run that reaches into the front of a shard most likely goes on, and then has it fetched whole.
+                let is_front = ranges[0].start == 0
+                    && ranges.iter().tuple_windows().all(|(a, b)| a.end >= b.start);
+                started.extend(
+                    source(node)
+                        .filter(|_| !is_front)
+                        .and_then(|it| fetcher.start_prefetch(it, &ranges)),
+                );
                 continue;
             }
             let whole = 0..code.shard_len();

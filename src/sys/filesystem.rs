@@ -2,7 +2,7 @@
 
 use rustix::fs::{StatFs, fstatfs, fstatvfs, statfs};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::prelude::*;
 
@@ -71,7 +71,9 @@ impl FsStats {
             statfs(directory)?;
         let number = match f_type as u32 {
             // Each subvolume has a device number of its own.
-            BTRFS => xxh3_64(&uuid_at::<BTRFS_IOC_FS_INFO>(&File::open(directory)?, 16)?),
+            BTRFS => {
+                XxHash3_64::oneshot(&uuid_at::<BTRFS_IOC_FS_INFO>(&File::open(directory)?, 16)?)
+            }
             _ => directory.metadata()?.dev(),
         };
         let [total, free] =
@@ -83,7 +85,7 @@ impl FsStats {
 /// Tells this machine from others, until it is restarted.
 pub static MACHINE: LazyLock<u64> = LazyLock::new(|| {
     std::fs::read("/proc/sys/kernel/random/boot_id")
-        .map_or_else(|_| rand::random(), |id| xxh3_64(&id))
+        .map_or_else(|_| rand::random(), |id| XxHash3_64::oneshot(&id))
 });
 
 /// Tells a filesystem from the others, also from those of other machines.

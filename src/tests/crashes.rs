@@ -369,7 +369,7 @@ fn sweep_all(fault: Fault) {
             continue;
         }
         let points = sweep(params, kind, seed, fault, None);
-        assert!(points > 50, "{params:?} has only {points} points");
+        assert!(points > 100, "{params:?} has only {points} points");
         total += points;
         println!(
             "{fault:?}: seed {seed} on {params:?}, {kind:?}, held up to point {points}; {total} so far"

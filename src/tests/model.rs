@@ -284,7 +284,7 @@ impl Model {
                 self.apply(fs, Op::Truncate { file, size: 1 << 20 })?;
                 for _ in 0..2 {
                     self.apply(fs, Op::Sync)?;
-                    self.apply(fs, Op::Append { file, len: 525_000 })?;
+                    self.apply(fs, Op::Append { file, len: crate::volume::MAX_TAIL + 1 })?;
                 }
             }
             Op::Read { file, offset, len } => {

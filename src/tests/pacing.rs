@@ -59,3 +59,21 @@ fn a_write_that_is_refused_once_it_is_stored_leaves_no_shard() {
     fs.volume().commit_and_delete().unwrap();
     assert_eq!(pool.stripes_on(0), before);
 }
+
+/// A removal and a reshape count on that.
+#[test]
+fn sealing_everything_waits_for_a_withheld_write() {
+    let (_pool, fs, ino, bytes) = paced_file();
+    let buffer = fs.volume().buffer();
+    let _withheld = buffer.append(WriteStream::File(ino), Codec::None, &bytes[..MIB]).unwrap();
+    assert!(buffer.take_tails(Some(MIB / 2)).is_some());
+    assert!(buffer.take_tails(None).is_none());
+}
+
+#[test]
+fn the_models_paced_append_ends_with_a_write_that_is_stored() {
+    let (pool, fs) = new_pool(DEFAULT);
+    Model::new(0).apply(&fs, Op::AppendPaced { file: 0 }).unwrap();
+    let unsealed = fs.volume().buffer().stripes();
+    assert!(matches!(&unsealed[..], [only] if pool.stripes_on(0).contains(&only.id)));
+}

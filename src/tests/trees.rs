@@ -91,7 +91,10 @@ pub fn tree(fs: &Fs, root: Ino) -> Tree {
         let inode = Inode { last_cookie: 0, preallocated: 0, changed: inode.born, ..*inode };
         (
             path.clone(),
-            format!("{inode:?} {xattrs:?} {links:?} {:x}", xxhash_rust::xxh3::xxh3_64(&content)),
+            format!(
+                "{inode:?} {xattrs:?} {links:?} {:x}",
+                twox_hash::XxHash3_64::oneshot(&content)
+            ),
         )
     };
     all.iter().map(describe).collect()

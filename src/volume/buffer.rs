@@ -132,9 +132,9 @@ impl Unsealed {
     }
 
     /// Whether it has more than `max_tail` bytes that the journal lacks. `None` allows no tail at
-    /// all.
+    /// all, and so also waits for a stripe that is withheld, whose disks may have been chosen already.
     fn outgrows(&self, max_tail: Option<usize>) -> bool {
-        !self.is_withheld && max_tail.is_none_or(|max| self.len() - self.journaled > max)
+        max_tail.is_none_or(|max| !self.is_withheld && self.len() - self.journaled > max)
     }
 }
 
@@ -221,7 +221,9 @@ impl WriteBuffer {
         stripe.has_copies |= stream == WriteStream::Compaction;
         stripe.unmapped += 1;
         let is_large = len > MAX_TAIL && matches!(stream, WriteStream::File(_));
-        stripe.is_withheld = is_large && pace.note_large_write() && offset == 0;
+        let is_paced = is_large && pace.note_large_write();
+        // It is too long ever to be a tail, so these bytes are never stored anywhere else.
+        stripe.is_withheld = is_paced && offset == 0;
         if is_last || stripe.is_withheld {
             stripe.close();
         }
@@ -235,9 +237,9 @@ impl WriteBuffer {
     }
 
     /// Lets commits see the stripe. With no record, it is sealed as any other is.
-    pub fn end_withholding(&self, id: StripeId, stored: Option<StripeRecord>) {
+    pub(super) fn end_withholding(&self, id: StripeId, stored: Option<StripeRecord>) {
         let mut state = self.state.lock();
-        state.pace.note_end_of_write();
+        state.pace.note_stored();
         if let Some(stripe) = state.stripes.get_mut(&id) {
             (stripe.is_withheld, stripe.stored) = (false, stored);
         }
@@ -288,7 +290,7 @@ impl WriteBuffer {
 
     /// Returns the bytes that the journal lacks, which the caller must get there. If a stripe has
     /// more than `max_tail` of them, it closes that stripe and pauses appends instead. The caller
-    /// then seals it, asks again, and in the end calls [`Self::resume`].
+    /// then seals it, asks again, and in the end calls [`Self::resume`]. A withheld stripe has no tail.
     pub fn take_tails(&self, max_tail: Option<usize>) -> Option<Vec<Tail>> {
         let BufferState { stripes, is_paused, pace } = &mut *self.state.lock();
         let too_long = stripes.values_mut().filter(|stripe| stripe.outgrows(max_tail));
@@ -324,10 +326,10 @@ impl WriteBuffer {
         let mut state = self.state.lock();
         let (&id, stripe) = state.stripes.iter_mut().find(|(_, stripe)| stripe.can_be_sealed())?;
         // Bytes that the journal or an older stripe holds must not become less safe.
-        let is_stored = stripe.journaled > 0 || stripe.has_copies;
+        let is_stored_elsewhere = stripe.journaled > 0 || stripe.has_copies;
         let StripeBody::Closed { data, is_sealing } = &mut stripe.body else { return None };
         *is_sealing = true;
-        let shortfall = if is_stored { Shortfall::Width } else { Shortfall::Shard };
+        let shortfall = if is_stored_elsewhere { Shortfall::Width } else { Shortfall::Shard };
         Some((
             id,
             stripe
@@ -385,6 +387,7 @@ impl Drop for Appended<'_> {
         let mut state = self.buffer.state.lock();
         let stripe = state.stripes.get_mut(&self.range.stripe).expect("it has not been sealed");
         stripe.unmapped -= 1;
+        stripe.is_withheld = false;
         if stripe.can_be_sealed() {
             self.buffer.changed.notify_all();
         }

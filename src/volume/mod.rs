@@ -27,6 +27,8 @@ mod upgrade;
 mod verify;
 
 pub use bookkeeping::{clear_errors, record_faults, record_repair};
+#[cfg(test)]
+pub use buffer::MAX_TAIL;
 pub use buffer::{Appended, WriteBuffer, WriteStream};
 pub use checkpoint_policy::{Scope, Urgency};
 pub use checkpointer::Checkpointer;
@@ -196,6 +198,8 @@ impl Volume {
     /// Copies a leading part of `data` into an open stripe. The caller makes an extent refer to it,
     /// straight on the [key-value store](Self::kv), and then calls [`Self::finish_append`]. It must
     /// not commit in between, since a commit may wait for that very stripe.
+    ///
+    /// A large append beside frequent commits also waits until its stripe is on the disks.
     ///
     /// The pool's codec is used, unless `least` is stronger. The bytes must fit even if they do not shrink.
     /// So many of them as are `preallocated` have their space already.

@@ -1,8 +1,9 @@
 //! Decides when a large write is stored before it becomes visible.
 //!
-//! An `fsync` covers every earlier change, so it waits for the seal of each large write before it. Where
-//! a commit comes between each such write and the next, each gets a stripe of its own anyway. The writer
-//! then does that waiting instead. One that leaves no time for a commit never does, and keeps its speed.
+//! An `fsync` covers every earlier change, so it waits for the seal of each large write before it. If a
+//! commit falls between consecutive large writes, each gets its own stripe anyway. Then the writer stores
+//! that stripe, and `fsync` need not wait. Writes that come back to back are never held up so, whether
+//! they are to one file or to several.
 
 /// Large writes in a row that show the pattern.
 const IN_A_ROW: u32 = 2;
@@ -27,7 +28,7 @@ impl Pace {
     }
 
     /// Commits that came while a write was being stored do not show that its writer has time to spare.
-    pub fn note_end_of_write(&mut self) {
+    pub fn note_stored(&mut self) {
         self.has_committed = false;
     }
 }

@@ -35,20 +35,17 @@ impl Sealer {
         // Nothing can come to refer to the stripe any more, so an unused one need not be written.
         let is_in_use = self.kv.read(|view| StripeTable::of(view).is_in_use(id));
         let sealed = is_in_use.and_then(|is_in_use| match seal {
-            Seal::Record(record) => Ok((is_in_use, Some(record))),
+            Seal::Record(record) => Ok(Some(record)),
             Seal::Store(data, shortfall) => {
                 let store = || self.store.writer().seal(id, Purpose::Files, &data, shortfall);
-                Ok((is_in_use, is_in_use.then(store).transpose()?))
+                is_in_use.then(store).transpose()
             }
         });
         // The lock is kept to the end, so that no commit finds the stripe both recorded and buffered.
         let (geometry, mut kv) = (self.store.devices().geometry(), self.kv.lock());
-        let recorded = sealed.and_then(|(is_in_use, record)| {
+        let recorded = sealed.and_then(|record| {
             kv.update(|txn| match record {
-                Some(record) if is_in_use => {
-                    StripeEditor::of(txn).insert_sealed(id, &record, geometry)
-                }
-                Some(record) => txn.discard(id, record.slots()),
+                Some(record) => StripeEditor::of(txn).insert_sealed(id, &record, geometry),
                 None => StripeEditor::of(txn).free(id),
             })
         });

@@ -244,6 +244,7 @@ class Names(Case):
             self.assertEqual(set(os.listdir()), names)
             os.lseek(first, 0, os.SEEK_SET)
             self.assertEqual(set(os.listdir(first)), names)
+            # This releases the handle, and leaves its number for the cleanup to close.
             os.dup2(0, first)
 
     def test_a_moved_directory_lists_its_new_parent(self):

@@ -9,7 +9,6 @@ mkdir -p mnt/source/big mnt/shared
 touch mnt/source/big/{1..2000}
 setfattr --name user.colour --value red mnt/source/big/1
 setfacl --modify u:56:rwx,d:u:56:r,d:o::rwx mnt/shared mnt/source/big
-manifest mnt/source >expected
 coopfs umount mnt
 
 # requests COMMAND...: about how many the daemon answers meanwhile.
@@ -28,6 +27,16 @@ coopfs mount pool mnt
 (($(requests ask_each) >= 2000)) || fail 'requests are not counted'
 # Each of these listings would take over ten replies.
 eventually is_few 120 list_often
+# A listing that begins in the cache leaves out later entries too.
+python3 - <<'END'
+import os
+with os.scandir("mnt/source/big") as entries:
+    next(entries)
+    open("mnt/source/big/late", "w").close()
+    assert sum(1 for _ in entries) == 1999
+os.unlink("mnt/source/big/late")
+END
+manifest mnt/source >expected
 coopfs umount mnt
 
 coopfs mount pool mnt -o noxattr
@@ -43,7 +52,8 @@ coopfs mount pool mnt -o remount,ro
 exits 1 'not supported' getfattr --name user.colour mnt/source/big/1
 remount
 verify
-same "$(getfacl --skip-base mnt/shared/masked)" ''
+attributes=$(getfattr --dump --match - mnt/shared/masked mnt/copy mnt/copy/1)
+same "$attributes" ''
 
 # A receive changes directories without the kernel.
 coopfs format backup --disks 8 >/dev/null

@@ -49,7 +49,7 @@ impl BucketRequest {
 }
 
 fn etag(bytes: &[u8]) -> String {
-    format!("\"{:x}\"", xxhash_rust::xxh3::xxh3_64(bytes))
+    format!("\"{:x}\"", twox_hash::XxHash3_64::oneshot(bytes))
 }
 
 pub fn failure(status: u16, code: &str) -> Response<Bytes> {

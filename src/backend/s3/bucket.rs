@@ -1,7 +1,7 @@
 //! A prefix in a bucket, and what one process remembers of it, whichever disk is there.
 
 use quick_cache::sync::Cache;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use super::client::{Depth, S3Client, Versioned};
 use super::names::{home, stamp_name};
@@ -87,7 +87,7 @@ impl Bucket {
 
     pub(super) fn space(&self) -> DiskSpace {
         DiskSpace {
-            device: xxh3_64(self.full_name().as_bytes()),
+            device: XxHash3_64::oneshot(self.full_name().as_bytes()),
             total: NOMINAL_SIZE,
             free: NOMINAL_SIZE,
             reserved: 0,
@@ -97,8 +97,10 @@ impl Bucket {
     /// The store stands in for a filesystem, a device and a mount point.
     pub fn filesystem(&self) -> BackingFs {
         let name = self.client.store_name.clone();
-        let (id, devices) =
-            (FilesystemId::of_store(xxh3_128(name.as_bytes())), [xxh3_64(name.as_bytes())].into());
+        let (id, devices) = (
+            FilesystemId::of_store(XxHash3_128::oneshot(name.as_bytes())),
+            [XxHash3_64::oneshot(name.as_bytes())].into(),
+        );
         BackingFs {
             id,
             mount_point: name,
@@ -163,7 +165,9 @@ impl Bucket {
             return Ok(if is_foreign { foreign() } else { ProbeResult::Blank { activity: 0 } });
         }
         Ok(ProbeResult::Blank {
-            activity: xxh3_64(self.client.list_some(&home(pool), Depth::All)?.concat().as_bytes()),
+            activity: XxHash3_64::oneshot(
+                self.client.list_some(&home(pool), Depth::All)?.concat().as_bytes(),
+            ),
         })
     }
 

@@ -1,7 +1,7 @@
 //! A stream's framing. Each record has its length before it, and after it a checksum that is seeded by the
 //! last one. So a record that is changed, lost or moved is noticed before it is used.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::format::{MAX_STREAM_DATA, STREAM_MAGIC, STREAM_VERSION, StreamRecord};
 use crate::fs::error::SnapshotError;
@@ -27,7 +27,7 @@ impl<W: Write> StreamWriter<W> {
         let mut frame = postcard::to_extend(record, vec![0; 4]).expect("plain data");
         let len = frame.len() as u32 - 4;
         frame[..4].copy_from_slice(&len.to_le_bytes());
-        self.sum = xxh3_64_with_seed(&frame[4..], self.sum);
+        self.sum = XxHash3_64::oneshot_with_seed(self.sum, &frame[4..]);
         frame.extend(self.sum.to_le_bytes());
         self.to.write_all(&frame).map_err(SnapshotError::Io)
     }
@@ -69,7 +69,7 @@ impl<R: Read> StreamReader<R> {
             .split_last_chunk()
             .filter(|(body, _)| body.len() == len)
             .ok_or(SnapshotError::Cut)?;
-        if xxh3_64_with_seed(body, seed) != u64::from_le_bytes(sum) {
+        if XxHash3_64::oneshot_with_seed(seed, body) != u64::from_le_bytes(sum) {
             return Err(damaged("a checksum is wrong"));
         }
         let record = postcard::from_bytes(body).map_err(|_| damaged("a record is malformed"))?;

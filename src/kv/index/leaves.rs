@@ -8,7 +8,7 @@
 use std::fs;
 use std::io::SeekFrom;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::prelude::*;
 
@@ -120,7 +120,7 @@ impl Leaves {
         while let Some(&[leaf, _, place, key_len]) = rest.as_chunks().0.first_chunk() {
             let [leaf, place, key_len] = [leaf, place, key_len].map(u64::from_le_bytes);
             let entry = rest.split_off(..(key_len as usize).saturating_add(32));
-            let hash = xxh3_64(entry.ok_or_else(|| damaged("a log has a bad entry"))?);
+            let hash = XxHash3_64::oneshot(entry.ok_or_else(|| damaged("a log has a bad entry"))?);
             let (before, after) = match place {
                 0 => (self.entries.remove(&leaf), 0),
                 _ => (self.entries.insert(leaf, hash), hash),

@@ -1,6 +1,6 @@
 //! Notes which keys of the index change while it is being compared with the disks.
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::prelude::*;
 
@@ -19,7 +19,7 @@ impl Default for ChangedKeys {
 
 impl ChangedKeys {
     fn bit(&self, key: &[u8]) -> (&AtomicU64, u64) {
-        let hash = xxh3_64(key);
+        let hash = XxHash3_64::oneshot(key);
         (&self.0[(hash >> 6) as usize % WORDS], 1 << (hash % 64))
     }
 
