@@ -109,7 +109,9 @@ fn every_kernel_matches_the_vectors() {
         let [downloads, exchanges] = repair(code, &shards, &failed, &helpers);
         check_mail(&downloads, &vector["messages"]);
         check_mail(&exchanges, &vector["exchanges"]);
-        repair(code, &shards, &failed[..1], &helpers);
+        for lost in 1..failed.len() {
+            repair(code, &shards, &failed[..lost], &helpers);
+        }
         repair(code, &shards, &failed, &helpers[..k]);
     }
 }

@@ -6,6 +6,7 @@ use super::prefetch::Prefetch;
 use super::stripe::Stripe;
 use crate::devices::DeviceSet;
 use crate::error::{PoolError, Result};
+use crate::format::FRAME_LEN;
 use crate::prelude::*;
 
 /// Calls that one read may have waiting at the disks.
@@ -100,8 +101,9 @@ impl StripeReader {
                 Some(ShardAt { stripe, node, member: readable.fast_holder_of(record, node)? })
             };
             if wanted < code.shard_len() / WORTHWHILE_PART {
-                // A run that reaches into the front of a shard most likely goes on, and then has it fetched whole.
-                let is_front = ranges[0].start == 0
+                // A long run that reaches into the front of a shard most likely goes on, and then has it fetched whole.
+                let is_front = wanted > FRAME_LEN
+                    && ranges[0].start == 0
                     && ranges.iter().tuple_windows().all(|(a, b)| a.end >= b.start);
                 started.extend(
                     source(node)

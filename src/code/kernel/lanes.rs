@@ -26,7 +26,7 @@ pub unsafe trait Lanes: Copy {
     /// A constant in the form that [`Self::times`] takes.
     type Factor: Copy;
     const WIDTH: usize = size_of::<Self::Vector>();
-    /// It can be cheaper to take this out once than to keep it out of each doubling.
+    /// What a doubling adds to every element. It is cheaper for the caller to cancel that once, at its end.
     const DOUBLING_OFFSET: Gf = Gf::ZERO;
 
     fn factor(self, factor: Gf) -> Self::Factor;
@@ -35,7 +35,7 @@ pub unsafe trait Lanes: Copy {
 
     /// Twice each element, plus [`Self::DOUBLING_OFFSET`].
     #[inline(always)]
-    fn doubled(self, vector: Self::Vector) -> Self::Vector {
+    fn doubled_with_offset(self, vector: Self::Vector) -> Self::Vector {
         self.times(vector, self.factor(Gf(2)))
     }
 
@@ -112,7 +112,8 @@ impl<L: Lanes, const N: usize> Columns<L, N> {
         Block { lanes: self.lanes, vectors: [vector; N] }
     }
 
-    /// Short columns load fastest if `bytes` goes on beyond them.
+    /// Short columns load fastest if `bytes` goes on beyond them. The vector then has those further bytes too,
+    /// which is harmless since all arithmetic is byte by byte, and a store leaves them out.
     #[inline(always)]
     pub fn load(self, bytes: &[u8]) -> Block<L, N> {
         if self.width < L::WIDTH && bytes.len() < L::WIDTH {
@@ -166,11 +167,11 @@ impl<L: Lanes, const N: usize> Block<L, N> {
         self
     }
 
-    /// See [`Lanes::doubled`].
+    /// See [`Lanes::doubled_with_offset`].
     #[inline(always)]
-    pub fn doubled(mut self) -> Self {
+    pub fn doubled_with_offset(mut self) -> Self {
         for vector in &mut self.vectors {
-            *vector = self.lanes.doubled(*vector);
+            *vector = self.lanes.doubled_with_offset(*vector);
         }
         self
     }

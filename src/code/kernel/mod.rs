@@ -33,6 +33,7 @@ use super::field::Gf;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Kernel {
+    /// Users know it as `scalar`.
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2(x86::Avx2),

@@ -1,4 +1,4 @@
-//! The widest GFNI kernel in software, for tests on any CPU.
+//! GFNI's multiplication in software, at the widest kernel's width, for tests on any CPU.
 
 use super::lanes::Lanes;
 use super::tables::MATRICES;

@@ -53,7 +53,7 @@ unsafe impl Lanes for Neon {
     }
 
     #[inline(always)]
-    fn doubled(self, vector: uint8x16_t) -> uint8x16_t {
+    fn doubled_with_offset(self, vector: uint8x16_t) -> uint8x16_t {
         // SAFETY: `self` proves the feature.
         unsafe {
             let overflows = vcltzq_s8(vreinterpretq_s8_u8(vector));

@@ -54,7 +54,7 @@ impl Step for PairStep<'_> {
         let Pair { first, second, sources, factors } = &mut self.pair;
         let [mut plain, mut sum] = [columns.load(sources[0]); 2];
         for (source, &step) in sources[1..].iter().zip(&factors.steps) {
-            sum = if step == Gf(2) { sum.doubled() } else { sum.times(step) };
+            sum = if step == Gf(2) { sum.doubled_with_offset() } else { sum.times(step) };
             let block = columns.load(source);
             (plain, sum) = (plain + block, sum + block);
         }

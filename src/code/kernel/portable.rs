@@ -23,7 +23,7 @@ unsafe impl Lanes for Portable {
     }
 
     #[inline(always)]
-    fn doubled(self, vector: u64) -> u64 {
+    fn doubled_with_offset(self, vector: u64) -> u64 {
         let top_bits = vector & u64::from_ne_bytes([0x80; 8]);
         ((vector ^ top_bits) << 1) ^ ((top_bits >> 7) * u64::from(Gf::OVERFLOW.0))
     }

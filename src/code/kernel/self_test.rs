@@ -6,7 +6,7 @@ use super::{AddSwapped, Kernel, Pair, PairFactors, Sums, Third};
 use crate::code::field::Gf;
 
 /// Enough for every shape of block at every width: the longest, an overlapping one, a short one.
-const LENGTHS: [usize; 3] = [11 * 64 + 5, 37, 7];
+const LENGTHS: [usize; 4] = [11 * 64 + 5, 2 * 64 + 5, 37, 7];
 
 /// What `kernel` makes of every product in the field, and of each kind of job.
 pub fn results(kernel: Kernel) -> Vec<u8> {

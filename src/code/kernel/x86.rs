@@ -75,7 +75,7 @@ unsafe impl Lanes for Avx2 {
 
     /// A shuffle tests the top bit in one step, but gives its table where that bit is clear.
     #[inline(always)]
-    fn doubled(self, vector: __m256i) -> __m256i {
+    fn doubled_with_offset(self, vector: __m256i) -> __m256i {
         // SAFETY: `self` proves the feature.
         unsafe {
             let overflow = _mm256_set1_epi8(Gf::OVERFLOW.0.cast_signed());

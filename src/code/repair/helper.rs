@@ -73,6 +73,7 @@ impl Helper {
                 targets.for_each(|target| target.copy_from_slice(take(&mut read, target.len())));
             }
         }
+        assert!(unfilled.iter().all(|(_, rest)| rest.is_empty()), "a message would keep old bytes");
         Ok(outbox)
     }
 

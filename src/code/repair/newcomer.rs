@@ -105,6 +105,7 @@ impl Newcomer {
                 Part::Decode { .. } => {}
             }
         }
+        assert!(unfilled.iter().all(|(_, rest)| rest.is_empty()), "a message would keep old bytes");
         Ok(())
     }
 

@@ -36,33 +36,33 @@ impl<'a> Others<'a> {
         newcomer: usize,
         operator: impl Fn(usize) -> Operator,
         received: &[(usize, &'a [u8])],
-        Room { check, peers: mut strangers, scratch }: Room<'a>,
+        Room { check, peers: mut unknowns, scratch }: Room<'a>,
     ) -> Self {
         let helpers = received.iter().map(|&(node, _)| node).collect_vec();
-        let has_room = |node| strangers.iter().any(|(peer, _)| *peer == node);
+        let has_room = |node| unknowns.iter().any(|(peer, _)| *peer == node);
         let is_silent =
             |&node: &usize| node != newcomer && !helpers.contains(&node) && !has_room(node);
         let silent = (0..code.geometry().n()).filter(is_silent).collect_vec();
         let scratch = aligned(scratch, silent.len() * check.len());
-        strangers.extend(silent.into_iter().zip(scratch.chunks_mut(check.len())));
+        unknowns.extend(silent.into_iter().zip(scratch.chunks_mut(check.len())));
 
-        if let [(stranger, found)] = &mut strangers[..] {
-            let pair = TwoNodes::new(code, &helpers, [newcomer, *stranger]);
+        if let [(other, found)] = &mut unknowns[..] {
+            let pair = TwoNodes::new(code, &helpers, [newcomer, *other]);
             pair.solve(|index| received[index].1, [check, found]);
         } else {
             let weight = |node| constant(node) + constant(newcomer);
             let known = |&(at, bytes)| Known { operator: operator(at), weight: weight(at), bytes };
             let known = received.iter().map(known).collect_vec();
-            let unknown = strangers.iter().map(|(node, _)| operator(*node)).collect_vec();
+            let unknown = unknowns.iter().map(|(node, _)| operator(*node)).collect_vec();
             solve(code, &known, &unknown, |which, at, bytes| {
-                let (node, found) = &mut strangers[which];
+                let (node, found) = &mut unknowns[which];
                 code.kernel
                     .combine(&mut found[at..][..bytes.len()], [(weight(*node).inverse(), bytes)]);
             });
-            let all = received.iter().map(|it| it.1).chain(strangers.iter().map(|it| &*it.1));
+            let all = received.iter().map(|it| it.1).chain(unknowns.iter().map(|it| &*it.1));
             code.kernel.combine(check, all.map(|bytes| (Gf::ONE, bytes)));
         }
-        let found = strangers.into_iter().map(|(node, bytes)| (node, &*bytes));
+        let found = unknowns.into_iter().map(|(node, bytes)| (node, &*bytes));
         let nodes = received.iter().copied().chain(found).map(|(at, bytes)| (operator(at), bytes));
         let sum = [(code.operator(newcomer), &*check)];
         Self { symbol_size: code.symbol_size(), nodes: nodes.collect(), sum }
