@@ -190,7 +190,8 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
             false => Ok(TICK),
         })?;
     }
-    runner.add_writer("reclaim", SHORT_BACKOFF, |fs, stop| {
+    let users = Throttle::default().begin_step(fs.load());
+    runner.add_writer("reclaim", SHORT_BACKOFF, move |fs, stop| {
         fs.volume().deleter().delete_discarded();
         fs.volume().deleter().forget_deleted(WRITEBACK_TIME);
         // Each transaction locks users out, and a fragmented file takes thousands.
@@ -200,7 +201,12 @@ fn add_writer_tasks(runner: &mut Runner, fs: &Fs) -> io::Result<()> {
             let now = fs.snapshots().held_bytes().unwrap_or(0);
             let factor =
                 if now > held.replace(now) { HELD_REST_FACTOR } else { RECLAIM_REST_FACTOR };
-            step.yield_to_users(factor, stop)
+            step.yield_to_users(factor, stop);
+            while users.users_are_in_burst() && !stop.is_set() {
+                stop.rest(TICK);
+            }
+            // That wait is no part of the next step.
+            step.yield_to_users(0, stop)
         };
         fs.reclaimer().reclaim(rest).map(|()| TICK)
     })?;

@@ -36,7 +36,9 @@ impl CompactionTask {
         // While a disk is away a copy is narrow, and would have to be made again.
         let yields =
             || stop.is_set() || !fs.volume().is_writable() || !fs.volume().devices().is_complete();
-        if yields() {
+        let has_room = || fs.space().is_ok_and(|now| now.dead <= now.free / 2);
+        let waits_for_burst = || self.users.users_are_in_burst() && has_room();
+        if yields() || waits_for_burst() {
             return Ok(SETTLE);
         }
         // This goes first, since it leaves little of the stripes that it reads to be compacted.
@@ -54,6 +56,7 @@ impl CompactionTask {
         let can_afford_rest = |now: PoolSpace| now.dead <= now.used.min(now.free / 2);
         let postpones = || {
             yields()
+                || waits_for_burst()
                 || may_wait && self.users.users_are_busy()
                 || fs.space().is_ok_and(can_afford_rest) && step.yield_to_users(REST_FACTOR, stop)
         };

@@ -16,6 +16,8 @@ use crate::prelude::*;
 
 /// Users' load is not judged over a shorter time than this.
 const LEAST_SAMPLE: Duration = Duration::from_millis(100);
+/// Work that can wait does so for this long once users have become busy, since most commands are over by then.
+const BURST: Duration = Duration::from_secs(5);
 const MAX_REST: Duration = Duration::from_secs(2);
 
 /// Says whether a command still waits for its work.
@@ -71,8 +73,8 @@ impl Throttle {
 
     pub(super) fn begin_step(&self, load: &Arc<Load>) -> Step {
         let (load, rate_limit) = (load.clone(), self.rate_limit());
-        let (start, were_busy) = (Cell::new(LoadSample::of(&load)), Cell::new(false));
-        Step { throttle: self.clone(), rate_limit, load, recent: start.clone(), start, were_busy }
+        let (start, busy_since) = (Cell::new(LoadSample::of(&load)), Cell::new(None));
+        Step { throttle: self.clone(), rate_limit, load, recent: start.clone(), start, busy_since }
     }
 
     /// How long to rest before asking again, unless the next step may begin.
@@ -98,7 +100,8 @@ pub struct Step {
     start: Cell<LoadSample>,
     /// When [`Self::users_are_busy`] last judged, and what it found.
     recent: Cell<LoadSample>,
-    were_busy: Cell<bool>,
+    /// When users were first seen to be busy, if they have been ever since.
+    busy_since: Cell<Option<Instant>>,
 }
 
 #[derive(Clone, Copy)]
@@ -143,9 +146,15 @@ impl Step {
     pub fn users_are_busy(&self) -> bool {
         if self.recent.get().at.elapsed() >= LEAST_SAMPLE {
             let last = self.recent.replace(LoadSample::of(&self.load));
-            self.were_busy.set(last.was_busy_since(&self.load));
+            let since = self.busy_since.get().unwrap_or_else(Instant::now);
+            self.busy_since.set(last.was_busy_since(&self.load).then_some(since));
         }
-        self.were_busy.get()
+        self.busy_since.get().is_some()
+    }
+
+    /// Whether they are busy, and have been for less than a [`BURST`].
+    pub fn users_are_in_burst(&self) -> bool {
+        self.users_are_busy() && self.busy_since.get().is_some_and(|since| since.elapsed() < BURST)
     }
 
     /// Whether users were busy over the whole step.
@@ -169,6 +178,23 @@ impl Step {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_burst_ends_when_users_pause_or_have_gone_on_for_long() {
+        let load = Arc::<Load>::default();
+        let step = Throttle::default().begin_step(&load);
+        let sample = |is_busy: bool| {
+            let request = is_busy.then(|| load.begin());
+            thread::sleep(2 * LEAST_SAMPLE);
+            drop(request);
+            (step.users_are_in_burst(), step.busy_since.get().is_some())
+        };
+        assert_eq!(sample(true), (true, true));
+        step.busy_since.set(Some(Instant::now() - BURST));
+        assert_eq!(sample(true), (false, true));
+        assert_eq!(sample(false), (false, false));
+        assert_eq!(sample(true), (true, true));
+    }
 
     #[test]
     fn a_limit_belongs_to_its_command_and_ends_with_it() {
